@@ -1,0 +1,29 @@
+"""Private estimation on data streams: the filters, the daemon and the tools around them."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .estimate import Estimate
+    from .estimation import FleetFilter
+    from .fitting import fit
+    from .planning import plan
+    from .simulation import replay, simulate
+
+__all__ = ["Estimate", "FleetFilter", "fit", "plan", "replay", "simulate"]
+
+# Loaded on first use, so that the daemon does not pay for pandas, nor a script for gRPC.
+_HOMES = {
+    "Estimate": "estimate",
+    "FleetFilter": "estimation",
+    "fit": "fitting",
+    "plan": "planning",
+    "replay": "simulation",
+    "simulate": "simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dpfilter' has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)

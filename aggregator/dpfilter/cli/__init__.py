@@ -1,0 +1,1 @@
+"""The `dpfilter` command. Each command is a module with `configure(parser)` and `run(args)`."""

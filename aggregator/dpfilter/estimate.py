@@ -1,0 +1,61 @@
+"""An estimate, as every filter returns it, and its form as a row of CSV."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+
+from dpfilter_sdk.toml_file import Floats
+
+Z95 = 1.959963984540054  # the 95% band is value +- Z95 x std
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """One step's estimate of the study's statistic. Its numbers are NaN while nobody is present."""
+
+    value: Floats  # one number for each of the study's names
+    covariance: Floats
+    participants: int  # present at this step, whether or not they reported
+    reports: int = 0  # used at this step
+    misfit: float = math.nan  # recent squared innovations over what the model expects: 1 is a fit
+    trusted: bool = True  # False when the model does not fit, and the band should not be believed
+    complete: bool = True  # False when an event source's steps are missing
+
+    @property
+    def std(self) -> Floats:
+        """The standard deviation of each value's error."""
+        return np.sqrt(np.maximum(np.diag(self.covariance), 0.0))
+
+    @classmethod
+    def of_nobody(cls, outputs: int) -> "Estimate":
+        return cls(np.full(outputs, np.nan), np.full((outputs, outputs), np.nan), 0)
+
+
+def csv_text(text: str) -> str:
+    """Users' text as a CSV cell that a spreadsheet will not run as a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def csv_number(number: float) -> str:
+    return "" if math.isnan(number) else repr(float(number))
+
+
+def csv_header(names: Sequence[str]) -> list[str]:
+    return ["step", "time", "participants", *(csv_text(name + end) for name in names for end in ("", "_std"))]
+
+
+def csv_row(step: int, period: float, estimate: Estimate) -> list[str]:
+    numbers = (csv_number(x) for pair in zip(estimate.value, estimate.std, strict=True) for x in pair)
+    return [str(step), step_time(step, period), str(estimate.participants), *numbers]
+
+
+def step_time(step: int, period: float) -> str:
+    """When a step starts, in ISO 8601 and UTC; empty outside the years 1 to 9999."""
+    try:
+        start = datetime.fromtimestamp(0, UTC) + timedelta(seconds=step * period)
+    except OverflowError:
+        return ""
+    return start.isoformat(timespec="milliseconds" if period % 1 else "seconds").replace("+00:00", "Z")

@@ -1,0 +1,108 @@
+"""The arithmetic of masked sums, common to the device, the helper and the aggregator.
+
+A device sends `fixed_point(y) + PRF(key, step)` modulo 2**64, and seals its key to the helper. The
+primitives are HPKE (RFC 9180: X25519, HKDF-SHA256, AES-128-GCM) and HMAC-SHA256, from
+`cryptography`, which is imported only when a masked study runs.
+"""
+
+import math
+import struct
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .noise import grid_exponent
+from .study import Helper, Study
+
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.hpke import Suite
+
+KEY_BYTES = 32
+SEALED_BYTES = 80
+NOISE_REACH = 64  # in sigmas: both servers' noise together passes it with probability below 1e-400
+
+
+@dataclass(frozen=True)
+class FixedPoint:
+    """The grid of a model's masked sum, and the noise that each server adds to it."""
+
+    exponent: int
+    sigma: float
+
+
+def fixed_point(study: Study, model: str) -> FixedPoint:
+    """Choose a grid so fine that rounding adds at most 1/1024 to the sensitivity, and charge for it.
+
+    Rounding moves each of the `horizon x readings` numbers of two adjacent streams apart by at most
+    one grid step. A study without a `[helper]` table gets the default horizon.
+    """
+    chosen = study.models[model]
+    sensitivity = chosen.gain * chosen.rho
+    spread = math.sqrt((study.helper or Helper()).horizon * len(chosen.readings))
+    exponent = grid_exponent(sensitivity / spread)
+    return FixedPoint(exponent, study.multiplier * (sensitivity + math.ldexp(spread, exponent)))
+
+
+def fits_in_64_bits(study: Study, model: str) -> bool:
+    """Whether the largest fleet, all at their bounds, and both noises stay within a signed word."""
+    point, bounds = fixed_point(study, model), study.models[model].bounds
+    if bounds is None:
+        return False
+    each = math.ceil(math.ldexp(float(np.abs(bounds).max()), -point.exponent))
+    noise = math.ceil(math.ldexp(NOISE_REACH * point.sigma, -point.exponent))
+    return (study.helper or Helper()).max_participants * each + noise < 2**63
+
+
+def mask_sum(keys: Iterable[bytes], fingerprint: bytes, step: int, width: int) -> NDArray[np.uint64]:
+    """The sum of the keys' masks for one step, modulo 2**64.
+
+    The fingerprint names the study and the model, and each component has its own 8 bytes of output,
+    so no mask is used twice.
+    """
+    from cryptography.hazmat.primitives import hashes, hmac
+
+    blocks, sha256 = -(-width // 4), hashes.SHA256()
+    inputs = [b"dpfilter mask 1" + fingerprint + struct.pack(">qI", step, block) for block in range(blocks)]
+    stream = bytearray()
+    for key in keys:
+        for message in inputs:
+            prf = hmac.HMAC(key, sha256)
+            prf.update(message)
+            stream += prf.finalize()
+    words = np.frombuffer(stream, ">u8").reshape(-1, 4 * blocks)
+    return np.asarray(words[:, :width].sum(axis=0, dtype=np.uint64))
+
+
+def seal(key: bytes, public_key: bytes, fingerprint: bytes) -> bytes:
+    """Encrypt a mask key to the helper, for this study and model alone."""
+    from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
+
+    return _suite().encrypt(key, X25519PublicKey.from_public_bytes(public_key), info=_info(fingerprint))
+
+
+def unseal(sealed: bytes, private_key: bytes, fingerprint: bytes) -> bytes | None:
+    """The mask key, or None if it was not sealed to this helper for this study and model."""
+    from cryptography.exceptions import InvalidTag
+    from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
+    # HMAC pads short keys with zeros, so keys of other lengths could be one key under two names.
+    if len(sealed) != SEALED_BYTES:
+        return None
+    try:
+        private = X25519PrivateKey.from_private_bytes(private_key)
+        return _suite().decrypt(sealed, private, info=_info(fingerprint))
+    except (InvalidTag, ValueError):
+        return None
+
+
+def _info(fingerprint: bytes) -> bytes:
+    return b"dpfilter mask key 1" + fingerprint
+
+
+def _suite() -> "Suite":
+    from cryptography.hazmat.primitives import hpke
+
+    return hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_128_GCM)

@@ -1,0 +1,36 @@
+"""A report, and what every device-side mechanism must offer to make one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+MISSING = -(2**63)  # a component that was not read
+LARGEST = 2**63 - 1
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    """One step's noisy or masked integers: all that ever leaves a device."""
+
+    step: int
+    values: tuple[int, ...]
+    origin: int = 0  # event studies: the step at which the prefilter last started from rest
+    filled: bool = False  # event studies: the app skipped this step, and zero was counted
+
+
+class Mechanism(Protocol):
+    """Turns readings into reports. A report's value stands for `value * 2**exponent`."""
+
+    sigma: float  # the standard deviation of the noise; zero in a masked study
+    exponent: int
+
+    def release(
+        self, step: int, reading: Sequence[float], memory: bytes, free_since: int
+    ) -> tuple[list[Report], bytes]:
+        """The reports for `step`, in order, and the new memory. The caller stores both atomically.
+
+        `memory` is what the last call returned, empty at first. Steps from `free_since` to `step`
+        have never been released, and only those may be. A bad reading raises `InputError`, whose
+        text does not quote it.
+        """
+        ...
