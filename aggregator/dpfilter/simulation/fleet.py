@@ -1,0 +1,132 @@
+"""Synthetic fleets that follow a study's models, made one step at a time."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import count, islice
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.study import Model
+from dpfilter_sdk.toml_file import Floats
+
+Ids = NDArray[np.int64]
+LARGEST_STATE = 1e100  # squares and sums of anything smaller stay finite
+
+
+class Change(NamedTuple):
+    """A jump that the filter is not told of: at `step`, every state named `state` moves `by` so much."""
+
+    step: int
+    state: str
+    by: float
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """One step's true readings: a row for each place in the fleet, grouped by model in the study's order."""
+
+    readings: Floats  # NaN where the report is lost, and to the right of a narrower model
+    ids: Ids
+    left: Ids  # who left since the last step
+
+
+def split_fleet(study: Study, participants: int) -> dict[str, int]:
+    """A fleet size shared evenly among the study's models."""
+    each, extra = divmod(participants, len(study.model_names))
+    return {name: each + (i < extra) for i, name in enumerate(study.model_names)}
+
+
+def model_rows(study: Study, counts: Mapping[str, int]) -> dict[str, slice]:
+    """The rows of a batch that each model takes. Models with no participant are left out."""
+    rows, start = {}, 0
+    for name in study.model_names:
+        if size := counts.get(name, 0):
+            rows[name] = slice(start, start + size)
+            start += size
+    return rows
+
+
+def synthetic_fleet(
+    study: Study,
+    counts: Mapping[str, int],
+    rng: np.random.Generator,
+    *,
+    loss: float = 0.0,
+    churn: float = 0.0,
+    changes: Sequence[Change] = (),
+) -> Iterator[tuple[Batch, Floats]]:
+    """Each step's readings and the true statistic, without end.
+
+        y = C x + H c + D w,    x' = A x + B w,    c' = A c + B v
+
+    Presence is the filter's: from a participant's first report that arrives, to which x0 and P0 apply,
+    until it leaves or is silent for more than `forget_after` steps. A report is lost with probability
+    `loss`, and at each step a participant gives its place to a newcomer with probability `churn`.
+    """
+    rows, shared = model_rows(study, counts), study.shared
+    size, width = sum(counts.values()), max(len(study.models[name].readings) for name in rows)
+    states = {name: _draw(study.models[name], counts[name], rng) for name in rows}
+    c = shared.x0 + _root(shared.P0) @ rng.standard_normal(len(shared.x0)) if shared else np.zeros(0)
+    ids, last_report = np.arange(size, dtype=np.int64), np.full(size, -np.inf)
+
+    for step in count():
+        leaving = rng.random(size) < churn if churn and step else np.zeros(size, bool)
+        left, ids = ids[leaving], ids + size * leaving  # the ids of one place differ by the fleet's size
+        last_report[leaving] = -np.inf
+        arrives = rng.random(size) >= loss if loss else np.ones(size, bool)
+        last_report[arrives] = step
+        present = step - last_report <= study.forget_after
+
+        jumps = [change for change in changes if change.step == step]
+        if shared:
+            c = c + _jump(shared.states, jumps)
+        readings, total = np.full((size, width), np.nan), np.zeros(len(study.names))
+        for name, own in rows.items():
+            model, x = study.models[name], states[name]
+            x[leaving[own]] = _draw(model, int(leaving[own].sum()), rng)
+            if jumps:
+                x += _jump(model.states, jumps)
+            _check_size(step, x, c)
+            w = rng.standard_normal((len(x), model.B.shape[1]))
+            readings[own, : len(model.readings)] = x @ model.C.T + w @ model.D.T + model.H @ c
+            total += model.L @ (present[own] @ x)
+            states[name] = np.where(np.isfinite(last_report[own, None]), x @ model.A.T + w @ model.B.T, x)
+        readings[~arrives] = np.nan
+
+        n = int(present.sum())
+        if shared:
+            total += n * shared.L @ c
+            c = shared.A @ c + shared.B @ rng.standard_normal(shared.B.shape[1])
+        truth = total * np.nan if n == 0 else total / n if study.statistic == "mean" else total
+        yield Batch(readings, ids, left), truth
+
+
+def synthetic_table(study: Study, participants: int, steps: int, seed: int | None) -> tuple[Floats, Floats]:
+    """A whole fleet's readings (steps, participants, readings) and the true statistic (steps, names)."""
+    fleet = synthetic_fleet(study, split_fleet(study, participants), np.random.default_rng(seed))
+    batches, truth = zip(*islice(fleet, steps), strict=True)
+    return np.array([batch.readings for batch in batches]), np.array(truth)
+
+
+def _draw(model: Model, n: int, rng: np.random.Generator) -> Floats:
+    """The first states of n participants: x ~ N(x0, P0)."""
+    z = rng.standard_normal((n, len(model.x0)))
+    return model.x0 + z @ _root(model.P0).T if n else z
+
+
+def _root(P: Floats) -> Floats:
+    """An R with R R' = P. Cholesky would refuse a singular P."""
+    values, vectors = np.linalg.eigh(P)
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0.0)))
+
+
+def _jump(states: Sequence[str], jumps: Sequence[Change]) -> Floats:
+    return np.array([sum(jump.by for jump in jumps if jump.state == state) for state in states], float)
+
+
+def _check_size(step: int, *states: Floats) -> None:
+    if not all(np.abs(state).max(initial=0.0) < LARGEST_STATE for state in states):
+        raise InputError(f"the model's state passes {LARGEST_STATE:g} at step {step}: simulate fewer steps")
