@@ -1,0 +1,11 @@
+"""Users' tables of true readings, as people save them, turned into one array by step.
+
+    text -> grid -> layout -> times, numbers -> readings
+
+Messages and notes point at a cell by line and column, and never quote one: it may be a true reading.
+"""
+
+from .columns import Columns
+from .readings import Readings, TableData, read_readings
+
+__all__ = ["Columns", "Readings", "TableData", "read_readings"]

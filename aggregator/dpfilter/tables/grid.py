@@ -1,0 +1,99 @@
+"""A table's cells, still as text. Each distinct text is stored, and later parsed, once."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dpfilter_sdk import InputError
+
+from .words import is_missing, key, listed, tidy
+
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+MAX_CELLS = 20_000_000
+MAX_COLUMNS = 50_000
+_SAMPLE = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    names: tuple[str, ...]
+    codes: Ints  # (rows, columns), indices into `words`
+    words: NDArray[np.object_]
+    lines: Ints  # where each row stands in the file, counted from 1
+    separator: str = ""  # empty for a DataFrame
+
+    def rows(self, keep: Flags) -> "Grid":
+        return replace(self, codes=self.codes[keep], lines=self.lines[keep])
+
+    def test(self, column: int, holds: Callable[[str], bool]) -> Flags:
+        """Whether each cell of a column passes a test."""
+        inverse, used = pd.factorize(self.codes[:, column])
+        return np.array([holds(word) for word in self.words[used]], dtype=bool)[inverse]
+
+    def mostly(self, column: int, holds: Callable[[str], bool]) -> bool:
+        """Whether a test holds for most of a sample of the column's cells that are not missing."""
+        cells = self.words[self.codes[:: max(1, len(self.codes) // _SAMPLE), column]]
+        if all(map(is_missing, cells)):
+            cells = self.words[pd.unique(self.codes[:, column])[:_SAMPLE]]
+        passed = [holds(cell) for cell in cells if not is_missing(cell)]
+        return 2 * sum(passed) > len(passed)
+
+    def matches(self, name: str) -> list[int]:
+        """The columns of that name: as written, or else in any case and punctuation."""
+        exact = [i for i, own in enumerate(self.names) if own == tidy(name)]
+        wanted = key(name).replace(" ", "")
+        return exact or [
+            i for i, own in enumerate(self.names) if wanted and key(own).replace(" ", "") == wanted
+        ]
+
+    def column(self, name: str, option: str) -> int:
+        found = self.matches(name)
+        if len(found) != 1:
+            problem = "several columns are" if found else "no column is"
+            raise InputError(f"{option}: {problem} named {name!r}; the columns are {listed(self.names)}")
+        return found[0]
+
+    def place(self, row: int, column: int) -> str:
+        unit = "line" if self.separator else "row"
+        return f"{unit} {self.lines[row]}, column {self.names[column][:40]!r}"
+
+
+def check_size(rows: int, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise InputError(f"has more than the limit of {MAX_COLUMNS:,} columns; use a long table")
+    if rows * columns > MAX_CELLS:
+        raise InputError(f"has more than the limit of {MAX_CELLS:,} cells; use a part of it")
+
+
+def make_grid(names: Sequence[str], cells: NDArray[Any], lines: Ints, separator: str = "") -> Grid:
+    """The grid of an array of cells, without its empty rows. Word 0 is the empty one."""
+    raw_codes, raw = pd.factorize(cells.ravel())
+    # A code of -1, for None or NaN, becomes the leading "".
+    codes, words = pd.factorize(np.array(["", *map(_word, raw)], dtype=object))
+    grid = Grid(tuple(names), codes[raw_codes + 1].reshape(cells.shape), words, lines, separator)
+    return grid.rows(np.asarray(grid.codes.any(axis=1)))
+
+
+def frame_grid(frame: pd.DataFrame) -> Grid:
+    """A DataFrame's grid. An index with a name, or of times, counts as columns."""
+    check_size(*frame.shape)
+    if any(name is not None for name in frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
+        levels = [name or "time" for name in frame.index.names]
+        frame = frame.rename_axis(levels).reset_index(allow_duplicates=True)
+    names = [" ".join(map(_word, n)).strip() if isinstance(n, tuple) else _word(n) for n in frame.columns]
+    try:
+        return make_grid(names, frame.astype(object).to_numpy(), np.arange(1, len(frame) + 1))
+    except TypeError:
+        raise InputError("expected a number, a time or a text in each cell") from None
+
+
+def _word(cell: object) -> str:
+    if isinstance(cell, float | np.floating):
+        return repr(float(cell)).removesuffix(".0")
+    return tidy(str(int(cell) if isinstance(cell, bool | np.bool_) else cell))

@@ -1,0 +1,133 @@
+"""From written dates and times to the reading of a clock and its offset from UTC."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from datetime import date, datetime
+
+import numpy as np
+from dateutil import parser
+
+from dpfilter_sdk import InputError
+from dpfilter_sdk.toml_file import Floats
+
+DAY = 86_400
+_EPOCH = date(1970, 1, 1)
+_CLOCK = re.compile(
+    r"(?:[T_ ,]|at )*(?<![\d:+])(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?"
+    r" ?(?:(?P<half>[ap])\.?m\b\.?)? ?"
+    r"(?P<zone>(?:(?:UTC|GMT) ?)?[-+]\d\d?(?::?\d\d)?(?!\d)|[a-z]+(?:/[a-z_]+)*)?(?: ?[(\[].*[)\]]| [A-Z]{3,4}$)?",
+    re.IGNORECASE,
+)
+_COMPACT = re.compile(r"^(\d{8})[T ]?(\d\d)(\d\d)(\d\d)?(?!\d)")
+_OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(\d\d?):?(\d\d)?")
+_NUMERIC = re.compile(r"(\d{1,4})[-/.年 ] ?(\d\d?)[-/.月 ] ?(\d{1,4})[.日]?|(\d{4})(\d\d)(\d\d)")
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+", re.IGNORECASE)
+# Hours east of UTC. CST, IST and BST are left out: each names several zones.
+_ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
+_ZONES |= {"EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6}
+_ZONES |= {"PST": -8, "PDT": -7}
+
+
+def read_stamps(
+    words: Sequence[str], order: str | None, zoned: bool, place: Callable[[int], str], notes: list[str]
+) -> tuple[Floats, Floats]:
+    """Seconds from 1970 on the writer's own clock, and that clock's offset (NaN if it is not written).
+
+    `zoned` says that the user has named the zone, so that an unknown abbreviation does no harm.
+    """
+    parts = [_split(word) for word in words]
+    days = _days([day for day, _ in parts], order, place, notes)
+    clocks, offsets = np.zeros(len(words)), np.full(len(words), np.nan)
+    if not any(clock for _, clock in parts):
+        return days * DAY, clocks  # a calendar day is that day in UTC, wherever it was written
+    for i, (_, clock) in enumerate(parts):
+        if clock is None:
+            continue
+        clocks[i] = _seconds(clock)
+        if math.isnan(clocks[i]):
+            raise InputError(f"{place(i)}: not a time of day")
+        if clock["zone"]:
+            offsets[i] = _offset(clock["zone"].upper())
+            if math.isnan(offsets[i]) and not zoned:
+                raise InputError(f"{place(i)}: the zone is unknown or ambiguous; give --timezone")
+    return days * DAY + clocks, offsets
+
+
+def _split(word: str) -> tuple[str, re.Match[str] | None]:
+    """The date, and the time of day with its zone."""
+    word = _COMPACT.sub(lambda m: f"{m[1]} {m[2]}:{m[3]}:{m[4] or '00'}", " ".join(word[:100].split()))
+    clock = _CLOCK.search(word)
+    day = f"{word[: clock.start()]} {word[clock.end() :]}" if clock else word
+    return _WEEKDAY.sub("", day.strip(" ,")), clock
+
+
+def _seconds(clock: re.Match[str]) -> float:
+    hour, minute, second = int(clock["h"]), int(clock["m"]), float((clock["s"] or "0").replace(",", "."))
+    if clock["half"]:
+        if hour > 12:
+            return math.nan
+        hour = hour % 12 + 12 * (clock["half"].lower() == "p")
+    seconds = 3600 * hour + 60 * minute + second
+    return seconds if minute < 60 and second < 61 and seconds <= DAY else math.nan  # meters write 24:00
+
+
+def _offset(zone: str) -> float:
+    if written := _OFFSET.fullmatch(zone):
+        seconds = 3600 * int(written[2]) + 60 * int(written[3] or 0)
+        return math.nan if seconds > 15 * 3600 else -seconds if written[1] == "-" else seconds
+    return 3600 * _ZONES.get(zone, math.nan)
+
+
+def _days(texts: list[str], given: str | None, place: Callable[[int], str], notes: list[str]) -> Floats:
+    """Days from 1970. One order of day, month and year must explain every date, and only one."""
+    distinct = list(dict.fromkeys(texts))
+    orders = [given] if given else ["dmy", "mdy", "ymd"]
+    found: dict[str, dict[str, int]] = {order: {} for order in orders}
+    for text in distinct:
+        for order in list(found):
+            day = _date(text, order)
+            if day is None:
+                del found[order]
+            else:
+                found[order][text] = (day - _EPOCH).days
+        if not found:
+            spelling = f"in the order {given}" if given else "in the same order as those above"
+            raise InputError(f"{place(texts.index(text))}: not a date with day, month and year {spelling}")
+    days, *others = found.values()
+    for text in distinct:
+        if any(other[text] != days[text] for other in others):
+            raise InputError(
+                f"{place(texts.index(text))}: the order of day, month and year is ambiguous; "
+                f"give --date-order {' or '.join(found)}"
+            )
+    if not others and not given:
+        notes.append(f"dates are in the order {next(iter(found))}, the only one that fits them all")
+    return np.array([days[text] for text in texts], dtype=float)
+
+
+def _date(text: str, order: str) -> date | None:
+    try:
+        if numeric := _NUMERIC.fullmatch(text):
+            return _numeric_date([field for field in numeric.groups() if field], order)
+        if not re.search("[a-z]{3}", text, re.IGNORECASE):
+            return None
+        # With a month's name. Two different defaults show whether the text leaves a field out.
+        first, second = (
+            parser.parse(text, default=datetime(year, month, month), ignoretz=True)
+            for year, month in ((2000, 1), (2004, 3))
+        )
+    except (ValueError, OverflowError):
+        return None
+    return first.date() if first == second else None
+
+
+def _numeric_date(fields: Iterable[str], order: str) -> date | None:
+    first, *rest = fields
+    field = dict(zip("ymd" if len(first) == 4 else order, [first, *rest], strict=True))
+    if len(field["y"]) not in (2, 4):
+        return None
+    year = int(field["y"])
+    if len(field["y"]) == 2:
+        year += 1900 if year >= 69 else 2000  # as POSIX has it
+    return date(year, int(field["m"]), int(field["d"]))
