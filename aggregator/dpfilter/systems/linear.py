@@ -1,0 +1,159 @@
+"""Discrete linear systems, and the forms in which callers may give them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import block_diag
+
+from dpfilter_sdk import InputError
+from dpfilter_sdk.toml_file import Floats
+
+MAX_STATES = 200
+MAX_CHANNELS = 200  # inputs, and outputs
+MAX_TAPS = 100_000  # counting every entry of a matrix tap
+LARGEST_ENTRY = 1e100
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class System:
+    """x' = A x + B u, y = C x + D u. The matrices are copied, checked and made read-only."""
+
+    A: Floats
+    B: Floats
+    C: Floats
+    D: Floats
+
+    def __init__(self, A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike) -> None:
+        a, b, c, d = (np.atleast_2d(_array(k, M)) for k, M in zip("ABCD", (A, B, C, D), strict=True))
+        if d.shape == (1, 1) and not d.any() and a.size:  # a plain 0 stands for any shape
+            d = _array("D", np.zeros((len(c), b.shape[1])))
+        n, p, m = len(a) if a.size else 0, len(d), d.shape[1]
+        if n > MAX_STATES or not (1 <= p <= MAX_CHANNELS and 1 <= m <= MAX_CHANNELS):
+            raise InputError(
+                f"a system may have up to {MAX_STATES} states and 1 to {MAX_CHANNELS} inputs and outputs, "
+                f"not {n}, {m} and {p}"
+            )
+        for name, M, shape in zip("ABCD", (a, b, c, d), [(n, n), (n, m), (p, n), (p, m)], strict=True):
+            if M.shape != shape and (M.size or 0 not in shape):
+                raise InputError(f"{name} must have the shape {shape}, not {M.shape}")
+            object.__setattr__(self, name, M.reshape(shape))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(outputs, inputs)"""
+        return self.D.shape[0], self.D.shape[1]
+
+    def response(self, angles: Floats) -> NDArray[np.complex128]:
+        """C (zI - A)^-1 B + D at each z = exp(j angle)."""
+        shifted = np.exp(1j * angles)[:, None, None] * np.eye(len(self.A)) - self.A
+        return np.asarray(self.C @ np.linalg.solve(shifted, self.B[None]) + self.D)
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Fir:
+    """y[t] = sum over k of taps[k] u[t - k]. The taps are numbers, or (outputs, inputs) matrices."""
+
+    taps: Floats  # (length, outputs, inputs)
+
+    def __init__(self, taps: ArrayLike) -> None:
+        array = _array("taps", taps)
+        if array.ndim not in (1, 3) or not 1 <= array.size <= MAX_TAPS:
+            raise InputError(
+                f"taps must be a list of numbers or of matrices, 1 to {MAX_TAPS} numbers in all, "
+                f"not of shape {array.shape}"
+            )
+        object.__setattr__(self, "taps", array if array.ndim == 3 else array[:, None, None])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(outputs, inputs)"""
+        return self.taps.shape[1], self.taps.shape[2]
+
+
+def as_system(system: Any) -> System | Fir:
+    """A system, from any of these.
+
+    - a `System` or a `Fir`;
+    - the matrices `(A, B, C, D)`;
+    - the coefficients `(b, a)` in powers of 1/z, as `scipy.signal.lfilter` takes them;
+    - a discrete system of SciPy or python-control.
+    """
+    if isinstance(system, System | Fir):
+        return system
+    if isinstance(system, tuple | list) and len(system) == 4:
+        return System(*system)
+    if isinstance(system, tuple | list) and len(system) == 2:
+        return _fraction(*system)
+    if not hasattr(system, "dt"):
+        raise InputError(
+            "expected (A, B, C, D), (b, a), or a discrete system of SciPy or python-control, "
+            f"not {type(system).__name__}"
+        )
+    # python-control leaves the timebase of a static gain open, as None. In SciPy, None is continuous.
+    if not system.dt and not (system.dt is None and hasattr(system, "isdtime")):
+        raise InputError("this system is in continuous time; discretise it first")
+    if hasattr(system, "A"):
+        return System(system.A, system.B, system.C, system.D)
+    if hasattr(system, "to_tf") and not hasattr(system, "isdtime"):
+        fraction = system.to_tf()
+        return _matrix_of([[_proper(num, fraction.den)] for num in np.atleast_2d(fraction.num)])
+    if not hasattr(system, "num"):
+        raise InputError(f"expected a state-space system or a transfer function, not {type(system).__name__}")
+    return _matrix_of([list(map(_proper, *row)) for row in zip(system.num, system.den, strict=True)])
+
+
+def spectral_radius(A: Floats) -> float:
+    return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
+
+
+def _array(name: str, value: ArrayLike) -> Floats:
+    try:
+        array = np.asarray(value).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of real numbers") from None
+    if not (np.abs(array) <= LARGEST_ENTRY).all():
+        raise InputError(f"{name} must hold finite numbers, none larger than {LARGEST_ENTRY:g}")
+    array.flags.writeable = False
+    return array
+
+
+def _proper(num: Floats, den: Floats) -> System | Fir:
+    """num(z) / den(z), both in descending powers of z."""
+    if len(num) > len(den):
+        raise InputError("this transfer function is not causal: its numerator has the higher degree")
+    return _fraction(np.pad(num, (len(den) - len(num), 0)), den)
+
+
+def _fraction(numerator: ArrayLike, denominator: ArrayLike) -> System | Fir:
+    b, a = np.atleast_1d(_array("b", numerator)), np.atleast_1d(_array("a", denominator))
+    if b.ndim != 1 or a.ndim != 1 or not b.size or not a.size or abs(a[0]) < 1 / LARGEST_ENTRY:
+        raise InputError("b and a must be lists of coefficients, and a[0] must not be zero")
+    b, a = b / a[0], np.trim_zeros(a / a[0], "b")
+    return Fir(b) if len(a) == 1 else _companion(b, a)
+
+
+def _companion(b: Floats, a: Floats) -> System:
+    n = max(len(a), len(b)) - 1
+    if n > MAX_STATES:
+        raise InputError(f"a recursive filter may have an order of up to {MAX_STATES}, not {n}")
+    b, a = (np.pad(p, (0, n + 1 - len(p))) for p in (b, a))
+    A = np.eye(n, k=-1)
+    A[:1] = -a[1:]
+    return System(A, np.eye(n, 1), b[1:] - b[0] * a[1:], b[0])
+
+
+def _matrix_of(entries: Sequence[Sequence[System | Fir]]) -> System | Fir:
+    """The system with these single-input, single-output entries."""
+    p, m = len(entries), len(entries[0])
+    flat = [entry for row in entries for entry in row]
+    taps = [entry.taps.ravel() for entry in flat if isinstance(entry, Fir)]
+    if len(taps) == len(flat):
+        length = max(map(len, taps))
+        return Fir(np.array([np.pad(t, (0, length - len(t))) for t in taps]).T.reshape(length, p, m))
+    parts = [_companion(e.taps.ravel(), np.ones(1)) if isinstance(e, Fir) else e for e in flat]
+    A, B, C, D = (block_diag(*(getattr(part, name) for part in parts)) for name in "ABCD")
+    spread, gather = np.tile(np.eye(m), (p, 1)), np.repeat(np.eye(p), m, axis=1)
+    return System(A, B @ spread, gather @ C, gather @ D @ spread)
