@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from dpfilter.estimate import Z95
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.toml_file import FilePath, Floats
+
+from ..estimate import Z95
 
 MOST_PANELS = 6
 MOST_POINTS = 5000  # more than the picture has pixels across

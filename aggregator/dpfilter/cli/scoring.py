@@ -1,0 +1,74 @@
+"""What `simulate` and `replay` share: their options, and the way they print scores."""
+
+import argparse
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from dpfilter_sdk import InputError, Study
+
+from ..simulation.mechanisms import EVENT_MECHANISMS, FLEET_MECHANISMS
+from ..simulation.scores import Score, Scored
+from .output import add_json_flag
+
+
+def add_scoring_options(parser: argparse.ArgumentParser, *, skip: int | None) -> None:
+    add = parser.add_argument
+    fleets, events = (", ".join(m.name for m in table) for table in (FLEET_MECHANISMS, EVENT_MECHANISMS))
+    add("--mechanism", metavar="M", help=f"{fleets}; for events {events} (default: the study's own)")
+    add("--loss", metavar="P", type=float, default=0.0, help="the chance that a report is lost")
+    warm_up = f"the warm-up to leave out of the scores (default: {'a fifth' if skip is None else skip})"
+    add("--skip", metavar="STEPS", type=int, default=skip, help=warm_up)
+    add("--seed", metavar="N", type=int, help="repeats a result (default: a new one, which is printed)")
+    add("--plot", metavar="PNG", type=Path, help="save a picture of the truth, the estimate and its band")
+    add_json_flag(parser)
+
+
+def check_outputs(inputs: Sequence[Path], *, plot: Path | None, out: Path | None = None) -> None:
+    """Refuse before the work, not after it, a file that cannot or must not be written."""
+    taken = list(inputs)
+    for option, path in (("--out", out), ("--plot", plot)):
+        if path is None:
+            continue
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(f"{option}: {path} is a folder, or lies in none")
+        if any(_same_file(path, other) for other in taken):
+            raise InputError(f"{option}: {path} would overwrite another file of this command")
+        taken.append(path)
+    if plot:
+        from ..simulation.plots import plot_format  # matplotlib takes a while to load
+
+        plot_format(plot)
+
+
+def scores_as_json(result: Scored) -> dict[str, object]:
+    return {
+        "study": result.study.name,
+        "mechanism": result.mechanism,
+        "names": result.study.names,
+        "unit": result.study.unit,
+        "rmse": result.rmse,
+        "coverage": result.coverage,
+        "predicted_rmse": result.predicted_rmse,
+        "skip": result.skip,
+        "seed": result.seed,
+        "trusted": result.trusted[..., result.skip :].all(),
+        "complete": result.complete[..., result.skip :].all(),
+        "warnings": result.warnings,
+    }
+
+
+def score_table(study: Study, rows: Mapping[str, Score]) -> list[str]:
+    def cell(number: float, form: str) -> str:
+        return "-" if math.isnan(number) else format(number, form)
+
+    table = [["", f"RMSE ({study.unit})" if study.unit else "RMSE", "predicted", "in the 95% band"]]
+    for label, found in rows.items():
+        errors = (cell(number, ".4g") for number in (found.rmse, found.predicted_rmse))
+        table.append([label, *errors, cell(found.coverage, ".1%")])
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["   ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table]
+
+
+def _same_file(a: Path, b: Path) -> bool:
+    return a.samefile(b) if a.exists() and b.exists() else a.resolve() == b.resolve()

@@ -1,0 +1,59 @@
+"""What `replay` needs of a live run. The command supplies one, since this package knows no server."""
+
+import tomllib
+from collections.abc import Sequence
+from typing import Protocol
+
+import tomli_w
+
+from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.toml_file import Floats
+
+from ..estimate import Estimate
+from .checks import Progress
+from .mechanisms import Mechanism
+
+
+class Delivery(Protocol):
+    @property
+    def estimates(self) -> Sequence[Estimate]:
+        """One for each step."""
+
+    @property
+    def noisy(self) -> Floats:
+        """The reports as stored, laid out like the readings."""
+
+    @property
+    def reports(self) -> int:
+        """How many were stored."""
+
+
+class RunLive(Protocol):
+    def __call__(
+        self,
+        study: Study,
+        values: Floats,
+        *,
+        first_step: int,
+        model: str | None,
+        masked: bool,
+        progress: Progress | None,
+    ) -> Delivery:
+        """Carry readings (steps, participants, readings) through real participants and daemons."""
+
+
+def check_live(mechanism: Mechanism) -> None:
+    if not mechanism.live:
+        raise InputError(
+            f"{mechanism.name!r} cannot run live: the daemon runs only the mechanisms that hide "
+            "true readings from it; leave out --live"
+        )
+
+
+def live_study(study: Study, mechanism: Mechanism) -> Study:
+    """The study whose devices run this mechanism. A masked run adds its own helper later."""
+    if study.helper and mechanism.name != "masked":
+        document = tomllib.loads(study.text)
+        del document["helper"], document["privacy"]["trust"]
+        return Study.loads(tomli_w.dumps(document))
+    return study

@@ -1,0 +1,188 @@
+"""`simulate`: independent runs of a synthetic fleet through a mechanism."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.study import as_study
+from dpfilter_sdk.toml_file import FilePath
+
+from .checks import Progress, chosen_seed, probability, whole
+from .fleet import LARGEST_STATE, Change, split_fleet, synthetic_fleet
+from .mechanisms import choose_mechanism
+from .scores import Scored, score
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_PARTICIPANTS = 2_000_000
+MAX_FLEET_NUMBERS = 100_000_000  # of the participants' covariances and noises, held at once
+MAX_RUNS = 100_000
+MAX_RESULTS = 10_000_000  # runs x steps x names
+
+Arrays = dict[str, NDArray[Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation(Scored):
+    """What `simulate` found. `truth`, `value` and `std` are (runs, steps, names)."""
+
+    counts: Mapping[str, int]  # the fleet's size, by model
+    participants: NDArray[np.int64] = field(repr=False)  # (runs, steps): how many were present
+    reports: int  # that arrived, in all runs
+
+    @property
+    def rmse_standard_error(self) -> float:
+        """The sampling error of `rmse`, from the spread between runs. NaN for a single run."""
+        runs = zip(*(array[:, self.skip :] for array in (self.truth, self.value, self.std)), strict=True)
+        squares = [found.rmse**2 for found in (score(*run) for run in runs) if found.steps]
+        if len(squares) < 2:
+            return math.nan
+        return float(np.std(squares, ddof=1)) / math.sqrt(len(squares)) / (2 * self.rmse or 1.0)
+
+    def plot(self, path: FilePath, *, run: int = 0) -> "Figure":
+        """Save a picture of one run's truth, estimate and band."""
+        from .plots import plot_estimates  # matplotlib takes a while to load
+
+        run, size = whole("run", run, 0, len(self.truth) - 1), sum(self.counts.values())
+        title = f"{self.study.name}: {size:,} synthetic participants, mechanism {self.mechanism}"
+        arrays = self.truth[run], self.value[run], self.std[run]
+        return plot_estimates(path, self.study, range(self.truth.shape[1]), *arrays, title=title)
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """All that a run depends on besides its number. It is sent to an executor's workers."""
+
+    study: Study
+    counts: Mapping[str, int]
+    steps: int
+    mechanism: str
+    loss: float
+    churn: float
+    changes: tuple[Change, ...]
+    seed: int
+
+
+def simulate(
+    study: Study | FilePath,
+    participants: int | Mapping[str, int],
+    steps: int,
+    *,
+    runs: int = 1,
+    mechanism: str | None = None,
+    loss: float = 0.0,
+    churn: float = 0.0,
+    changes: Iterable[tuple[int, str, float]] = (),
+    skip: int | None = None,
+    seed: int | None = None,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Simulation:
+    """Run synthetic fleets that follow the study, and compare the estimates with the truth.
+
+    participants: the fleet's size, shared evenly among the models, or a size for each model's name.
+    mechanism: as `plan` names them. The default is the study's own.
+    loss: the probability that a report is lost.
+    churn: the probability, at each step, that a participant leaves and a newcomer joins.
+    changes: (step, state, amount): that state jumps by so much in everybody, unknown to the filter.
+    skip: the steps of warm-up to leave out of the scores. The default is a fifth of them.
+    seed: with the other arguments, fixes every number. All mechanisms see the same fleets.
+    executor: spreads the runs, and changes no number.
+    progress: called with (steps done, steps in all).
+    """
+    study = as_study(study)
+    chosen, counts = choose_mechanism(study, mechanism), _counts(study, participants)
+    steps, runs = whole("steps", steps, 1, MAX_RESULTS), whole("runs", runs, 1, MAX_RUNS)
+    if runs * steps * len(study.names) > MAX_RESULTS:
+        raise InputError(f"runs x steps x names passes the limit of {MAX_RESULTS:,} results")
+    skip = steps // 5 if skip is None else whole("skip", skip, 0, steps - 1)
+    loss, churn = probability("loss", loss), probability("churn", churn)
+    if churn and not chosen.churn:
+        raise InputError(f"{chosen.name!r} runs on a fixed fleet here, so churn must be 0")
+    jumps = tuple(_change(study, counts, steps, change) for change in changes)
+    scenario = Scenario(study, counts, steps, chosen.name, loss, churn, jumps, chosen_seed(seed))
+
+    finished = list(_spread(scenario, runs, executor, progress or (lambda done, total: None)))
+    arrays: dict[str, Any] = {key: np.stack([run[key] for run in finished]) for key in finished[0]}
+    arrays["reports"] = int(arrays["reports"].sum())
+    return Simulation(study, chosen.name, scenario.seed, skip, counts=counts, **arrays)
+
+
+def run_once(scenario: Scenario, run: int, tick: Callable[[int], None] | None = None) -> Arrays:
+    """One run, holding one step of the fleet at a time. The fleet and the noise have separate streams."""
+    study, steps = scenario.study, scenario.steps
+    world, noise = map(np.random.default_rng, np.random.SeedSequence(scenario.seed, spawn_key=[run]).spawn(2))
+    step = choose_mechanism(study, scenario.mechanism).start(study, scenario.counts, noise)
+    fleet = synthetic_fleet(
+        study, scenario.counts, world, loss=scenario.loss, churn=scenario.churn, changes=scenario.changes
+    )
+    truth, value, std = np.empty((3, steps, len(study.names)))
+    trusted, complete = np.empty((2, steps), bool)
+    participants, reports = np.empty(steps, np.int64), 0
+    for t, (batch, truth[t]) in enumerate(islice(fleet, steps)):
+        estimate = step(batch)
+        value[t], std[t], participants[t] = estimate.value, estimate.std, estimate.participants
+        trusted[t], complete[t] = estimate.trusted, estimate.complete
+        reports += int(np.isfinite(batch.readings[:, 0]).sum())
+        if tick:
+            tick(run * steps + t + 1)
+    flags = {"trusted": trusted, "complete": complete, "participants": participants}
+    return {"truth": truth, "value": value, "std": std, "reports": np.array(reports), **flags}
+
+
+def _spread(scenario: Scenario, runs: int, executor: Executor | None, progress: Progress) -> Iterator[Arrays]:
+    total = runs * scenario.steps
+    if executor is None:
+        yield from (run_once(scenario, run, lambda done: progress(done, total)) for run in range(runs))
+        return
+    for done, arrays in enumerate(executor.map(partial(run_once, scenario), range(runs)), 1):
+        progress(done * scenario.steps, total)
+        yield arrays
+
+
+def _counts(study: Study, participants: int | Mapping[str, int]) -> dict[str, int]:
+    if not isinstance(participants, Mapping):
+        participants = split_fleet(study, whole("participants", participants, 1, MAX_PARTICIPANTS))
+    given = {
+        study.model_name(name): whole("participants", n, 0, MAX_PARTICIPANTS)
+        for name, n in participants.items()
+    }
+    whole("participants", sum(given.values()), 1, MAX_PARTICIPANTS)
+    shared = len(study.shared.states) if study.shared else 0
+    numbers = 0
+    for name, model in study.models.items():
+        states, noises = model.B.shape
+        numbers += given.get(name, 0) * ((states + len(model.readings)) * (states + shared) + noises)
+    if numbers > MAX_FLEET_NUMBERS:
+        most = sum(given.values()) * MAX_FLEET_NUMBERS // numbers
+        raise InputError(f"with models of this size, at most {most:,} participants fit the limit on memory")
+    return {name: given[name] for name in study.model_names if given.get(name)}
+
+
+def _change(study: Study, counts: Mapping[str, int], steps: int, given: tuple[int, str, float]) -> Change:
+    try:
+        step, state, by = given
+        change = Change(step, state, float(by))
+    except (TypeError, ValueError):
+        raise InputError(f"a change must be (step, state, amount), not {given!r}") from None
+    whole("a change's step", change.step, 0, steps - 1)
+    parts = [study.shared, *(study.models.get(name) for name in counts)]
+    states = (
+        ["count"] if study.events else list(dict.fromkeys(s for part in parts if part for s in part.states))
+    )
+    if change.state not in states:
+        raise InputError(
+            f"a change's state must be one of {', '.join(map(repr, states))}, not {change.state!r}"
+        )
+    if not abs(change.by) < LARGEST_STATE:
+        raise InputError(f"a change's amount must be a number below {LARGEST_STATE:g}, not {change.by!r}")
+    return change

@@ -1,0 +1,43 @@
+"""Seeded twins of the SDK's releases: the same clip, sigma and grid, drawn by NumPy.
+
+They have the distribution of the real ones and none of their protection, since a seed gives the
+noise away. The SDK cannot import them.
+"""
+
+import math
+
+import numpy as np
+
+from dpfilter_sdk import Study
+from dpfilter_sdk.masking import fixed_point
+from dpfilter_sdk.noise import grid_exponent
+from dpfilter_sdk.study import Model
+from dpfilter_sdk.toml_file import Floats
+
+
+def clipped(model: Model, readings: Floats) -> Floats:
+    """Readings (..., readings) within the model's bounds. What is not finite is missing."""
+    y = np.where(np.isfinite(readings), readings, np.nan)
+    return y if model.bounds is None else np.asarray(np.clip(y, model.bounds[:, 0], model.bounds[:, 1]))
+
+
+def local_reports(study: Study, model: str, readings: Floats, rng: np.random.Generator) -> Floats:
+    """What devices send under local noise: grid x round((clip(y) + sigma z) / grid)."""
+    sigma = study.sigma(model)
+    exponent = grid_exponent(sigma)
+    reach = math.ldexp(1.0, 62 + exponent)
+    y = np.clip(clipped(study.models[model], readings), -reach, reach)
+    return _on_grid(y + sigma * rng.standard_normal(y.shape), exponent)
+
+
+def masked_sum(study: Study, model: str, readings: Floats, rng: np.random.Generator) -> Floats:
+    """What the two servers unmask from whole readings: the fixed-point sum, plus a full noise from each."""
+    point = fixed_point(study, model)
+    total = _on_grid(clipped(study.models[model], readings), point.exponent).sum(axis=0)
+    noises = _on_grid(point.sigma * rng.standard_normal((2, len(total))), point.exponent)
+    return np.asarray(total + noises.sum(axis=0))
+
+
+def _on_grid(values: Floats, exponent: int) -> Floats:
+    grid = math.ldexp(1.0, exponent)
+    return np.asarray(np.rint(values / grid) * grid)

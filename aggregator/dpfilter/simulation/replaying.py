@@ -1,0 +1,194 @@
+"""`replay`: a table of true readings through a mechanism, scored against what the table itself says."""
+
+import csv
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.study import as_study
+from dpfilter_sdk.toml_file import FilePath, Floats
+
+from ..estimate import Estimate, csv_header, csv_row
+from ..tables import Columns, TableData, read_readings
+from .checks import Progress, chosen_seed, probability, whole
+from .fleet import Batch
+from .live import RunLive, check_live, live_study
+from .mechanisms import Mechanism, choose_mechanism
+from .noise import local_reports
+from .scores import Score, Scored, score
+from .truth import event_truth, plain_mean, readout, table_statistic
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Replay(Scored):
+    """What `replay` found. `truth`, `value` and `std` are (steps, names)."""
+
+    reference: str  # what `truth` is: "readings", or "noise-free filter" where they do not give it
+    first_step: int
+    participants: int  # in the whole table
+    readings: int  # in the table, one for each participant and step
+    sent: int  # those that were not lost
+    reports: int  # those that the aggregator has stored
+    plain: Score | None  # of the plain mean of locally noised reports, where there is one
+    estimates: tuple[Estimate, ...] = field(repr=False)
+    notes: tuple[str, ...] = field(repr=False)  # how rows were mapped, and what was skipped
+
+    @property
+    def steps(self) -> range:
+        return range(self.first_step, self.first_step + len(self.estimates))
+
+    def write_csv(self, path: FilePath) -> None:
+        """Write the estimates in the columns of `dpfilter export`."""
+        with open(path, "w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(csv_header(self.study.names))
+            for step, estimate in zip(self.steps, self.estimates, strict=True):
+                writer.writerow(csv_row(step, self.study.period, estimate))
+
+    def plot(self, path: FilePath) -> "Figure":
+        """Save a picture of the truth, the estimate and its band."""
+        from .plots import plot_estimates  # matplotlib takes a while to load
+
+        title = f"{self.study.name}: {self.participants:,} participants, mechanism {self.mechanism}"
+        label = "truth" if self.reference == "readings" else self.reference
+        arrays = self.truth, self.value, self.std
+        return plot_estimates(path, self.study, self.steps, *arrays, title=title, truth_label=label)
+
+
+def replay(
+    study: Study | FilePath,
+    data: TableData,
+    *,
+    mechanism: str | None = None,
+    model: str | None = None,
+    columns: Columns | None = None,
+    loss: float = 0.0,
+    skip: int = 0,
+    seed: int | None = None,
+    live: RunLive | None = None,
+    progress: Progress | None = None,
+    note: Callable[[str], None] | None = None,
+) -> Replay:
+    """Put true readings through a mechanism, to see how good its estimates would have been.
+
+    The noise is seeded, so the result is no private release, and it holds the truth besides.
+
+    data: a table's path, a DataFrame, or an array (steps, participants[, readings]) with NaN for gaps.
+    mechanism: as `plan` names them. The default is the study's own.
+    model: which of the study's models the table's participants follow, if it has several.
+    loss: the probability that a report is lost. The truth still uses every reading.
+    skip: the steps of warm-up to leave out of the scores.
+    live: a function that carries the readings through real participants and a real daemon instead.
+    progress, note: called with (steps done, steps in all), and with each of `Replay.notes` as it arises.
+    """
+    study = as_study(study)
+    chosen, model = choose_mechanism(study, mechanism), study.model_name(model)
+    loss, seed = probability("loss", loss), chosen_seed(seed)
+    if live:
+        check_live(chosen)
+    table = read_readings(
+        data,
+        period=study.period,
+        names=study.readings(model),
+        columns=columns or Columns(),
+        counts=bool(study.events),
+    )
+    readings, skip = table.values, whole("skip", skip, 0, len(table.values) - 1)
+    M = None if study.events else readout(study, model)
+    notes = (*table.notes, *_notes(study, model, M, readings))
+    for line in notes if note else ():
+        assert note
+        note(line)
+
+    losses, noise = np.random.SeedSequence(seed).spawn(2)
+    sent = readings
+    if loss:
+        sent = np.where(np.random.default_rng(losses).random((*readings.shape[:2], 1)) < loss, np.nan, sent)
+    masked, reports = chosen.name == "masked", None
+    count = int((np.isfinite(sent).all(axis=2) if masked else np.isfinite(sent).any(axis=2)).sum())
+    if live:
+        delivery = live(
+            live_study(study, chosen),
+            sent,
+            first_step=table.first_step,
+            model=model,
+            masked=masked,
+            progress=progress,
+        )
+        estimates, stored, reports = delivery.estimates, delivery.reports, None if masked else delivery.noisy
+    else:
+        estimates, stored = _run(chosen, study, model, sent, np.random.default_rng(noise), progress), count
+
+    plain = None
+    if study.events:
+        truth = event_truth(study, readings)
+    elif M is None:
+        exact = _run(
+            choose_mechanism(study, "none"), study, model, readings, np.random.default_rng(noise), None
+        )
+        truth = np.array([estimate.value for estimate in exact])
+    else:
+        truth = table_statistic(study, M, readings)
+        if reports is None:  # the very draws that `input` uses
+            reports = local_reports(study, model, sent, np.random.default_rng(noise))
+        mean, std = plain_mean(study, M, study.sigma(model), readings, reports)
+        plain = score(truth[skip:], mean[skip:], std[skip:])
+    return Replay(
+        study=study,
+        mechanism=chosen.name,
+        seed=seed,
+        skip=skip,
+        truth=truth,
+        value=np.array([estimate.value for estimate in estimates]),
+        std=np.array([estimate.std for estimate in estimates]),
+        trusted=np.array([estimate.trusted for estimate in estimates]),
+        complete=np.array([estimate.complete for estimate in estimates]),
+        reference="readings" if study.events or M is not None else "noise-free filter",
+        first_step=table.first_step,
+        participants=len(table.ids),
+        readings=int(np.isfinite(readings).any(axis=2).sum()),
+        sent=count,
+        reports=stored,
+        plain=plain,
+        estimates=tuple(estimates),
+        notes=notes,
+    )
+
+
+def _run(
+    mechanism: Mechanism,
+    study: Study,
+    model: str,
+    readings: Floats,
+    rng: np.random.Generator,
+    progress: Progress | None,
+) -> Sequence[Estimate]:
+    ids = np.arange(readings.shape[1], dtype=np.int64)
+    step, estimates = mechanism.start(study, {model: len(ids)}, rng), []
+    for done, row in enumerate(readings, 1):
+        estimates.append(step(Batch(row, ids, ids[:0])))
+        if progress:
+            progress(done, len(readings))
+    return estimates
+
+
+def _notes(study: Study, model: str, M: Floats | None, readings: Floats) -> list[str]:
+    if study.events:
+        return []
+    notes, bounds = [], study.models[model].bounds
+    if bounds is not None and (outside := int(((readings < bounds[:, 0]) | (readings > bounds[:, 1])).sum())):
+        notes.append(
+            f"readings outside the study's bounds: {outside:,}; devices clip them, the truth does not"
+        )
+    if M is None:
+        notes.append(
+            f"{', '.join(study.names)} cannot be computed from one step's readings, so the table holds no truth; "
+            "the scores compare with the same filter without privacy noise"
+        )
+    return notes

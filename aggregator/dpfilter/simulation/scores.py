@@ -1,0 +1,90 @@
+"""How far estimates are from the truth, and whether their band says so."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpfilter_sdk import Study
+from dpfilter_sdk.toml_file import Floats
+
+from ..estimate import Z95
+
+
+@dataclass(frozen=True)
+class Score:
+    """Over the steps that have both a truth and an estimate. NaN if there is none."""
+
+    rmse: float  # sqrt(mean over steps of |value - truth|^2), the norm taken over the study's names
+    coverage: float  # the share of true values inside the 95% band
+    predicted_rmse: float  # what the band claims: sqrt(mean over steps of |std|^2)
+    steps: int
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """What the results of `simulate` and `replay` have in common."""
+
+    study: Study = field(repr=False)
+    mechanism: str
+    seed: int  # repeats the result
+    skip: int  # the first steps, which the scores leave out
+    truth: Floats = field(repr=False)  # (..., steps, names)
+    value: Floats = field(repr=False)
+    std: Floats = field(repr=False)
+    trusted: NDArray[np.bool_] = field(repr=False)  # (..., steps), as in `Estimate`
+    complete: NDArray[np.bool_] = field(repr=False)
+
+    @cached_property
+    def score(self) -> Score:
+        return score(*(array[..., self.skip :, :] for array in (self.truth, self.value, self.std)))
+
+    @property
+    def rmse(self) -> float:
+        """The root mean square error, in the study's unit."""
+        return self.score.rmse
+
+    @property
+    def coverage(self) -> float:
+        """The share of true values inside the 95% band."""
+        return self.score.coverage
+
+    @property
+    def predicted_rmse(self) -> float:
+        """The RMSE that the band claims."""
+        return self.score.predicted_rmse
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons not to take the scores or the band at face value."""
+        if not self.score.steps:
+            return ("no step has both a truth and an estimate, so there is nothing to score",)
+        untrusted, incomplete = (~flags[..., self.skip :] for flags in (self.trusted, self.complete))
+        found = []
+        if untrusted.any():
+            found.append(
+                f"the model does not fit the reports at {untrusted.sum():,} of {untrusted.size:,} steps, "
+                "and there the band should not be trusted"
+            )
+        if incomplete.any():
+            found.append(
+                f"the estimate is incomplete at {incomplete.sum():,} of {incomplete.size:,} steps: "
+                "counts that were absent or lost are taken as zero"
+            )
+        return tuple(found)
+
+
+def score(truth: Floats, value: Floats, std: Floats) -> Score:
+    """Score arrays of shape (..., names)."""
+    known = (np.isfinite(truth) & np.isfinite(value)).all(axis=-1)
+    if not known.any():
+        return Score(math.nan, math.nan, math.nan, 0)
+    error, std = value[known] - truth[known], std[known]
+    return Score(_rms(error), float(np.mean(np.abs(error) <= Z95 * std)), _rms(std), len(error))
+
+
+def _rms(rows: Floats) -> float:
+    scale = float(np.abs(rows).max()) or 1.0  # an absurd reading must not overflow the squares
+    return scale * math.sqrt(np.square(rows / scale).sum() / len(rows))

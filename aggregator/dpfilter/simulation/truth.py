@@ -1,0 +1,55 @@
+"""What a table's true readings say the statistic is, and the plainest estimate of it."""
+
+import numpy as np
+
+from dpfilter_sdk import Study
+from dpfilter_sdk.toml_file import Floats
+
+
+def readout(study: Study, model: str) -> Floats | None:
+    """The M with M C = L and M H = shared.L, or None if the statistic is no function of the readings."""
+    chosen = study.models[model]
+    seen = np.hstack([chosen.C, chosen.H])
+    wanted = np.hstack([chosen.L, study.shared.L]) if study.shared else chosen.L
+    # Each state's own scale, so that the answer does not depend on its unit.
+    scale = np.maximum(np.abs(np.vstack([seen, wanted])).max(axis=0), 1e-300)
+    seen, wanted = seen / scale, wanted / scale
+    M = np.linalg.lstsq(seen.T, wanted.T, rcond=None)[0].T
+    size = np.abs(wanted).max(axis=1, keepdims=True)
+    if (np.abs(M @ seen - wanted) > 1e-9 * size).any():
+        return None
+    return np.where(np.abs(M) * np.abs(seen).max(axis=1) > 1e-12 * size, M, 0.0)
+
+
+def table_statistic(study: Study, M: Floats, readings: Floats) -> Floats:
+    """The mean or sum of M y over the participants with a reading: (steps, names), NaN where none has."""
+    shares = _shares(M, readings)
+    n, total = np.isfinite(shares).sum(axis=1), np.nansum(shares, axis=1)
+    return np.asarray(np.where(n > 0, total / (np.maximum(n, 1) if study.statistic == "mean" else 1), np.nan))
+
+
+def plain_mean(
+    study: Study, M: Floats, sigma: float, readings: Floats, reports: Floats
+) -> tuple[Floats, Floats]:
+    """The mean of each step's reports alone, and its standard deviation. A sum is n times the mean.
+
+    With k reports of n readings whose variance is s^2, the mean has the variance
+    (sigma^2 |M|^2 + (1 - k / n) s^2) / k. The reports' own spread, less the noise, stands for s^2.
+    """
+    shares, n = _shares(M, reports), np.isfinite(_shares(M, readings)).sum(axis=1)
+    k = np.isfinite(shares).sum(axis=1)
+    divisor = np.where(k > 0, k, np.nan)
+    mean, noise = np.nansum(shares, axis=1) / divisor, sigma**2 * np.square(M).sum(axis=1)
+    spread = np.nansum(np.square(shares - mean[:, None]), axis=1) / np.maximum(k - 1, 1)
+    variance = (noise + (1 - k / np.maximum(n, 1)) * np.maximum(spread - noise, 0.0)) / divisor
+    factor = n if study.statistic == "sum" else 1
+    return factor * mean, factor * np.sqrt(variance)
+
+
+def _shares(M: Floats, readings: Floats) -> Floats:
+    """M y for each step and participant: NaN only where a component that it needs is missing."""
+    return np.stack([readings[..., row != 0] @ row[row != 0] for row in M], axis=-1)
+
+
+def event_truth(study: Study, counts: Floats) -> Floats:
+    raise InputError("events")
