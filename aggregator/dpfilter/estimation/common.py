@@ -1,0 +1,119 @@
+"""The shared state, and the low-rank part of the fleet's covariance.
+
+The joint covariance of the shared state and all participants is blockdiag(0, P_1, ..., P_n) + U U'.
+A measurement update keeps that form exactly. A time update adds the shared noise's columns to U, so
+`compress` drops as many again, which is the only approximation.
+"""
+
+import numpy as np
+
+from dpfilter_sdk import Study
+from dpfilter_sdk.study import Shared
+from dpfilter_sdk.toml_file import Floats
+
+from . import outliers
+from .bank import Bank
+from .dynamics import jump_shapes, root, shared_dynamics, transition
+from .factors import Evidence
+from .misfit import Tally
+from .roster import Arrays, saved
+
+EXTRA_FACTORS = 6  # beyond those of the shared state itself
+EXACT_STATES = 32  # a fleet with no more states than this in all keeps every factor
+
+
+class Common:
+    """The shared state is c + Uc z, for the factors z that the banks' U load on too."""
+
+    def __init__(self, study: Study, shared: Shared) -> None:
+        models = study.models.values()
+        sigma = max(map(study.sigma, study.models))
+        self.own = shared_dynamics(shared, np.vstack([model.H for model in models]), sigma)
+        self._noise = root(self.own.Q)
+        self._shapes = {model.name: jump_shapes(shared.A, model.H) for model in models}
+        self.c, self.Uc = self.own.x0.copy(), root(self.own.P0)
+        self.started = False  # x0 and P0 hold until somebody reports
+        self.widening = np.zeros_like(self.own.Q)  # added at the next step, after a jump of the whole fleet
+        self.jumped = outliers.NEVER
+
+    def predict(self, banks: list[Bank], steps: int) -> None:
+        """Move on by this many steps; the banks have done so already."""
+        A, Q = transition(self.own.A, self.own.Q, steps)
+        c, Uc, noise = A @ self.c, A @ self.Uc, self._noise
+        lost = ~((np.diag(Q) + (Uc**2).sum(axis=1) <= self.own.ceiling) & (np.abs(c) < 1e150))
+        if steps > 1 or lost.any() or self.widening.any():
+            Q = np.where(lost | lost[:, None], 0.0, Q)
+            c[lost], Uc[lost] = self.own.x0[lost], 0.0
+            unknown = np.eye(len(c))[:, lost] * np.sqrt(self.own.ceiling if self.own.unstable else 0.0)
+            if not self.own.unstable:
+                Q[lost, lost] = 1e24 * max(self.own.P0.max(), self.own.Q.max())
+            noise = np.hstack([root(Q), root(self.widening), unknown])
+            self.widening = np.zeros_like(Q)
+        self.c = c
+        self._compress(banks, Uc, noise)
+
+    def _compress(self, banks: list[Bank], Uc: Floats, noise: Floats) -> None:
+        """Rotate the factors so that the shared state uses only the first ones, and keep the strongest others.
+
+        Strength is measured against each participant's own variances. A factor that is dropped is
+        added to the P_i: every variance is kept, and only some covariance between participants is lost.
+        """
+        old, wide = Uc.shape[1], np.hstack([Uc, noise])
+        first = min(wide.shape)
+        rotation = np.linalg.qr(wide.T, mode="complete")[0]
+        states = sum(bank.roster["x"].size for bank in banks)
+        keep = min(states if states <= EXACT_STATES else EXTRA_FACTORS, wide.shape[1] - first)
+        rest = rotation[:old, first:]
+        if keep < rest.shape[1]:
+            gram = np.zeros((old, old))
+            for bank in banks:
+                for _, part in bank.chunks():
+                    for i, U in enumerate(part["U"]):
+                        variance = part["P"][i, i] + 1e-6 * np.einsum("fp,fp->p", U, U)
+                        gram += (U / (variance + 1e-280)) @ U.T
+            rest = rest @ np.linalg.eigh(rest.T @ gram @ rest)[1][:, ::-1]
+        kept, dropped = np.hstack([rotation[:old, :first], rest[:, :keep]]).T, rest[:, keep:].T
+        for bank in banks:
+            shape = bank.roster["U"].shape
+            new = bank.roster["U"] if len(kept) == old else np.empty((shape[0], len(kept), shape[2]))
+            for span, part in bank.chunks():
+                if len(dropped):
+                    folded = dropped @ part["U"]
+                    part["P"] += np.einsum("ifp,jfp->ijp", folded, folded)
+                new[:, :, span] = kept @ part["U"]
+            bank.set_factors(new)
+        self.Uc = np.hstack([wide @ rotation[:, :first], np.zeros((len(wide), keep))])
+
+    def absorb(self, banks: list[Bank], evidence: Evidence) -> None:
+        """Give everybody the posterior of the factors, as new standard factors."""
+        z, T = evidence.solve()
+        self.c, self.Uc = self.c + self.Uc @ z, self.Uc @ T
+        for bank in banks:
+            for _, part in bank.chunks():
+                part["x"] += z @ part["U"]
+                part["U"][...] = T.T @ part["U"]
+
+    def watch(self, model: str, tallies: list[Tally], evidence: Evidence, step: int) -> None:
+        """If most of a model's participants have jumped together, let the shared state follow."""
+        for j, tally in enumerate(tallies):
+            if abs(tally.common) <= outliers.GATE and tally.rejected <= max(tally.count, 2):
+                continue
+            size = min(
+                abs(float(np.median(np.concatenate(evidence.innovations[model, j])))), outliers.LARGEST
+            )
+            offset, anything = (shape[j] * size for shape in self._shapes[model])
+            self.widening += 9 * np.outer(offset, offset)
+            if step - outliers.RELAPSE <= self.jumped < step - 1:
+                self.widening += np.diag(anything**2)
+            self.jumped = step
+
+    def state(self) -> Arrays:
+        marks = np.array([self.started, self.jumped], np.int64)
+        return {"c": self.c, "Uc": self.Uc, "widening": self.widening, "marks": marks}
+
+    def restore(self, state: Arrays) -> None:
+        k = len(self.c)
+        self.c, self.Uc = saved(state, "c", (k,)), saved(state, "Uc", (k, None))
+        self.widening = saved(state, "widening", (k, k))
+        started, self.jumped = saved(state, "marks", (2,)).tolist()
+        self.started = bool(started)

@@ -1,0 +1,115 @@
+"""A study's matrices in the form that the filters use, and their motion over many steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpfilter_sdk.study import Model, Shared
+from dpfilter_sdk.toml_file import Floats
+
+LOOKAHEAD = 8  # steps of readings by which the states are compared, to explain a jump
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """x' = A x + noise of covariance Q, and y = C x + independent noises of variances `r`."""
+
+    A: Floats
+    Q: Floats
+    C: Floats
+    r: Floats
+    L: Floats
+    x0: Floats
+    P0: Floats
+    unstable: bool
+    ceiling: float  # a state with a larger variance is unknown, and is not propagated further
+
+
+def own_dynamics(model: Model, sigma: float) -> Dynamics:
+    """The model with independent measurement noises, so that readings can be used one at a time.
+
+    Where D D' is not diagonal or B D' is not zero, the part u = V'w of the noise that the readings
+    see becomes state: x' = A x + B V u + B (I - V V') w, and y = C x + D V u. This is exact.
+    """
+    A, B, C, D, L, x0, P0 = model.A, model.B, model.C, model.D, model.L, model.x0, model.P0
+    R = D @ D.T
+    r, Q = np.diag(R).copy(), B @ B.T
+    if (B @ D.T).any() or (R - np.diag(r)).any():
+        V = np.linalg.qr(D.T)[0]
+        rest, extra = B - B @ V @ V.T, V.shape[1]
+        A = np.block([[A, B @ V], [np.zeros((extra, len(A) + extra))]])
+        Q, P0 = block_diagonal(rest @ rest.T, np.eye(extra)), block_diagonal(P0, np.eye(extra))
+        C, r = np.hstack([C, D @ V]), np.zeros_like(r)
+        L, x0 = np.pad(L, ((0, 0), (0, extra))), np.pad(x0, (0, extra))
+    return _dynamics(A, Q, C, r, L, x0, P0, sigma)
+
+
+def shared_dynamics(shared: Shared, H: Floats, sigma: float) -> Dynamics:
+    """The shared state, as the readings with the rows of H see it."""
+    Q = shared.B @ shared.B.T
+    return _dynamics(shared.A, Q, H, np.zeros(len(H)), shared.L, shared.x0, shared.P0, sigma)
+
+
+def _dynamics(
+    A: Floats, Q: Floats, C: Floats, r: Floats, L: Floats, x0: Floats, P0: Floats, sigma: float
+) -> Dynamics:
+    unstable = bool(np.abs(np.linalg.eigvals(A)).max() > 1 + 1e-6)
+    # Beyond 1e12 ordinary deviations, rounding in the mean would outweigh the next report's noise.
+    ceiling = 1e24 * max(P0.max(), Q.max(), sigma**2) if unstable else np.inf
+    return Dynamics(A, Q, C, r, L, x0, (P0 + P0.T) / 2, unstable, min(ceiling, 1e200))
+
+
+def transition(A: Floats, Q: Floats, steps: int) -> tuple[Floats, Floats]:
+    """A^steps and the sum of A^t Q A^t' over t < steps, by doubling. Either may overflow."""
+    if steps == 1:
+        return A, Q
+    F, W = np.eye(len(A)), np.zeros_like(Q)
+    with np.errstate(over="ignore", invalid="ignore"):
+        while steps:
+            if steps & 1:
+                F, W = A @ F, A @ W @ A.T + Q
+            A, Q, steps = A @ A, A @ Q @ A.T + Q, steps >> 1
+        return F, (W + W.T) / 2
+
+
+def root(P: Floats) -> Floats:
+    """A matrix S with S S' = P and no idle columns, accurate whatever the units of the states."""
+    scale = np.sqrt(np.maximum(np.diag(P), 0.0))
+    safe = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(P / safe / safe[:, None])
+    keep = values > 1e-15
+    return np.asarray(scale[:, None] * vectors[:, keep] * np.sqrt(values[keep]))
+
+
+def block_diagonal(*blocks: Floats) -> Floats:
+    out = np.zeros((sum(b.shape[0] for b in blocks), sum(b.shape[1] for b in blocks)))
+    row = column = 0
+    for block in blocks:
+        out[row : row + block.shape[0], column : column + block.shape[1]] = block
+        row, column = row + block.shape[0], column + block.shape[1]
+    return out
+
+
+def jump_shapes(A: Floats, C: Floats) -> tuple[Floats, Floats]:
+    """Two explanations of a unit jump in each reading, both (readings, states).
+
+    The first is the change of state that comes closest to a lasting offset of that reading alone.
+    The second gives, for each state, the change that would alone move the reading by about one.
+    """
+    responses = [C]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(LOOKAHEAD - 1):
+            responses.append(responses[-1] @ A)
+    seen = np.clip(np.nan_to_num(np.array(responses)), -1e100, 1e100)  # (steps, readings, states)
+    each, overall = (_inverse(np.sqrt((seen**2).mean(axis=axes))) for axes in (0, (0, 1)))
+    design = seen.reshape(-1, len(A)) * overall
+    target = np.tile(np.eye(len(C)), (LOOKAHEAD, 1))
+    offset = np.linalg.lstsq(design, target, rcond=1e-4)[0].T * overall
+    moved = (offset * C).sum(axis=1)
+    offset *= _inverse(np.where(moved > 1e-3, moved, 0.0))[:, None]
+    # A state that a reading barely sees is measured by the readings that see it best.
+    return offset, np.minimum(each, 10 * overall)
+
+
+def _inverse(x: Floats) -> Floats:
+    return np.divide(1.0, x, out=np.zeros_like(x), where=x > 1e-100)

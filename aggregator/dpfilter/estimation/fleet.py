@@ -1,0 +1,203 @@
+"""The filter that the daemon, replay and simulation all use."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.study import as_study
+from dpfilter_sdk.toml_file import FilePath, Floats
+
+from ..estimate import Estimate
+from .bank import Bank
+from .common import Common
+from .factors import Evidence
+from .misfit import ALARM, Tally, fresh_record, misfit_of, note
+from .roster import Arrays, as_ids, later, prefixed, saved, section
+from .rows import split_rows
+from .statistic import fleet_mean
+
+DOUBTFUL_SHARE = 0.1  # of the fleet: with more refused or left out, the band is not trusted
+
+
+class FleetFilter:
+    """The Kalman filter of a fleet whose devices add their own noise, at a cost linear in its size.
+
+    Call `step` once for every step of the study, in order, or `skip` for steps without reports.
+    """
+
+    def __init__(self, study: Study | FilePath) -> None:
+        self.study = study = as_study(study)
+        if study.events:
+            raise InputError("FleetFilter needs a study with [models]; this is an event study")
+        self._banks = [Bank(study, name) for name in study.models]
+        self._common = Common(study, study.shared) if study.shared else None
+        self._clock = 0  # the steps so far
+        self._moved = 0  # the step that the states refer to; `skip` leaves them behind
+        self._match_factors()
+
+    @property
+    def participants(self) -> int:
+        """How many are present now."""
+        return sum(len(bank.roster) for bank in self._banks)
+
+    def step(
+        self,
+        noisy: ArrayLike,
+        ids: ArrayLike | Iterable[int | str] | None = None,
+        models: ArrayLike | None = None,
+        sigmas: ArrayLike | None = None,
+    ) -> Estimate:
+        """Use one step's reports, and estimate the statistic at that step.
+
+        noisy: (participants, readings), NaN where missing. Narrower models are padded with NaN.
+        ids: an integer or a string for each row, in any order. The default is the row's number.
+        models: one name, or a name or an index for each row. Needed if the study has several.
+        sigmas: the privacy noise, for all or for each row. The default is the study's. With 0, a row
+            is taken to be a true reading, and is never treated as an outlier.
+        """
+        banks, common = self._banks, self._common
+        split = split_rows(self.study, [bank.sigma for bank in banks], noisy, ids, models, sigmas)
+        self._clock = later(self._clock, 1)
+        # Absurd reports and runaway states may overflow on their way to being set aside.
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._predict()
+            if len(banks) > 1:  # whoever reports under another model starts afresh there
+                for bank, rows in zip(banks, split, strict=True):
+                    keys = np.arange(rows.y.shape[1]) if rows.ids is None else rows.ids
+                    keys = keys[np.isfinite(rows.y).any(axis=0)]
+                    self._remove(keys[~bank.roster.find(keys)[1]])
+            evidence = Evidence(common.c, common.Uc) if common else None
+            reports, troubled = 0, False
+            for bank, rows in zip(banks, split, strict=True):
+                y, sigma = bank.seat(rows, self._clock)
+                used, tallies = self._update(bank, y, sigma, evidence)
+                reports += used
+                troubled |= note(bank.record, tallies)
+                troubled |= any(t.rejected > DOUBTFUL_SHARE * len(bank.roster) for t in tallies)
+                if common and evidence:
+                    common.watch(bank.model.name, tallies, evidence, self._clock)
+            if common and evidence and self.participants:
+                common.started = True
+                common.absorb(banks, evidence)
+            self._forget()
+            return self._estimate(reports, troubled)
+
+    def skip(self, steps: int) -> None:
+        """Pass over steps at which nobody reported. The cost grows only with log(steps)."""
+        self._clock = later(self._clock, steps)
+        self._forget()
+
+    def leave(self, ids: ArrayLike | Iterable[int | str]) -> None:
+        """These participants are absent from the next step on. Unknown ids are ignored."""
+        self._remove(as_ids(ids))
+
+    def retune(self, study: Study | FilePath) -> None:
+        """Carry on under another study for the same devices. Everybody stays present.
+
+        What is known of a model's participants is kept if its states and the shared ones keep their
+        names. Otherwise they start again from x0 and P0 at the next step.
+        """
+        new = FleetFilter(study)
+        check_same_devices(self.study, new.study)
+        new._clock, new._moved = self._clock, self._moved
+        same_shared = shared_states(self.study) == shared_states(new.study)
+        if same_shared and self._common and new._common and self._common.started:
+            new._common.restore(self._common.state())
+            new._match_factors()
+        elif new._common:
+            new._common.started = self.participants > 0
+        before = {bank.model.name: bank for bank in self._banks}
+        for bank in new._banks:
+            if old := before.get(bank.model.name):
+                bank.inherit(old, same_shared and old.model.states == bank.model.states)
+        self.__dict__.update(new.__dict__)
+        self._forget()
+
+    def state(self) -> dict[str, NDArray[Any]]:
+        """Everything that `restore` needs, as plain arrays that `numpy.savez` can write."""
+        state: Arrays = {"clock": np.array([self._clock, self._moved], np.int64)}
+        for index, bank in enumerate(self._banks):
+            state |= prefixed(f"model{index}", {**bank.roster.arrays, "record": bank.record})
+        return state | (prefixed("shared", self._common.state()) if self._common else {})
+
+    @classmethod
+    def restore(cls, study: Study | FilePath, state: Mapping[str, NDArray[Any]]) -> "FleetFilter":
+        """The filter that gave this `state` under this study. It continues bit for bit."""
+        fleet = cls(study)
+        fleet._clock, fleet._moved = saved(state, "clock", (2,)).tolist()
+        if fleet._common:
+            fleet._common.restore(section("shared", state))
+            fleet._match_factors()
+        for index, bank in enumerate(fleet._banks):
+            arrays = section(f"model{index}", state)
+            bank.roster.restore(arrays)
+            bank.record = saved(arrays, "record", bank.record.shape)
+        return fleet
+
+    def _match_factors(self) -> None:
+        """Give banks that are still empty the shared state's number of factors."""
+        for bank in self._banks:
+            bank.set_factors(np.zeros((len(bank.own.A), self._common.Uc.shape[1] if self._common else 0, 0)))
+
+    def _predict(self) -> None:
+        steps, self._moved = self._clock - self._moved, self._clock
+        for bank in self._banks:
+            if len(bank.roster):
+                motion = bank.motion(steps)
+                for _, part in bank.chunks():
+                    bank.predict(part, steps, motion)
+        if self._common and self._common.started:
+            self._common.predict(self._banks, steps)
+
+    def _update(
+        self, bank: Bank, y: Floats, sigma: Floats | float, evidence: Evidence | None
+    ) -> tuple[int, list[Tally]]:
+        reports, tallies = 0, [Tally() for _ in y]
+        for span, part in bank.chunks():
+            noise = sigma if isinstance(sigma, float) else sigma[span]
+            heard, used = bank.update(part, 0, y[0, span], noise, self._clock, tallies[0], evidence)
+            for j in range(1, len(y)):
+                also = bank.update(part, j, y[j, span], noise, self._clock, tallies[j], evidence)
+                heard, used = heard | also[0], used | also[1]
+            np.maximum(part["heard"], heard * self._clock, out=part["heard"])
+            reports += int(np.count_nonzero(used))
+        return reports, tallies
+
+    def _remove(self, ids: NDArray[np.int64]) -> None:
+        if len(ids):
+            for bank in self._banks:
+                bank.roster.keep(bank.roster.without(ids))
+
+    def _forget(self) -> None:
+        oldest = max(self._clock - self.study.forget_after, 0)
+        for bank in self._banks:
+            if len(bank.roster) and bank.roster["heard"].min() < oldest:
+                bank.roster.keep(bank.roster["heard"] >= oldest)
+            if not len(bank.roster):
+                bank.record = fresh_record(len(bank.record))
+
+    def _estimate(self, reports: int, troubled: bool) -> Estimate:
+        banks, present = [bank for bank in self._banks if len(bank.roster)], self.participants
+        if not present:
+            return Estimate.of_nobody(len(self.study.names))
+        value, covariance, left_out = fleet_mean(banks, self._common)
+        if self.study.statistic == "sum":
+            value, covariance = value * present, covariance * float(present) ** 2
+        misfit = max(misfit_of(bank.record) for bank in banks)
+        trusted = misfit < ALARM and not troubled and left_out <= DOUBTFUL_SHARE * present
+        return Estimate(value, covariance, present, reports, misfit, trusted)
+
+
+def shared_states(study: Study) -> tuple[str, ...]:
+    return study.shared.states if study.shared else ()
+
+
+def check_same_devices(old: Study, new: Study) -> None:
+    for name in old.models:
+        if name not in new.models or new.fingerprint(name) != old.fingerprint(name):
+            raise InputError(
+                f"the new study changes what the devices of model {name!r} use, so it is no retuning"
+            )

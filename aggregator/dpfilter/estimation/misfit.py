@@ -1,0 +1,71 @@
+"""Whether the innovations look as the model says they should, and so whether the band can be believed.
+
+Each reading of each model is a channel with three running means, all 1 under a correct model:
+
+    own      the participants' squared innovations, each over its variance;
+    common   u^2, where u is the fleet's summed innovation over its standard deviation;
+    lasting  v^2, where v is u smoothed over a few steps and scaled back to unit variance.
+
+What a fleet has in common can be far too small to show in `own` and still dominate the error of the
+fleet's mean. If it also changes slowly, it shows in `lasting` long before it does in `common`.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpfilter_sdk.toml_file import Floats
+
+ALARM = 2.25  # variances of this many times the model's: a band 1.5 times too narrow
+MEMORY = 128  # steps
+SMOOTHING = 0.8
+LARGEST_SQUARE = 25.0  # one wild step must not raise the alarm for long
+SHOCK = 6.0  # a common innovation of this many deviations spoils its own step
+ENOUGH = 1024  # reports that give `own` a new value by themselves
+
+
+@dataclass
+class Tally:
+    """Sums over one channel's reports at one step. z is an innovation over its standard deviation."""
+
+    count: int = 0
+    squares: float = 0.0  # of z
+    total: float = 0.0  # of the innovations, each scaled to unit variance given the shared factors
+    loading: Floats | float = 0.0  # of the shared factors on `total`
+    rejected: int = 0
+
+    @property
+    def common(self) -> float:
+        """u: standard normal, and independent from step to step, under a correct model."""
+        if not self.count:
+            return 0.0
+        return self.total / math.sqrt(self.count + float(np.dot(self.loading, self.loading)))
+
+
+def fresh_record(channels: int) -> Floats:
+    """For each channel: own, common, lasting and v."""
+    return np.tile([1.0, 1.0, 1.0, 0.0], (channels, 1))
+
+
+def note(record: Floats, tallies: list[Tally]) -> bool:
+    """Add one step to the record. True if that step alone discredits the model."""
+    shocked = False
+    for channel, tally in enumerate(tallies):
+        if not tally.count:
+            continue
+        own, common, lasting, v = record[channel].tolist()
+        u = tally.common
+        shocked |= abs(u) > SHOCK
+        v = SMOOTHING * v + math.sqrt(1 - SMOOTHING**2) * max(-SHOCK, min(u, SHOCK))
+        rate = min(max(tally.count / ENOUGH, 1 / MEMORY), 1 / 16)
+        own += rate * (min(tally.squares / tally.count, LARGEST_SQUARE) - own)
+        common += (min(u * u, LARGEST_SQUARE) - common) / MEMORY
+        lasting += (min(v * v, LARGEST_SQUARE) - lasting) / MEMORY
+        shocked |= abs(v) > SHOCK
+        record[channel] = own, common, lasting, v
+    return shocked
+
+
+def misfit_of(record: Floats) -> float:
+    return float(record[:, :3].max())

@@ -1,0 +1,119 @@
+"""Reports that the model cannot explain: spikes, honest jumps, and lies.
+
+Every test here is so far out in the tails that data which follow the model never meet one, and the
+filter is then exactly Kalman's. docs/filter.md gives the rules in words.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpfilter_sdk.study import Model
+from dpfilter_sdk.toml_file import Floats
+
+from .dynamics import Dynamics, jump_shapes
+from .roster import Arrays, Flags, Ints
+
+GATE = 8.0  # standard deviations: a normal deviate passes it with probability 1e-15
+DRIFT_MEMORY = 0.8
+DRIFT_GATE = 7.0 / (1 - DRIFT_MEMORY**2) ** 0.5  # 7 deviations of the running sum
+STRIKES = 3  # surprises in a row that make a jump
+PROBATION = 6  # ordinary reports before an erratic participant counts again
+RELAPSE = 30  # steps within which a second jump is not taken for a mere offset
+ABSURD = 1000.0  # times the spread of the fleet
+LARGEST = 1e75  # squares of reports must stay finite
+NEVER = -(2**62)
+SAMPLE = 4096  # participants that stand for the fleet in a median
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """What the rules need to know of one model."""
+
+    offset: Floats  # see jump_shapes
+    anything: Floats
+    bounds: Floats | None
+    jitter: Floats  # the variance that one step adds to each reading, without the privacy noise
+    spread: Floats  # of one participant's L x, as far as the model can tell
+
+    @classmethod
+    def of(cls, model: Model, own: Dynamics, shared_Q: Floats, sigma: float) -> "Screen":
+        padding = ((0, 0), (0, len(own.A) - len(model.A)))
+        offset, anything = (np.pad(shape, padding) for shape in jump_shapes(model.A, model.C))
+        jitter = own.r + np.diag(own.C @ own.Q @ own.C.T + model.H @ shared_Q @ model.H.T)
+        variance = np.diag(own.L @ (own.P0 + own.Q) @ own.L.T) + (own.L @ offset.T) ** 2 @ (jitter + sigma**2)
+        return cls(offset, anything, model.bounds, jitter, np.sqrt(variance))
+
+
+def clean_record(readings: int) -> Arrays:
+    """What is remembered of each participant's conduct."""
+    return {
+        "drift": np.zeros(readings),  # a fading sum of normalised innovations
+        "strikes": np.zeros(readings, np.int8),
+        "refused": np.zeros((readings, 2)),  # the last two surprising reports
+        "probation": np.zeros((), np.int8),
+        "restarted": np.array(NEVER, np.int64),  # the step of the last restart
+    }
+
+
+def impossible(screen: Screen, j: int, y: Floats, sigma: Floats | float) -> Flags:
+    """Reports that no honest device can send: it clips to the bounds before it adds its noise."""
+    if screen.bounds is None:
+        return np.abs(y) > LARGEST
+    low, high = np.clip(screen.bounds[j], -LARGEST, LARGEST)
+    return np.asarray((y < low - GATE * sigma) | (y > high + GATE * sigma))
+
+
+def apart(e: Floats, s: Floats, g: Floats, used: Flags) -> Flags:
+    """Innovations far from the median one, for when the shared state is too uncertain to judge by.
+
+    The difference of two innovations has the variance s_i + s_j + |g_i - g_j|^2.
+    """
+    places = np.flatnonzero(used)
+    if len(places) < 3:
+        return np.zeros(len(e), bool)
+    middle = places[np.argpartition(e[places], len(places) // 2)[len(places) // 2]]
+    variance = s + s[middle] + ((g - g[:, middle, None]) ** 2).sum(axis=0)
+    return np.asarray(used & (np.abs(e - e[middle]) > GATE * np.sqrt(variance)))
+
+
+def forgive(part: Arrays, j: int, ordinary: Flags) -> None:
+    """An ordinary report ends a run of surprises, and counts towards the end of probation."""
+    part["strikes"][j] *= ~ordinary
+    if part["probation"].any():
+        part["probation"] -= ordinary & (part["probation"] > 0) & ~part["strikes"].any(axis=0)
+
+
+def strike(screen: Screen, part: Arrays, j: int, who: Ints, y: Floats, sigma: Floats) -> Flags:
+    """Record surprising reports, and say which of them complete a jump.
+
+    Three reports that do not even lie on a line are not a jump to anywhere: the filter follows them,
+    in case they settle, but their sender is left out of the estimate meanwhile.
+    """
+    strikes = np.minimum(part["strikes"][j, who] + 1, STRIKES)
+    older, old = part["refused"][j][:, who]
+    false = impossible(screen, j, y, sigma)
+    y = np.clip(y, -LARGEST, LARGEST)
+    crooked = np.abs(y - 2 * old + older) > GATE / 2 * np.sqrt(6 * (sigma**2 + screen.jitter[j]))
+    part["strikes"][j, who], part["refused"][j][:, who] = strikes, (old, y)
+    part["probation"][who[(strikes == STRIKES) & (false | crooked)]] = PROBATION * len(screen.jitter)
+    return np.asarray((strikes == STRIKES) & ~false)
+
+
+def restart(screen: Screen, part: Arrays, j: int, who: Ints, e: Floats, step: int) -> None:
+    """Widen P until it covers the innovations e: by an offset at first, in every state on a relapse."""
+    last = part["restarted"][who]
+    relapsed = (step - RELAPSE <= last) & (last < step)
+    offset, anything = np.outer(screen.offset[j], screen.offset[j]), np.diag(screen.anything[j] ** 2)
+    size = np.minimum(np.abs(e), LARGEST) ** 2
+    part["P"][:, :, who] += offset[:, :, None] * (9 * size) + anything[:, :, None] * (size * relapsed)
+    part["restarted"][who], part["drift"][j, who] = step, 0.0
+
+
+def usual_range(sample: Floats, prior: Floats, spread: Floats) -> tuple[Floats, Floats]:
+    """The median of the participants' L x, and how far from it is absurd. The prior breaks a tie."""
+    if sample.shape[1] % 2 == 0:
+        sample = np.column_stack([sample, prior])
+    centre = np.median(sample, axis=1)
+    reach = ABSURD * np.maximum(spread, np.median(np.abs(sample - centre[:, None]), axis=1))
+    return centre, np.where(reach > 0, reach, np.inf)

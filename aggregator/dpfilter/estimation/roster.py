@@ -1,0 +1,135 @@
+"""Who is present, with arrays of data about each of them, kept dense and in the order of their ids."""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dpfilter_sdk import InputError
+
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+Arrays = dict[str, NDArray[Any]]
+LAST_STEP = 2**62
+
+
+class Roster:
+    """The last axis of every array is the participant. `ids` is sorted; `heard` is the last report's step.
+
+    The order makes lookup a binary search, and results independent of the order of a step's rows.
+    """
+
+    def __init__(self, newcomer: Mapping[str, NDArray[Any]]) -> None:
+        self.newcomer = {"ids": np.zeros((), np.int64), "heard": np.zeros((), np.int64), **newcomer}
+        self.arrays: Arrays = {k: np.empty((*v.shape, 0), v.dtype) for k, v in self.newcomer.items()}
+
+    def __len__(self) -> int:
+        return len(self.arrays["ids"])
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        return self.arrays[name]
+
+    def find(self, ids: Ints) -> tuple[Ints, Flags]:
+        """The place of each id, or where it would be inserted, and whether it is there."""
+        known = self["ids"]
+        places = np.searchsorted(known, ids)
+        if not len(known):
+            return places, np.zeros(len(ids), bool)
+        return places, known.take(places, mode="clip") == ids
+
+    def admit(self, ids: Ints, step: int) -> None:
+        """Add participants who are not here yet; `ids` is sorted."""
+        places = np.searchsorted(self["ids"], ids) + np.arange(len(ids))
+        old = np.ones(len(self) + len(ids), bool)
+        old[places] = False
+        source = np.cumsum(old) - 1
+        for name, array in self.arrays.items():
+            if array.shape[-1]:
+                grown = array.take(source, axis=-1)
+                grown[..., places] = self.newcomer[name][..., None]
+            else:
+                grown = np.repeat(self.newcomer[name][..., None], len(ids), axis=-1)
+            self.arrays[name] = grown
+        self["ids"][places], self["heard"][places] = ids, step
+
+    def keep(self, staying: Flags) -> None:
+        if not staying.all():
+            places = np.flatnonzero(staying)
+            for name, array in self.arrays.items():
+                self.arrays[name] = array.take(places, axis=-1)
+
+    def without(self, ids: Ints) -> Flags:
+        """Flags for everybody but these."""
+        places, found = self.find(ids)
+        others = np.ones(len(self), bool)
+        others[places[found]] = False
+        return others
+
+    def chunks(self, size: int) -> Iterator[tuple[slice, Arrays]]:
+        """Views of at most `size` participants at a time."""
+        count = len(self)
+        pieces = -(-count // size)
+        if pieces == 1:
+            yield slice(0, count), self.arrays
+            return
+        for piece in range(pieces):
+            span = slice(piece * count // pieces, (piece + 1) * count // pieces)
+            yield span, {name: array[..., span] for name, array in self.arrays.items()}
+
+    def restore(self, arrays: Mapping[str, NDArray[Any]]) -> None:
+        count = len(saved(arrays, "ids", (None,)))
+        for name, one in self.newcomer.items():
+            self.arrays[name] = saved(arrays, name, (*one.shape, count)).astype(one.dtype, copy=False)
+
+
+def as_ids(ids: ArrayLike | Iterable[int | str]) -> Ints:
+    """Integers as they are, and each string as a 64-bit hash of it."""
+    if isinstance(ids, str | int | np.integer):
+        ids = [ids]
+    if isinstance(ids, np.ndarray) and ids.ndim == 1 and ids.dtype.kind in "iu":
+        return ids.astype(np.int64, copy=False)
+    if not isinstance(ids, Iterable) or getattr(ids, "ndim", 1) != 1:
+        raise InputError("ids must be a sequence of integers or strings")
+    return np.array([_as_id(one) for one in ids], np.int64)
+
+
+def _as_id(one: object) -> int:
+    if isinstance(one, str):
+        digest = hashlib.blake2b(one.encode(errors="surrogatepass"), digest_size=8).digest()
+        return int.from_bytes(digest, signed=True)
+    if isinstance(one, int | np.integer) and -(2**63) <= int(one) < 2**63:
+        return int(one)
+    raise InputError(f"an id must be a string or a 64-bit integer, not {one!r}")
+
+
+def check_distinct(ordered: Ints) -> None:
+    if (ordered[1:] == ordered[:-1]).any():
+        raise InputError("an id is listed twice in one step; a participant has one report a step")
+
+
+def later(clock: int, steps: int) -> int:
+    if not isinstance(steps, int | np.integer) or not 0 <= steps <= LAST_STEP - clock:
+        raise InputError(f"steps must be a whole number from 0 to {LAST_STEP - clock}, not {steps!r}")
+    return clock + int(steps)
+
+
+def saved(state: Mapping[str, NDArray[Any]], name: str, shape: tuple[int | None, ...]) -> NDArray[Any]:
+    """A copy of one array of a saved state, which must have this shape (None: any length)."""
+    array = np.array(state[name], order="C") if name in state else None
+    if (
+        array is None
+        or array.ndim != len(shape)
+        or any(want not in (None, have) for want, have in zip(shape, array.shape, strict=True))
+    ):
+        raise InputError(f"the saved state does not fit this study: {name!r} is missing or has another shape")
+    return array
+
+
+def prefixed(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> Arrays:
+    return {f"{prefix}.{name}": np.array(array) for name, array in arrays.items()}
+
+
+def section(prefix: str, state: Mapping[str, NDArray[Any]]) -> Arrays:
+    return {name[len(prefix) + 1 :]: state[name] for name in state if name.startswith(f"{prefix}.")}

@@ -1,0 +1,134 @@
+"""Checking the arguments of one step, and sorting its rows by model and id."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.toml_file import Floats
+
+from .roster import Ints, as_ids, check_distinct
+
+LARGEST_SIGMA = 1e70
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The reports of one model at one step, in the order of their ids."""
+
+    ids: Ints | None  # None: 0, 1, 2, ...
+    y: Floats  # (readings, rows)
+    sigma: Floats | float
+
+
+def split_rows(
+    study: Study,
+    default_sigmas: list[float],
+    noisy: ArrayLike,
+    ids: ArrayLike | Iterable[int | str] | None,
+    models: ArrayLike | None,
+    sigmas: ArrayLike | None,
+) -> list[Rows]:
+    """One `Rows` for each of the study's models."""
+    widths = [len(model.readings) for model in study.models.values()]
+    y = _reports(noisy, max(widths))
+    count = len(y)
+    which, sigma = _models(study, models, count), _sigmas(sigmas, count)
+    keys, order = None if ids is None else as_ids(ids), None
+    if keys is not None:
+        _check_length("ids", keys, count)
+        if not (keys[1:] > keys[:-1]).all():
+            order = np.argsort(keys)
+            keys = keys[order]
+            check_distinct(keys)
+    if order is not None and not isinstance(which, int):
+        which = which[order]
+    split = []
+    for index, (name, width) in enumerate(zip(study.models, widths, strict=True)):
+        if isinstance(which, int) and which == index:
+            own_ids, rows = keys, order
+        else:
+            places = np.empty(0, np.int64) if isinstance(which, int) else np.flatnonzero(which == index)
+            own_ids, rows = (
+                places if keys is None else keys[places],
+                places if order is None else order[places],
+            )
+        own = y if rows is None else y.take(rows, axis=0)
+        if len(own) and (
+            own.shape[1] < width or (own.shape[1] > width and np.isfinite(own[:, width:]).any())
+        ):
+            raise InputError(
+                f"a report of model {name!r} has {width} numbers; pad the rest of its row with NaN"
+            )
+        own_sigma = default_sigmas[index] if sigma is None else sigma
+        if rows is not None and isinstance(own_sigma, np.ndarray):
+            own_sigma = own_sigma[rows]
+        split.append(Rows(own_ids, own[:, :width].T if len(own) else np.empty((width, 0)), own_sigma))
+    return split
+
+
+def as_numbers(name: str, given: ArrayLike) -> Floats:
+    try:
+        array = np.asarray(given)
+        if array.dtype.kind in "fiubO":
+            return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"{name} must be an array of real numbers")
+
+
+def _reports(noisy: ArrayLike, width: int) -> Floats:
+    y = as_numbers("noisy", noisy)
+    if y.ndim == 1 and (width == 1 or not len(y)):
+        y = y.reshape(-1, width)
+    if y.ndim != 2 or y.shape[1] > width:
+        raise InputError(f"noisy must have the shape (participants, {width}), not {y.shape}")
+    return y
+
+
+def _models(study: Study, models: ArrayLike | None, count: int) -> Ints | int:
+    """The index of each row's model, or the one index of them all."""
+    names = study.model_names
+    if models is None or isinstance(models, str):
+        return names.index(study.model_name(models)) if count or models else 0
+    given = np.asarray(models, dtype=None if isinstance(models, np.ndarray) else object)
+    if given.ndim == 0:
+        given = np.full(count, given)
+    _check_length("models", given, count)
+    if given.dtype.kind in "iu":
+        indices = given.astype(np.int64, copy=False)
+    else:
+        indices = np.full(count, -1)
+        for index, name in enumerate(names):
+            if given.dtype.kind in "UO":
+                indices[given == name] = index
+            if given.dtype.kind == "O":
+                indices[given == index] = index
+    if not count:
+        return 0
+    least, most = int(indices.min()), int(indices.max())
+    if least < 0 or most >= len(names):
+        wrong = given[(indices < 0) | (indices >= len(names))].tolist()[0]
+        raise InputError(f"a model must be one of {', '.join(map(repr, names))} or its index, not {wrong!r}")
+    return least if least == most else indices
+
+
+def _sigmas(sigmas: ArrayLike | None, count: int) -> Floats | float | None:
+    if sigmas is None:
+        return None
+    sigma = as_numbers("sigmas", sigmas)
+    if sigma.ndim:
+        _check_length("sigmas", sigma, count)
+    if not ((sigma >= 0) & (sigma <= LARGEST_SIGMA)).all():
+        raise InputError(f"sigmas must lie between 0 and {LARGEST_SIGMA:g}")
+    return sigma if sigma.ndim else float(sigma)
+
+
+def _check_length(name: str, array: NDArray[Any], count: int) -> None:
+    if array.shape != (count,):
+        raise InputError(
+            f"{name} must have one entry for each of the {count} rows, not the shape {array.shape}"
+        )
