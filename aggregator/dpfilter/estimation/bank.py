@@ -14,7 +14,7 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.toml_file import Floats
 
 from . import outliers
-from .dynamics import own_dynamics, transition
+from .dynamics import joseph, own_dynamics, transition
 from .factors import Evidence
 from .misfit import Tally, fresh_record
 from .roster import Arrays, Flags, Ints, Roster
@@ -100,13 +100,12 @@ class Bank:
         return transition(self.own.A, self.own.Q, steps)
 
     def _cap(self, part: Arrays) -> None:
-        """Replace states that have run away by "unknown", before they overflow."""
-        x, P, U, ceiling = part["x"], part["P"], part["U"], self.own.ceiling
-        lost = ~((np.einsum("iip->ip", P) + np.einsum("ifp,ifp->ip", U, U) <= ceiling) & (np.abs(x) < 1e150))
+        x, P, U = part["x"], part["P"], part["U"]
+        lost = self.own.lost(x, np.einsum("iip->ip", P) + np.einsum("ifp,ifp->ip", U, U))
         if lost.any():
             state, who = np.nonzero(lost)
             P[state, :, who] = P[:, state, who] = U[state, :, who] = 0.0
-            x[state, who], P[state, state, who] = self.own.x0[state], ceiling
+            x[state, who], P[state, state, who] = self.own.x0[state], self.own.unknown
 
     def update(
         self,
@@ -191,7 +190,7 @@ class Bank:
         for i in range(len(c)):
             P[i] -= k[i] * Pc
         if len(stiff):
-            P[:, :, stiff] = _joseph(before, k[:, stiff], c, np.broadcast_to(r, s.shape)[stiff])
+            P[:, :, stiff] = joseph(before, k[:, stiff], c, np.broadcast_to(r, s.shape)[stiff])
         return heard, used
 
     def _screen(
@@ -229,12 +228,3 @@ def _spread(P: Floats, c: Floats, r: Floats | float) -> tuple[Floats, Floats]:
     np.maximum(s, 0.0, out=s)
     s += r
     return Pc, s
-
-
-def _joseph(P: Floats, k: Floats, c: Floats, r: Floats) -> Floats:
-    """(I - k c) P (I - k c)' + k r k', with P's diagonal raised by more than rounding can take away."""
-    identity = np.eye(len(c))[:, :, None]
-    F = identity - k[:, None] * c[:, None]
-    FP = np.einsum("ijp,jkp->ikp", F, P * (1 + 4e-16 * len(c) * identity))
-    after = np.einsum("ikp,jkp->ijp", FP, F) + k[:, None] * k * r
-    return np.asarray((after + after.transpose(1, 0, 2)) / 2)

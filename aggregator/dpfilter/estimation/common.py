@@ -27,8 +27,7 @@ class Common:
 
     def __init__(self, study: Study, shared: Shared) -> None:
         models = study.models.values()
-        sigma = max(map(study.sigma, study.models))
-        self.own = shared_dynamics(shared, np.vstack([model.H for model in models]), sigma)
+        self.own = shared_dynamics(study)
         self._noise = root(self.own.Q)
         self._shapes = {model.name: jump_shapes(shared.A, model.H) for model in models}
         self.c, self.Uc = self.own.x0.copy(), root(self.own.P0)
@@ -40,14 +39,11 @@ class Common:
         """Move on by this many steps; the banks have done so already."""
         A, Q = transition(self.own.A, self.own.Q, steps)
         c, Uc, noise = A @ self.c, A @ self.Uc, self._noise
-        lost = ~((np.diag(Q) + (Uc**2).sum(axis=1) <= self.own.ceiling) & (np.abs(c) < 1e150))
+        lost = self.own.lost(c, np.diag(Q) + (Uc**2).sum(axis=1))
         if steps > 1 or lost.any() or self.widening.any():
-            Q = np.where(lost | lost[:, None], 0.0, Q)
+            Q = np.where(lost | lost[:, None], 0.0, Q) + np.diag(lost * self.own.unknown)
             c[lost], Uc[lost] = self.own.x0[lost], 0.0
-            unknown = np.eye(len(c))[:, lost] * np.sqrt(self.own.ceiling if self.own.unstable else 0.0)
-            if not self.own.unstable:
-                Q[lost, lost] = 1e24 * max(self.own.P0.max(), self.own.Q.max())
-            noise = np.hstack([root(Q), root(self.widening), unknown])
+            noise = np.hstack([root(Q), root(self.widening)])
             self.widening = np.zeros_like(Q)
         self.c = c
         self._compress(banks, Uc, noise)

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dpfilter_sdk.study import Model, Shared
+from dpfilter_sdk.study import Model, Study
 from dpfilter_sdk.toml_file import Floats
 
-LOOKAHEAD = 8  # steps of readings by which the states are compared, to explain a jump
+SOON, LASTING = 8, 128  # steps of readings by which states are compared, to explain a jump
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,11 @@ class Dynamics:
     x0: Floats
     P0: Floats
     unstable: bool
-    ceiling: float  # a state with a larger variance is unknown, and is not propagated further
+    unknown: float  # the variance of a state about which nothing is known
+
+    def lost(self, mean: Floats, variance: Floats) -> NDArray[np.bool_]:
+        """Which states have run away, and must be replaced by "unknown" before they overflow."""
+        return ~((variance <= (self.unknown if self.unstable else 1e200)) & (np.abs(mean) < 1e100))
 
 
 def own_dynamics(model: Model, sigma: float) -> Dynamics:
@@ -44,10 +49,12 @@ def own_dynamics(model: Model, sigma: float) -> Dynamics:
     return _dynamics(A, Q, C, r, L, x0, P0, sigma)
 
 
-def shared_dynamics(shared: Shared, H: Floats, sigma: float) -> Dynamics:
-    """The shared state, as the readings with the rows of H see it."""
-    Q = shared.B @ shared.B.T
-    return _dynamics(shared.A, Q, H, np.zeros(len(H)), shared.L, shared.x0, shared.P0, sigma)
+def shared_dynamics(study: Study) -> Dynamics:
+    """The shared state alone: each model has its own H, so there are no readings."""
+    shared, sigma = study.shared, max(map(study.sigma, study.models))
+    assert shared
+    Q, C = shared.B @ shared.B.T, np.zeros((0, len(shared.A)))
+    return _dynamics(shared.A, Q, C, np.zeros(0), shared.L, shared.x0, shared.P0, sigma)
 
 
 def _dynamics(
@@ -55,8 +62,8 @@ def _dynamics(
 ) -> Dynamics:
     unstable = bool(np.abs(np.linalg.eigvals(A)).max() > 1 + 1e-6)
     # Beyond 1e12 ordinary deviations, rounding in the mean would outweigh the next report's noise.
-    ceiling = 1e24 * max(P0.max(), Q.max(), sigma**2) if unstable else np.inf
-    return Dynamics(A, Q, C, r, L, x0, (P0 + P0.T) / 2, unstable, min(ceiling, 1e200))
+    unknown = min(1e24 * max(float(P0.max()), float(Q.max()), sigma**2), 1e190)
+    return Dynamics(A, Q, C, r, L, x0, (P0 + P0.T) / 2, unstable, unknown)
 
 
 def transition(A: Floats, Q: Floats, steps: int) -> tuple[Floats, Floats]:
@@ -70,6 +77,15 @@ def transition(A: Floats, Q: Floats, steps: int) -> tuple[Floats, Floats]:
                 F, W = A @ F, A @ W @ A.T + Q
             A, Q, steps = A @ A, A @ Q @ A.T + Q, steps >> 1
         return F, (W + W.T) / 2
+
+
+def joseph(P: Floats, k: Floats, c: Floats, r: Floats) -> Floats:
+    """(I - k c) P (I - k c)' + k r k', with P's diagonal raised by more than rounding can take away."""
+    identity = np.eye(len(c))[:, :, None]
+    F = identity - k[:, None] * c[:, None]
+    FP = np.einsum("ijp,jkp->ikp", F, P * (1 + 4e-16 * len(c) * identity))
+    after = np.einsum("ikp,jkp->ijp", FP, F) + k[:, None] * k * r
+    return np.asarray((after + after.transpose(1, 0, 2)) / 2)
 
 
 def root(P: Floats) -> Floats:
@@ -98,15 +114,16 @@ def jump_shapes(A: Floats, C: Floats) -> tuple[Floats, Floats]:
     """
     responses = [C]
     with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(LOOKAHEAD - 1):
+        for _ in range(LASTING - 1):
             responses.append(responses[-1] @ A)
     seen = np.clip(np.nan_to_num(np.array(responses)), -1e100, 1e100)  # (steps, readings, states)
-    each, overall = (_inverse(np.sqrt((seen**2).mean(axis=axes))) for axes in (0, (0, 1)))
-    design = seen.reshape(-1, len(A)) * overall
-    target = np.tile(np.eye(len(C)), (LOOKAHEAD, 1))
-    offset = np.linalg.lstsq(design, target, rcond=1e-4)[0].T * overall
-    moved = (offset * C).sum(axis=1)
-    offset *= _inverse(np.where(moved > 1e-3, moved, 0.0))[:, None]
+    each, overall = (_inverse(np.sqrt((seen[:SOON] ** 2).mean(axis=axes))) for axes in (0, (0, 1)))
+    unit = _inverse(np.sqrt((seen**2).mean(axis=(0, 1))))
+    target = np.tile(np.eye(len(C)), (LASTING, 1))
+    offset = np.linalg.lstsq(seen.reshape(-1, len(A)) * unit, target, rcond=1e-4)[0].T * unit
+    # Where no change of state lasts, the smallest one that moves the reading serves.
+    offset = np.where((offset * C).sum(axis=1, keepdims=True) > 1e-2, offset, C * overall**2)
+    offset *= _inverse((offset * C).sum(axis=1))[:, None]
     # A state that a reading barely sees is measured by the readings that see it best.
     return offset, np.minimum(each, 10 * overall)
 

@@ -15,6 +15,7 @@ from .bank import Bank
 from .common import Common
 from .factors import Evidence
 from .misfit import ALARM, Tally, fresh_record, misfit_of, note
+from .retuning import check_same_devices, same_shared_states, same_states
 from .roster import Arrays, as_ids, later, prefixed, saved, section
 from .rows import split_rows
 from .statistic import fleet_mean
@@ -103,8 +104,12 @@ class FleetFilter:
         new = FleetFilter(study)
         check_same_devices(self.study, new.study)
         new._clock, new._moved = self._clock, self._moved
-        same_shared = shared_states(self.study) == shared_states(new.study)
-        if same_shared and self._common and new._common and self._common.started:
+        if (
+            same_shared_states(self.study, new.study)
+            and self._common
+            and new._common
+            and self._common.started
+        ):
             new._common.restore(self._common.state())
             new._match_factors()
         elif new._common:
@@ -112,7 +117,7 @@ class FleetFilter:
         before = {bank.model.name: bank for bank in self._banks}
         for bank in new._banks:
             if old := before.get(bank.model.name):
-                bank.inherit(old, same_shared and old.model.states == bank.model.states)
+                bank.inherit(old, same_states(self.study, new.study, bank.model.name))
         self.__dict__.update(new.__dict__)
         self._forget()
 
@@ -189,15 +194,3 @@ class FleetFilter:
         misfit = max(misfit_of(bank.record) for bank in banks)
         trusted = misfit < ALARM and not troubled and left_out <= DOUBTFUL_SHARE * present
         return Estimate(value, covariance, present, reports, misfit, trusted)
-
-
-def shared_states(study: Study) -> tuple[str, ...]:
-    return study.shared.states if study.shared else ()
-
-
-def check_same_devices(old: Study, new: Study) -> None:
-    for name in old.models:
-        if name not in new.models or new.fingerprint(name) != old.fingerprint(name):
-            raise InputError(
-                f"the new study changes what the devices of model {name!r} use, so it is no retuning"
-            )

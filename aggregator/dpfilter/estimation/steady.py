@@ -1,0 +1,183 @@
+"""The error that the filters settle to when everybody reports, at a cost independent of the fleet's size.
+
+The participants of one model are then alike, so the mean of their reports says all that the reports say
+about the mean of their states. That leaves one small system: the shared state, and each model's mean.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.masking import fixed_point
+from dpfilter_sdk.toml_file import Floats
+
+from .dynamics import block_diagonal, jump_shapes, own_dynamics, shared_dynamics, transition
+from .sums import SumFilter
+
+MECHANISMS = ("none", "input-naive", "input", "masked")
+WARM_UP = 64  # plain Riccati steps, which use up a diffuse P0
+DOUBLINGS = 24  # so the horizon is 17 million steps
+SETTLED = 0.05  # of a sudden change
+LONGEST_SETTLING = 2**17
+MAX_STATES = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Steady:
+    covariance: Floats  # of the estimate's error; inf in the row and column of one that grows for ever
+    settling_steps: int | None  # until the error after a sudden change stays within 5% of it; None: never
+
+
+@dataclass(frozen=True, eq=False)
+class _Means:
+    """x' = A x + noise (Q), y = C x + noise (R), z = L x. The filter is unaware of the noise `unseen`."""
+
+    A: Floats
+    Q: Floats
+    C: Floats
+    R: Floats
+    L: Floats
+    P0: Floats
+    unseen: Floats
+
+
+def fleet_errors(study: Study, counts: Mapping[str, int], mechanism: str) -> Steady:
+    """The steady state of a fleet with `counts[model]` participants, under one of `MECHANISMS`."""
+    if mechanism not in MECHANISMS:
+        raise InputError(f"mechanism must be one of {', '.join(MECHANISMS)}, not {mechanism!r}")
+    if study.events:
+        raise InputError(f"{mechanism!r} needs a study with [models]; this is an event study")
+    if mechanism == "masked":
+        SumFilter.check(study)
+    system = _means(study, counts, mechanism)
+    with np.errstate(all="ignore"):
+        covariance, K = _limit(system)
+        return Steady(covariance, _settling(system, K) if np.isfinite(covariance).all() else None)
+
+
+def _means(study: Study, counts: Mapping[str, int], mechanism: str) -> _Means:
+    for name, count in counts.items():
+        study.model_name(name)
+        if not isinstance(count, int | np.integer) or not 0 <= count <= 10**15:
+            raise InputError(f"the number of participants must lie between 0 and 1e15, not {count!r}")
+    sizes = {name: float(counts[name]) for name in study.models if counts.get(name)}
+    if not sizes:
+        raise InputError("the fleet needs at least one participant")
+    total = sum(sizes.values())
+    scale = 1 / total if study.statistic == "mean" else 1.0
+    owns = [own_dynamics(study.models[name], study.sigma(name)) for name in sizes]
+    blocks = [
+        (own.A, own.Q / n, own.P0 / n, own.L * n * scale) for own, n in zip(owns, sizes.values(), strict=True)
+    ]
+    C = block_diagonal(*(own.C for own in owns))
+    if study.shared:
+        shared = shared_dynamics(study)
+        blocks.append((shared.A, shared.Q, shared.P0, shared.L * total * scale))
+        C = np.hstack([C, np.vstack([study.models[name].H for name in sizes])])
+    if C.shape[1] > MAX_STATES:
+        raise InputError(
+            f"a steady state is computed for at most {MAX_STATES} states in all, not {C.shape[1]}"
+        )
+    A, Q, P0 = (block_diagonal(*(block[i] for block in blocks)) for i in range(3))
+    sensor, privacy = np.zeros(0), np.zeros(0)
+    for own, (name, n) in zip(owns, sizes.items(), strict=True):
+        noise = (
+            2 * (fixed_point(study, name).sigma / n) ** 2
+            if mechanism == "masked"
+            else study.sigma(name) ** 2 / n
+        )
+        sensor, privacy = np.append(sensor, own.r / n), np.append(privacy, np.full(len(own.r), noise))
+    moving = np.diag(C @ Q @ C.T)
+    # Perfect sensors get a trace of noise, which keeps the innovations' covariance invertible.
+    R = np.maximum(sensor, 1e-12 * np.where(moving > 0, moving, privacy))
+    R += privacy * (mechanism in ("input", "masked"))
+    L = np.hstack([block[3] for block in blocks])
+    return _Means(A, Q, C, np.diag(R), L, P0, np.diag(privacy * (mechanism == "input-naive")))
+
+
+def _update(system: _Means, P: Floats) -> tuple[Floats, Floats]:
+    """The Kalman gain for the predicted covariance P, and the filtered covariance."""
+    C, R = system.C, system.R
+    K = np.linalg.lstsq(*_balanced(C @ P @ C.T + R, C @ P), rcond=1e-15)[0].T / np.sqrt(
+        np.diag(C @ P @ C.T + R)
+    )
+    F = np.eye(len(P)) - K @ C
+    after = F @ P @ F.T + K @ R @ K.T
+    return K, (after + after.T) / 2
+
+
+def _balanced(S: Floats, right: Floats) -> tuple[Floats, Floats]:
+    scale = np.sqrt(np.diag(S))[:, None]
+    return S / scale / scale.T, right / scale
+
+
+def _doublings(system: _Means) -> Iterator[tuple[int, Floats]]:
+    """The predicted covariance 1, 2, 4, ... steps after the warm-up, for as long as it is finite.
+
+    This is the doubling algorithm, applied to the difference from the warm-up's last covariance. It
+    follows the filter from P0, so it needs no stabilising solution of the Riccati equation to exist.
+    """
+    A, C, P = system.A, system.C, system.P0
+    for _ in range(WARM_UP):
+        after = A @ _update(system, P)[1] @ A.T + system.Q
+        if not after.max() < 1e100:
+            break
+        P = after
+    K, filtered = _update(system, P)
+    F, H = A - A @ K @ C, A @ filtered @ A.T + system.Q - P
+    G = C.T @ np.linalg.solve(C @ P @ C.T + system.R, C)
+    yield 1, P
+    for doubling in range(DOUBLINGS + 1):
+        if not all(np.abs(M).max() < 1e150 for M in (F, G, H)):
+            return
+        yield 2**doubling, P + H
+        W = np.linalg.inv(np.eye(len(A)) + H @ G)
+        F, G, H = F @ W @ F, G + F.T @ G @ W @ F, H + F @ W @ H @ F.T
+        G, H = (G + G.T) / 2, (H + H.T) / 2
+
+
+def _limit(system: _Means) -> tuple[Floats, Floats]:
+    """The limit of the estimate's error covariance, and the gain there."""
+    A, C, L = system.A, system.C, system.L
+    history: list[Floats] = []
+    growing = np.zeros(len(L), bool)
+    for steps, P in _doublings(system):
+        K, filtered = _update(system, P)
+        if system.unseen.any():
+            filtered = filtered + transition(A - K @ C @ A, K @ system.unseen @ K.T, WARM_UP + steps)[1]
+        covariance = L @ filtered @ L.T
+        history.append(np.diag(covariance))
+        growing |= ~(history[-1] <= 1e12 * history[0]) & (history[0] > 0)
+        recent = np.array(history[-3:])
+        if steps >= 1024 and (growing | (np.ptp(recent, axis=0) <= 1e-6 * recent[-1])).all():
+            break
+    else:  # a variance that still changes at the horizon has no limit, or the limit zero
+        last, before = history[-1], history[max(len(history) - 2, 0)]
+        growing |= (last > 1.5 * before) | (last > 1e90)
+        vanishing = last < 0.6 * before
+        covariance = np.where(vanishing | vanishing[:, None], 0.0, covariance)
+    return np.where(growing | growing[:, None], np.inf, (covariance + covariance.T) / 2), K
+
+
+def _settling(system: _Means, K: Floats) -> int | None:
+    """How many estimates it takes until all later ones are within 5% of a sudden change of one output.
+
+    The change of state is the one that comes closest to a lasting change of that output.
+    """
+    A, L = system.A, system.L
+    F = np.eye(len(A)) - K @ system.C
+    errors = (F @ jump_shapes(A, L)[0].T).T[:, :, None]  # (outputs, states, steps)
+    F = F @ A
+    while errors.shape[2] < 256:
+        errors, F = np.concatenate([errors, F @ errors], axis=2), F @ F
+    sizes = []
+    for _ in range(LONGEST_SETTLING // 256):
+        sizes.append(np.abs(np.einsum("os,ost->ot", L, errors)).max(axis=0))
+        errors = F @ errors
+        if sizes[-1].max() < 1e-6:
+            break
+    outside = np.flatnonzero(~(np.concatenate(sizes) <= SETTLED))
+    steps = int(outside[-1]) + 1 if len(outside) else 0
+    return steps if steps <= LONGEST_SETTLING // 2 else None

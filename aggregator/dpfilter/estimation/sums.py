@@ -1,0 +1,218 @@
+"""The filter of a masked study, where the aggregator sees one noisy sum for each model and step."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.masking import fixed_point
+from dpfilter_sdk.study import Model, as_study
+from dpfilter_sdk.toml_file import FilePath, Floats
+
+from ..estimate import Estimate
+from .dynamics import jump_shapes, own_dynamics
+from .misfit import ALARM, Tally, fresh_record, misfit_of, note
+from .outliers import GATE, LARGEST
+from .retuning import check_same_devices, same_states
+from .roster import Ints, as_ids, check_distinct, later, saved
+from .rows import as_numbers
+from .totals import SUMMED, Group, Totals
+
+MAX_TOTALS = 512  # each participant costs this many numbers for each of its states
+
+
+class SumFilter:
+    """Estimates the statistic over everybody present, from sums over those who reported.
+
+    The band allows for who is missing. Where a participant's own state drifts, as a position does,
+    every change in who reports costs most of that step's information, and the band widens to match.
+    """
+
+    def __init__(self, study: Study | FilePath) -> None:
+        self.study = study = as_study(study)
+        self.check(study)
+        self._totals = Totals(study)
+        self._noises = [2 * fixed_point(study, name).sigma ** 2 for name in study.models]
+        self._records = [fresh_record(len(model.readings)) for model in study.models.values()]
+        self._clock = 0  # the steps so far
+        self._moved = 0  # the step that the states refer to; 0 until somebody reports
+
+    @staticmethod
+    def check(study: Study) -> None:
+        """Raise `InputError`, with the reason, if masked sums cannot give an honest estimate."""
+        if study.events:
+            raise InputError("masked sums need a study with [models]; this is an event study")
+        size = len(study.shared.states) if study.shared else 0
+        for name, model in study.models.items():
+            own = own_dynamics(model, study.sigma(name))
+            size += 2 * len(own.A)
+            if own.unstable:
+                raise InputError(
+                    f"models.{name}.A is unstable: its participants drift apart exponentially, "
+                    "so a masked sum says nothing once one of them is missing"
+                )
+        if size > MAX_TOTALS:
+            raise InputError(
+                f"masked sums allow {MAX_TOTALS} states, counting each model's twice; this study has {size}"
+            )
+
+    @property
+    def participants(self) -> int:
+        """How many are present now."""
+        return sum(len(group.roster) for group in self._totals.groups)
+
+    def step(self, sums: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> Estimate:
+        """Use one step's sums: for each model that has one, who is in it, and its noisy value."""
+        given = self._checked(sums)
+        self._clock = later(self._clock, 1)
+        totals, reports, troubled = self._totals, 0, False
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self._moved:
+                totals.predict(self._clock - self._moved)
+                if not np.isfinite(totals.P).all():  # a gap too long for floating point
+                    totals = self._totals = self._fresh_totals(self.study)
+            if self._moved or given:
+                self._moved = self._clock
+            for index, (ids, y) in given.items():
+                group, model = totals.groups[index], self.study.models[self.study.model_names[index]]
+                self._seat(group, ids)
+                tallies = [
+                    self._update(group, model, j, y[j], len(ids), self._noises[index]) for j in range(len(y))
+                ]
+                troubled |= note(self._records[index], tallies) or any(tally.rejected for tally in tallies)
+                reports += len(ids) * any(tally.count for tally in tallies)
+        self._forget()
+        return self._estimate(reports, troubled)
+
+    def skip(self, steps: int) -> None:
+        """Pass over steps without sums. The cost grows only with log(steps)."""
+        self._clock = later(self._clock, steps)
+        self._forget()
+
+    def leave(self, ids: ArrayLike | Iterable[int | str]) -> None:
+        """These participants are absent from the next step on. Unknown ids are ignored."""
+        keys = as_ids(ids)
+        for group in self._totals.groups:
+            self._totals.remove(group, group.roster.without(keys))
+
+    def retune(self, study: Study | FilePath) -> None:
+        """Carry on under another study for the same devices. Everybody stays present.
+
+        What is known is kept if all states keep their names, and starts again from x0 and P0 if not.
+        """
+        new = SumFilter(study)
+        check_same_devices(self.study, new.study)
+        sizes = [[len(group.own.A) for group in each._totals.groups] for each in (self, new)]
+        if (
+            self._moved
+            and self.study.model_names == new.study.model_names
+            and sizes[0] == sizes[1]
+            and all(same_states(self.study, new.study, name) for name in self.study.models)
+        ):
+            new._totals.restore(self._totals.state())
+        else:
+            new._totals = self._fresh_totals(new.study)
+        new._clock, new._moved = self._clock, self._moved
+        self.__dict__.update(new.__dict__)
+        self._forget()
+
+    def state(self) -> dict[str, NDArray[Any]]:
+        """Everything that `restore` needs, as plain arrays that `numpy.savez` can write."""
+        clock = np.array([self._clock, self._moved], np.int64)
+        return {**self._totals.state(), "clock": clock, "records": np.vstack(self._records)}
+
+    @classmethod
+    def restore(cls, study: Study | FilePath, state: Mapping[str, NDArray[Any]]) -> "SumFilter":
+        """The filter that gave this `state` under this study. It continues bit for bit."""
+        sums = cls(study)
+        sums._clock, sums._moved = saved(state, "clock", (2,)).tolist()
+        sums._totals.restore(dict(state))
+        records = saved(state, "records", np.vstack(sums._records).shape)
+        sums._records = np.split(records, np.cumsum([len(record) for record in sums._records])[:-1])
+        return sums
+
+    def _checked(self, sums: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> dict[int, tuple[Ints, Floats]]:
+        """The sums that hold somebody, by the index of their model, with their ids sorted."""
+        given = {}
+        for name, (ids, noisy) in sums.items():
+            width = len(self.study.readings(name))
+            keys, y = np.sort(as_ids(ids)), np.atleast_1d(as_numbers("a sum", noisy))
+            if y.shape != (width,):
+                raise InputError(f"a sum of model {name!r} must have the shape ({width},), not {y.shape}")
+            if len(keys) and np.isfinite(y).any():
+                given[self.study.model_names.index(name)] = keys, y
+        if given:
+            check_distinct(np.sort(np.concatenate([keys for keys, _ in given.values()]), kind="stable"))
+        return dict(sorted(given.items()))
+
+    def _fresh_totals(self, study: Study) -> Totals:
+        """The present participants, with nothing known of their states."""
+        totals = Totals(study)
+        for name, old in zip(self.study.models, self._totals.groups, strict=True):
+            if len(old.roster):
+                totals.include(
+                    totals.groups[study.model_names.index(name)], old.roster["ids"], old.roster["heard"]
+                )
+        return totals
+
+    def _seat(self, group: Group, ids: Ints) -> None:
+        new = ids[~group.roster.find(ids)[1]]
+        if len(new):
+            self.leave(new)  # whoever reports under another model starts afresh there
+            group.roster.admit(new, self._clock)
+        summed = ~group.roster.without(ids)
+        group.roster["heard"][summed] = self._clock
+        self._totals.regroup(group, summed, np.ones(len(summed), bool))
+
+    def _update(self, group: Group, model: Model, j: int, y: float, count: int, noise: float) -> Tally:
+        """Use reading j of a sum: y = C (S + sum of m_i) + count H c + noise."""
+        totals, own = self._totals, group.own
+        low, high = (-LARGEST, LARGEST) if model.bounds is None else count * model.bounds[j]
+        if not low - GATE * math.sqrt(noise) <= y <= high + GATE * math.sqrt(noise):
+            return Tally(rejected=1)  # no honest fleet can add up to this
+        h, r = np.zeros(len(totals.k)), noise + count * own.r[j]
+        h[totals.c], h[group.S] = count * model.H[j], own.C[j]
+        e = y - h @ totals.k - own.C[j] @ group.roster["m"] @ (group.roster["cell"] == SUMMED)
+        z = e / math.sqrt(totals.variance(h) + r)
+        if abs(z) > GATE:
+            self._widen(group, model, j, e / count, count)
+        totals.update(h, e, r)
+        return Tally(1, z * z, z)
+
+    def _widen(self, group: Group, model: Model, j: int, jump: float, count: int) -> None:
+        """A sum that the model cannot explain: allow that any state has jumped, for everybody alike."""
+        totals, n = self._totals, len(model.A)
+        offset, anything = (shape[j] * jump for shape in jump_shapes(model.A, model.C))
+        where = np.zeros((len(totals.k), n))
+        where[group.T][:n], where[group.S][:n] = len(group.roster) * np.eye(n), count * np.eye(n)
+        if totals.shared and not anything.any():
+            offset, anything = (shape[j] * jump for shape in jump_shapes(totals.shared.A, model.H))
+            where = np.eye(len(totals.k))[:, totals.c]
+        totals.P += where @ (9 * np.outer(offset, offset) + np.diag(anything**2)) @ where.T
+
+    def _forget(self) -> None:
+        oldest = max(self._clock - self.study.forget_after, 0)
+        for group, record in zip(self._totals.groups, self._records, strict=True):
+            self._totals.remove(group, group.roster["heard"] >= oldest)
+            if not len(group.roster):
+                record[:] = fresh_record(len(record))
+
+    def _estimate(self, reports: int, troubled: bool) -> Estimate:
+        totals, present, outputs = self._totals, self.participants, len(self.study.names)
+        if not present:
+            return Estimate.of_nobody(outputs)
+        L, known = np.zeros((outputs, len(totals.k))), np.zeros(outputs)
+        if totals.shared:
+            L[:, totals.c] = present * totals.shared.L
+        for group in totals.groups:
+            L[:, group.T] = group.own.L
+            known += group.own.L @ group.roster["m"].sum(axis=1)
+        scale = 1 / present if self.study.statistic == "mean" else 1.0
+        covariance = scale**2 * (L @ totals.P @ L.T)
+        misfit = max(misfit_of(r) for r, g in zip(self._records, totals.groups, strict=True) if len(g.roster))
+        trusted = misfit < ALARM and not troubled
+        value = scale * (L @ totals.k + known)
+        return Estimate(value, (covariance + covariance.T) / 2, present, reports, misfit, trusted)
