@@ -35,12 +35,14 @@ def input_normal(system: System) -> System:
     A, B, C = map(Dyadic.of, (system.A, system.B, system.C))
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            for _ in range(4):
-                root, inverse, condition = _gramian_root(system)
+            scales = _balance(system)
+            for _ in range(5):
+                root, inverse, condition = _gramian_root(system, scales)
                 T = Dyadic.of(root)
                 S = _refined_inverse(T, Dyadic.of(inverse))
                 A, B, C = S @ A @ T, S @ B, C @ T
                 system = System(A.floats(), B.floats(), C.floats(), system.D)
+                scales = np.ones_like(scales)
                 if condition < 1e6:
                     break
     except (ArithmeticError, np.linalg.LinAlgError):
@@ -65,9 +67,17 @@ def power_sum(A: Floats) -> float:
     raise InputError(_UNPROVEN)
 
 
-def _gramian_root(system: System) -> tuple[Floats, Floats, float]:
+def _balance(system: System) -> Floats:
+    """A unit for each state, so that what flows into it is about as large as what flows out."""
+    into, out = np.abs(system.B).sum(axis=1, keepdims=True), np.abs(system.C).sum(axis=0, keepdims=True)
+    loop = np.block([[np.abs(system.A), into / (into.max() or 1)], [out / (out.max() or 1), 0]])
+    with np.errstate(invalid="ignore"):  # SciPy casts the scales to integers, for a permutation unused here
+        scales: Floats = matrix_balance(loop, permute=False, separate=True)[1][0]
+    return scales[:-1]
+
+
+def _gramian_root(system: System, scales: Floats) -> tuple[Floats, Floats, float]:
     """T with T T' near the controllability Gramian, its inverse, and its condition number."""
-    _, (scales, _) = matrix_balance(system.A, permute=False, separate=True)
     A, U = schur(system.A * scales / scales[:, None])
     B, C = U.T @ (system.B / scales[:, None]), (system.C * scales) @ U
     reach, sight = _square_root_sum(A, B), _square_root_sum(A.T, C.T)

@@ -97,11 +97,12 @@ def as_system(system: Any) -> System | Fir:
         raise InputError("this system is in continuous time; discretise it first")
     if hasattr(system, "A"):
         return System(system.A, system.B, system.C, system.D)
-    if hasattr(system, "to_tf") and not hasattr(system, "isdtime"):
-        fraction = system.to_tf()
-        return _matrix_of([[_proper(num, fraction.den)] for num in np.atleast_2d(fraction.num)])
+    if hasattr(system, "gain") and np.ndim(system.zeros) == 1:
+        return _cascade(system.zeros, system.poles, system.gain)
     if not hasattr(system, "num"):
         raise InputError(f"expected a state-space system or a transfer function, not {type(system).__name__}")
+    if not hasattr(system, "isdtime"):  # SciPy's has one input
+        return _matrix_of([[_proper(num, system.den)] for num in np.atleast_2d(system.num)])
     return _matrix_of([list(map(_proper, *row)) for row in zip(system.num, system.den, strict=True)])
 
 
@@ -132,17 +133,31 @@ def _fraction(numerator: ArrayLike, denominator: ArrayLike) -> System | Fir:
     if b.ndim != 1 or a.ndim != 1 or not b.size or not a.size or abs(a[0]) < 1 / LARGEST_ENTRY:
         raise InputError("b and a must be lists of coefficients, and a[0] must not be zero")
     b, a = b / a[0], np.trim_zeros(a / a[0], "b")
-    return Fir(b) if len(a) == 1 else _companion(b, a)
+    return Fir(b) if len(a) == 1 else _direct_form(b, a)
 
 
-def _companion(b: Floats, a: Floats) -> System:
-    n = max(len(a), len(b)) - 1
-    if n > MAX_STATES:
-        raise InputError(f"a recursive filter may have an order of up to {MAX_STATES}, not {n}")
-    b, a = (np.pad(p, (0, n + 1 - len(p))) for p in (b, a))
-    A = np.eye(n, k=-1)
-    A[:1] = -a[1:]
-    return System(A, np.eye(n, 1), b[1:] - b[0] * a[1:], b[0])
+def _direct_form(b: Floats, a: Floats) -> System:
+    """The state is the past inputs, then the past outputs. Nothing is multiplied, so nothing is rounded."""
+    k, row = len(b) - 1, np.concatenate([b[1:], -a[1:]])
+    if len(row) > MAX_STATES:
+        raise InputError(f"b and a may need up to {MAX_STATES} states between them, not {len(row)}")
+    A, B = np.eye(len(row), k=-1), np.eye(len(row), 1)
+    A[k : k + 1], B[k : k + 1] = row, b[0]
+    return System(A, B, row, b[0])
+
+
+def _cascade(zeros: Floats, poles: Floats, gain: float) -> System:
+    """Second-order sections in series: one long polynomial would move poles that lie close together."""
+    from scipy.signal import zpk2sos  # slow to import
+
+    if len(zeros) > len(poles):
+        raise InputError("this transfer function is not causal: it has more zeros than poles")
+    G = _direct_form(np.eye(len(poles) - len(zeros) + 1)[-1], np.ones(1))  # the delay that sections omit
+    for section in zpk2sos(zeros, poles, gain):
+        H = _direct_form(section[:3], section[3:])
+        A = np.block([[G.A, np.zeros((len(G.A), len(H.A)))], [H.B @ G.C, H.A]])
+        G = System(A, np.vstack([G.B, H.B @ G.D]), np.hstack([H.D @ G.C, H.C]), H.D @ G.D)
+    return G
 
 
 def _matrix_of(entries: Sequence[Sequence[System | Fir]]) -> System | Fir:
@@ -153,7 +168,7 @@ def _matrix_of(entries: Sequence[Sequence[System | Fir]]) -> System | Fir:
     if len(taps) == len(flat):
         length = max(map(len, taps))
         return Fir(np.array([np.pad(t, (0, length - len(t))) for t in taps]).T.reshape(length, p, m))
-    parts = [_companion(e.taps.ravel(), np.ones(1)) if isinstance(e, Fir) else e for e in flat]
+    parts = [_direct_form(e.taps.ravel(), np.ones(1)) if isinstance(e, Fir) else e for e in flat]
     A, B, C, D = (block_diag(*(getattr(part, name) for part in parts)) for name in "ABCD")
     spread, gather = np.tile(np.eye(m), (p, 1)), np.repeat(np.eye(p), m, axis=1)
     return System(A, B @ spread, gather @ C, gather @ D @ spread)
