@@ -1,0 +1,175 @@
+"""`fit`: checks the request, fits each number of a reading, writes the study and tries it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpfilter_sdk import InputError, Study, noise_multiplier
+from dpfilter_sdk.study_file import MAX_READINGS, MAX_STATES
+from dpfilter_sdk.toml_file import MAX_NAME, Floats
+
+from ..tables import Columns, Readings, TableData, read_readings
+from ..tables.words import plural
+from .extremes import absurd, bounds
+from .own import fit_own
+from .shared import MAX_HARMONICS, MAX_SEASON, PLAIN_STATES, fit_shared
+from .study_text import Component, Terms, study_text
+from .trial import PATIENCE, Trial, choose_patience
+
+MIN_STEPS = 8
+_SHORT = 100  # steps
+_DAY = 86_400
+_LARGEST = 1e40  # a study holds variances, and refuses numbers past 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    study: Study
+    season: float | None  # None if the study has no seasonal part
+    trial: Trial
+    notes: tuple[str, ...]
+
+
+def fit(
+    data: TableData,
+    *,
+    epsilon: float,
+    delta: float,
+    rho: float,
+    period: float | None = None,
+    season: float | None = None,
+    name: str = "fitted",
+    unit: str = "",
+    id: str | None = None,
+    time: str | None = None,
+    value: str | Sequence[str] = (),
+    columns: Columns | None = None,
+) -> Study:
+    """A study of the fleet's mean, from sample readings. Its `text` is the commented study file.
+
+    The sample must be public or consented: a study is public, and is computed from it with no noise.
+
+    `data` is a table's path, a DataFrame, or an array of (steps, participants[, readings]). `period` is
+    the seconds in a step, by default the spacing of the table's times. `season` is the steps in a cycle;
+    by default a day is tried (a week, for daily steps), and 0 means none. `id`, `time` and `value` name
+    columns; `columns` holds those and every other option for reading a table.
+    """
+    check_request(epsilon, delta, rho, season)
+    if columns is not None and (id or time or value):
+        raise InputError("give id, time and value inside `columns`, or leave `columns` out")
+    readings = read_readings(data, period=period, columns=columns or Columns(id=id, time=time, value=value))
+    return fit_readings(
+        readings, epsilon=epsilon, delta=delta, rho=rho, season=season, name=name, unit=unit
+    ).study
+
+
+def check_request(epsilon: float, delta: float, rho: float, season: float | None) -> None:
+    """Refuse bad arguments before any time is spent on the table."""
+    noise_multiplier(epsilon, delta)
+    if not _is_within(rho, 1e-50, 1e50):
+        raise InputError(f"rho must be a positive number, in the readings' unit, not {rho!r}")
+    if season is not None and not (_is_within(season, 0, 0) or _is_within(season, 2, MAX_SEASON)):
+        raise InputError(f"season must be 2 to {MAX_SEASON:,} steps, or 0 for none, not {season!r}")
+
+
+def fit_readings(
+    readings: Readings,
+    *,
+    epsilon: float,
+    delta: float,
+    rho: float,
+    season: float | None,
+    name: str,
+    unit: str,
+) -> Fitted:
+    """As `fit`, for a table that has been read, and with what a user should know about the result."""
+    steps, participants, width = readings.values.shape
+    if width > MAX_READINGS:
+        raise InputError(f"a reading may have at most {MAX_READINGS} numbers, not {width}")
+    for key, text in (("name", name), ("unit", unit)):
+        if not isinstance(text, str) or not text.isprintable() or len(text) > MAX_NAME:
+            raise InputError(f"{key} must be one line of at most {MAX_NAME} characters")
+    notes: list[str] = []
+    if readings.period is None:
+        notes.append("the table has no times and no --period was given, so a step is written as 1 second")
+    terms = Terms(name, unit, float(readings.period or 1), float(epsilon), float(delta), float(rho))
+    names = _names(readings.names)
+    values = np.stack([_usable(readings.values[:, :, i], names[i], notes) for i in range(width)], axis=2)
+    length = _season(season, readings.period, steps, notes)
+    harmonics = min(MAX_HARMONICS, (MAX_STATES // width - PLAIN_STATES) // 2)
+    components = [_component(names[i], values[:, :, i], terms.rho, length, harmonics) for i in range(width)]
+    if all(sum(len(part.states) for part in c.shared) == PLAIN_STATES for c in components):
+        if season and length:
+            notes.append(f"the sample shows no cycle of {season:g} steps, so the study has none")
+        length = None
+
+    origin = f"{steps:,} steps of {participants:,} participants"
+    draft = Study.loads(study_text(terms, components, PATIENCE, origin), "the fitted study")
+    forget_after, trial = choose_patience(draft, values)
+    if steps < _SHORT:
+        notes.append(
+            f"{steps} steps are a short sample: the model is rough, and its band errs on the wide side"
+        )
+    # Neighbouring errors are alike, so a short trial's coverage scatters widely by chance alone.
+    if (trial.coverage < 0.9 - 1 / math.sqrt(trial.steps)).any():
+        notes.append("the band is too narrow even on the sample: this model does not suit these readings")
+    study = Study.loads(study_text(terms, components, forget_after, origin), "the fitted study")
+    return Fitted(study, length, trial, tuple(notes))
+
+
+def _is_within(number: object, low: float, high: float) -> bool:
+    return isinstance(number, int | float | np.integer | np.floating) and bool(low <= number <= high)
+
+
+def _names(columns: Sequence[str]) -> list[str]:
+    """Columns' names as a study allows them: printable, and unlike the other columns of an export."""
+    names: list[str] = []
+    for column in columns:
+        name = "".join(c if c.isprintable() else " " for c in column)[: MAX_NAME // 2] or "value"
+        while {name, f"{name}_std"} & {"step", "time", "participants", *names, *(f"{n}_std" for n in names)}:
+            name += "_mean"
+        names.append(name)
+    return names
+
+
+def _usable(values: Floats, name: str, notes: list[str]) -> Floats:
+    """One number's (steps, participants), without absurd readings, if there is enough of it to fit."""
+    if not np.isnan(values).all() and (wild := absurd(values)).any():
+        notes.append(
+            f"left out {plural(wild.sum(), 'reading')} of {name!r}, from "
+            f"{plural(wild.any(axis=0).sum(), 'participant')}, lying absurdly far from all the rest"
+        )
+        values = np.where(wild, np.nan, values)
+    counts = (~np.isnan(values)).sum(axis=1)
+    if (counts > 0).sum() < MIN_STEPS:
+        raise InputError(
+            f"the sample has {name!r} at {plural((counts > 0).sum(), 'step')}, and a fit needs at least "
+            f"{MIN_STEPS}; use a longer sample or a shorter --period"
+        )
+    if counts.max() < 2:
+        raise InputError(
+            f"no step has {name!r} from two participants, so what they share cannot be told from what is "
+            "their own; check --id, or use a longer --period"
+        )
+    if np.nanmax(np.abs(values)) > _LARGEST:
+        raise InputError(f"{name!r} has readings beyond {_LARGEST:g}; use a larger unit")
+    return values
+
+
+def _season(given: float | None, period: float | None, steps: int, notes: list[str]) -> float | None:
+    if given is None:
+        usual = None if period is None else 7.0 if period == _DAY else _DAY / period
+        return usual if usual and 2 <= usual <= min(steps / 2, MAX_SEASON) else None
+    if given > steps:
+        notes.append(f"the sample is shorter than one season of {given:g} steps, so the study has no season")
+        return None
+    return float(given) or None
+
+
+def _component(name: str, values: Floats, rho: float, season: float | None, harmonics: int) -> Component:
+    # Readings that are all the same have no scale of their own, so they borrow rho's.
+    spread = float(np.nanstd(values - np.nanmedian(values)))
+    own = fit_own(values, least=(1e-3 * spread if spread > 1e-30 * rho else 0.1 * rho) ** 2)
+    return Component(name, bounds(values, rho), fit_shared(values, own, season, harmonics), own.parts())

@@ -1,0 +1,143 @@
+"""A fitted model, written as a commented study file."""
+
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import tomli_w
+from scipy.linalg import block_diag
+
+from dpfilter_sdk.toml_file import Floats
+
+from .parts import Part
+
+PUBLIC_SAMPLE = (
+    "The sample must be public, or given with consent: a study file is public, and its numbers are "
+    "computed from the sample with no privacy noise."
+)
+MODEL = "participant"
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What the operator chooses, as opposed to what is fitted."""
+
+    name: str
+    unit: str
+    period: float
+    epsilon: float
+    delta: float
+    rho: float
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """The model of one number in a reading."""
+
+    name: str
+    bounds: tuple[float, float]
+    shared: Sequence[Part]
+    own: Sequence[Part]
+
+
+def study_text(terms: Terms, components: Sequence[Component], forget_after: int, origin: str) -> str:
+    names = [component.name for component in components]
+    shared, own = [c.shared for c in components], [c.own for c in components]
+    lines = [
+        *_comment(f"Written by `dpfilter fit` from {origin}. {PUBLIC_SAMPLE}"),
+        "format = 1",
+        f"name = {_string(terms.name)}",
+        f"period = {terms.period!r}  # seconds in one step",
+        "",
+        "[privacy]",
+        f"epsilon = {terms.epsilon!r}",
+        f"delta = {terms.delta!r}",
+        "",
+        "[estimate]",
+        f"names = {_strings(names)}",
+        f"unit = {_string(terms.unit)}",
+        'statistic = "mean"',
+        *_comment("A participant counts towards the mean until it has been silent for more steps than this."),
+        f"forget_after = {forget_after}",
+        "",
+        *_comment("What the fleet has in common: c' = A c + B v. It may start at any time of any season."),
+        *_meanings(names, shared),
+        "[shared]",
+        *_dynamics(names, shared),
+        _matrix("L", _picks(shared)),
+        "",
+        *_comment(
+            "How one participant differs from the fleet: x' = A x + B w. Its reading is y = C x + H c."
+        ),
+        *_meanings(names, own),
+        f"[models.{MODEL}]",
+        f"readings = {_strings(names)}",
+        *_comment("The largest hidden change: the root of the sum of its squares, over the whole stream."),
+        f"rho = {terms.rho!r}",
+        *_comment("Readings are clipped to these on the device. They lie well outside the sample."),
+        _matrix("bounds", np.array([component.bounds for component in components])),
+        *_dynamics(names, own),
+        _matrix("C", _picks(own)),
+        _matrix("H", _picks(shared)),
+        _matrix("L", _picks(own)),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _comment(text: str) -> list[str]:
+    return textwrap.wrap(text, 108, initial_indent="# ", subsequent_indent="# ")
+
+
+def _string(text: str) -> str:
+    return tomli_w.dumps({"key": text}).removeprefix("key = ").rstrip("\n")
+
+
+def _strings(texts: Iterable[str]) -> str:
+    items = list(map(_string, texts))
+    if sum(len(item) + 2 for item in items) < 95:
+        return f"[{', '.join(items)}]"
+    rows = (", ".join(items[i : i + 6]) for i in range(0, len(items), 6))
+    return "[\n" + "".join(f"    {row},\n" for row in rows) + "]"
+
+
+def _prefix(names: Sequence[str], index: int) -> str:
+    return f"y{index + 1}_" if len(names) > 1 else ""
+
+
+def _meanings(names: Sequence[str], groups: Sequence[Sequence[Part]]) -> list[str]:
+    return [
+        f"#   {_prefix(names, i)}{p.states[0]}: {p.meaning}" for i, parts in enumerate(groups) for p in parts
+    ]
+
+
+def _dynamics(names: Sequence[str], groups: Sequence[Sequence[Part]]) -> list[str]:
+    parts = [part for group in groups for part in group]
+    states = (
+        _prefix(names, i) + state for i, group in enumerate(groups) for p in group for state in p.states
+    )
+    x0 = [x for part in parts for x in (part.x0, *[0.0] * (len(part.states) - 1))]
+    return [
+        f"states = {_strings(states)}",
+        _matrix("A", block_diag(*(part.A for part in parts)), digits=12),  # poles lie close to the circle
+        _matrix("B", block_diag(*(part.B for part in parts)), digits=4),
+        f"x0 = {_row(x0, 12)}",
+        _matrix("P0", block_diag(*(part.P0 for part in parts)), digits=7),
+    ]
+
+
+def _picks(groups: Sequence[Sequence[Part]]) -> Floats:
+    """For each reading, the row that adds up its parts' first states."""
+    rows = ([float(i == 0) for part in parts for i in range(len(part.states))] for parts in groups)
+    return np.asarray(block_diag(*rows))
+
+
+def _row(numbers: Iterable[float], digits: int) -> str:
+    return f"[{', '.join(f'{number + 0.0:.{digits}g}' for number in numbers)}]"
+
+
+def _matrix(key: str, matrix: Floats, digits: int = 15) -> str:
+    rows = [_row(row, digits) for row in matrix]
+    if sum(map(len, rows)) < 90:
+        return f"{key} = [{', '.join(rows)}]"
+    return f"{key} = [\n" + "".join(f"    {row},\n" for row in rows) + "]"

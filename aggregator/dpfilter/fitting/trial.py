@@ -1,0 +1,78 @@
+"""Trying a fitted study on its own sample, with simulated noise and the real filter."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpfilter_sdk import Study
+from dpfilter_sdk.toml_file import Floats
+
+from ..estimate import Z95
+from ..estimation import FleetFilter
+
+PATIENCE = 10  # steps; even with half of all reports lost, few participants are silent for longer
+
+_SHORTER = (3, 1, 0)
+_TOLERANCE = 0.03  # in the log score: about 3% of the error
+_MOST_STEPS = 1_000
+_MOST_CELLS = 500_000
+_MOST_PARTICIPANTS = 5_000
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """Errors against the mean of each step's true readings, after a warm-up. One number per name."""
+
+    steps: int
+    participants: int
+    rmse: Floats
+    coverage: Floats  # of the 95% band
+    plain_rmse: Floats  # of the plain mean of the reports
+    score: float  # the mean of -log density of the truth under the estimate: lower is better
+
+
+def choose_patience(study: Study, values: Floats) -> tuple[int, Trial]:
+    """The longest `forget_after` that costs no accuracy or honesty on the sample, and its trial.
+
+    Patience bridges lost reports. But where participants come and go, it keeps those who have left
+    in the mean, and the band does not allow for that.
+    """
+    values = _excerpt(values)
+    present = ~np.isnan(values).all(axis=2)
+    choices = (PATIENCE, *_SHORTER) if (present[:-1] & ~present[1:]).any() else (PATIENCE,)
+    trials = {steps: _try(replace(study, forget_after=steps), values) for steps in choices}
+    best = min(trial.score for trial in trials.values())
+    return next((steps, trial) for steps, trial in trials.items() if not trial.score > best + _TOLERANCE)
+
+
+def _excerpt(values: Floats) -> Floats:
+    """The fullest stretch of the sample that a bounded effort can filter."""
+    counts = (~np.isnan(values).all(axis=2)).sum(axis=1)
+    steps = min(len(values), _MOST_STEPS, _MOST_CELLS // min(counts.max(), _MOST_PARTICIPANTS))
+    running = np.cumsum([0, *(counts > 0)])
+    start = int(np.argmax(running[steps:] - running[:-steps]))
+    values = values[start : start + steps]
+    seen = np.flatnonzero(~np.isnan(values).all(axis=(0, 2)))
+    return values[:, seen[:: -(-counts.max() // _MOST_PARTICIPANTS)]]
+
+
+def _try(study: Study, values: Floats) -> Trial:
+    rng, sigma, fleet = np.random.default_rng(0), study.sigma(), FleetFilter(study)
+    rows = []
+    for readings in values:
+        ids = np.flatnonzero(~np.isnan(readings).all(axis=1))
+        true = readings[ids]
+        estimate = fleet.step(true + sigma * rng.standard_normal(true.shape), ids=ids)
+        if len(ids):
+            n = np.ma.masked_equal((~np.isnan(true)).sum(axis=0), 0).astype(float).filled(np.nan)
+            rows.append((estimate.value - np.nansum(true, axis=0) / n, estimate.std, sigma**2 / n))
+    scored = np.ma.masked_invalid(rows[len(rows) // 10 :])
+    error, std, plain = scored[:, 0], np.maximum(scored[:, 1], 1e-9 * sigma), scored[:, 2]
+    return Trial(
+        steps=len(values),
+        participants=values.shape[1],
+        rmse=np.sqrt((error**2).mean(axis=0).filled(np.nan)),
+        coverage=(np.abs(error) <= Z95 * std).mean(axis=0).filled(np.nan),
+        plain_rmse=np.sqrt(plain.mean(axis=0).filled(np.nan)),
+        score=float((np.log(std) + (error / std) ** 2 / 2).mean()),
+    )
