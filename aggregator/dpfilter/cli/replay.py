@@ -93,7 +93,7 @@ def _as_text(result: Replay, live: bool) -> str:
     lines = [
         f"{study.name}: mechanism {result.mechanism}, participants {result.participants:,}, "
         f"steps {len(result.steps):,}, {'live, with exact noise' if live else f'seed {result.seed}'}",
-        f"Of {result.readings:,} readings, {result.sent:,} were sent as reports; {result.reports:,} are stored.",
+        f"Readings {result.readings:,}, reports sent {result.sent:,}, stored {result.reports:,}",
         f"Scored on {result.score.steps:,} steps, against {against}:",
         *score_table(study, rows),
     ]

@@ -57,14 +57,16 @@ def synthetic_fleet(
     loss: float = 0.0,
     churn: float = 0.0,
     changes: Sequence[Change] = (),
+    fixed: bool = False,
 ) -> Iterator[tuple[Batch, Floats]]:
     """Each step's readings and the true statistic, without end.
 
         y = C x + H c + D w,    x' = A x + B w,    c' = A c + B v
 
     Presence is the filter's: from a participant's first report that arrives, to which x0 and P0 apply,
-    until it leaves or is silent for more than `forget_after` steps. A report is lost with probability
-    `loss`, and at each step a participant gives its place to a newcomer with probability `churn`.
+    until it leaves or is silent for more than `forget_after` steps. In a curator's `fixed` fleet,
+    everybody is always present. A report is lost with probability `loss`, and at each step a
+    participant gives its place to a newcomer with probability `churn`.
     """
     rows, shared = model_rows(study, counts), study.shared
     size, width = sum(counts.values()), max(len(study.models[name].readings) for name in rows)
@@ -77,7 +79,7 @@ def synthetic_fleet(
         left, ids = ids[leaving], ids + size * leaving  # the ids of one place differ by the fleet's size
         last_report[leaving] = -np.inf
         arrives = rng.random(size) >= loss if loss else np.ones(size, bool)
-        last_report[arrives] = step
+        last_report[arrives | fixed] = step
         present = step - last_report <= study.forget_after
 
         jumps = [change for change in changes if change.step == step]

@@ -52,8 +52,12 @@ def check_live(mechanism: Mechanism) -> None:
 
 def live_study(study: Study, mechanism: Mechanism) -> Study:
     """The study whose devices run this mechanism. A masked run adds its own helper later."""
+    if study.events:
+        from ..events.errors import with_mechanism  # only event studies pay for scipy.signal
+
+        return with_mechanism(study, mechanism.name)
     if study.helper and mechanism.name != "masked":
-        document = tomllib.loads(study.text)
+        document = tomllib.loads(study.text.removeprefix("\ufeff"))
         del document["helper"], document["privacy"]["trust"]
         return Study.loads(tomli_w.dumps(document))
     return study

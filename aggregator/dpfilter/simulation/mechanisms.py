@@ -7,10 +7,12 @@ from functools import partial
 import numpy as np
 
 from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.events_spec import MECHANISMS as DEVICE_SIDE
+from dpfilter_sdk.study import Helper
 from dpfilter_sdk.toml_file import Floats
 
 from ..estimate import Estimate
-from ..estimation import FleetFilter
+from ..estimation import FleetFilter, SumFilter, fleet_errors
 from .fleet import Batch, model_rows
 from .noise import clipped, local_reports, masked_sum
 
@@ -23,7 +25,28 @@ class Mechanism:
     name: str
     start: Callable[[Study, Counts, np.random.Generator], Runner]
     live: bool = False  # whether devices and daemons can run it
-    churn: bool = True  # whether participants may come and go
+    fixed: bool = False  # whether the fleet is the same from the first step to the last
+
+    def check(self, study: Study, counts: Counts, steps: int) -> None:
+        """Refuse a run that could not be deployed, or could not reach its last step."""
+        if study.events and study.events.horizon and steps > study.events.horizon:
+            raise InputError(f"{steps:,} steps pass the running count's horizon of {study.events.horizon:,}")
+        if self.name != "masked":
+            return
+        for name in counts:
+            if study.models[name].bounds is None:
+                raise InputError(
+                    f"a masked sum needs bounds on the readings; add `bounds` to [models.{name}]"
+                )
+        if steps > (horizon := (study.helper or Helper()).horizon):
+            raise InputError(f"{steps:,} steps pass the masked study's horizon of {horizon:,}")
+        SumFilter.check(study)
+
+    def unclaimed_rmse(self, study: Study, counts: Counts) -> float | None:
+        """The steady-state RMSE of a filter whose own band leaves out the privacy noise, or None."""
+        if self.name != "input-naive":
+            return None
+        return float(np.sqrt(np.diag(fleet_errors(study, counts, self.name).covariance).mean()))
 
 
 def choose_mechanism(study: Study, name: str | None) -> Mechanism:
@@ -61,14 +84,7 @@ def _fleet(study: Study, counts: Counts, rng: np.random.Generator, *, noise: boo
 
 def _masked(study: Study, counts: Counts, rng: np.random.Generator) -> Runner:
     """The filter on each model's noisy sum. The masks cancel exactly, so none is drawn."""
-    from ..estimation import SumFilter
-
-    rows = model_rows(study, counts)
-    for name in rows:
-        if study.models[name].bounds is None:
-            raise InputError(f"a masked sum needs bounds on the readings; add `bounds` to [models.{name}]")
-    SumFilter.check(study)
-    fleet = SumFilter(study)
+    fleet, rows = SumFilter(study), model_rows(study, counts)
 
     def step(batch: Batch) -> Estimate:
         sums = {}
@@ -85,18 +101,27 @@ def _masked(study: Study, counts: Counts, rng: np.random.Generator) -> Runner:
 
 def _curator(study: Study, counts: Counts, rng: np.random.Generator, *, redesign: bool) -> Runner:
     """A trusted curator's filter on true readings, with noise on its output."""
-    from ..systems import curator_filter
+    from ..systems import curator_filter  # only these two mechanisms pay for scipy
 
     curator = curator_filter(study, counts, redesign=redesign, simulation=rng)
     return lambda batch: curator.step(batch.readings)
+
+
+def _events(study: Study, counts: Counts, rng: np.random.Generator, *, name: str) -> Runner:
+    from .event_streams import at_curator, on_devices
+
+    return (on_devices if name in DEVICE_SIDE else at_curator)(study, name, sum(counts.values()), rng)
 
 
 FLEET_MECHANISMS = (
     Mechanism("none", partial(_fleet, noise=False, aware=False)),
     Mechanism("input-naive", partial(_fleet, noise=True, aware=False)),
     Mechanism("input", partial(_fleet, noise=True, aware=True), live=True),
-    Mechanism("output", partial(_curator, redesign=False), churn=False),
-    Mechanism("output-redesigned", partial(_curator, redesign=True), churn=False),
+    Mechanism("output", partial(_curator, redesign=False), fixed=True),
+    Mechanism("output-redesigned", partial(_curator, redesign=True), fixed=True),
     Mechanism("masked", _masked, live=True),
 )
-EVENT_MECHANISMS: tuple[Mechanism, ...] = ()
+EVENT_MECHANISMS = tuple(
+    Mechanism(name, partial(_events, name=name), live=name in DEVICE_SIDE, fixed=True)
+    for name in (*DEVICE_SIDE, "output", "output-laplace")
+)

@@ -1,10 +1,11 @@
 """`simulate`: independent runs of a synthetic fleet through a mechanism."""
 
 import math
+import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -13,10 +14,10 @@ from numpy.typing import NDArray
 
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.study import as_study
-from dpfilter_sdk.toml_file import FilePath
+from dpfilter_sdk.toml_file import FilePath, Floats
 
 from .checks import Progress, chosen_seed, probability, whole
-from .fleet import LARGEST_STATE, Change, split_fleet, synthetic_fleet
+from .fleet import LARGEST_STATE, Batch, Change, split_fleet, synthetic_fleet
 from .mechanisms import choose_mechanism
 from .scores import Scored, score
 
@@ -106,15 +107,19 @@ def simulate(
         raise InputError(f"runs x steps x names passes the limit of {MAX_RESULTS:,} results")
     skip = steps // 5 if skip is None else whole("skip", skip, 0, steps - 1)
     loss, churn = probability("loss", loss), probability("churn", churn)
-    if churn and not chosen.churn:
+    if churn and chosen.fixed:
         raise InputError(f"{chosen.name!r} runs on a fixed fleet here, so churn must be 0")
+    chosen.check(study, counts, steps)
     jumps = tuple(_change(study, counts, steps, change) for change in changes)
     scenario = Scenario(study, counts, steps, chosen.name, loss, churn, jumps, chosen_seed(seed))
 
     finished = list(_spread(scenario, runs, executor, progress or (lambda done, total: None)))
     arrays: dict[str, Any] = {key: np.stack([run[key] for run in finished]) for key in finished[0]}
     arrays["reports"] = int(arrays["reports"].sum())
-    return Simulation(study, chosen.name, scenario.seed, skip, counts=counts, **arrays)
+    unclaimed = chosen.unclaimed_rmse(study, counts)
+    return Simulation(
+        study, chosen.name, scenario.seed, skip, counts=counts, unclaimed_rmse=unclaimed, **arrays
+    )
 
 
 def run_once(scenario: Scenario, run: int, tick: Callable[[int], None] | None = None) -> Arrays:
@@ -122,13 +127,10 @@ def run_once(scenario: Scenario, run: int, tick: Callable[[int], None] | None = 
     study, steps = scenario.study, scenario.steps
     world, noise = map(np.random.default_rng, np.random.SeedSequence(scenario.seed, spawn_key=[run]).spawn(2))
     step = choose_mechanism(study, scenario.mechanism).start(study, scenario.counts, noise)
-    fleet = synthetic_fleet(
-        study, scenario.counts, world, loss=scenario.loss, churn=scenario.churn, changes=scenario.changes
-    )
     truth, value, std = np.empty((3, steps, len(study.names)))
     trusted, complete = np.empty((2, steps), bool)
     participants, reports = np.empty(steps, np.int64), 0
-    for t, (batch, truth[t]) in enumerate(islice(fleet, steps)):
+    for t, (batch, truth[t]) in enumerate(islice(_fleet(scenario, world), steps)):
         estimate = step(batch)
         value[t], std[t], participants[t] = estimate.value, estimate.std, estimate.participants
         trusted[t], complete[t] = estimate.trusted, estimate.complete
@@ -139,12 +141,33 @@ def run_once(scenario: Scenario, run: int, tick: Callable[[int], None] | None = 
     return {"truth": truth, "value": value, "std": std, "reports": np.array(reports), **flags}
 
 
+def _fleet(s: Scenario, rng: np.random.Generator) -> Iterator[tuple[Batch, Floats]]:
+    if s.study.events:
+        from .event_streams import synthetic_sources
+
+        return synthetic_sources(s.study, sum(s.counts.values()), rng, loss=s.loss, changes=s.changes)
+    fixed = choose_mechanism(s.study, s.mechanism).fixed
+    return synthetic_fleet(s.study, s.counts, rng, loss=s.loss, churn=s.churn, changes=s.changes, fixed=fixed)
+
+
+def _run_remotely(scenario: bytes, run: int) -> Arrays:
+    return run_once(_unpickled(scenario), run)
+
+
+@lru_cache(maxsize=1)
+def _unpickled(scenario: bytes) -> Scenario:
+    """A worker's runs share one `Study` object, and so one design of a curator's filter."""
+    loaded: Scenario = pickle.loads(scenario)
+    return loaded
+
+
 def _spread(scenario: Scenario, runs: int, executor: Executor | None, progress: Progress) -> Iterator[Arrays]:
     total = runs * scenario.steps
     if executor is None:
         yield from (run_once(scenario, run, lambda done: progress(done, total)) for run in range(runs))
         return
-    for done, arrays in enumerate(executor.map(partial(run_once, scenario), range(runs)), 1):
+    task = partial(_run_remotely, pickle.dumps(scenario))
+    for done, arrays in enumerate(executor.map(task, range(runs)), 1):
         progress(done * scenario.steps, total)
         yield arrays
 

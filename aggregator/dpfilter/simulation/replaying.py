@@ -7,22 +7,23 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dpfilter_sdk import InputError, Study
+from dpfilter_sdk import Study
 from dpfilter_sdk.study import as_study
 from dpfilter_sdk.toml_file import FilePath, Floats
 
 from ..estimate import Estimate, csv_header, csv_row
-from ..tables import Columns, TableData, read_readings
 from .checks import Progress, chosen_seed, probability, whole
 from .fleet import Batch
 from .live import RunLive, check_live, live_study
 from .mechanisms import Mechanism, choose_mechanism
 from .noise import local_reports
 from .scores import Score, Scored, score
-from .truth import event_truth, plain_mean, readout, table_statistic
+from .truth import plain_mean, readout, table_statistic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from ..tables import Columns, TableData
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +64,11 @@ class Replay(Scored):
 
 def replay(
     study: Study | FilePath,
-    data: TableData,
+    data: "TableData",
     *,
     mechanism: str | None = None,
     model: str | None = None,
-    columns: Columns | None = None,
+    columns: "Columns | None" = None,
     loss: float = 0.0,
     skip: int = 0,
     seed: int | None = None,
@@ -87,54 +88,38 @@ def replay(
     live: a function that carries the readings through real participants and a real daemon instead.
     progress, note: called with (steps done, steps in all), and with each of `Replay.notes` as it arises.
     """
+    from ..tables import Columns, read_readings  # `simulate` and its workers do not pay for pandas
+
     study = as_study(study)
     chosen, model = choose_mechanism(study, mechanism), study.model_name(model)
     loss, seed = probability("loss", loss), chosen_seed(seed)
     if live:
         check_live(chosen)
-    table = read_readings(
-        data,
-        period=study.period,
-        names=study.readings(model),
-        columns=columns or Columns(),
-        counts=bool(study.events),
-    )
-    readings, skip = table.values, whole("skip", skip, 0, len(table.values) - 1)
-    M = None if study.events else readout(study, model)
-    notes = (*table.notes, *_notes(study, model, M, readings))
-    for line in notes if note else ():
-        assert note
-        note(line)
+    names, events = study.readings(model), bool(study.events)
+    table = read_readings(data, period=study.period, names=names, columns=columns or Columns(), counts=events)
+    readings, counts = table.values, {model: len(table.ids)}
+    M = None if events else readout(study, model)
+    notes = (*table.notes, *([] if events else _notes(study, model, M, readings)))
+    if note:
+        for line in notes:
+            note(line)
+    skip = whole("skip", skip, 0, len(readings) - 1)
+    chosen.check(study, counts, len(readings))
 
     losses, noise = np.random.SeedSequence(seed).spawn(2)
-    sent = readings
-    if loss:
-        sent = np.where(np.random.default_rng(losses).random((*readings.shape[:2], 1)) < loss, np.nan, sent)
+    truth, sent = _truth(study, model, M, readings), _lose(readings, loss, losses)
     masked, reports = chosen.name == "masked", None
-    count = int((np.isfinite(sent).all(axis=2) if masked else np.isfinite(sent).any(axis=2)).sum())
+    # A masked device sends whole readings only.
+    stored = count = int((np.all if masked else np.any)(np.isfinite(sent), axis=2).sum())
     if live:
-        delivery = live(
-            live_study(study, chosen),
-            sent,
-            first_step=table.first_step,
-            model=model,
-            masked=masked,
-            progress=progress,
-        )
+        run = live_study(study, chosen)
+        delivery = live(run, sent, first_step=table.first_step, model=model, masked=masked, progress=progress)
         estimates, stored, reports = delivery.estimates, delivery.reports, None if masked else delivery.noisy
     else:
-        estimates, stored = _run(chosen, study, model, sent, np.random.default_rng(noise), progress), count
+        estimates = _run(chosen, study, model, sent, np.random.default_rng(noise), progress)
 
     plain = None
-    if study.events:
-        truth = event_truth(study, readings)
-    elif M is None:
-        exact = _run(
-            choose_mechanism(study, "none"), study, model, readings, np.random.default_rng(noise), None
-        )
-        truth = np.array([estimate.value for estimate in exact])
-    else:
-        truth = table_statistic(study, M, readings)
+    if M is not None:
         if reports is None:  # the very draws that `input` uses
             reports = local_reports(study, model, sent, np.random.default_rng(noise))
         mean, std = plain_mean(study, M, study.sigma(model), readings, reports)
@@ -149,7 +134,8 @@ def replay(
         std=np.array([estimate.std for estimate in estimates]),
         trusted=np.array([estimate.trusted for estimate in estimates]),
         complete=np.array([estimate.complete for estimate in estimates]),
-        reference="readings" if study.events or M is not None else "noise-free filter",
+        unclaimed_rmse=chosen.unclaimed_rmse(study, counts),
+        reference="readings" if events or M is not None else "noise-free filter",
         first_step=table.first_step,
         participants=len(table.ids),
         readings=int(np.isfinite(readings).any(axis=2).sum()),
@@ -159,6 +145,23 @@ def replay(
         estimates=tuple(estimates),
         notes=notes,
     )
+
+
+def _truth(study: Study, model: str, M: Floats | None, readings: Floats) -> Floats:
+    if study.events:
+        from .event_streams import true_output
+
+        return true_output(study, readings)
+    if M is not None:
+        return table_statistic(study, M, readings)
+    exact = _run(choose_mechanism(study, "none"), study, model, readings, np.random.default_rng(0), None)
+    return np.array([estimate.value for estimate in exact])
+
+
+def _lose(readings: Floats, loss: float, seed: np.random.SeedSequence) -> Floats:
+    if not loss:
+        return readings
+    return np.where(np.random.default_rng(seed).random((*readings.shape[:2], 1)) < loss, np.nan, readings)
 
 
 def _run(
@@ -179,8 +182,6 @@ def _run(
 
 
 def _notes(study: Study, model: str, M: Floats | None, readings: Floats) -> list[str]:
-    if study.events:
-        return []
     notes, bounds = [], study.models[model].bounds
     if bounds is not None and (outside := int(((readings < bounds[:, 0]) | (readings > bounds[:, 1])).sum())):
         notes.append(
@@ -188,7 +189,7 @@ def _notes(study: Study, model: str, M: Floats | None, readings: Floats) -> list
         )
     if M is None:
         notes.append(
-            f"{', '.join(study.names)} cannot be computed from one step's readings, so the table holds no truth; "
-            "the scores compare with the same filter without privacy noise"
+            f"{', '.join(study.names)} cannot be computed from one step's readings, so the table holds "
+            "no truth; the scores compare with the same filter without privacy noise"
         )
     return notes

@@ -1,7 +1,7 @@
 """How far estimates are from the truth, and whether their band says so."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,9 +17,9 @@ from ..estimate import Z95
 class Score:
     """Over the steps that have both a truth and an estimate. NaN if there is none."""
 
-    rmse: float  # sqrt(mean over steps of |value - truth|^2), the norm taken over the study's names
+    rmse: float  # the root of the mean of (value - truth)^2, over steps and the study's names
     coverage: float  # the share of true values inside the 95% band
-    predicted_rmse: float  # what the band claims: sqrt(mean over steps of |std|^2)
+    predicted_rmse: float  # what the band claims: the same mean of std^2
     steps: int
 
 
@@ -36,10 +36,12 @@ class Scored:
     std: Floats = field(repr=False)
     trusted: NDArray[np.bool_] = field(repr=False)  # (..., steps), as in `Estimate`
     complete: NDArray[np.bool_] = field(repr=False)
+    unclaimed_rmse: float | None = field(repr=False)  # the prediction, where the band is known to be false
 
     @cached_property
     def score(self) -> Score:
-        return score(*(array[..., self.skip :, :] for array in (self.truth, self.value, self.std)))
+        found = score(*(array[..., self.skip :, :] for array in (self.truth, self.value, self.std)))
+        return found if self.unclaimed_rmse is None else replace(found, predicted_rmse=self.unclaimed_rmse)
 
     @property
     def rmse(self) -> float:
@@ -53,7 +55,7 @@ class Scored:
 
     @property
     def predicted_rmse(self) -> float:
-        """The RMSE that the band claims."""
+        """The RMSE that the model expects."""
         return self.score.predicted_rmse
 
     @property
@@ -65,8 +67,8 @@ class Scored:
         found = []
         if untrusted.any():
             found.append(
-                f"the model does not fit the reports at {untrusted.sum():,} of {untrusted.size:,} steps, "
-                "and there the band should not be trusted"
+                "the band should not be trusted: the model does not fit the reports "
+                f"at {untrusted.sum():,} of {untrusted.size:,} steps"
             )
         if incomplete.any():
             found.append(
@@ -87,4 +89,4 @@ def score(truth: Floats, value: Floats, std: Floats) -> Score:
 
 def _rms(rows: Floats) -> float:
     scale = float(np.abs(rows).max()) or 1.0  # an absurd reading must not overflow the squares
-    return scale * math.sqrt(np.square(rows / scale).sum() / len(rows))
+    return scale * math.sqrt(np.square(rows / scale).mean())

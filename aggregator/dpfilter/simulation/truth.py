@@ -49,7 +49,3 @@ def plain_mean(
 def _shares(M: Floats, readings: Floats) -> Floats:
     """M y for each step and participant: NaN only where a component that it needs is missing."""
     return np.stack([readings[..., row != 0] @ row[row != 0] for row in M], axis=-1)
-
-
-def event_truth(study: Study, counts: Floats) -> Floats:
-    raise InputError("events")
