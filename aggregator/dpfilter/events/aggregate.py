@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dpfilter_sdk import InputError, StateError, Study
+from dpfilter_sdk.events_spec import Events
 from dpfilter_sdk.prefilter import EventNoise, events_of
 from dpfilter_sdk.study import as_study
 from dpfilter_sdk.toml_file import FilePath
@@ -15,7 +16,7 @@ from ..estimate import Estimate
 from .equaliser import FOR_EVER, RUN, Equaliser, Flags, Records
 from .intake import HOLE, Intake
 from .running import RunningEqualiser
-from .stable import StableEqualiser
+from .stable import StableEqualiser, detect
 from .waiting import REPORT, Waiting
 
 STATE_FORMAT = 1
@@ -34,7 +35,7 @@ class EventFilter:
         self._study = as_study(study)
         self._events = events_of(self._study)
         self._sigma = EventNoise(self._study).sigma
-        self._intake = Intake(self._equaliser(self._study))
+        self._intake = Intake(equaliser_for(self._events, self._sigma))
         self._waiting = Waiting()
         self._now = -FOR_EVER
         # G1 has an l2 norm of at most 1, so its l1 norm is at most the root of its length.
@@ -73,7 +74,7 @@ class EventFilter:
         if self._events.horizon:
             valid &= step - origin < self._events.horizon
         if self._events.detector:
-            reports["value"] = reports["value"] >= 0.5
+            reports["value"] = detect(reports["value"])
         self._waiting.add(reports if valid.all() else reports[valid])
 
     def close(self, step: int) -> Estimate:
@@ -89,16 +90,13 @@ class EventFilter:
         used = intake.take(due, step) if len(due) else 0
         current = runs.table["last"] == step
         live = runs.staying(step, self._study.forget_after) | (current & runs.newest)
-        value, variance, misfit = intake.equaliser.read(runs.table, runs.memory, live, step)
+        read = intake.equaliser.read(runs.table, runs.memory, live, step)
         present = int(np.count_nonzero(live))
         complete = bool(current[live].all())
         if present < len(live):
             complete &= self._look_back(live)
         complete &= step >= intake.spoilt_until and not (intake.holes["until"] > step).any()
-        if not present:
-            return Estimate.of_nobody(1)
-        trusted = not misfit > MISFIT_LIMIT
-        return Estimate(np.array([value]), np.array([[variance]]), present, used, misfit, trusted, complete)
+        return event_estimate(read, present, used, complete) if present else Estimate.of_nobody(1)
 
     def leave(self, ids: ArrayLike) -> None:
         """These sources send no more. What they have sent still counts."""
@@ -111,8 +109,9 @@ class EventFilter:
         if study.fingerprint() != self._study.fingerprint():
             raise InputError("the new study changes what devices do, so it cannot take over from the old one")
         if study.events != self._events:
-            runs, old, new = self._intake.runs.table, self._intake.equaliser, self._equaliser(study)
-            old.resume(runs, np.arange(len(runs)), self._now)  # the next close books them anew
+            runs, old = self._intake.runs, self._intake.equaliser
+            new = equaliser_for(events_of(study), self._sigma)
+            old.resume(runs.table, runs.memory, np.arange(len(runs.table)), self._now)  # to be booked anew
             new.load(old.state())
             self._intake.equaliser = new
         self._study, self._events = study, events_of(study)
@@ -150,10 +149,6 @@ class EventFilter:
             raise StateError("the event filter's state is corrupt") from None
         return self
 
-    def _equaliser(self, study: Study) -> Equaliser:
-        events = events_of(study)
-        return RunningEqualiser(events) if events.horizon else StableEqualiser(events, self._sigma)
-
     def _look_back(self, live: Flags) -> bool:
         """Retire spent runs. Returns whether the steps missing between runs have ceased to matter."""
         intake, runs = self._intake, self._intake.runs
@@ -166,9 +161,19 @@ class EventFilter:
         spent = runs.spent(live, self._now, intake.equaliser.reach)
         if spent.any():
             intake.spoil(ends[spent[older]], peaks[spent[older]])
-            intake.equaliser.retire(runs.table[spent], runs.memory[spent])
             runs.remove(spent)
         return faded
+
+
+def equaliser_for(events: Events, sigma: float) -> Equaliser:
+    return RunningEqualiser(events) if events.horizon else StableEqualiser(events, sigma)
+
+
+def event_estimate(read: tuple[float, float, float], sources: int, reports: int, complete: bool) -> Estimate:
+    """The estimate for what `Equaliser.read` returned."""
+    value, variance, misfit = read
+    trusted = not misfit > MISFIT_LIMIT
+    return Estimate(np.array([value]), np.array([[variance]]), sources, reports, misfit, trusted, complete)
 
 
 def _records(state: Mapping[str, Records], name: str, dtype: np.dtype[np.void]) -> Records:

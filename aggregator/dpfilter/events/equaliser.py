@@ -26,7 +26,7 @@ RUN = np.dtype(
         ("heard", "i8"),  # in a source's newest run: when a new report last came due
         ("floor", "i8"),  # runs of this source with this origin or less have been retired
         ("left", "?"),  # in a source's newest run
-        ("parked", "?"),  # the equaliser has booked the variance that outlasts the run
+        ("parked", "?"),  # the equaliser has booked what the run leaves behind
     ],
     align=True,
 )
@@ -53,14 +53,15 @@ class Equaliser(Protocol):
     def bridge(self, memory: Floats, z: Floats, steps: int, lags: Ints, sigmas: Floats) -> Floats:
         """Like `feed` with each run's z repeated for many steps, but in bounded time."""
 
-    def resume(self, runs: Records, rows: Ints, now: int) -> None:
-        """Called before these runs change."""
+    def resume(self, runs: Records, memory: Floats, rows: Ints, now: int) -> None:
+        """Take back what was booked for these runs, which are about to change."""
 
     def read(self, runs: Records, memory: Floats, live: Flags, now: int) -> tuple[float, float, float]:
-        """The estimate, its variance and the misfit. Runs that are not `live` have stopped."""
+        """The estimate, its variance and the misfit.
 
-    def retire(self, runs: Records, memory: Floats) -> None:
-        """These stopped runs will not be seen again. What they contributed stays."""
+        Runs that are not `live` are parked: what they leave behind is booked once, so that they
+        cost nothing further and their rows may be dropped.
+        """
 
     def fade(self, peaks: Floats, *, reports: bool) -> Ints:
         """The lag from which missing counts, or missing reports, no longer matter to a run of this peak."""

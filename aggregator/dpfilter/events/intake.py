@@ -16,6 +16,7 @@ from .runs import NO_ROOM, Runs
 
 MENDABLE = 1024  # the longest hole that can be mended, and for how many steps after its end
 MAX_HOLES = 100_000
+_CHUNK = 2**16
 
 HOLE = np.dtype(
     [("id", "i8"), ("origin", "i8"), ("first", "i8"), ("last", "i8"), ("value", "f8"), ("until", "i8")]
@@ -45,7 +46,7 @@ class Intake:
             reports, rows, ahead = reports[used], rows[used], ahead[used]
         if not len(rows):
             return 0
-        self.equaliser.resume(table, rows, now)
+        self.equaliser.resume(table, self.runs.memory, rows, now)
         np.maximum.at(table["sigma"], rows, reports["sigma"])
         np.maximum.at(table["peak"], rows, np.abs(reports["value"]))
         newest = self.runs.newest_of(reports["id"])
@@ -73,8 +74,7 @@ class Intake:
 
     def _extend(self, rows: Ints, steps: Ints, values: Floats, now: int) -> None:
         """Feed reports that lie beyond their runs' last steps, in order of row, then step."""
-        table, memory = self.runs.table, self.runs.memory
-        holes = []
+        table, holes = self.runs.table, []
         for starts, lengths in _stretches(rows, steps):
             gaps = steps[starts] - table["last"][rows[starts]] - 1
             if gaps.any():
@@ -83,10 +83,19 @@ class Intake:
             for length, first in _groups(lengths, starts):
                 at, last = rows[first], steps[first] + length - 1
                 z = values[first[:, None] + np.arange(length)]
-                memory[at] = self.equaliser.feed(memory[at], z, now - last, table["sigma"][at])
+                self._feed(at, z, now - last)
                 table["last"][at] = last
         if holes:
             self.holes = np.concatenate([self.holes, *holes])
+
+    def _feed(self, rows: Ints, z: Floats, lags: Ints) -> None:
+        """A few runs at a time, which bounds the temporary arrays and keeps them in the cache."""
+        memory, sigmas = self.runs.memory, self.runs.table["sigma"]
+        size = max(_CHUNK // (self.equaliser.width + z.shape[1]), 1)
+        for start in range(0, len(rows), size):
+            some = slice(start, start + size)
+            at = rows[some]
+            memory[at] = self.equaliser.feed(memory[at], z[some], lags[some], sigmas[at])
 
     def _bridge(self, rows: Ints, gap: int, z: Floats, now: int) -> Records:
         """Carry these runs over `gap` missing steps. Returns the holes that may yet be mended."""
@@ -97,9 +106,7 @@ class Intake:
         holes["until"] = holes["last"] + self.equaliser.fade(runs["peak"], reports=True)
         lags = now - holes["last"]
         if gap <= MENDABLE:
-            for some in np.array_split(np.arange(len(rows)), len(rows) // 1000 + 1):  # bounds the memory
-                at, bridge = rows[some], z[some, None].repeat(gap, 1)
-                memory[at] = self.equaliser.feed(memory[at], bridge, lags[some], runs["sigma"][some])
+            self._feed(rows, np.broadcast_to(z[:, None], (len(z), gap)), lags)
             return holes
         memory[rows] = self.equaliser.bridge(memory[rows], z, gap, lags, runs["sigma"])
         self.spoilt_until = max(self.spoilt_until, int(holes["until"].max()))
@@ -120,6 +127,7 @@ class Intake:
             steps = reports["step"][fits]
             if len(steps):
                 row = rows[fits][:1]
+                self.equaliser.resume(table, memory, row, now)
                 last = table["last"][row]
                 change = np.zeros((1, last[0] - steps[0] + 1))
                 change[0, steps - steps[0]] = reports["value"][fits] - hole["value"]

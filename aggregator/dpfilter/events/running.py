@@ -34,7 +34,7 @@ class RunningEqualiser:
         leaks = np.array([[1 - p * q or math.inf for p in poles] for q in poles], dtype=float)
         self._gram = np.outer(self._w, self._w) / leaks
         self.width = len(poles)
-        self._carried = np.zeros(2)  # the total of retired runs, and its variance
+        self._carried = np.zeros(2)  # the total of parked runs, and its variance
 
     def variances(self, steps: Ints) -> Floats:
         """Of a run's total after n steps of unit noise: sum_ij w_i w_j (1 - (p_i p_j)^n) / (1 - p_i p_j)."""
@@ -59,15 +59,16 @@ class RunningEqualiser:
         bridged: Floats = memory * q + z[:, None] * sums
         return bridged
 
-    def resume(self, runs: Records, rows: Ints, now: int) -> None:
-        """A stopped run needs no books: its total and variance simply stay."""
+    def resume(self, runs: Records, memory: Floats, rows: Ints, now: int) -> None:
+        if (parked := runs["parked"][rows]).any():
+            self._park(runs, memory, np.unique(rows[parked]), False)
 
     def read(self, runs: Records, memory: Floats, live: Flags, now: int) -> tuple[float, float, float]:
-        total, variance = (self._carried + self._sum(runs, memory)).tolist()
+        if (changed := live == runs["parked"]).any():
+            self._park(runs, memory, np.flatnonzero(changed & live), False)
+            self._park(runs, memory, np.flatnonzero(changed & ~live), True)
+        total, variance = (self._carried + self._sum(runs, memory, np.flatnonzero(live))).tolist()
         return total, variance, math.nan
-
-    def retire(self, runs: Records, memory: Floats) -> None:
-        self._carried += self._sum(runs, memory)
 
     def fade(self, peaks: Floats, *, reports: bool) -> Ints:
         return np.full(len(peaks), FOR_EVER)
@@ -78,6 +79,11 @@ class RunningEqualiser:
     def load(self, state: dict[str, Floats]) -> None:
         self._carried[:] = state["carried"]
 
-    def _sum(self, runs: Records, memory: Floats) -> Floats:
-        variances = runs["sigma"] ** 2 * self.variances(runs["last"] - runs["origin"] + 1)
-        return np.array([np.einsum("ni,i->n", memory, self._w).sum(), variances.sum()])
+    def _park(self, runs: Records, memory: Floats, rows: Ints, parked: bool) -> None:
+        runs["parked"][rows] = parked
+        self._carried += self._sum(runs, memory, rows) * (1 if parked else -1)
+
+    def _sum(self, runs: Records, memory: Floats, rows: Ints) -> Floats:
+        """The total of these runs, and its variance."""
+        variances = runs["sigma"][rows] ** 2 * self.variances(runs["last"][rows] - runs["origin"][rows] + 1)
+        return np.array([np.einsum("ni,i->n", memory[rows], self._w).sum(), variances.sum()])

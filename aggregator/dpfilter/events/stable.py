@@ -44,8 +44,13 @@ class StableEqualiser:
             past[:steps] = 0
 
     def feed(self, memory: Floats, z: Floats, lags: Ints, sigmas: Floats | None) -> Floats:
-        if self.width:
-            z, memory = signal.lfilter([1.0], self._filters.f, z, zi=memory)
+        f = self._filters.f
+        if self.width and z.shape[1] == 1:  # one step of lfilter, which is slow over many rows
+            z = z / f[0] + memory[:, :1]
+            earlier, memory = memory, z * (f[1:] / -f[0])
+            memory[:, :-1] += earlier[:, 1:]
+        elif self.width:
+            z, memory = signal.lfilter([1.0], f, z, zi=memory)
         self._add(z, lags, sigmas)
         return memory
 
@@ -59,7 +64,7 @@ class StableEqualiser:
         steady: Floats = np.outer(-counts, np.cumsum(f[:0:-1])[::-1] / f[0])
         return steady
 
-    def resume(self, runs: Records, rows: Ints, now: int) -> None:
+    def resume(self, runs: Records, memory: Floats, rows: Ints, now: int) -> None:
         if (parked := runs["parked"][rows]).any():
             self._park(runs, np.unique(rows[parked]), now, False)
 
@@ -82,13 +87,10 @@ class StableEqualiser:
             self._misfit += (surprise - self._misfit) / self._patience
         return value + correction, variance, self._misfit
 
-    def retire(self, runs: Records, memory: Floats) -> None:
-        """Nothing is left to do: their counts are in the window, and their variance is booked."""
-
     def fade(self, peaks: Floats, *, reports: bool) -> Ints:
         """From this lag on, a thousandth of the filter is left, and it moves the estimate by 0.1 std."""
         tail = self._tails[reports]
-        size = np.maximum(2 * peaks / abs(self._filters.f[0]), 1.0)
+        size = np.maximum(2 * peaks / (1.0 if reports else self._filters.f[0]), 1.0)
         allowed = np.minimum(0.1 * math.sqrt(self._steady) / size, 1e-3 * tail[-1])
         lags: Ints = len(tail) - np.searchsorted(tail, allowed, "right")
         return lags
@@ -146,6 +148,11 @@ class StableEqualiser:
         if self._events.mean is None:
             return _dot(np.abs(self._filters.g), rates)
         return (1 - 2 * self._events.mean) * _dot(self._filters.g, rates)
+
+
+def detect(z: Floats) -> Floats:
+    """The paper's detector, which comes before G2: 1 for a report of at least 1/2, else 0."""
+    return np.where(z >= 0.5, 1.0, 0.0)
 
 
 def _dot(a: Floats, b: Floats) -> float:

@@ -15,10 +15,12 @@ from dpfilter_sdk.study import as_study
 from dpfilter_sdk.toml_file import FilePath
 
 from ..estimate import Estimate
-from .aggregate import EventFilter
+from .aggregate import equaliser_for, event_estimate
+from .equaliser import RUN
 from .errors import with_keys, with_mechanism
 from .moments import Moments
 from .output import OUTPUT_MECHANISMS, OutputNoise
+from .stable import detect
 
 
 class EventStream:
@@ -41,11 +43,11 @@ class EventStream:
         if moments is not None:
             R = [float(R_k) for R_k in moments.autocorrelation]
             study = with_keys(study, mean=float(moments.mean), autocorrelation=R)
-        self._run: _Local | _Curated
+        self._mechanism: _Local | _Curated
         if mechanism in OUTPUT_MECHANISMS:
-            self._run = _Curated(study, mechanism)
+            self._mechanism = _Curated(study, mechanism)
         else:
-            self._run = _Local(with_mechanism(study, mechanism))
+            self._mechanism = _Local(with_mechanism(study, mechanism))
         self._process = os.getpid()
 
     def step(self, count: float) -> Estimate:
@@ -56,26 +58,36 @@ class EventStream:
             )
         if not isinstance(count, numbers.Real | np.bool_):
             raise InputError(f"a count must be a whole number, not {type(count).__name__}")
-        return self._run.step(count)
+        return self._mechanism.step(count)
 
     def __reduce__(self) -> NoReturn:
         raise StateError("an EventStream cannot be copied or pickled: both copies would release its counts")
 
 
 class _Local:
-    """A source and an aggregator, back to back."""
+    """A source and G2, back to back: one run, and nothing late or lost."""
 
     def __init__(self, study: Study) -> None:
-        self._noise, self._filter = EventNoise(study), EventFilter(study)
-        self._step, self._memory = 0, b""
+        self._events, self._noise = events_of(study), EventNoise(study)
+        self._equaliser = equaliser_for(self._events, self._noise.sigma)
+        self._prefilter_memory, self._memory = b"", np.zeros((1, self._equaliser.width))
+        self._run, self._live, self._lag = np.zeros(1, RUN), np.ones(1, bool), np.zeros(1, np.int64)
+        self._run["sigma"] = self._noise.sigma
+        self._step = self._spoilt_until = 0
 
     def step(self, count: float) -> Estimate:
-        step, noise = self._step, self._noise
-        (report,), self._memory = noise.release(step, [count], self._memory, step)
+        step, run, equaliser = self._step, self._run, self._equaliser
+        (report,), self._prefilter_memory = self._noise.release(step, [count], self._prefilter_memory, step)
         self._step += 1
-        value = math.ldexp(report.values[0], noise.exponent)
-        self._filter.receive([0], step, value, noise.sigma, report.origin, report.filled)
-        return self._filter.close(step)
+        z = np.array([[math.ldexp(report.values[0], self._noise.exponent)]])
+        z = detect(z) if self._events.detector else z
+        run["last"], run["peak"] = step, max(run["peak"][0], abs(z[0, 0]))
+        if report.filled:
+            self._spoilt_until = step + int(equaliser.fade(run["peak"], reports=False)[0])
+        equaliser.advance(1)
+        self._memory = equaliser.feed(self._memory, z, self._lag, run["sigma"])
+        read = equaliser.read(run, self._memory, self._live, step)
+        return event_estimate(read, 1, 1, step >= self._spoilt_until)
 
 
 class _Curated:
