@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from .errors import StudyError
 from .noise import grid_exponent
 from .study import Helper, Study
 
@@ -80,7 +81,10 @@ def seal(key: bytes, public_key: bytes, fingerprint: bytes) -> bytes:
     """Encrypt a mask key to the helper, for this study and model alone."""
     from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
 
-    return _suite().encrypt(key, X25519PublicKey.from_public_bytes(public_key), info=_info(fingerprint))
+    try:
+        return _suite().encrypt(key, X25519PublicKey.from_public_bytes(public_key), info=_info(fingerprint))
+    except ValueError:
+        raise StudyError("helper.public_key is not a usable X25519 key") from None
 
 
 def unseal(sealed: bytes, private_key: bytes, fingerprint: bytes) -> bytes | None:

@@ -6,8 +6,16 @@ from collections.abc import Sequence
 
 from . import masking, noise
 from .errors import InputError, StateError
-from .report import LARGEST, MISSING, Report
+from .prefilter import EventNoise
+from .report import LARGEST, MISSING, Mechanism, Report
 from .study import Study
+
+
+def mechanism_for(study: Study, model: str, rho: float | None = None, mask_key: bytes = b"") -> Mechanism:
+    """What a device of this study runs. It depends on nothing that a server says."""
+    if study.events:
+        return EventNoise(study, rho)
+    return Masked(study, model, mask_key, rho) if study.helper else LocalNoise(study, model, rho)
 
 
 class LocalNoise:

@@ -6,6 +6,7 @@ from typing import Protocol
 
 MISSING = -(2**63)  # a component that was not read
 LARGEST = 2**63 - 1
+LAST_STEP = 2**53
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,6 +5,7 @@ import numpy as np
 from .calibration import CALIBRATIONS, EPSILON_RANGE
 from .errors import StudyError
 from .events_spec import parse_events
+from .invite import read_address
 from .masking import fits_in_64_bits
 from .study import Helper, Model, Shared, Study
 from .toml_file import Floats, Table, is_name
@@ -132,7 +133,7 @@ def _helper(table: Table) -> Helper:
     if len(public_key) != 32:
         table.fail("public_key", "expected the 64 hex digits that `dpfilter helper init` printed")
     helper = Helper(
-        address=table.line("address"),
+        address=read_address(table, "address"),
         public_key=public_key,
         ca=table.text("ca", "", longest=16_384),
         horizon=table.integer("horizon", 1, default=Helper.horizon),

@@ -1,0 +1,63 @@
+"""Owner-only files, locks and durable SQLite databases, for the SDK and both daemons."""
+
+import fcntl
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .errors import StateError
+
+
+def private_file(path: Path) -> int:
+    """A descriptor for reading and writing a file that only its owner may open."""
+    return os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+
+
+def lock_folder(folder: Path) -> int:
+    """Take the folder for as long as the returned descriptor stays open."""
+    lock = private_file(folder / "lock")
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(lock)
+        raise StateError(f"{folder} is already in use; two processes cannot share it") from None
+    return lock
+
+
+def open_database(path: Path, schema: str, version: int) -> sqlite3.Connection:
+    """Open or create an owner-only database whose commits survive a power cut."""
+    if not path.exists():
+        os.close(private_file(path))  # SQLite gives its journal files the same mode
+    db = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+    try:
+        found = database_version(db, path, version)
+        db.execute("PRAGMA journal_mode = WAL")
+        db.execute("PRAGMA synchronous = FULL")  # NORMAL can lose the last commits
+        db.execute("PRAGMA fullfsync = ON")  # macOS needs it for the same promise
+        db.execute("PRAGMA secure_delete = ON")
+        if not found:
+            db.executescript(f"BEGIN; {schema}; PRAGMA user_version = {version}; COMMIT")
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+def database_version(db: sqlite3.Connection, path: Path, newest: int) -> int:
+    found: int = db.execute("PRAGMA user_version").fetchone()[0]
+    if found > newest:
+        raise StateError(f"{path} has format {found}, from a newer dpfilter; this one reads up to {newest}")
+    return found
+
+
+@contextmanager
+def transaction(db: sqlite3.Connection) -> Iterator[None]:
+    db.execute("BEGIN IMMEDIATE")
+    try:
+        yield
+        db.execute("COMMIT")
+    finally:
+        if db.in_transaction:
+            db.execute("ROLLBACK")
