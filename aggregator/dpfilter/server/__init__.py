@@ -1,0 +1,1 @@
+"""The daemons. Reports flow: service -> ingest -> log -> estimator (ledger) -> log -> feed."""

@@ -1,0 +1,110 @@
+"""The aggregator, assembled: which parts each role runs, and the order in which they start and stop."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from dpfilter_sdk import InputError, Study
+from dpfilter_sdk._proto import admin_pb2, aggregator_pb2
+from dpfilter_sdk.toml_file import read_text
+
+from .estimator import Estimator
+from .feed import Feed
+from .folder import Folder, check_servable
+from .helper.client import Unmasker
+from .ingest import Clock, Ingest
+from .monitor import event, persist, repeat
+from .roster import Roster
+from .rpc import serving
+from .service import MAX_MESSAGE, MAX_WATCHERS, AdminService, AggregatorService
+from .web.app import serving_http
+from .web.view import View
+
+ROLES = ("all", "ingest", "estimate")
+
+
+@dataclass(frozen=True)
+class Options:
+    """How one process differs from the folder's settings."""
+
+    role: str = "all"
+    log: str | None = None
+    listen: str | None = None
+    http: str | None = None
+    clock: Clock = time.time
+
+
+@asynccontextmanager
+async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
+    """Serve for the length of the block. If a background job fails, the block is cancelled."""
+    settings, study = folder.settings, Study.load(folder.study_file)
+    check_servable(study)
+    if options.role != "all" and not (options.log or folder.log_url):
+        raise InputError(f"--role {options.role} needs a log that processes can share: --log nats://...")
+    async with AsyncExitStack() as stack:
+        log = await folder.open_log(options.log)
+        stack.push_async_callback(log.close)
+        roster = Roster(log, study, settings.invite_sha256)
+        await _prepare(roster.start, log.shared)
+        feed = Feed(log, len(study.names))
+        await _prepare(feed.refresh, log.shared)
+        jobs: list[Callable[[], Coroutine[Any, Any, object]]] = [feed.run]
+        if log.shared:
+            jobs.append(partial(repeat, roster.refresh, 0.2))
+
+        estimator = unmasker = None
+        if options.role != "ingest":
+            if study.helper:
+                unmasker = Unmasker(log, roster, read_text(folder.helper_token_file).strip())
+                stack.push_async_callback(unmasker.close)
+            estimator = Estimator(log, roster, settings, options.clock, unmasker)
+            await _prepare(estimator.start, log.shared)
+            stack.push_async_callback(estimator.finish)
+            jobs.append(estimator.run)
+        await stack.enter_async_context(_background(jobs))
+
+        ingest = service = listen = None
+        if options.role != "estimate":
+            ingest = Ingest(log, roster, settings.limits, options.clock)
+            stack.push_async_callback(ingest.drain)
+            service, listen = AggregatorService(settings, roster, ingest, feed), options.listen or settings.listen
+            services = {
+                aggregator_pb2.DESCRIPTOR.services_by_name["Aggregator"]: service,
+                admin_pb2.DESCRIPTOR.services_by_name["Admin"]: AdminService(settings, roster),
+            }
+            certificate = folder.certificates.server if settings.tls else None
+            if certificate:
+                event("certificate", expires=folder.certificates.expiry().isoformat())
+            calls = settings.limits.streams + MAX_WATCHERS + 1000
+            await stack.enter_async_context(serving(services, listen, certificate, MAX_MESSAGE, calls))
+
+        # Processes that share a folder cannot share a port: the settings' goes with the settings' gRPC port.
+        http = options.http if options.http is not None else settings.http if listen == settings.listen else ""
+        view = View(folder, roster, feed, options.clock, listen, http, ingest, service, estimator, unmasker)
+        if http:
+            await stack.enter_async_context(serving_http(view))
+        yield view
+
+
+async def _prepare(job: Callable[[], Coroutine[Any, Any, None]], patiently: bool) -> None:
+    """A replicated log may be electing a leader; a local one that fails at the start is an error."""
+    await (persist(job) if patiently else job())
+
+
+@asynccontextmanager
+async def _background(jobs: list[Callable[[], Coroutine[Any, Any, object]]]) -> AsyncIterator[None]:
+    try:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(job()) for job in jobs]
+            yield
+            for task in tasks:
+                task.cancel()
+    except BaseExceptionGroup as failures:
+        first: BaseException = failures
+        while isinstance(first, BaseExceptionGroup):
+            first = first.exceptions[0]
+        raise first from None

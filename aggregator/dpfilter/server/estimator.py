@@ -1,0 +1,175 @@
+"""The role that closes steps, runs the ledger over the log, and publishes its estimates."""
+
+import asyncio
+import time
+from contextlib import suppress
+from functools import partial
+from typing import NoReturn
+
+from . import records, upkeep
+from .helper.client import Unmasker
+from .ingest import Clock
+from .ledger import Ledger
+from .log import Conflict, Entry, Kind, Log, LogError
+from .log.base import MAX_ENTRY
+from .monitor import event, persist, repeat
+from .records import STEP, Published
+from .roster import Roster
+from .schedule import Schedule
+from .settings import Settings
+
+TICK = 0.02  # seconds between looks at the clock
+RENEW = 0.5  # between renewals of the lease
+CHECKPOINT_EVERY = 10.0  # at least; and never more than a twentieth of the time
+EXPIRE_EVERY = 60.0
+ERASE_DELAY = 2.0  # for every ingest process to learn of a revocation
+THREAD_ABOVE = 5000  # participants; below this a step is quicker than the hop to a thread
+
+
+class Estimator:
+    """Stands by until it holds the lease, then leads from the log's checkpoint."""
+
+    def __init__(self, log: Log, roster: Roster, settings: Settings, clock: Clock, unmasker: Unmasker | None) -> None:
+        self.ledger: Ledger | None = None  # None while standing by
+        self.delay = 0.0  # seconds from the last step's closing time to its publication
+        self._log, self._roster, self._settings, self._clock = log, roster, settings, clock
+        self._unmasker = unmasker
+        self._unpublished: list[Published] = []
+        self._published = (0, -1)  # the position and last step of the latest estimates
+        self._checkpoint = 0  # the journal position that the latest checkpoint covers
+        self._checkpoint_at = 0.0
+        self._hold_until = 0.0  # no step closes before this, while backlogs arrive after a restart
+        self._between_entries = asyncio.Lock()
+        self._at_rest = False  # all that the ledger has estimated is published
+
+    async def start(self) -> None:
+        """Mark the first step of a new log, so that every report has a closing before it."""
+        if not await self._log.last(Kind.CLOSE):
+            with suppress(Conflict):
+                await self._log.append(Kind.CLOSE, STEP.pack(self._schedule(None).due(-1)), after=0)
+        else:
+            self._hold_until = time.monotonic() + (0 if self._log.shared else self._settings.catch_up)
+        await self._roster.refresh()
+
+    def _schedule(self, closed: int | None) -> Schedule:
+        return Schedule(self._clock, self._roster.study.period, self._settings.grace, closed)
+
+    async def run(self) -> NoReturn:
+        while True:
+            while not await persist(self._log.lead):
+                await asyncio.sleep(RENEW / 2)
+            async with asyncio.TaskGroup() as tasks:
+                leading = tasks.create_task(self._lead())
+                while await persist(self._log.lead):
+                    await asyncio.sleep(RENEW)
+                leading.cancel()
+            self.ledger = None
+            event("standing by: another estimator leads")
+
+    async def finish(self) -> None:
+        """After `run` is cancelled: leave a checkpoint, if the ledger is at rest, for a quick restart."""
+        if self.ledger and self._at_rest:
+            with suppress(LogError):
+                await self._save(self.ledger)
+
+    async def _lead(self) -> None:
+        found = await persist(partial(upkeep.load_checkpoint, self._log))
+        ledger = await asyncio.to_thread(Ledger.restore, *found) if found else Ledger(self._roster.study)
+        await persist(self._find_published)
+        await persist(self._roster.refresh)
+        self._unpublished, self._checkpoint = [], ledger.position
+        self._checkpoint_at = time.monotonic() + CHECKPOINT_EVERY
+        if self._unmasker:
+            self._unmasker.rewind(ledger.position)
+        self.ledger, schedule = ledger, self._schedule(self._roster.closed)
+        event("leading", checkpoint=ledger.position, published=self._published[1])
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(repeat(partial(self._close, ledger, schedule), TICK))
+            tasks.create_task(self._follow(ledger, schedule))
+            tasks.create_task(repeat(partial(self._erase, ledger), 0.2))
+            tasks.create_task(repeat(self._expire, EXPIRE_EVERY))
+
+    async def _close(self, ledger: Ledger, schedule: Schedule) -> None:
+        """Closing follows the clock alone. While the helper is down, the log holds the closed steps."""
+        due = schedule.due(ledger.newest)
+        if due > self._roster.closed and time.monotonic() >= self._hold_until:
+            await self._log.append(Kind.CLOSE, STEP.pack(due))
+            self._roster.closed = max(self._roster.closed, due)
+
+    async def _follow(self, ledger: Ledger, schedule: Schedule) -> NoReturn:
+        while True:
+            page = await persist(partial(self._log.read, None, ledger.position))
+            async with self._between_entries:
+                self._at_rest = False
+                await self._consume(ledger, page)
+                if self._unpublished:
+                    await persist(self._publish)
+                    self.delay = self._clock() - schedule.closes_at(self._published[1])
+                self._at_rest = True
+                if time.monotonic() > self._checkpoint_at and ledger.position > self._checkpoint:
+                    try:
+                        await self._save(ledger)
+                    except LogError as error:  # publishing matters more; the next one may succeed
+                        event("no checkpoint was saved", warning=True, error=str(error))
+            if len(page) < 8 and self._roster.closed <= ledger.done:
+                await self._log.wait(Kind.CLOSE, 0.1)
+
+    async def _consume(self, ledger: Ledger, page: list[Entry]) -> None:
+        for entry in page:
+            large = ledger.participants > THREAD_ABOVE
+            if large and entry.kind == Kind.CLOSE:
+                await asyncio.to_thread(ledger.apply, entry)
+            else:
+                ledger.apply(entry)
+            while ledger.behind:
+                sums = await self._unmasker.sums(ledger.done + 1, ledger.due()) if self._unmasker else None
+                self._unpublished.append(await asyncio.to_thread(ledger.advance, sums) if large else ledger.advance(sums))
+                room = MAX_ENTRY // records.estimate_dtype(len(ledger.study.names)).itemsize
+                if sums or len(self._unpublished) >= min(room, 1000):
+                    await persist(self._publish)
+                await asyncio.sleep(0)
+
+    async def _find_published(self) -> None:
+        if entry := await self._log.last(Kind.ESTIMATES):
+            last = records.decode_estimates(entry.data, len(self._roster.study.names))[-1].last
+            self._published = entry.position, last
+
+    async def _publish(self) -> None:
+        """Append only right after the estimates that we know of, so that no step is published twice."""
+        while True:
+            position, step = self._published
+            fresh = [each._replace(first=max(each.first, step + 1)) for each in self._unpublished if each.last > step]
+            if not fresh:
+                self._unpublished = []
+                return
+            try:
+                position = await self._log.append(Kind.ESTIMATES, records.encode_estimates(fresh), after=position)
+                self._published = position, fresh[-1].last
+            except Conflict:
+                await self._find_published()
+            if not fresh[-1].estimate.trusted:
+                event("the model does not fit; do not trust the band", warning=True, misfit=fresh[-1].estimate.misfit)
+
+    async def _save(self, ledger: Ledger) -> None:
+        began = time.monotonic()
+        self._checkpoint_at = began + CHECKPOINT_EVERY
+        await upkeep.save_checkpoint(self._log, ledger.position, await asyncio.to_thread(ledger.snapshot))
+        self._checkpoint = ledger.position
+        self._checkpoint_at = began + max(CHECKPOINT_EVERY, 20 * (time.monotonic() - began))
+
+    async def _expire(self) -> None:
+        steps = self._settings.retention_days * 86_400 / self._roster.study.period
+        await upkeep.expire(self._log, self._roster.closed - int(steps), self._checkpoint)
+
+    async def _erase(self, ledger: Ledger) -> None:
+        if not (ids := sorted(self._roster.erasing)):
+            return
+        await asyncio.sleep(ERASE_DELAY if self._log.shared else 0.1)
+        end = await self._log.end(None)
+        while ledger.position < end:
+            await asyncio.sleep(TICK)
+        async with self._between_entries:  # recovery must never need the entries that go
+            await self._save(ledger)
+        await upkeep.erase(self._log, ledger.study, ids, self._checkpoint)
+        await self._roster.record("erased", ids=ids)
+        event("erased", participants=ids)

@@ -1,0 +1,44 @@
+"""Writing a daemon's folder: owner-only, and whole or not at all."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from dpfilter_sdk import InputError
+
+
+def write_private(path: Path, content: str | bytes) -> None:
+    """Replace a file atomically and durably."""
+    path.parent.mkdir(mode=0o700, exist_ok=True)
+    descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+    try:
+        with open(descriptor, "wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(descriptor)
+        os.replace(draft, path)
+    finally:
+        Path(draft).unlink(missing_ok=True)
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+@contextmanager
+def new_folder(path: Path) -> Iterator[None]:
+    """Fill a folder that is new or empty. On an error it is left empty, so the command can be run again."""
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise InputError(f"{path} already exists and is not empty; choose a new folder")
+    path.mkdir(parents=True, exist_ok=True)
+    path.chmod(0o700)
+    try:
+        yield
+    except BaseException:
+        for item in path.iterdir():
+            shutil.rmtree(item) if item.is_dir() else item.unlink()
+        raise

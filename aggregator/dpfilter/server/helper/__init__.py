@@ -1,0 +1,1 @@
+"""Masked sums: the second server, and the aggregator's calls to it."""

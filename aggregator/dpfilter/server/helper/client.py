@@ -1,0 +1,122 @@
+"""The aggregator's half of a masked sum: ask the helper, add its own noise, record the result."""
+
+from functools import partial
+from typing import Any
+
+import grpc
+import numpy as np
+
+from dpfilter_sdk import DpfilterError, masking
+from dpfilter_sdk._proto import helper_pb2 as pb
+from dpfilter_sdk.channel import bearer, describe, method, open_channel
+from dpfilter_sdk.toml_file import Floats
+
+from .. import records
+from ..log import Kind, Log
+from ..monitor import event, persist
+from ..records import Ids, Rows, Sums
+from ..roster import Roster
+from .daemon import MAX_MESSAGE, MAX_REGISTER
+from .vault import handle_of, server_noise
+
+
+class HelperError(DpfilterError):
+    """The helper did not answer; the step waits for it."""
+
+
+class Unmasker:
+    def __init__(self, log: Log, roster: Roster, token: str) -> None:
+        self.trouble: str | None = None  # why steps are waiting
+        self.discarded = 0  # sums that could not be used
+        self._log, self._roster, self._metadata = log, roster, bearer(token)
+        self._channel: Any = None
+        self._handles: dict[int, bytes] = {}
+        self.rewind(0)
+
+    def rewind(self, position: int) -> None:
+        """Look for recorded sums from this position of the log on."""
+        self._position = position
+        self._recorded: dict[int, Sums] = {}
+
+    async def sums(self, step: int, reports: Rows) -> Sums:
+        """The step's noisy sums. The first that reach the log stand, whoever computes them again."""
+        if not len(reports):
+            return {}
+        await persist(partial(self._read_up_to, step))
+        while step not in self._recorded:
+            await persist(self._roster.sync)
+            sums = await persist(partial(self._ask, step, reports), HelperError)
+            await persist(partial(self._log.append_large, Kind.SUMS, records.encode_sums(step, sums)))
+            await persist(partial(self._read_up_to, step))
+        return self._recorded.pop(step)
+
+    async def _read_up_to(self, step: int) -> None:
+        if step not in self._recorded:
+            async for entry in self._log.scan_large(Kind.SUMS, self._position):
+                found, sums = records.decode_sums(entry.data)
+                self._position = entry.position
+                if found >= step:
+                    self._recorded.setdefault(found, sums)
+
+    async def _ask(self, step: int, reports: Rows) -> Sums:
+        sums = {}
+        for index, model in enumerate(records.model_order(self._roster.study)):
+            rows = reports[reports["model"] == index]
+            if len(rows) and (found := await self._sum(step, model, rows)):
+                sums[model] = found
+        self.trouble = None
+        return sums
+
+    async def _sum(self, step: int, model: str, rows: Rows) -> tuple[Ids, Floats] | None:
+        study = self._roster.study
+        answer = await self._answer(step, model, rows["id"].tolist())
+        if answer is None:
+            return self._discard("the helper has answered this step for another list", step)
+        bounds = study.models[model].bounds
+        if bounds is None or len(answer.masks) != len(bounds) or max(answer.excluded, default=0) >= len(rows):
+            return self._discard("the helper's answer is malformed", step)
+        rows = np.delete(rows, answer.excluded[:])
+        words = rows["values"][:, : len(bounds)].astype(np.uint64).sum(axis=0, dtype=np.uint64)
+        unmasked = (words - np.array(answer.masks[:], np.uint64)).view(np.int64).tolist()
+        point = masking.fixed_point(study, model)
+        noisy = [float(x + drawn) for x, drawn in zip(unmasked, server_noise(study, model), strict=True)]
+        total, reach = np.ldexp(noisy, point.exponent), masking.NOISE_REACH * point.sigma
+        if ((total < len(rows) * bounds[:, 0] - reach) | (total > len(rows) * bounds[:, 1] + reach)).any():
+            return self._discard("a sum is outside the bounds, so a device or the helper is faulty", step)
+        return (rows["id"].copy(), total) if len(rows) else None
+
+    def _discard(self, reason: str, step: int) -> None:
+        self.discarded += 1
+        event(reason, warning=True, step=step)
+
+    async def _answer(self, step: int, model: str, ids: list[int]) -> pb.UnmaskResponse | None:
+        members, handles = self._roster.members, self._handles
+        handles.update({who: handle_of(members[who].sealed_key) for who in ids if who not in handles})
+        about: dict[str, Any] = {"model": model, "fingerprint": self._roster.study.fingerprint(model)}
+        request = pb.UnmaskRequest(step=step, handles=b"".join([handles[who] for who in ids]), **about)
+        try:
+            answer: pb.UnmaskResponse = await self._call("Unmask", request, len(ids))
+            if unknown := [members[ids[place]].sealed_key for place in answer.unknown if place < len(ids)]:
+                for at in range(0, len(unknown), MAX_REGISTER):
+                    some = unknown[at : at + MAX_REGISTER]
+                    await self._call("Register", pb.RegisterRequest(sealed_keys=some, **about), 20 * len(some))
+                answer = await self._call("Unmask", request, len(ids))
+        except grpc.RpcError as error:
+            if error.code() == grpc.StatusCode.ALREADY_EXISTS:
+                return None
+            self.trouble = describe(error)
+            await self.close()  # a new connection, in case this one has stalled
+            raise HelperError(self.trouble) from None
+        return answer
+
+    async def _call(self, name: str, request: object, work: int) -> Any:
+        helper = self._roster.study.helper
+        assert helper
+        options = [("grpc.max_receive_message_length", MAX_MESSAGE)]
+        self._channel = self._channel or open_channel(helper.address, helper.ca, options=options, api=grpc.aio)
+        return await method(self._channel, f"Helper.{name}")(request, timeout=5 + work / 10_000, metadata=self._metadata)
+
+    async def close(self) -> None:
+        if channel := self._channel:
+            self._channel = None
+            await channel.close()

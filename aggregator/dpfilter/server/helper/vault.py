@@ -1,0 +1,111 @@
+"""The helper's durable state, and its one rule: one noisy answer for each step of each model.
+
+Why that suffices: a participant's mask for a step enters at most one answer, at most once, and that
+answer carries noise calibrated to hide the participant's whole stream. Whatever list the aggregator
+chooses, even of one, it learns a noisy sum. The private key lives in the same database as the
+answers, so that losing the record of the answers loses the power to give more.
+"""
+
+import hashlib
+import sqlite3
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
+from dpfilter_sdk import DpfilterError, Study, masking, noise
+from dpfilter_sdk.storage import open_database, transaction
+
+FORMAT = 1
+HANDLE_BYTES = 16
+
+_SCHEMA = """
+CREATE TABLE identity (private_key BLOB NOT NULL);
+CREATE TABLE keys (fingerprint BLOB, handle BLOB, key BLOB NOT NULL, PRIMARY KEY (fingerprint, handle)) WITHOUT ROWID;
+CREATE TABLE answers (
+    fingerprint BLOB, step INTEGER, listed BLOB NOT NULL, masks BLOB NOT NULL, PRIMARY KEY (fingerprint, step)
+) WITHOUT ROWID
+"""
+
+
+class AlreadyAnswered(DpfilterError):
+    """The step was answered for another list."""
+
+
+@dataclass(frozen=True)
+class Answer:
+    unknown: Sequence[int] = ()
+    excluded: Sequence[int] = ()
+    masks: Sequence[int] = ()
+
+
+def handle_of(sealed_key: bytes) -> bytes:
+    return hashlib.sha256(sealed_key).digest()[:HANDLE_BYTES]
+
+
+def server_noise(study: Study, model: str) -> list[int]:
+    """One server's full noise for one sum, in units of the grid."""
+    point = masking.fixed_point(study, model)
+    return [noise.gaussian(0, point.sigma, point.exponent) for _ in study.readings(model)]
+
+
+class Vault:
+    """Not thread-safe: the daemon calls it from one thread."""
+
+    def __init__(self, path: Path, *, create: bool = False) -> None:
+        self._db = open_database(path, _SCHEMA, FORMAT)
+        if create:
+            self._db.execute("INSERT INTO identity VALUES (?)", (X25519PrivateKey.generate().private_bytes_raw(),))
+        row = self._db.execute("SELECT private_key FROM identity").fetchone()
+        if not row:
+            self._db.close()
+            raise sqlite3.DatabaseError("it has lost the helper's key")
+        self._private: bytes = row[0]
+        self.public_key = X25519PrivateKey.from_private_bytes(self._private).public_key().public_bytes_raw()
+        self._keys: dict[bytes, dict[bytes, bytes]] = {}
+
+    def _known(self, fingerprint: bytes) -> dict[bytes, bytes]:
+        """Keys by handle; an empty key is one that did not open."""
+        if fingerprint not in self._keys:
+            rows = self._db.execute("SELECT handle, key FROM keys WHERE fingerprint = ?", (fingerprint,))
+            self._keys[fingerprint] = dict(rows)
+        return self._keys[fingerprint]
+
+    def register(self, study: Study, model: str, sealed_keys: Sequence[bytes]) -> None:
+        fingerprint = study.fingerprint(model)
+        known = self._known(fingerprint)
+        opened = {
+            handle: masking.unseal(sealed, self._private, fingerprint) or b""
+            for sealed in sealed_keys
+            if (handle := handle_of(sealed)) not in known
+        }
+        with transaction(self._db):
+            rows = ((fingerprint, handle, key) for handle, key in opened.items())
+            self._db.executemany("INSERT OR IGNORE INTO keys VALUES (?, ?, ?)", rows)
+        known.update(opened)
+
+    def unmask(self, study: Study, model: str, step: int, handles: bytes) -> Answer:
+        fingerprint = study.fingerprint(model)
+        find = self._known(fingerprint).get
+        listed = [find(handles[at : at + HANDLE_BYTES]) for at in range(0, len(handles), HANDLE_BYTES)]
+        if None in listed:
+            return Answer(unknown=[place for place, key in enumerate(listed) if key is None])
+        places: dict[bytes, int] = {}  # by the key itself, so that two names for one key count once
+        excluded = [place for place, key in enumerate(listed) if not key or places.setdefault(key, place) != place]
+        who = hashlib.sha256(b"".join(sorted(places))).digest()
+        with transaction(self._db):  # durable before it is given
+            query = "SELECT listed, masks FROM answers WHERE fingerprint = ? AND step = ?"
+            row = self._db.execute(query, (fingerprint, step)).fetchone()
+            if row is None:
+                drawn = np.array(server_noise(study, model), np.int64).view(np.uint64)
+                masks = masking.mask_sum(places, fingerprint, step, len(drawn)) - drawn
+                row = who, masks.astype("<u8").tobytes()
+                self._db.execute("INSERT INTO answers VALUES (?, ?, ?, ?)", (fingerprint, step, *row))
+        if row[0] != who:
+            raise AlreadyAnswered(f"step {step} has been answered for another list")
+        return Answer(excluded=excluded, masks=np.frombuffer(row[1], "<u8").tolist())
+
+    def close(self) -> None:
+        self._db.close()

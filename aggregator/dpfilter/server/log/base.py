@@ -1,0 +1,151 @@
+"""What every log offers, and what can be built on that."""
+
+import asyncio
+import secrets
+import struct
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable
+from contextlib import suppress
+from enum import IntEnum
+from typing import NamedTuple
+
+from dpfilter_sdk import DpfilterError
+
+FORMAT = 1  # of the entries, as `records` lays them out
+MAX_ENTRY = 900_000  # bytes; a NATS server takes 1 MiB by default
+PAGE_ENTRIES, PAGE_BYTES = 1024, 4 << 20
+
+_PART = struct.Struct("<16sII")  # whose part, its number, how many there are
+
+
+class Kind(IntEnum):
+    # The journal, from which the estimates follow.
+    CONTROL = 1  # the study, enrolments, leavings, revocations, invites
+    REPORTS = 2
+    CLOSE = 3
+    # What is derived from it.
+    ESTIMATES = 4
+    SUMS = 5  # masked studies: each step's noisy sums
+    ARCHIVE = 6  # other participants' reports, from entries that an erasure removed
+    CHECKPOINT = 7
+
+    @property
+    def in_journal(self) -> bool:
+        return self <= Kind.CLOSE
+
+
+class Entry(NamedTuple):
+    position: int
+    kind: Kind
+    data: bytes
+
+
+class LogError(DpfilterError):
+    """The log cannot be reached or written. An append that raises this may still have happened."""
+
+
+class Conflict(LogError):
+    """A conditional append lost: another entry of its kind came first."""
+
+
+class Log(ABC):
+    """Entries in one total order. Positions start at 1, increase, and are never used twice."""
+
+    shared: bool  # whether other processes may append
+
+    def __init__(self) -> None:
+        self._appended: defaultdict[Kind, asyncio.Event] = defaultdict(asyncio.Event)
+
+    async def append(self, kind: Kind, data: bytes, after: int | None = None) -> int:
+        """Return the entry's position once it is durable.
+
+        With `after`, append only if that is the position of the last entry of this kind (0 for none).
+        """
+        position = await self._append(kind, data, after)
+        if event := self._appended.pop(kind, None):
+            event.set()
+        return position
+
+    @abstractmethod
+    async def _append(self, kind: Kind, data: bytes, after: int | None) -> int: ...
+
+    @abstractmethod
+    async def read(self, kind: Kind | None, after: int, limit: int = PAGE_ENTRIES) -> list[Entry]:
+        """The next entries of a kind, or of the journal if None. A replica may not have the newest yet."""
+
+    @abstractmethod
+    async def last(self, kind: Kind) -> Entry | None:
+        """The last entry of a kind; never stale."""
+
+    @abstractmethod
+    async def delete(self, positions: list[int]) -> None:
+        """Remove entries, and overwrite their bytes."""
+
+    @abstractmethod
+    async def trim(self, kind: Kind, before: int) -> None:
+        """Remove the entries of a kind that lie before a position."""
+
+    @abstractmethod
+    async def lead(self) -> bool:
+        """Take or renew the estimator's lease, and say whether this process holds it. Call it often.
+
+        The lease only saves work. What keeps a step from being published twice is `append(after=)`.
+        """
+
+    @abstractmethod
+    async def close(self) -> None: ...
+
+    async def wait(self, kind: Kind, timeout: float) -> None:
+        """Return when this process next appends an entry of a kind, or after the timeout."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                await self._appended[kind].wait()
+
+    async def end(self, kind: Kind | None) -> int:
+        """The position of the last entry of a kind, or of the journal; 0 if there is none."""
+        kinds = [kind] if kind else [each for each in Kind if each.in_journal]
+        return max([entry.position for each in kinds if (entry := await self.last(each))], default=0)
+
+    async def scan(self, kind: Kind | None, after: int = 0, end: int | None = None) -> AsyncIterator[Entry]:
+        """The entries up to a position; by default, every one that was durable when the scan began."""
+        end = await self.end(kind) if end is None else end
+        while after < end:
+            page = await self.read(kind, after)
+            if not page:  # a replica is behind, or the rest has been removed
+                end = min(end, await self.end(kind))
+                await asyncio.sleep(0.01)
+            for entry in page:
+                if entry.position > end:
+                    return
+                after = entry.position
+                yield entry
+
+    async def seek(self, kind: Kind, passed: Callable[[Entry], bool]) -> int:
+        """Bisect for the position of the last entry that has `passed`, which holds for a prefix; or 0."""
+        low, high = 0, await self.end(kind)
+        while low < high:
+            middle = (low + high) // 2
+            page = await self.read(kind, middle, limit=1)
+            if page and passed(page[0]):
+                low = page[0].position
+            else:
+                high = middle
+        return low
+
+    async def append_large(self, kind: Kind, data: bytes) -> int:
+        """Append any amount, in parts, and return the first part's position."""
+        size, name = MAX_ENTRY - _PART.size, secrets.token_bytes(16)
+        starts = range(0, len(data), size)
+        parts = (_PART.pack(name, i, len(starts)) + data[at : at + size] for i, at in enumerate(starts))
+        return min([await self.append(kind, part) for part in parts])
+
+    async def scan_large(self, kind: Kind, after: int = 0) -> AsyncIterator[Entry]:
+        """What `append_large` completed, each at its last part's position."""
+        parts: defaultdict[bytes, list[bytes]] = defaultdict(list)
+        async for entry in self.scan(kind, after):
+            name, number, total = _PART.unpack_from(entry.data)
+            if number == len(parts[name]):
+                parts[name].append(entry.data[_PART.size :])
+            if len(parts[name]) == total:
+                yield Entry(entry.position, kind, b"".join(parts.pop(name)))
