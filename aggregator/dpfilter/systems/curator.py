@@ -82,8 +82,8 @@ class CuratorFilter:
 
     @property
     def rmse(self) -> float:
-        """The steady-state error with no gaps: the root of the mean over the study's names."""
-        return math.sqrt(self._design.mse / len(self._design.covariance))
+        """The steady-state error with no gaps: the root of the variances' sum over the study's names."""
+        return math.sqrt(self._design.mse)
 
     def step(self, readings: ArrayLike) -> Estimate:
         """The private estimate, from true readings: (participants, readings), grouped by model in order.

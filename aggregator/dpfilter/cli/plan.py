@@ -1,0 +1,109 @@
+"""`dpfilter plan`: the mechanisms side by side, and the fleet that a target error needs."""
+
+import argparse
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+from dpfilter_sdk import InputError, Study
+
+from ..planning import FleetSize, Outcome, plan
+from ..planning.comparison import fleet_sizes
+from ..planning.outcomes import chosen_mechanisms
+from .output import add_json_flag, note, print_json
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("study", help="the study file")
+    parser.add_argument(
+        "--participants",
+        type=_participants,
+        metavar="N",
+        help="the fleet's size, split evenly over the models; or a count for each, as car=180,truck=20",
+    )
+    parser.add_argument(
+        "--target-rmse", type=float, metavar="E", help="say how many participants this error needs"
+    )
+    parser.add_argument("--mechanism", action="append", metavar="M", help="only this one; may be repeated")
+    parser.add_argument("--plot", metavar="PNG", help="save a plot of error against epsilon")
+    add_json_flag(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.participants is None and (args.target_rmse is None or args.plot is not None):
+        raise InputError("give the fleet's size with --participants; only --target-rmse works without it")
+    study = Study.load(args.study)
+    names = chosen_mechanisms(study, args.mechanism)
+    planned = None if args.participants is None else plan(study, args.participants, mechanisms=names)
+    result: dict[str, Any] = {"study": study.name, "names": study.names, "unit": study.unit}
+    sections = []
+    if planned:
+        result["participants"] = sum(planned.participants.values())
+        result["models"] = planned.participants
+        result["mechanisms"] = {name: asdict(outcome) for name, outcome in planned.mechanisms.items()}
+        sections.append(_comparison(study, result["participants"], planned.mechanisms))
+    if args.target_rmse is not None:
+        mix = planned.mix if planned else dict.fromkeys(study.model_names, 1)
+        sizes = fleet_sizes(study, mix, names, args.target_rmse)
+        result["target_rmse"] = args.target_rmse
+        result["participants_needed"] = {name: asdict(size) for name, size in sizes.items()}
+        sections.append(_sizes(study, args.target_rmse, sizes))
+    if planned and args.plot is not None:
+        planned.plot(args.plot)
+        note(f"wrote {args.plot}")
+    if args.json:
+        print_json(result)
+    else:
+        print("\n\n".join(sections))
+
+
+def _participants(text: str) -> int | dict[str, int]:
+    try:
+        if "=" not in text:
+            return int(text)
+        pairs = [part.rpartition("=") for part in text.split(",")]
+        counts = {name.strip(): int(count) for name, _, count in pairs}
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected a whole number, or MODEL=N,MODEL=N, not {text!r}"
+        ) from None
+    if len(counts) < len(pairs):
+        raise argparse.ArgumentTypeError(f"a model is counted twice in {text!r}")
+    return counts
+
+
+def _comparison(study: Study, participants: int, outcomes: Mapping[str, Outcome]) -> str:
+    rows = [("mechanism", f"rmse ({study.unit})" if study.unit else "rmse", "settles in", "trusts")]
+    reasons = []
+    for name, outcome in outcomes.items():
+        if outcome.rmse is None:
+            rows.append((name, "-", "-", outcome.trust))
+            reasons.append(f"{name} does not apply: {outcome.reason}")
+        else:
+            steps = outcome.settling_steps
+            settling = "never" if steps is None else f"{steps:,} step" + "s" * (steps != 1)
+            rows.append((name, f"{outcome.rmse:.4g}", settling, outcome.trust))
+    when = "at the horizon" if study.events and study.events.horizon else "in the steady state"
+    title = f"{study.name}: a fleet of {participants:,}, epsilon {study.epsilon:.4g}, delta {study.delta:g}, {when}"
+    return "\n\n".join(filter(None, [title, _table(rows), "\n".join(reasons)]))
+
+
+def _sizes(study: Study, target: float, sizes: Mapping[str, FleetSize]) -> str:
+    title = f"Participants for an rmse of at most {target:g} {study.unit}".rstrip()
+    if study.statistic == "sum":
+        title += " (a larger fleet never lowers the error of a sum)"
+    rows = [
+        (
+            name,
+            str(size.reason)
+            if size.participants is None
+            else f"at {'most' if size.at_most else 'least'} {size.participants:,}",
+        )
+        for name, size in sizes.items()
+    ]
+    return f"{title}\n\n{_table(rows)}"
+
+
+def _table(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -1,0 +1,94 @@
+"""`plan`: every mechanism side by side."""
+
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import tomli_w
+
+from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.calibration import EPSILON_RANGE
+from dpfilter_sdk.study import as_study
+from dpfilter_sdk.toml_file import FilePath
+
+from ..systems.plant import Counts, fleet_counts
+from .outcomes import Outcome, chosen_mechanisms, outcomes
+from .sizing import FleetSize, fleet_size
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_EPSILONS = 100
+EPSILON_FACTORS = (0.1, 0.2, 0.5, 1, 2, 5, 10)  # of the study's own, for the default curve
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What `plan` returns."""
+
+    study: Study = field(repr=False)
+    participants: Mapping[str, int]  # of each model
+    mechanisms: Mapping[str, Outcome]
+    mix: Mapping[str, int] = field(repr=False)  # the models' proportions in a fleet of another size
+
+    def participants_for(self, rmse: float) -> dict[str, FleetSize]:
+        """For each mechanism, the fleet that it takes to have an error of at most `rmse`."""
+        return fleet_sizes(self.study, self.mix, tuple(self.mechanisms), rmse)
+
+    def against_epsilon(self, epsilons: Sequence[float] | None = None) -> dict[float, dict[str, Outcome]]:
+        """The outcomes at other epsilons: by default from a tenth of the study's to ten times it."""
+        low, high = EPSILON_RANGE
+        if epsilons is None:
+            epsilons = [e for factor in EPSILON_FACTORS if low <= (e := factor * self.study.epsilon) <= high]
+        if np.ndim(epsilons) != 1 or not 1 <= len(epsilons) <= MAX_EPSILONS:
+            raise InputError(f"epsilons must be a list of 1 to {MAX_EPSILONS} numbers")
+        chosen = sorted({_number("epsilon", epsilon, low, high) for epsilon in epsilons})
+        return {
+            epsilon: outcomes(_with_epsilon(self.study, epsilon), self.participants, tuple(self.mechanisms))
+            for epsilon in chosen
+        }
+
+    def plot(self, path: FilePath | None = None, *, epsilons: Sequence[float] | None = None) -> "Figure":
+        """A figure of each mechanism's error against epsilon, which is also saved if `path` is given."""
+        from .plots import plot_errors, plot_format  # only a plot pays for matplotlib
+
+        kind = None if path is None else plot_format(path)
+        figure = plot_errors(self.study, sum(self.participants.values()), self.against_epsilon(epsilons))
+        if path is not None:
+            figure.savefig(path, format=kind, dpi=120)
+        return figure
+
+
+def plan(study: Study | FilePath, participants: Counts, *, mechanisms: Sequence[str] | None = None) -> Plan:
+    """Each mechanism's steady-state error, its settling time and whom it trusts.
+
+    `participants` is a count for each model, or one count, which is split evenly over the models.
+    A mechanism that does not apply to the study is listed with the reason.
+    """
+    study = as_study(study)
+    counts, names = fleet_counts(study, participants), chosen_mechanisms(study, mechanisms)
+    mix = counts if isinstance(participants, Mapping) else dict.fromkeys(counts, 1)
+    return Plan(study, counts, outcomes(study, counts, names), mix)
+
+
+def fleet_sizes(
+    study: Study, mix: Mapping[str, int], mechanisms: Sequence[str], rmse: float
+) -> dict[str, FleetSize]:
+    target = _number("the target error", rmse, 1e-100, 1e100)
+    return {name: fleet_size(study, mix, name, target) for name in mechanisms}
+
+
+def _with_epsilon(study: Study, epsilon: float) -> Study:
+    if epsilon == study.epsilon:
+        return study
+    document = tomllib.loads(study.text.removeprefix("\ufeff"))
+    document["privacy"]["epsilon"] = epsilon
+    return replace(study, epsilon=epsilon, text=tomli_w.dumps(document))
+
+
+def _number(name: str, value: object, low: float, high: float) -> float:
+    if not isinstance(value, int | float | np.integer | np.floating) or not low <= value <= high:
+        raise InputError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}")
+    return float(value)

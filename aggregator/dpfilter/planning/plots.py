@@ -1,0 +1,40 @@
+"""Error against epsilon. No pyplot is used, so a host's figures are left alone."""
+
+import os
+from collections.abc import Mapping
+
+from matplotlib.figure import Figure
+
+from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.toml_file import FilePath
+
+from .outcomes import Outcome
+
+FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
+MARKERS = "xosD^v"  # so that curves which coincide can be told apart
+
+
+def plot_format(path: FilePath) -> str:
+    """The image format that a file's name asks for. Checked first, since the curves take a while."""
+    suffix = os.path.splitext(path)[1][1:].lower() or "png"
+    if suffix not in FORMATS:
+        raise InputError(f"{os.fspath(path)}: a plot's name must end in .png, .svg, .pdf or .jpg")
+    return suffix
+
+
+def plot_errors(study: Study, participants: int, curves: Mapping[float, Mapping[str, Outcome]]) -> Figure:
+    figure = Figure(figsize=(10, 5), layout="constrained")
+    axes = figure.subplots()
+    for i, (name, first) in enumerate(next(iter(curves.values())).items()):
+        # An error of zero has no place on a logarithmic axis.
+        if points := [(epsilon, row[name].rmse) for epsilon, row in curves.items() if row[name].rmse]:
+            style = {"color": f"C{i}", "marker": MARKERS[i % len(MARKERS)], "fillstyle": "none"}
+            (line,) = axes.loglog(*zip(*points, strict=True), label=f"{name} (trusts {first.trust})")
+            line.set(**style)
+    axes.axvline(study.epsilon, color="grey", linestyle=":", label="the study's epsilon")
+    axes.set_title(f"{study.name}, fleet of {participants:,}", parse_math=False)
+    axes.set_xlabel(f"epsilon (delta = {study.delta:g}); smaller is more private")
+    axes.set_ylabel("steady-state RMSE" + (f" ({study.unit})" if study.unit else ""), parse_math=False)
+    axes.grid(alpha=0.3, which="both")
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
