@@ -7,6 +7,7 @@ last axis and in chunks that fit the cache.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,15 +15,28 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.toml_file import Floats
 
 from . import outliers
-from .dynamics import joseph, own_dynamics, transition
+from .batch import Motion, Row, joseph
+from .dynamics import own_dynamics, transition
 from .factors import Evidence
 from .misfit import Tally, fresh_record
-from .roster import Arrays, Flags, Ints, Roster
+from .roster import Arrays, Flags, Roster
 from .rows import Rows
 
 CHUNK_NUMBERS = 100_000  # of x, P and U together
 STIFF = 1e5  # a report that shrinks a variance by more than this gets Joseph's form
 TINY = 1e-280
+
+
+class Innovations(NamedTuple):
+    """What one reading says that the filters did not expect. All but Pc and s are 0 without a report."""
+
+    Pc: Floats
+    s: Floats  # C P C' + r, the variance given the factors
+    weight: Floats  # 1 / sqrt(s)
+    e: Floats  # y - C x - H c
+    z: Floats  # e over its whole standard deviation
+    g: Floats | None  # C U + H Uc, the loading of e on the factors
+    vague: bool  # whether the factors outweigh s for anybody
 
 
 class Bank:
@@ -31,6 +45,11 @@ class Bank:
         self.own = own = own_dynamics(self.model, self.sigma)
         shared_Q = study.shared.B @ study.shared.B.T if study.shared else np.zeros((0, 0))
         self.screen = outliers.Screen.of(self.model, own, shared_Q, self.sigma)
+        self._one_step, self._readings = Motion(own.A, own.Q), [Row(c) for c in own.C]
+        seen = np.flatnonzero(own.L.any(axis=0)).tolist() or [0]
+        span = slice(seen[0], seen[-1] + 1)
+        self.outputs = span, own.L[:, span]  # the states that the statistic needs, and their part of L
+        self.suspects = True  # False only while nobody's conduct has a mark, which saves looking
         self.record = fresh_record(len(own.C))
         start = {"x": own.x0, "P": own.P0, "U": np.zeros((len(own.A), 0))}
         self.roster = Roster(start | outliers.clean_record(len(own.C)))
@@ -82,149 +101,98 @@ class Bank:
         sigma[places] = rows.sigma[chosen]
         return y, sigma
 
-    def predict(self, part: Arrays, steps: int, motion: tuple[Floats, Floats]) -> None:
-        """x = A x, U = A U and P = A P A' + Q, for the `motion` (A, Q) over this many steps."""
-        A, Q = motion
-        x, P, U = part["x"], part["P"], part["U"]
-        x[...] = A @ x
-        if U.size:
-            U[...] = (A @ U.transpose(1, 0, 2)).transpose(1, 0, 2)
-        np.matmul(A, (A @ P).transpose(1, 0, 2), out=P)
-        P += Q[:, :, None]
-        for i in range(len(A) - 1):
-            P[i + 1 :, i] = P[i, i + 1 :]
-        if steps > 1 or self.own.unstable:
-            self._cap(part)
-
-    def motion(self, steps: int) -> tuple[Floats, Floats]:
-        return transition(self.own.A, self.own.Q, steps)
-
-    def _cap(self, part: Arrays) -> None:
-        x, P, U = part["x"], part["P"], part["U"]
-        lost = self.own.lost(x, np.einsum("iip->ip", P) + np.einsum("ifp,ifp->ip", U, U))
-        if lost.any():
-            state, who = np.nonzero(lost)
-            P[state, :, who] = P[:, state, who] = U[state, :, who] = 0.0
-            x[state, who], P[state, state, who] = self.own.x0[state], self.own.unknown
+    def predict(self, steps: int) -> None:
+        """x = A x, U = A U and P = A P A' + Q, this many times."""
+        motion = self._one_step if steps == 1 else Motion(*transition(self.own.A, self.own.Q, steps))
+        for _, part in self.chunks():
+            x, P, U = part["x"], part["P"], part["U"]
+            motion.move(x)
+            motion.spread(P)
+            if U.size:
+                motion.move(U)
+            if steps > 1 or self.own.unstable:
+                lost = self.own.lost(x, np.einsum("iip->ip", P) + np.einsum("ifp,ifp->ip", U, U))
+                state, who = np.nonzero(lost)
+                P[state, :, who] = P[:, state, who] = U[state, :, who] = 0.0
+                x[state, who], P[state, state, who] = self.own.x0[state], self.own.unknown
 
     def update(
+        self, y: Floats, sigma: Floats | float, step: int, evidence: Evidence | None
+    ) -> tuple[int, list[Tally]]:
+        """Use the reports that `seat` has arranged. Returns how many were used, and a tally for each reading."""
+        reports, tallies = 0, [Tally() for _ in y]
+        for span, part in self.chunks():
+            noise = sigma if isinstance(sigma, float) else sigma[span]
+            heard, used = np.isfinite(y[:, span]), []
+            for j, tally in enumerate(tallies):
+                reading = outliers.Reading(j, y[j, span], noise, heard[j], step)
+                used.append(self._use(part, reading, tally, evidence))
+            np.maximum(
+                part["heard"], (heard[0] if len(y) == 1 else heard.any(axis=0)) * step, out=part["heard"]
+            )
+            reports += int(np.count_nonzero(used[0] if len(y) == 1 else np.any(used, axis=0)))
+        return reports, tallies
+
+    def _use(self, part: Arrays, reading: outliers.Reading, tally: Tally, evidence: Evidence | None) -> Flags:
+        """Screen one reading of a chunk, and correct the filters by the reports that pass."""
+        used = counted = reading.heard
+        r = reading.sigma**2 + (float(self.own.r[reading.j]) + TINY)
+        new = self._innovations(part, reading, used, r, evidence)
+        wrong = None if self.screen.bounds is None else outliers.impossible(self.screen, reading) & used
+        if evidence and new.g is not None:
+            evidence.remember(self.model.name, reading.j, new.e[used if wrong is None else used & ~wrong])
+            if new.vague:
+                far = outliers.apart(new.e, new.s, new.g, used if wrong is None else used & ~wrong)
+                wrong = far if wrong is None else wrong | far
+        if not outliers.calm(part, reading.j, new.z, wrong):
+            self.suspects = True
+            used, counted = outliers.judge(self.screen, part, reading, new.e, new.z, wrong)
+            tally.rejected += int(np.count_nonzero(reading.heard & ~counted))
+            new = self._innovations(part, reading, used, r, evidence)
+        elif self.suspects:
+            outliers.forgive(part, reading.j, used)
+
+        # With k = P C' / s: x += k e, U -= k g and P -= k s k'. Each is a multiple of h = k sqrt(s).
+        x, P, h = part["x"], part["P"], new.Pc * new.weight
+        e, g = (new.z, None) if new.g is None else (new.e * new.weight, new.g * new.weight)
+        tally.add(counted, used is counted, new.z, e, g)
+        x += h * e
+        if evidence and g is not None:
+            evidence.add(g, e)
+            for U, share in zip(part["U"], h, strict=True):
+                U -= share * g
+        if new.s.max() <= STIFF * (r if isinstance(r, float) else r.min()):
+            P -= h[:, None] * h
+        else:
+            who = np.flatnonzero((new.s > STIFF * r) & used)
+            k, noise = new.Pc[:, who] / new.s[who], np.broadcast_to(r, used.shape)[who]
+            after = joseph(P[:, :, who], k, self.own.C[reading.j], noise)
+            P -= h[:, None] * h
+            P[:, :, who] = after
+        return used
+
+    def _innovations(
         self,
         part: Arrays,
-        j: int,
-        y: Floats,
-        sigma: Floats | float,
-        step: int,
-        tally: Tally,
+        reading: outliers.Reading,
+        used: Flags,
+        r: Floats | float,
         evidence: Evidence | None,
-    ) -> tuple[Flags, Flags]:
-        """Use reading j, given the shared factors. Returns who reported it, and whose report was used.
-
-        With e = y - C x - H c, s = C P C' + r, g = C U + H Uc and k = P C' / s:
-        x += k e, U -= k g and P -= k s k'. What e says about the factors goes to `evidence`.
-        """
-        x, P, U, c = part["x"], part["P"], part["U"], self.own.C[j]
-        r = sigma * sigma + (self.own.r[j] + TINY)
-        heard = np.isfinite(y)
-        e = y - c @ x
-        Pc, s = _spread(P, c, r)
+    ) -> Innovations:
+        C, H = self._readings[reading.j], self.model.H[reading.j]
+        Pc = C(part["P"])
+        s = np.abs(C(Pc))
+        s += r
+        e, g = reading.y - C(part["x"]), None
         if evidence:
-            e -= self.model.H[j] @ evidence.c
-            g = np.tensordot(c, U, 1) + (self.model.H[j] @ evidence.Uc)[:, None]
-            common = np.einsum("fp,fp->p", g, g)
-            np.maximum(s, 1e-20 * common, out=s)
-            evidence.remember(self.model.name, j, e[heard])
-        missing = np.flatnonzero(~heard)
-        e[missing] = 0.0
-        w = 1.0 / s
-        w[missing] = 0.0
-        z = e * np.sqrt(w)
-        z[missing] = 0.0
-        scaled = z
-        if evidence:
-            z = e / np.sqrt(s + common)
-
-        drift = part["drift"][j]
-        drift *= outliers.DRIFT_MEMORY
-        drift += z
-        squares, used = float(z @ z), heard
-        wrong = None
-        if self.screen.bounds is not None:
-            wrong = outliers.impossible(self.screen, j, y, sigma) & heard
-        if evidence and (common > s).any():
-            far = outliers.apart(e, s, g, heard)
-            wrong = far if wrong is None else wrong | far
-        calm = _within(z, outliers.GATE) and _within(drift, outliers.DRIFT_GATE)
-        rejected = jumped = missing[:0]
-        if not calm or (wrong is not None and wrong.any()):
-            rejected, jumped = self._screen(part, j, y, sigma, z, heard, wrong)
-            outliers.restart(self.screen, part, j, jumped, e[jumped], step)
-            if len(jumped):
-                Pc[:, jumped], s[jumped] = _spread(
-                    P[:, :, jumped], c, r if np.ndim(r) == 0 else np.asarray(r)[jumped]
-                )
-                w[jumped] = 1.0 / s[jumped]
-                # A reading that no state of its own can explain stays refused.
-                hopeless = ~(e[jumped] ** 2 * w[jumped] <= outliers.GATE**2)
-                rejected, jumped = np.concatenate([rejected, jumped[hopeless]]), jumped[~hopeless]
-            e[rejected] = w[rejected] = z[rejected] = scaled[rejected] = z[jumped] = scaled[jumped] = 0.0
-            used = heard.copy()
-            used[rejected] = False
-            squares = float(z @ z)
-        elif part["strikes"][j].any() or part["probation"].any():
-            outliers.forgive(part, j, heard)
-        tally.count += len(y) - len(missing) - len(rejected) - len(jumped)
-        tally.rejected += len(rejected) + len(jumped)
-        tally.squares += squares
-        tally.total += float(scaled.sum())
-
-        k = Pc * w
-        x += k * e
-        if evidence:
-            U -= k[:, None] * g
-            weight = np.sqrt(w)
-            g *= weight
-            tally.loading = tally.loading + g.sum(axis=1) - g[:, jumped].sum(axis=1)
-            evidence.add(g, e * weight)
-        stiff = np.flatnonzero((s > STIFF * r) & used) if s.max() > STIFF * np.min(r) else missing[:0]
-        before = P[:, :, stiff]
-        for i in range(len(c)):
-            P[i] -= k[i] * Pc
-        if len(stiff):
-            P[:, :, stiff] = joseph(before, k[:, stiff], c, np.broadcast_to(r, s.shape)[stiff])
-        return heard, used
-
-    def _screen(
-        self,
-        part: Arrays,
-        j: int,
-        y: Floats,
-        sigma: Floats | float,
-        z: Floats,
-        heard: Flags,
-        wrong: Flags | None,
-    ) -> tuple[Ints, Ints]:
-        """Whose reports to refuse, and whose filters to restart. Without privacy noise: nobody's."""
-        drift, sigma = part["drift"][j], np.broadcast_to(sigma, y.shape)
-        surprising = ~(np.abs(z) <= outliers.GATE)
-        if wrong is not None:
-            surprising |= wrong
-        exempt = (sigma == 0) & (np.abs(y) <= outliers.LARGEST)
-        drift[surprising | exempt] = 0.0
-        surprising &= ~exempt
-        outliers.forgive(part, j, heard & ~surprising)
-        who = np.flatnonzero(surprising)
-        jump = outliers.strike(self.screen, part, j, who, y[who], sigma[who])
-        return who[~jump], np.concatenate([who[jump], np.flatnonzero(np.abs(drift) > outliers.DRIFT_GATE)])
-
-
-def _within(x: Floats, limit: float) -> bool:
-    return bool(x.max() <= limit and x.min() >= -limit)
-
-
-def _spread(P: Floats, c: Floats, r: Floats | float) -> tuple[Floats, Floats]:
-    """P c', and the innovation's variance c P c' + r."""
-    Pc = (c @ P.reshape(len(c), -1)).reshape(len(c), -1) if P.flags.c_contiguous else c @ P
-    s = c @ Pc
-    np.maximum(s, 0.0, out=s)
-    s += r
-    return Pc, s
+            e -= H @ evidence.c
+            g = C(part["U"]) + (H @ evidence.Uc)[:, None]
+            shared = np.einsum("fp,fp->p", g, g)
+            np.maximum(s, 1e-28 * shared, out=s)
+        bits = e.view(np.int64)
+        bits *= used  # clears NaN too, which a product of floats would not, and has no branch to mispredict
+        weight = np.sqrt(s)
+        np.divide(used, weight, out=weight)
+        if g is None:
+            return Innovations(Pc, s, weight, e, e * weight, None, False)
+        return Innovations(Pc, s, weight, e, e / np.sqrt(s + shared), g, bool((shared > s).any()))

@@ -18,7 +18,7 @@ from .factors import Evidence
 from .misfit import Tally
 from .roster import Arrays, saved
 
-EXTRA_FACTORS = 6  # beyond those of the shared state itself
+EXTRA_FACTORS = 4  # beyond those of the shared state itself
 EXACT_STATES = 32  # a fleet with no more states than this in all keeps every factor
 
 
@@ -65,8 +65,9 @@ class Common:
             for bank in banks:
                 for _, part in bank.chunks():
                     for i, U in enumerate(part["U"]):
-                        variance = part["P"][i, i] + 1e-6 * np.einsum("fp,fp->p", U, U)
-                        gram += (U / (variance + 1e-280)) @ U.T
+                        floor = 1e-12 * (bank.own.P0[i, i] + bank.own.Q[i, i]) + 1e-200
+                        scaled = U * (1 / np.sqrt(np.abs(part["P"][i, i]) + floor))
+                        gram += scaled @ scaled.T
             rest = rest @ np.linalg.eigh(rest.T @ gram @ rest)[1][:, ::-1]
         kept, dropped = np.hstack([rotation[:old, :first], rest[:, :keep]]).T, rest[:, keep:].T
         for bank in banks:
@@ -89,14 +90,19 @@ class Common:
                 part["x"] += z @ part["U"]
                 part["U"][...] = T.T @ part["U"]
 
-    def watch(self, model: str, tallies: list[Tally], evidence: Evidence, step: int) -> None:
+    def watch(self, bank: Bank, tallies: list[Tally], evidence: Evidence, step: int) -> None:
         """If most of a model's participants have jumped together, let the shared state follow."""
+        model = bank.model.name
         for j, tally in enumerate(tallies):
-            if abs(tally.common) <= outliers.GATE and tally.rejected <= max(tally.count, 2):
+            few = (
+                2 if bank.screen.offset[j].any() else 0
+            )  # so few are left to jump by themselves, if they can
+            if abs(tally.common) <= outliers.GATE and tally.rejected <= max(tally.count, few):
                 continue
-            size = min(
-                abs(float(np.median(np.concatenate(evidence.innovations[model, j])))), outliers.LARGEST
-            )
+            innovations = np.concatenate(evidence.innovations[model, j])
+            if not len(innovations) or not self._shapes[model][0][j].any():
+                continue
+            size = min(abs(float(np.median(innovations))), outliers.LARGEST)
             offset, anything = (shape[j] * size for shape in self._shapes[model])
             self.widening += 9 * np.outer(offset, offset)
             if step - outliers.RELAPSE <= self.jumped < step - 1:

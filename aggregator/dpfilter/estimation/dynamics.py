@@ -79,15 +79,6 @@ def transition(A: Floats, Q: Floats, steps: int) -> tuple[Floats, Floats]:
         return F, (W + W.T) / 2
 
 
-def joseph(P: Floats, k: Floats, c: Floats, r: Floats) -> Floats:
-    """(I - k c) P (I - k c)' + k r k', with P's diagonal raised by more than rounding can take away."""
-    identity = np.eye(len(c))[:, :, None]
-    F = identity - k[:, None] * c[:, None]
-    FP = np.einsum("ijp,jkp->ikp", F, P * (1 + 4e-16 * len(c) * identity))
-    after = np.einsum("ikp,jkp->ijp", FP, F) + k[:, None] * k * r
-    return np.asarray((after + after.transpose(1, 0, 2)) / 2)
-
-
 def root(P: Floats) -> Floats:
     """A matrix S with S S' = P and no idle columns, accurate whatever the units of the states."""
     scale = np.sqrt(np.maximum(np.diag(P), 0.0))

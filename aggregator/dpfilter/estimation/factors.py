@@ -27,7 +27,7 @@ class Evidence:
         """Loadings (factors, participants) and innovations, both divided by sqrt(s)."""
         information = g @ g.T
         if np.trace(information) > WELL_CONDITIONED:
-            self._sharp.append(np.linalg.qr(np.vstack([g, e]).T, mode="r"))
+            self._sharp.append(_triangle(np.vstack([g, e]).T))
         else:
             self._information += information
             self._pull += g @ e
@@ -37,7 +37,11 @@ class Evidence:
         R = np.linalg.cholesky(self._information).T
         b = np.linalg.solve(R.T, self._pull)
         if self._sharp:
-            joined = np.linalg.qr(np.vstack([*self._sharp, np.column_stack([R, b])]), mode="r")
+            joined = _triangle(np.vstack([*self._sharp, np.column_stack([R, b])]))
             R, b = joined[: len(b), :-1], joined[: len(b), -1]
         T = np.linalg.inv(R)
         return T @ b, T
+
+
+def _triangle(M: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(M, mode="r"))

@@ -8,16 +8,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.study import as_study
-from dpfilter_sdk.toml_file import FilePath, Floats
+from dpfilter_sdk.toml_file import FilePath
 
 from ..estimate import Estimate
 from .bank import Bank
 from .common import Common
 from .factors import Evidence
-from .misfit import ALARM, Tally, fresh_record, misfit_of, note
+from .misfit import ALARM, fresh_record, misfit_of, note
 from .retuning import check_same_devices, same_shared_states, same_states
 from .roster import Arrays, as_ids, later, prefixed, saved, section
-from .rows import split_rows
+from .rows import Rows, split_rows
 from .statistic import fleet_mean
 
 DOUBTFUL_SHARE = 0.1  # of the fleet: with more refused or left out, the band is not trusted
@@ -37,6 +37,7 @@ class FleetFilter:
         self._common = Common(study, study.shared) if study.shared else None
         self._clock = 0  # the steps so far
         self._moved = 0  # the step that the states refer to; `skip` leaves them behind
+        self._earliest = 0  # nobody present was last heard before this step
         self._match_factors()
 
     @property
@@ -65,21 +66,18 @@ class FleetFilter:
         # Absurd reports and runaway states may overflow on their way to being set aside.
         with np.errstate(over="ignore", invalid="ignore"):
             self._predict()
-            if len(banks) > 1:  # whoever reports under another model starts afresh there
-                for bank, rows in zip(banks, split, strict=True):
-                    keys = np.arange(rows.y.shape[1]) if rows.ids is None else rows.ids
-                    keys = keys[np.isfinite(rows.y).any(axis=0)]
-                    self._remove(keys[~bank.roster.find(keys)[1]])
+            if len(banks) > 1:
+                self._drop_turncoats(split)
             evidence = Evidence(common.c, common.Uc) if common else None
             reports, troubled = 0, False
             for bank, rows in zip(banks, split, strict=True):
                 y, sigma = bank.seat(rows, self._clock)
-                used, tallies = self._update(bank, y, sigma, evidence)
+                used, tallies = bank.update(y, sigma, self._clock, evidence)
                 reports += used
                 troubled |= note(bank.record, tallies)
                 troubled |= any(t.rejected > DOUBTFUL_SHARE * len(bank.roster) for t in tallies)
                 if common and evidence:
-                    common.watch(bank.model.name, tallies, evidence, self._clock)
+                    common.watch(bank, tallies, evidence, self._clock)
             if common and evidence and self.participants:
                 common.started = True
                 common.absorb(banks, evidence)
@@ -151,25 +149,16 @@ class FleetFilter:
         steps, self._moved = self._clock - self._moved, self._clock
         for bank in self._banks:
             if len(bank.roster):
-                motion = bank.motion(steps)
-                for _, part in bank.chunks():
-                    bank.predict(part, steps, motion)
+                bank.predict(steps)
         if self._common and self._common.started:
             self._common.predict(self._banks, steps)
 
-    def _update(
-        self, bank: Bank, y: Floats, sigma: Floats | float, evidence: Evidence | None
-    ) -> tuple[int, list[Tally]]:
-        reports, tallies = 0, [Tally() for _ in y]
-        for span, part in bank.chunks():
-            noise = sigma if isinstance(sigma, float) else sigma[span]
-            heard, used = bank.update(part, 0, y[0, span], noise, self._clock, tallies[0], evidence)
-            for j in range(1, len(y)):
-                also = bank.update(part, j, y[j, span], noise, self._clock, tallies[j], evidence)
-                heard, used = heard | also[0], used | also[1]
-            np.maximum(part["heard"], heard * self._clock, out=part["heard"])
-            reports += int(np.count_nonzero(used))
-        return reports, tallies
+    def _drop_turncoats(self, split: list[Rows]) -> None:
+        """Whoever reports under another model than before starts afresh there."""
+        for bank, rows in zip(self._banks, split, strict=True):
+            ids = np.arange(rows.y.shape[1]) if rows.ids is None else rows.ids
+            ids = ids[np.isfinite(rows.y).any(axis=0)]
+            self._remove(ids[~bank.roster.find(ids)[1]])
 
     def _remove(self, ids: NDArray[np.int64]) -> None:
         if len(ids):
@@ -177,10 +166,13 @@ class FleetFilter:
                 bank.roster.keep(bank.roster.without(ids))
 
     def _forget(self) -> None:
-        oldest = max(self._clock - self.study.forget_after, 0)
-        for bank in self._banks:
-            if len(bank.roster) and bank.roster["heard"].min() < oldest:
+        oldest = self._clock - self.study.forget_after
+        if self._earliest < oldest:
+            self._earliest = self._clock
+            for bank in self._banks:
                 bank.roster.keep(bank.roster["heard"] >= oldest)
+                self._earliest = int(bank.roster["heard"].min(initial=self._earliest))
+        for bank in self._banks:
             if not len(bank.roster):
                 bank.record = fresh_record(len(bank.record))
 

@@ -17,7 +17,9 @@ import numpy as np
 
 from dpfilter_sdk.toml_file import Floats
 
-ALARM = 2.25  # variances of this many times the model's: a band 1.5 times too narrow
+from .roster import Flags
+
+ALARM = 2.0  # innovations with this many times the variance that the model gives them
 MEMORY = 128  # steps
 SMOOTHING = 0.8
 LARGEST_SQUARE = 25.0  # one wild step must not raise the alarm for long
@@ -34,6 +36,16 @@ class Tally:
     total: float = 0.0  # of the innovations, each scaled to unit variance given the shared factors
     loading: Floats | float = 0.0  # of the shared factors on `total`
     rejected: int = 0
+
+    def add(self, counted: Flags, clean: bool, z: Floats, e: Floats, g: Floats | None) -> None:
+        """Add a chunk. e and g are scaled as `total` is. If `clean`, those not counted are 0 already."""
+        if not clean:
+            z, e, g = z * counted, e * counted, None if g is None else g * counted
+        self.count += int(np.count_nonzero(counted))
+        self.squares += float(z @ z)
+        self.total += float(e.sum())
+        if g is not None:
+            self.loading = self.loading + g.sum(axis=1)
 
     @property
     def common(self) -> float:
@@ -68,4 +80,4 @@ def note(record: Floats, tallies: list[Tally]) -> bool:
 
 
 def misfit_of(record: Floats) -> float:
-    return float(record[:, :3].max())
+    return float(max(max(channel[:3]) for channel in record.tolist()))

@@ -5,6 +5,7 @@ filter is then exactly Kalman's. docs/filter.md gives the rules in words.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,6 +46,16 @@ class Screen:
         return cls(offset, anything, model.bounds, jitter, np.sqrt(variance))
 
 
+class Reading(NamedTuple):
+    """Component j of the reports of a chunk of participants."""
+
+    j: int
+    y: Floats
+    sigma: Floats | float
+    heard: Flags
+    step: int
+
+
 def clean_record(readings: int) -> Arrays:
     """What is remembered of each participant's conduct."""
     return {
@@ -56,12 +67,54 @@ def clean_record(readings: int) -> Arrays:
     }
 
 
-def impossible(screen: Screen, j: int, y: Floats, sigma: Floats | float) -> Flags:
+def marked(part: Arrays) -> bool:
+    return bool(part["strikes"].any() or part["probation"].any() or part["restarted"].max() > NEVER)
+
+
+def impossible(screen: Screen, reading: Reading) -> Flags:
     """Reports that no honest device can send: it clips to the bounds before it adds its noise."""
+    y, sigma = reading.y, reading.sigma
     if screen.bounds is None:
         return np.abs(y) > LARGEST
-    low, high = np.clip(screen.bounds[j], -LARGEST, LARGEST)
-    return np.asarray((y < low - GATE * sigma) | (y > high + GATE * sigma))
+    low, high = screen.bounds[reading.j].tolist()
+    return np.asarray((y < max(low, -LARGEST) - GATE * sigma) | (y > min(high, LARGEST) + GATE * sigma))
+
+
+def calm(part: Arrays, j: int, z: Floats, wrong: Flags | None) -> bool:
+    """Add the normalised innovations z to the drifts. True if nothing in the chunk needs a closer look."""
+    drift = part["drift"][j]
+    drift *= DRIFT_MEMORY
+    drift += z
+    ordinary = (
+        z.max() <= GATE and z.min() >= -GATE and drift.max() <= DRIFT_GATE and drift.min() >= -DRIFT_GATE
+    )
+    return bool(ordinary and (wrong is None or not wrong.any()))
+
+
+def judge(
+    screen: Screen, part: Arrays, reading: Reading, e: Floats, z: Floats, wrong: Flags | None
+) -> tuple[Flags, Flags]:
+    """Refuse surprising reports, and restart the filters of those who have jumped.
+
+    Returns whose reports to use, and which of those were ordinary. A true reading (sigma = 0) always is.
+    """
+    j, drift = reading.j, part["drift"][reading.j]
+    false = impossible(screen, reading)
+    exempt = (reading.sigma == 0) & (np.abs(reading.y) <= LARGEST)
+    surprising = (~(np.abs(z) <= GATE) | false | (wrong is not None and wrong)) & reading.heard
+    drift[surprising | exempt] = 0.0
+    surprising &= ~exempt
+    used = reading.heard & ~surprising
+    forgive(part, j, used)
+    who = np.flatnonzero(surprising)
+    jumped = np.concatenate(
+        [who[_strike(screen, part, reading, who, false[who])], np.flatnonzero(np.abs(drift) > DRIFT_GATE)]
+    )
+    ordinary, drift[jumped] = used.copy(), 0.0
+    if screen.offset[j].any():  # otherwise only the shared state is in this reading
+        _restart(screen, part, reading, jumped, e[jumped])
+        used[jumped], ordinary[jumped] = True, False
+    return used, ordinary
 
 
 def apart(e: Floats, s: Floats, g: Floats, used: Flags) -> Flags:
@@ -84,30 +137,30 @@ def forgive(part: Arrays, j: int, ordinary: Flags) -> None:
         part["probation"] -= ordinary & (part["probation"] > 0) & ~part["strikes"].any(axis=0)
 
 
-def strike(screen: Screen, part: Arrays, j: int, who: Ints, y: Floats, sigma: Floats) -> Flags:
+def _strike(screen: Screen, part: Arrays, reading: Reading, who: Ints, false: Flags) -> Flags:
     """Record surprising reports, and say which of them complete a jump.
 
     Three reports that do not even lie on a line are not a jump to anywhere: the filter follows them,
     in case they settle, but their sender is left out of the estimate meanwhile.
     """
+    j, sigma = reading.j, np.broadcast_to(reading.sigma, reading.y.shape)[who]
     strikes = np.minimum(part["strikes"][j, who] + 1, STRIKES)
     older, old = part["refused"][j][:, who]
-    false = impossible(screen, j, y, sigma)
-    y = np.clip(y, -LARGEST, LARGEST)
+    y = np.clip(reading.y[who], -LARGEST, LARGEST)
     crooked = np.abs(y - 2 * old + older) > GATE / 2 * np.sqrt(6 * (sigma**2 + screen.jitter[j]))
     part["strikes"][j, who], part["refused"][j][:, who] = strikes, (old, y)
     part["probation"][who[(strikes == STRIKES) & (false | crooked)]] = PROBATION * len(screen.jitter)
     return np.asarray((strikes == STRIKES) & ~false)
 
 
-def restart(screen: Screen, part: Arrays, j: int, who: Ints, e: Floats, step: int) -> None:
+def _restart(screen: Screen, part: Arrays, reading: Reading, who: Ints, e: Floats) -> None:
     """Widen P until it covers the innovations e: by an offset at first, in every state on a relapse."""
-    last = part["restarted"][who]
+    j, step, last = reading.j, reading.step, part["restarted"][who]
     relapsed = (step - RELAPSE <= last) & (last < step)
     offset, anything = np.outer(screen.offset[j], screen.offset[j]), np.diag(screen.anything[j] ** 2)
     size = np.minimum(np.abs(e), LARGEST) ** 2
     part["P"][:, :, who] += offset[:, :, None] * (9 * size) + anything[:, :, None] * (size * relapsed)
-    part["restarted"][who], part["drift"][j, who] = step, 0.0
+    part["restarted"][who] = step
 
 
 def usual_range(sample: Floats, prior: Floats, spread: Floats) -> tuple[Floats, Floats]:

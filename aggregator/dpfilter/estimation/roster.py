@@ -87,7 +87,7 @@ class Roster:
 def as_ids(ids: ArrayLike | Iterable[int | str]) -> Ints:
     """Integers as they are, and each string as a 64-bit hash of it."""
     if isinstance(ids, str | int | np.integer):
-        ids = [ids]
+        return np.array([_as_id(ids)], np.int64)
     if isinstance(ids, np.ndarray) and ids.ndim == 1 and ids.dtype.kind in "iu":
         return ids.astype(np.int64, copy=False)
     if not isinstance(ids, Iterable) or getattr(ids, "ndim", 1) != 1:

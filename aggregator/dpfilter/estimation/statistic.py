@@ -18,13 +18,13 @@ def fleet_mean(banks: list[Bank], common: Common | None) -> tuple[Floats, Floats
     loading = np.zeros((outputs, banks[0].roster["U"].shape[1]))
     counted = 0
     for bank, doubted in zip(banks, _doubted(banks, present), strict=True):
-        L, (x, P, U) = bank.own.L, (bank.roster[name] for name in "xPU")
-        weights = np.ones(len(bank.roster)) if doubted is None else 1.0 - doubted
-        counted += len(weights) if doubted is None else int(weights.sum())
-        total += L @ (x @ weights)
-        own += L @ (P @ weights) @ L.T
+        span, L = bank.outputs
+        x, P, U = bank.roster["x"][span], bank.roster["P"][span, span], bank.roster["U"][span]
+        counted += len(bank.roster) - (0 if doubted is None else int(np.count_nonzero(doubted)))
+        total += L @ _total(x, doubted)
+        own += L @ _total(P, doubted) @ L.T
         if U.size:
-            loading += L @ (U @ weights)
+            loading += L @ _total(U, doubted)
     value, loading, own = total / counted, loading / counted, own / counted**2
     if common:
         value, loading = value + common.own.L @ common.c, loading + common.own.L @ common.Uc
@@ -32,9 +32,17 @@ def fleet_mean(banks: list[Bank], common: Common | None) -> tuple[Floats, Floats
     return value, (covariance + covariance.T) / 2, present - counted
 
 
+def _total(X: Floats, doubted: Flags | None) -> Floats:
+    return np.asarray(X.sum(axis=-1) if doubted is None else X @ (1.0 - doubted))
+
+
 def _doubted(banks: list[Bank], present: int) -> list[Flags | None]:
     """Those on probation, and those whom a restart has taken absurdly far from the rest."""
     doubted: list[Flags | None] = [None] * len(banks)
+    for bank in banks:
+        bank.suspects = bank.suspects and outliers.marked(bank.roster.arrays)
+    if not any(bank.suspects for bank in banks):
+        return doubted
     erratic = sum(np.count_nonzero(bank.roster["probation"]) for bank in banks)
     if 0 < 2 * erratic <= present:  # a majority is the fleet, however it behaves
         doubted = [bank.roster["probation"] > 0 for bank in banks]
@@ -59,5 +67,5 @@ def _doubted(banks: list[Bank], present: int) -> list[Flags | None]:
         flags[distant] = True
         flags[unsure] |= few_vague
         marked.append(flags)
-        left += len(flags) - np.count_nonzero(flags)
+        left += len(flags) - int(np.count_nonzero(flags))
     return marked if left else doubted

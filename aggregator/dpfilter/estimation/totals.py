@@ -14,7 +14,8 @@ import numpy as np
 from dpfilter_sdk import Study
 from dpfilter_sdk.toml_file import Floats
 
-from .dynamics import Dynamics, block_diagonal, joseph, own_dynamics, shared_dynamics, transition
+from .batch import joseph
+from .dynamics import Dynamics, block_diagonal, own_dynamics, shared_dynamics, transition
 from .roster import Arrays, Flags, Ints, Roster, prefixed, saved, section
 
 CHUNK_NUMBERS = 200_000
@@ -55,10 +56,10 @@ class Totals:
             transition(g.own.A, g.own.Q, steps) if len(g.roster) else (0 * g.own.A, 0 * g.own.Q)
             for g in self.groups
         ]
-        moves, noises = [np.kron(np.eye(2), A) for A, _ in motions], []
+        moves, noises = [block_diagonal(A, A) for A, _ in motions], []
         for group, (_, Q) in zip(self.groups, motions, strict=True):
             summed = np.count_nonzero(group.roster["cell"] == SUMMED)
-            noises.append(np.kron([[len(group.roster), summed], [summed, summed]], Q))
+            noises.append(np.block([[len(group.roster) * Q, summed * Q], [summed * Q, summed * Q]]))
         if self.shared:
             A, Q = transition(self.shared.A, self.shared.Q, steps)
             lost = self.shared.lost(A @ self.k[self.c], np.diag(A @ self.P[self.c, self.c] @ A.T + Q))

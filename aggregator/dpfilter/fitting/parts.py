@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
+from scipy.linalg import solve_banded
 
 from dpfilter_sdk.toml_file import Floats
 
@@ -43,7 +43,7 @@ def second_order(name: str, variance: float, r1: float, r2: float) -> Part:
     """A stationary AR(2) with partial autocorrelations r1 and r2. It can be smooth, or ring."""
     return Part(
         (name, f"{name}_before"),
-        f"standard deviation {math.sqrt(variance):.3g}, correlation {r1:.3g} from one step to the next",
+        f"standard deviation {math.sqrt(variance):.3g}, correlation {r1:.4f} from one step to the next",
         np.array([[r1 * (1 - r2), r2], [1, 0]]),
         np.array([[math.sqrt(variance * (1 - r1**2) * (1 - r2**2))], [0]]),
         variance * np.array([[1, r1], [r1, 1]]),
@@ -55,7 +55,7 @@ def second_order_correlation(r1: float, r2: float, lags: int) -> Floats:
     a1 = r1 * (1 - r2)
     start = np.zeros(lags)
     start[:2] = 1, r1 - a1
-    return np.asarray(lfilter([1], [1, -a1, -r2], start))
+    return np.asarray(solve_banded((2, 0), np.outer([1, -a1, -r2], np.ones(lags)), start))
 
 
 def cycle(name: str, variance: float, length: float, damping: float) -> Part:

@@ -53,7 +53,7 @@ class Family:
     def bounds(self) -> list[tuple[float, float]]:
         memory = (math.log(2 * self.season), math.log(100 * self.season))
         return [
-            (0.0, 3.0),
+            (0.0, 1.5),
             (0.0, 6.0),
             (-4.0, 1.5),
             memory,
@@ -147,6 +147,8 @@ def _optimise(family: Family, data: list[Window], start: Floats) -> tuple[float,
         plain = slice(_SHAPES, _SHAPES + _PLAIN)
         value += np.sum(np.sqrt(variances[:_PLAIN]) - theta[plain] / 2)
         gradient[plain] += (np.sqrt(variances[:_PLAIN]) - 1) / 2
+        value += np.log(np.cosh(theta[1]))  # -log sqrt(1 - r1^2): a frozen swing would hide in the level
+        gradient[1] += np.tanh(theta[1])
         return value, gradient
 
     low, high = np.transpose(family.bounds())

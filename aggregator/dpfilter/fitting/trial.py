@@ -13,7 +13,8 @@ from ..estimation import FleetFilter
 PATIENCE = 10  # steps; even with half of all reports lost, few participants are silent for longer
 
 _SHORTER = (3, 1, 0)
-_TOLERANCE = 0.03  # in the log score: about 3% of the error
+_TOLERANCE = 0.015  # in the log score: about 1.5% of the error
+_MOST_RUNS = 4
 _MOST_STEPS = 1_000
 _MOST_CELLS = 500_000
 _MOST_PARTICIPANTS = 5_000
@@ -57,17 +58,10 @@ def _excerpt(values: Floats) -> Floats:
 
 
 def _try(study: Study, values: Floats) -> Trial:
-    rng, sigma, fleet = np.random.default_rng(0), study.sigma(), FleetFilter(study)
-    rows = []
-    for readings in values:
-        ids = np.flatnonzero(~np.isnan(readings).all(axis=1))
-        true = readings[ids]
-        estimate = fleet.step(true + sigma * rng.standard_normal(true.shape), ids=ids)
-        if len(ids):
-            n = np.ma.masked_equal((~np.isnan(true)).sum(axis=0), 0).astype(float).filled(np.nan)
-            rows.append((estimate.value - np.nansum(true, axis=0) / n, estimate.std, sigma**2 / n))
-    scored = np.ma.masked_invalid(rows[len(rows) // 10 :])
-    error, std, plain = scored[:, 0], np.maximum(scored[:, 1], 1e-9 * sigma), scored[:, 2]
+    """A short sample is run several times. The seeds are fixed, so two studies meet the same noise."""
+    runs = int(np.clip(min(_MOST_STEPS // 2 // len(values), _MOST_CELLS // values.size), 1, _MOST_RUNS))
+    scored = np.ma.masked_invalid([row for seed in range(runs) for row in _run(study, values, seed)])
+    error, std, plain = scored[:, 0], np.maximum(scored[:, 1], 1e-9 * study.sigma()), scored[:, 2]
     return Trial(
         steps=len(values),
         participants=values.shape[1],
@@ -76,3 +70,18 @@ def _try(study: Study, values: Floats) -> Trial:
         plain_rmse=np.sqrt(plain.mean(axis=0).filled(np.nan)),
         score=float((np.log(std) + (error / std) ** 2 / 2).mean()),
     )
+
+
+def _run(study: Study, values: Floats, seed: int) -> list[tuple[Floats, Floats, Floats]]:
+    """The error, its claimed deviation and the plain mean's variance, for each step after the warm-up."""
+    rng, sigma, fleet = np.random.default_rng(seed), study.sigma(), FleetFilter(study)
+    rows = []
+    for readings in values:
+        ids = np.flatnonzero(~np.isnan(readings).all(axis=1))
+        true = readings[ids]
+        estimate = fleet.step(true + sigma * rng.standard_normal(true.shape), ids=ids)
+        if len(ids):
+            seen = (~np.isnan(true)).sum(axis=0)
+            n = np.where(seen > 0, seen, np.nan)
+            rows.append((estimate.value - np.nansum(true, axis=0) / n, estimate.std, sigma**2 / n))
+    return rows[len(rows) // 10 :]

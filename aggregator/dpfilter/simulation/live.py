@@ -42,7 +42,9 @@ class RunLive(Protocol):
         """Carry readings (steps, participants, readings) through real participants and daemons."""
 
 
-def check_live(mechanism: Mechanism) -> None:
+def check_live(live: object, mechanism: Mechanism) -> None:
+    if not callable(live):
+        raise InputError("live takes the function that runs the daemon; `dpfilter replay --live` supplies it")
     if not mechanism.live:
         raise InputError(
             f"{mechanism.name!r} cannot run live: the daemon runs only the mechanisms that hide "

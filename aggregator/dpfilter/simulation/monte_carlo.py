@@ -109,6 +109,8 @@ def simulate(
     loss, churn = probability("loss", loss), probability("churn", churn)
     if churn and chosen.fixed:
         raise InputError(f"{chosen.name!r} runs on a fixed fleet here, so churn must be 0")
+    if executor is not None and not isinstance(executor, Executor):
+        raise InputError("executor must be a concurrent.futures.Executor; Dask's is `client.get_executor()`")
     chosen.check(study, counts, steps)
     jumps = tuple(_change(study, counts, steps, change) for change in changes)
     scenario = Scenario(study, counts, steps, chosen.name, loss, churn, jumps, chosen_seed(seed))

@@ -1,6 +1,7 @@
 """Pictures of estimates beside the truth. They use no pyplot, so a host's figures are left alone."""
 
 import os
+import warnings
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -59,7 +60,9 @@ def plot_estimates(
     axes[-1].set_xlabel(f"step (each {study.period:g} s)")
     axes[-1].xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
     axes[-1].ticklabel_format(axis="x", style="plain", useOffset=False)
-    figure.savefig(path, format=kind, dpi=120)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        figure.savefig(path, format=kind, dpi=120)
     return figure
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dpfilter_sdk import Study
+from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.study import as_study
 from dpfilter_sdk.toml_file import FilePath, Floats
 
@@ -94,7 +94,9 @@ def replay(
     chosen, model = choose_mechanism(study, mechanism), study.model_name(model)
     loss, seed = probability("loss", loss), chosen_seed(seed)
     if live:
-        check_live(chosen)
+        check_live(live, chosen)
+    if not isinstance(columns, Columns | None):
+        raise InputError("columns must be a dpfilter.tables.Columns")
     names, events = study.readings(model), bool(study.events)
     table = read_readings(data, period=study.period, names=names, columns=columns or Columns(), counts=events)
     readings, counts = table.values, {model: len(table.ids)}
@@ -186,6 +188,11 @@ def _notes(study: Study, model: str, M: Floats | None, readings: Floats) -> list
     if bounds is not None and (outside := int(((readings < bounds[:, 0]) | (readings > bounds[:, 1])).sum())):
         notes.append(
             f"readings outside the study's bounds: {outside:,}; devices clip them, the truth does not"
+        )
+    if M is not None and study.statistic == "sum" and np.isnan(readings).any():
+        notes.append(
+            "the truth sums the readings that a step has, and the estimate sums everybody present, "
+            "so gaps count as errors"
         )
     if M is None:
         notes.append(

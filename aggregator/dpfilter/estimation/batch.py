@@ -1,0 +1,64 @@
+"""Small constant matrices applied to many participants at once, who are on the last axis.
+
+Models are mostly tiny and sparse. A few passes over whole rows then beat a matrix product severalfold.
+"""
+
+import numpy as np
+
+from dpfilter_sdk.toml_file import Floats
+
+FEW = 3  # terms in a row, up to which they are added one by one
+
+
+class Row:
+    """The linear form c, applied along the first axis."""
+
+    def __init__(self, c: Floats) -> None:
+        self._c = c
+        self._terms = [(i, weight) for i, weight in enumerate(c.tolist()) if weight]
+
+    def __call__(self, X: Floats) -> Floats:
+        """c X. It may be a view of X."""
+        if not 0 < len(self._terms) <= FEW:
+            return np.asarray(self._c @ np.moveaxis(X, 0, -2))
+        first, *others = (X[i] if weight == 1 else weight * X[i] for i, weight in self._terms)
+        return np.asarray(sum(others, first))
+
+
+class Motion:
+    """x' = A x + noise of covariance Q."""
+
+    def __init__(self, A: Floats, Q: Floats) -> None:
+        self._A, self._Q = A, Q[:, :, None]
+        # In order of rows, an upper triangular matrix reads only what it has not yet overwritten.
+        self._in_place = not np.tril(A, -1).any() and np.count_nonzero(A) <= FEW * len(A)
+        self._terms = [(i, j, float(A[i, j])) for i, j in np.argwhere(np.eye(len(A)) != A).tolist()]
+
+    def move(self, X: Floats) -> None:
+        """X = A X, along the first axis."""
+        if not self._in_place:
+            stacked = np.moveaxis(X, 0, -2)
+            stacked[...] = self._A @ stacked
+            return
+        for i, j, weight in self._terms:
+            row = X[i]
+            if i == j:
+                row *= weight
+            else:
+                row += X[j] if weight == 1 else weight * X[j]
+
+    def spread(self, P: Floats) -> None:
+        """P = A P A' + Q, exactly symmetric."""
+        self.move(P)
+        self.move(P.transpose(1, 0, 2))
+        P += self._Q
+        for i in range(len(P) - 1):
+            P[i + 1 :, i] = P[i, i + 1 :]
+
+
+def joseph(P: Floats, k: Floats, c: Floats, r: Floats) -> Floats:
+    """(I - k c) P (I - k c)' + k r k', with P's diagonal raised by more than rounding can take away."""
+    identity = np.eye(len(c))
+    F = identity - k.T[:, :, None] * c
+    after = F @ (np.moveaxis(P, -1, 0) * (1 + 4e-16 * len(c) * identity)) @ F.transpose(0, 2, 1)
+    return np.asarray(np.moveaxis(after + after.transpose(0, 2, 1), 0, -1) / 2 + k[:, None] * k * r)

@@ -1,0 +1,96 @@
+"""The fleet filter beside simdkalman's, and its growth from 100,000 to a million participants.
+
+Times are CPU time for one update (one participant, one step), the best of several rounds.
+"""
+
+import multiprocessing
+import os
+import resource
+import sys
+import time
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import simdkalman
+
+from dpfilter import FleetFilter
+from dpfilter_sdk import Study
+
+STUDIES = Path(__file__).parent.parent / "examples" / "studies"
+LOSS = 0.1
+
+
+def reports(study, cars, rng):
+    """Noisy positions of cars that follow the study, a step at a time."""
+    model, shared = study.models["car"], study.shared
+    x = rng.multivariate_normal(model.x0, model.P0, cars).T
+    c = shared.x0 if shared else np.zeros(0)
+    while True:
+        w = rng.standard_normal((model.B.shape[1], cars))
+        noisy = (model.C @ x + model.D @ w).T + model.H @ c + study.sigma() * rng.standard_normal((cars, 1))
+        noisy[rng.random(cars) < LOSS] = np.nan
+        yield noisy
+        x = model.A @ x + model.B @ w
+        if shared:
+            c = shared.A @ c + shared.B @ rng.standard_normal(shared.B.shape[1])
+
+
+def ours(study, table):
+    start = time.process_time()
+    fleet = FleetFilter(study)
+    for noisy in table:
+        fleet.step(noisy)
+    return (time.process_time() - start) / table.size
+
+
+def theirs(study, table):
+    model = study.models["car"]
+    noise = model.D @ model.D.T + study.sigma() ** 2
+    peer = simdkalman.KalmanFilter(model.A, model.B @ model.B.T, model.C, noise)
+    data = np.ascontiguousarray(table[:, :, 0].T)
+    start = time.process_time()
+    peer.compute(data, 0, model.x0, model.P0, smoothed=False, filtered=True, observations=False)
+    return (time.process_time() - start) / table.size
+
+
+def large(name, cars):
+    """Seconds for a step of a fleet that has all joined, and this process's peak memory in GB."""
+    study = Study.load(STUDIES / f"{name}.toml")
+    fleet, times = FleetFilter(study), []
+    for _, noisy in zip(range(24), reports(study, cars, np.random.default_rng(0)), strict=False):
+        start = time.process_time()
+        fleet.step(noisy)
+        times.append(time.process_time() - start)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return float(np.median(times[8:])), peak / 1e9
+
+
+def main():
+    met = True
+    traffic = Study.load(STUDIES / "traffic.toml")
+    for name, target in (("traffic", 15), ("highway", 1)):
+        study = Study.load(STUDIES / f"{name}.toml")
+        stream = reports(study, 10_000, np.random.default_rng(0))
+        table = np.array([next(stream) for _ in range(200)])
+        rounds = [(ours(study, table), theirs(traffic, table)) for _ in range(5)]
+        mine, peer = np.min(rounds, axis=0)
+        met &= peer / mine >= target
+        print(
+            f"{name}, 10,000 cars: {mine * 1e9:.0f} ns an update, simdkalman {peer * 1e9:.0f} ns: "
+            f"{peer / mine:.1f} times as fast (target {target})"
+        )
+    for name in ("traffic", "highway"):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            (small, _), (big, memory) = (pool.apply(large, (name, cars)) for cars in (100_000, 1_000_000))
+        met &= big / small <= 12 and memory < 2
+        print(
+            f"{name}, a million cars: {big * 1e3:.0f} ms a step, {big / small:.1f} times that of 100,000 "
+            f"(target 12), in {memory:.2f} GB (target 2)"
+        )
+    return 0 if met else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
