@@ -4,8 +4,6 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from simulation.studies import events, masked, mixed
-from support import example, real_data
 
 from dpfilter import FleetFilter, replay
 from dpfilter.estimate import Estimate
@@ -13,6 +11,8 @@ from dpfilter.simulation.fleet import synthetic_table
 from dpfilter.simulation.truth import plain_mean, readout
 from dpfilter.tables import Columns
 from dpfilter_sdk import InputError
+from simulation.studies import events, masked, mixed
+from support import example, real_data
 
 
 @pytest.fixture(scope="module")

@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
-from simulation.studies import masked, mixed
 
 from dpfilter.simulation.noise import local_reports, masked_sum
 from dpfilter_sdk import masking, noise
 from dpfilter_sdk.mechanisms import LocalNoise, Masked
+from simulation.studies import masked, mixed
 
 DRAWS = 30_000
 

@@ -5,11 +5,11 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
-from simulation.studies import events, masked, mixed
-from support import example
 
 from dpfilter import simulate
 from dpfilter_sdk import InputError
+from simulation.studies import events, masked, mixed
+from support import example
 
 ROUGH = {"runs": 3, "loss": 0.2, "churn": 0.05, "changes": [(10, "weather", 3.0)], "seed": 5}
 

@@ -4,12 +4,12 @@ import json
 
 import numpy as np
 import pytest
-from simulation.studies import MIXED, mixed
-from support import STUDIES
 
 from dpfilter import simulate
 from dpfilter.cli.main import main
 from dpfilter.simulation.plots import plot_estimates
+from simulation.studies import MIXED, mixed
+from support import STUDIES
 
 METERS = str(STUDIES / "meters.toml")
 SIMULATE = ["simulate", "mixed.toml", "--steps", "20", "--participants"]

@@ -2,12 +2,12 @@ from itertools import islice
 
 import numpy as np
 import pytest
-from simulation.studies import mixed
-from support import example
 
 from dpfilter import simulate
 from dpfilter.simulation.fleet import Change, synthetic_fleet, synthetic_table
 from dpfilter_sdk import InputError
+from simulation.studies import mixed
+from support import example
 
 
 def test_readings_have_the_models_moments():
