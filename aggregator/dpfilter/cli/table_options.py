@@ -10,7 +10,7 @@ from ..tables.columns import CHOICES
 def add_table_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the table", "Whatever is left out is detected.").add_argument
     add("--id", metavar="COLUMN", help="the column of participants or sources, in a long table")
-    add("--time", metavar="COLUMN", help="the column of times or steps; DATE+CLOCK joins two")
+    add("--time", metavar="COLUMN", help="the column of times or steps; DATE+CLOCK joins columns")
     add("--value", metavar="COLUMN", action="append", help="the column of readings; repeat for a vector")
     add(
         "--exclude",

@@ -19,7 +19,7 @@ class Columns:
     """How to read a table. Whatever is left out is detected, or asked for if it is ambiguous."""
 
     id: str | None = None
-    time: str | None = None  # "date+clock" joins two columns
+    time: str | None = None  # "date+clock" or "year+month+day+hour" joins columns
     value: Sequence[str] = ()  # one column for each number in a reading
     exclude: Sequence[str] = ()  # ids to leave out
     missing: Sequence[str] = ()  # further spellings of "no reading", such as -999

@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from dataclasses import replace
+from statistics import median_low
 
 import numpy as np
 import pandas as pd
@@ -108,24 +109,36 @@ def _first_row(rows: Rows, columns: Columns) -> tuple[int, bool]:
         return columns.header_line, True
     width, _ = _usual_width(rows)
     cells = {line: [tidy(cell) for cell in row] for line, row in list(rows.items())[:50]}
-    if columns.header_line is None:
-        given = {name.casefold() for name in (columns.id, columns.time, *columns.value) if name}
-        for line, row in cells.items():
-            named = [c for c in row if c.casefold() in given or names_time(c) or names_participant(c)]
-            full = sum(map(bool, row)) >= max(min(2, width), width / 2) and len(row) >= width - 1
-            if full and any(not is_number(name) for name in named) and not any(map(is_date, row)):
-                return line, True
-            if full and _is_data(row) and not named:
-                break
-    used = max(
-        (max(i for i, cell in enumerate(row) if cell) + 1 for row in cells.values() if any(row)), default=0
-    )
+    if columns.header_line is None and (named := _telling_header(cells, width, columns)):
+        return named, True
+    used = max(map(_reach, cells.values()))
     wide_enough = [line for line, row in cells.items() if sum(map(bool, row)) > min(used, width) / 2]
     line = next((n for n in wide_enough if not cells[n][0].startswith(("#", "sep="))), min(rows))
     if columns.header_line == 0:
         return line, False
     below = [row for number, row in cells.items() if number > line]
     return line, _is_header(cells[line], below, line)
+
+
+def _reach(row: list[str]) -> int:
+    return max((i + 1 for i, cell in enumerate(row) if cell), default=0)
+
+
+def _telling_header(cells: Rows, width: int, columns: Columns) -> int | None:
+    """The line above the readings that names a time or an id. A title such as "Site,North" does too."""
+    given = {name.casefold() for name in (columns.id, columns.time, *columns.value) if name}
+    usual = median_low(map(_reach, cells.values()))
+    scores: dict[int, tuple[bool, bool, bool]] = {}
+    for line, row in cells.items():
+        named = [c for c in row if c.casefold() in given or names_time(c) or names_participant(c)]
+        if sum(map(bool, row)) < max(min(2, width), width / 2) or len(row) < width - 1:
+            continue
+        if not all(map(is_number, named)) and not any(map(is_date, row)):
+            asked = any(name.casefold() in given for name in named)
+            scores[line] = (_reach(row) >= usual, asked, any(map(names_time, named)))
+        elif not named and (_is_data(row) or (scores and any(map(is_number, row)))) and _reach(row) >= usual:
+            break
+    return max(scores, key=scores.__getitem__, default=None)
 
 
 def _is_data(row: list[str]) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,9 @@ from dpfilter_sdk import InputError
 from .columns import Columns
 from .grid import Grid
 from .numbers import to_number
+from .times import is_unix_time
 from .words import (
+    CALENDAR,
     STEP_NAMES,
     is_clock,
     is_date,
@@ -21,16 +24,19 @@ from .words import (
     listed,
     names_participant,
     names_time,
+    natural_order,
 )
 
 _VALUE_NAMES = frozenset(["value", "reading", "count", "counts", "wert"])
 _ROW_NUMBERS = frozenset(["", "index", "row", "unnamed 0"])
+_CALENDAR_EXTRAS = frozenset([*CALENDAR, "week", "weekday", "day of week"])
+_FEW_COLUMNS = 10
 _MOST_TRIED = 50  # columns that are examined as a possible id
 
 
 @dataclass(frozen=True)
 class Layout:
-    time: tuple[int, ...]  # none, one, or a date and a clock
+    time: tuple[int, ...]  # none, one, or its parts from the largest down
     id: int | None
     values: tuple[int, ...]
     wide: bool  # each value column is a participant
@@ -58,6 +64,11 @@ def find_layout(grid: Grid, columns: Columns, names: Sequence[str] | None, count
         who is None and not values and columns.layout is None and len(free) > 1
     )
     if wide:
+        if not time and not columns.layout and _mixes_kinds(grid, free):
+            raise InputError(
+                f"found no time column; name it with --time, from {listed(grid.names)}, "
+                "or give --layout wide if each column is a participant and each row a step"
+            )
         return _wide(grid, time, free, names, counts and not columns.layout)
     values = values or _values(grid, free, names)
     if names is not None and len(values) != len(names):
@@ -66,7 +77,7 @@ def find_layout(grid: Grid, columns: Columns, names: Sequence[str] | None, count
 
 
 def _named_time(grid: Grid, name: str) -> tuple[int, ...]:
-    if name.count("+") == 1 and not grid.matches(name):
+    if "+" in name and not grid.matches(name):
         return tuple(grid.column(part, "--time") for part in name.split("+"))
     return _with_clock(grid, grid.column(name, "--time"))
 
@@ -80,7 +91,15 @@ def _with_clock(grid: Grid, column: int) -> tuple[int, ...]:
         raise InputError("several columns hold a time of day; choose one, as in --time DATE+CLOCK")
     if column in dates and clocks:
         return column, clocks[0]
+    if column in dates:
+        return column, *_calendar(grid, CALENDAR[3:])
     return (dates[0], column) if column in clocks and len(dates) == 1 else (column,)
+
+
+def _calendar(grid: Grid, units: Sequence[str]) -> tuple[int, ...]:
+    """The columns named after the first few of these units, such as hour and minute."""
+    keys = [key(name) for name in grid.names[:_MOST_TRIED]]
+    return tuple(keys.index(unit) for unit in takewhile(keys.__contains__, units))
 
 
 def _time(grid: Grid, free: list[int]) -> tuple[int, ...]:
@@ -89,6 +108,8 @@ def _time(grid: Grid, free: list[int]) -> tuple[int, ...]:
     steps = [i for i in named if key(grid.names[i]) in STEP_NAMES]
     dated = [i for i in ends if grid.mostly(i, is_date)]
     stamped = [i for i in dated if grid.mostly(i, lambda cell: ":" in cell)]
+    if not (steps or dated) and len(parts := _calendar(grid, CALENDAR)) >= 3:
+        return parts
     if (
         len(dated) == 1
         and len(named) > 1
@@ -98,7 +119,12 @@ def _time(grid: Grid, free: list[int]) -> tuple[int, ...]:
     ):
         dated = []  # a date beside, say, a number of seconds: neither is the whole time
     numeric = [i for i in named if grid.mostly(i, is_number) or grid.mostly(i, is_date)]
-    for found in (steps, stamped, dated, numeric or named):
+    unix = (
+        []
+        if named or dated
+        else [i for i in ends if not names_participant(grid.names[i]) and grid.mostly(i, is_unix_time)]
+    )
+    for found in (steps, stamped, dated, numeric or named, unix if len(unix) == 1 < len(free) else []):
         if len(found) > 1:
             options = listed([grid.names[i] for i in found])
             raise InputError(f"several columns may be the time: {options}; choose one with --time")
@@ -117,15 +143,25 @@ def _counts_up(grid: Grid, column: int) -> bool:
     even = np.mean(gaps == gaps.min()) >= 0.8 and (
         len(numbers) > 5 or key(grid.names[column]) in _ROW_NUMBERS
     )
-    return bool(even and not grid.names[column].isdigit()) or bool(even and grid.names[column] == "1")
+    return bool(even) and (grid.names[column] == "1" or not grid.names[column].isdigit())
 
 
 def _is_bookkeeping(grid: Grid, column: int) -> bool:
-    """A second time column, or the row numbers that a table library writes."""
+    """A second time column, a part of the calendar, or the row numbers that a table library writes."""
     name = grid.names[column]
-    if column == 0 and key(name) in _ROW_NUMBERS:
+    if (column == 0 and key(name) in _ROW_NUMBERS) or key(name) in _CALENDAR_EXTRAS:
+        return True
+    if column < _MOST_TRIED and grid.mostly(column, is_date):
         return True
     return names_time(name) and not any(map(str.isdigit, name)) and len(key(name).split()) <= 2
+
+
+def _mixes_kinds(grid: Grid, free: list[int]) -> bool:
+    """Whether a few columns hold whole numbers beside fractions, as ids, steps and readings would."""
+    if len(free) > _FEW_COLUMNS:
+        return False
+    varied = [cells for i in free if len(cells := grid.words[pd.unique(grid.codes[:, i])]) > 1]
+    return len({all(cell.isdigit() or is_missing(cell) for cell in cells) for cells in varied}) > 1
 
 
 def _distinct(grid: Grid, which: Sequence[int]) -> int:
@@ -145,10 +181,7 @@ def _id(grid: Grid, free: list[int], time: tuple[int, ...], spare: bool) -> int 
     suffixed = [i for i in usable if key(grid.names[i]).endswith(" id")]
     text = [i for i in usable if grid.mostly(i, _is_label)]
     whole = [i for i in usable if grid.mostly(i, str.isdigit)] if times < 0.6 * rows else []
-    if len(free) > 3 and not spare and times >= 0.9 * rows and len(text) < 2:
-        # One row for each time, and many columns of numbers: a column named "house" is a participant.
-        named = [i for i in named if i in text or grid.mostly(i, str.isdigit)]
-    elif times >= 0.9 * rows:
+    if times >= 0.9 * rows:  # one row for each time: a column of fractions named "house" is a participant
         named = [i for i in named if i in text or grid.mostly(i, str.isdigit)]
     for found in (named, suffixed, text, whole):
         if found is text and times >= 0.9 * rows and len(free) > 3 and not spare:
@@ -158,7 +191,9 @@ def _id(grid: Grid, free: list[int], time: tuple[int, ...], spare: bool) -> int 
             found = apart if apart or found is whole or found is text else found
         if len(found) > 1:
             options = listed([grid.names[i] for i in found])
-            raise InputError(f"several columns may be the id: {options}; choose one with --id")
+            raise InputError(
+                f"several columns may be the id: {options}; choose one with --id, or give --layout wide"
+            )
         if found:
             return found[0]
     return None
@@ -200,4 +235,4 @@ def _wide(
             f"columns {ids.index(ids[np.argmax(repeated)]) + 1 + len(time)} and "
             f"{free[np.argmax(repeated)] + 1} have the same name; each participant needs its own"
         )
-    return Layout(time, None, tuple(free), wide=True)
+    return Layout(time, None, tuple(sorted(free, key=lambda i: natural_order(grid.names[i]))), wide=True)

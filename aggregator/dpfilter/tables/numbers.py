@@ -23,6 +23,7 @@ _FORMS = {
     for mark, group in _GROUPING.items()
 }
 _SPACING = re.compile("[ '\u2019]")
+_DIGITS = re.compile(r"(?!#DIV/0!$).*\d", re.DOTALL)  # a spreadsheet's error is a word
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -40,7 +41,7 @@ def read_numbers(grid: Grid, which: Sequence[int], columns: Columns, notes: list
     inverse, used = pd.factorize(grid.codes[:, which].ravel())
     words = grid.words[used]
     absent = np.array([is_missing(word) or word in columns.missing for word in words], dtype=bool)
-    numeric = ~absent & np.array([bool(re.search(r"\d", word)) for word in words], dtype=bool)
+    numeric = ~absent & np.array([bool(_DIGITS.match(word)) for word in words], dtype=bool)
 
     def place(flags: Flags) -> str:
         row, column = divmod(int(np.argmax(flags[inverse])), len(which))

@@ -21,7 +21,7 @@ from .numbers import read_numbers
 from .steps import MAX_STEPS, MAX_VALUES, check_span, gap_notes, infer_period, merge, step_label, step_numbers
 from .text import load_text
 from .times import Times, read_times, within
-from .words import is_missing, listed, plural
+from .words import is_missing, listed, names_time, natural_order, plural
 
 TableData = FilePath | pd.DataFrame | NDArray[Any]
 
@@ -129,7 +129,7 @@ def _from_grid(
         hint = "if a point groups thousands, give --decimal ,"
         raise InputError(f"{grid.place(row, layout.values[column])}: counts must be whole numbers; {hint}")
 
-    keep = ~np.isnan(values).all(axis=1)
+    keep = np.asarray(~np.isnan(values).all(axis=1))
     if not keep.any():
         raise InputError("has no rows of readings")
     if not keep.all():
@@ -152,13 +152,14 @@ def _from_grid(
     ids, first = [ids[i] for i in used], int(steps.min())
     rule = f", each time in step floor(unix time / {period:g} s)" if clock else ""
     notes.append(
-        f"{plural(len(steps), 'row')} became {plural(len(table), 'step')} of {plural(len(ids), 'participant')}, "
+        f"{plural(len(steps), 'row')} became {plural(len(table), 'step')} of "
+        f"{plural(len(ids), 'participant')}, "
         f"{step_label(first, clock)} to {step_label(first + len(table) - 1, clock)}{rule}"
     )
     if merged:
         how = "added to" if counts else "averaged with"
         notes.append(f"{plural(merged, 'row')} {how} another of the same participant and step")
-    notes += gap_notes(table, first, clock) + _total_notes(table, ids)
+    notes += gap_notes(table, first, clock) + _total_notes(table, ids) + _twin_notes(ids)
     own = ("value",) if layout.wide else tuple(grid.names[i] or "value" for i in layout.values)
     return Readings(first, tuple(ids), tuple(names or own), period, table, tuple(notes))
 
@@ -168,6 +169,10 @@ def _without_strays(grid: Grid, layout: Layout, columns: Columns, notes: list[st
     tests = [(i, "time", lambda cell: not re.search(r"\d", cell) or _is_remark(cell)) for i in layout.time]
     if layout.id is not None:
         tests.append((layout.id, "id", lambda cell: cell.casefold() in ("", "null", "nan", "n/a", "#n/a")))
+    for name in (grid.names[i] for i in layout.time[:1] if names_time(grid.names[i])):
+        # In joined files with other columns, the readings below would go to the wrong participants.
+        if (header := np.isin(grid.codes, np.flatnonzero(grid.words == name)).any(axis=1)).any():
+            raise InputError(f"line {grid.lines[np.argmax(header)]} is a second header, unlike the first")
     for column, what, lacks in tests:
         stray = grid.test(column, lacks)
         if stray.mean() > 0.5:
@@ -214,13 +219,13 @@ def _describe(grid: Grid, layout: Layout) -> str:
 
 
 def _participants(grid: Grid, layout: Layout) -> tuple[Ints, list[str]]:
-    """Each row's participant, and the ids. A long table's are sorted, so that row order changes nothing."""
+    """Each row's participant, and the ids. They are sorted, so that a table's order changes nothing."""
     if layout.id is None:
         names = [grid.names[i] for i in layout.values]
         return np.zeros(len(grid.codes), dtype=np.int64), names if layout.wide else names[:1]
     inverse, used = pd.factorize(grid.codes[:, layout.id])
     ids = list(grid.words[used])
-    order = sorted(range(len(ids)), key=lambda i: (len(ids[i]) if ids[i].isdigit() else np.inf, ids[i]))
+    order = sorted(range(len(ids)), key=lambda i: natural_order(ids[i]))
     return np.argsort(order)[inverse], [ids[i] for i in order]
 
 
@@ -252,14 +257,11 @@ def _first_of_repeats(
     clashes = np.flatnonzero(shared & ~repeat)[pd.DataFrame(moment[shared & ~repeat]).duplicated()]
     if len(clashes):
         place = grid.place(clashes[0], layout.time[0])
-        if (
-            layout.id is None
-            and not (counts or columns.layout)
-            and len(clashes) > 0.3 * (filled & ~repeat).sum()
-        ):
+        most = (0.3 if layout.id is None else 0.6) * (filled & ~repeat).sum()
+        if len(clashes) > most and not counts and columns.repeats != "keep":
             raise InputError(
-                f"{place}: many rows share a time; name the column that tells them apart with --id, "
-                f"or give --layout {'wide' if layout.wide else 'long'} to average them"
+                f"{place}: many rows share a participant and a time; name the column that tells them apart "
+                "with --id or --time DATE+CLOCK, or give --repeats keep to average them"
             )
         notes.append(
             f"{plural(len(clashes), 'row')} with the participant and time of another, first at {place}"
@@ -281,3 +283,13 @@ def _total_notes(table: Floats, ids: Sequence[str]) -> list[str]:
     return [
         f"{ids[top]!r} looks like the total of the others, which counts them twice; --exclude leaves it out"
     ]
+
+
+def _twin_notes(ids: Sequence[str]) -> list[str]:
+    """One participant spelt in two ways, as "007" and "7.0" or "North" and "north", would count twice."""
+    seen: dict[str, str] = {}
+    for name in ids:
+        twin = seen.setdefault(name.casefold().removesuffix(".0").rstrip(".").lstrip("0"), name)
+        if twin != name:
+            return [f"{listed([twin, name])} are read as two participants; if they are one, spell them alike"]
+    return []

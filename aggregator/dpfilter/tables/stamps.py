@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
-from datetime import date, datetime
+from datetime import date, datetime, time
 
 import numpy as np
 from dateutil import parser
@@ -13,13 +13,23 @@ from dpfilter_sdk.toml_file import Floats
 
 DAY = 86_400
 _EPOCH = date(1970, 1, 1)
+_ORDERS = ["dmy", "mdy", "ymd"]
 _CLOCK = re.compile(
     r"(?:[T_ ,]|at )*(?<![\d:+])(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?"
     r" ?(?:(?P<half>[ap])\.?m\b\.?)? ?"
-    r"(?P<zone>(?:(?:UTC|GMT) ?)?[-+]\d\d?(?::?\d\d)?(?!\d)|[a-z]+(?:/[a-z_]+)*)?(?: ?[(\[].*[)\]]| [A-Z]{3,4}$)?",
+    r"(?P<zone>(?:(?:UTC|GMT) ?)?[-+]\d\d?(?::?\d\d)?(?!\d)|[a-z]+(?:/[a-z_]+)*)?"
+    r"(?: ?[(\[].*[)\]]| [A-Z]{3,4}$)?",
     re.IGNORECASE,
 )
-_COMPACT = re.compile(r"^(\d{8})[T ]?(\d\d)(\d\d)(\d\d)?(?!\d)")
+_RESPELT = (  # rarer clocks, rewritten as hours:minutes
+    (re.compile(r"^(\d{8})[T ]?(\d\d)(\d\d)(\d\d)(?!\d)"), r"\1 \2:\3:\4"),
+    (re.compile(r"^(\d{8})[T ]?(\d\d)(\d\d)(?!\d)"), r"\1 \2:\3"),
+    (re.compile(r"^(\d{8}[T ]?|[\d-]{10}[T ])(\d\d)(?=Z?$)"), r"\1 \2:00"),
+    (re.compile(r"(?<=\d{4}):(?=\d\d:\d\d)"), " "),  # web servers' logs
+    (re.compile(r"^(.{6,}\d[ T]\d\d?)\.(\d\d)\.(\d\d)(?!\d)"), r"\1:\2:\3"),
+    (re.compile(r"^(.{6,}\d[ T]\d\d?)\.(\d\d)(?![\d.])"), r"\1:\2"),
+    (re.compile(r"( \d\d?) ?([ap]\.?m\b)", re.IGNORECASE), r"\1:00 \2"),
+)
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(\d\d?):?(\d\d)?")
 _NUMERIC = re.compile(r"(\d{1,4})[-/.年 ] ?(\d\d?)[-/.月 ] ?(\d{1,4})[.日]?|(\d{4})(\d\d)(\d\d)")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+", re.IGNORECASE)
@@ -56,8 +66,12 @@ def read_stamps(
 
 def _split(word: str) -> tuple[str, re.Match[str] | None]:
     """The date, and the time of day with its zone."""
-    word = _COMPACT.sub(lambda m: f"{m[1]} {m[2]}:{m[3]}:{m[4] or '00'}", " ".join(word[:100].split()))
+    word = " ".join(word[:100].split())
     clock = _CLOCK.search(word)
+    if not clock:
+        for pattern, spelling in _RESPELT:
+            word = pattern.sub(spelling, word)
+        clock = _CLOCK.search(word)
     day = f"{word[: clock.start()]} {word[clock.end() :]}" if clock else word
     return _WEEKDAY.sub("", day.strip(" ,")), clock
 
@@ -82,18 +96,20 @@ def _offset(zone: str) -> float:
 def _days(texts: list[str], given: str | None, place: Callable[[int], str], notes: list[str]) -> Floats:
     """Days from 1970. One order of day, month and year must explain every date, and only one."""
     distinct = list(dict.fromkeys(texts))
-    orders = [given] if given else ["dmy", "mdy", "ymd"]
+    orders = [given] if given else _ORDERS
     found: dict[str, dict[str, int]] = {order: {} for order in orders}
     for text in distinct:
         for order in list(found):
-            day = _date(text, order)
+            day = _date(text, order, year_first=given == "ymd")
             if day is None:
                 del found[order]
             else:
                 found[order][text] = (day - _EPOCH).days
         if not found:
-            spelling = f"in the order {given}" if given else "in the same order as those above"
-            raise InputError(f"{place(texts.index(text))}: not a date with day, month and year {spelling}")
+            problem = "expected a date with day, month and year, as in 2024-01-31 14:30"
+            if any(_date(text, order, year_first=False) for order in _ORDERS):
+                problem = f"day, month and year are not in the order {given or 'of the dates above'}"
+            raise InputError(f"{place(texts.index(text))}: {problem}")
     days, *others = found.values()
     for text in distinct:
         if any(other[text] != days[text] for other in others):
@@ -106,7 +122,7 @@ def _days(texts: list[str], given: str | None, place: Callable[[int], str], note
     return np.array([days[text] for text in texts], dtype=float)
 
 
-def _date(text: str, order: str) -> date | None:
+def _date(text: str, order: str, *, year_first: bool) -> date | None:
     try:
         if numeric := _NUMERIC.fullmatch(text):
             return _numeric_date([field for field in numeric.groups() if field], order)
@@ -114,12 +130,12 @@ def _date(text: str, order: str) -> date | None:
             return None
         # With a month's name. Two different defaults show whether the text leaves a field out.
         first, second = (
-            parser.parse(text, default=datetime(year, month, month), ignoretz=True)
-            for year, month in ((2000, 1), (2004, 3))
+            parser.parse(text, default=default, ignoretz=True, yearfirst=year_first)
+            for default in (datetime(2000, 1, 1), datetime(2004, 3, 3))
         )
     except (ValueError, OverflowError):
         return None
-    return first.date() if first == second else None
+    return first.date() if first == second and first.time() == time() else None  # no unread clock
 
 
 def _numeric_date(fields: Iterable[str], order: str) -> date | None:

@@ -53,7 +53,8 @@ def check_span(steps: Ints, lines: Ints, per_step: int, period: float | None) ->
         raise InputError(
             f"nothing lies between {step_label(distinct[widest - 1], period)} and "
             f"{step_label(distinct[widest], period)}, {gap:,} steps later; correct the time on line "
-            f"{lines[np.argmax(strays)]} ({plural(strays.sum(), 'row')} on that side), or cut it off with {option}"
+            f"{lines[np.argmax(strays)]} ({plural(strays.sum(), 'row')} on that side), "
+            f"or cut it off with {option}"
         )
     if huge:
         raise InputError(
@@ -76,7 +77,7 @@ def merge(steps: Ints, who: Ints, values: Floats, participants: int, counts: boo
 
 
 def gap_notes(values: Floats, first_step: int, period: float | None) -> list[str]:
-    present = ~np.isnan(values).all(axis=2)
+    present = np.asarray(~np.isnan(values).all(axis=2))
     empty = np.flatnonzero(~present.any(axis=1))
     notes = []
     if len(empty):

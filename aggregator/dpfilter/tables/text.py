@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zipfile
 import zlib
 
@@ -19,6 +20,7 @@ _MARKS = (  # UTF-32 first: its little-endian mark starts with UTF-16's
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(0x80, 0x100)}
 _FOREIGN = {b"\xd0\xcf\x11\xe0": "a spreadsheet", b"PAR1": "Parquet", b"%PDF": "a PDF", b"SQLite f": "SQLite"}
 
 
@@ -39,7 +41,9 @@ def load_text(path: FilePath, encoding: str | None, notes: list[str]) -> str:
             raise InputError(f"is {kind}; save the table as CSV")
     text = _decoded(raw, encoding, notes).rstrip("\x1a\0")  # DOS's end mark, or a logger's padding
     if "\0" in text:
-        raise InputError("is not a text file; save the table as CSV, or name its --encoding")
+        text = re.sub(r'(?<!\0)\0+(?=[,;|"\t\r\n])', "", text)  # the padding of fixed-width cells
+        if "\0" in text:
+            raise InputError("is not a text file; save the table as CSV, or name its --encoding")
     return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -80,10 +84,8 @@ def _decoded(raw: bytes, encoding: str | None, notes: list[str]) -> str:
             raise InputError(f"is not valid {chosen}; name its --encoding") from None
     # Digits and separators are the same in every legacy code page: only names and ids can be misspelt.
     notes.append("not UTF-8, so read as Windows-1252; if names or ids look wrong, give --encoding")
-    try:
-        return raw.decode("cp1252")
-    except UnicodeError:
-        return raw.decode("latin-1")
+    # What is valid UTF-8 stays so: in files joined from two sources, an id must not split in two.
+    return raw.decode("utf-8", "surrogateescape").translate(_WINDOWS)
 
 
 def _marked_encoding(raw: bytes) -> str | None:

@@ -7,12 +7,13 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from dpfilter_sdk import InputError
 from dpfilter_sdk.toml_file import Floats
 
 from .columns import Columns
-from .grid import Grid, Ints
+from .grid import Flags, Grid, Ints
 from .numbers import read_numbers, to_number
 from .stamps import DAY, read_stamps
 from .words import STEP_NAMES, is_number, key, plural
@@ -20,7 +21,8 @@ from .words import STEP_NAMES, is_number, key, plural
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _UNIX = (1e8, 1e10)  # seconds: the years 1973 to 2286
 _EXCEL_1970 = 25_569
-_DIGIT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-4])([0-5]\d){1,2})?")
+_EXCEL_2100 = 73_051
+_DIGIT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-4])([0-5]\d){0,2})?")
 _YEARS_1_TO_9999 = (-62_135_596_800, 253_402_300_800)
 
 
@@ -35,10 +37,12 @@ class Times:
 def read_times(
     grid: Grid, which: tuple[int, ...], who: Ints, period: float | None, columns: Columns, notes: list[str]
 ) -> Times:
-    """`which` is the time column, or a date column and a clock column. `who` tells participants apart."""
+    """`which` is the time column, or the columns of its parts. `who` tells participants apart."""
     if not which:
         notes.append("no time column: each row is one step, from step 0")
-        return Times(np.arange(len(grid.codes), dtype=float), dated=False)
+        # An empty row is a step with no readings, unless the whole file is double-spaced.
+        rows = grid.lines - grid.lines[0]
+        return Times((rows // max(np.gcd.reduce(rows), 1)).astype(float), dated=False)
     column = which[0]
     digit_dates = not columns.time_unit and not _names_steps(grid.names[column])
     digit_dates = digit_dates and grid.mostly(column, lambda cell: bool(_DIGIT_DATE.fullmatch(cell)))
@@ -53,7 +57,7 @@ def read_times(
     return times
 
 
-def within(times: Times, columns: Columns) -> np.typing.NDArray[np.bool_]:
+def within(times: Times, columns: Columns) -> Flags:
     """Which rows have a time, and lie between --since and --before."""
     keep = ~np.isnan(times.at)
     if columns.since is not None:
@@ -61,6 +65,11 @@ def within(times: Times, columns: Columns) -> np.typing.NDArray[np.bool_]:
     if columns.before is not None:
         keep &= times.at < _limit(columns.before, "--before", times.dated, columns)
     return keep
+
+
+def is_unix_time(cell: str) -> bool:
+    """Whether a cell may be a unix time of the years 2001 to 2039, in any unit."""
+    return any(1e9 <= to_number(cell, ".") / scale < 2.2e9 for scale in _PER_SECOND.values())
 
 
 def usual_spacing(at: Floats, who: Ints) -> float | None:
@@ -108,21 +117,32 @@ def _unit(numbers: Floats, name: str, who: Ints, period: float | None) -> str:
     if not {"s", "sec", "secs", "seconds"}.isdisjoint(key(name).split()):
         return "s"
     spacing = usual_spacing(numbers, who)
-    if spacing in (None, 1) and not (numbers % 1 > 0).any():
-        return "step"
-    if period is not None and (period == 1 or (spacing and abs(spacing / period - 1) < 0.01)):
-        return "s"
+    if not (_EXCEL_1970 < middle < _EXCEL_2100 and spacing == 1):  # spreadsheet days go up by one too
+        if spacing in (None, 1) and not (numbers % 1 > 0).any():
+            return "step"
+        if period is not None and (period == 1 or (spacing and abs(spacing / period - 1) < 0.01)):
+            return "s"
     raise InputError(
         f"the numbers in column {name!r} may be steps, seconds or spreadsheet days; "
         "give --time-unit step, s, ms or excel"
     )
 
 
+def _joined(grid: Grid, which: tuple[int, ...]) -> NDArray[np.object_]:
+    """One text from a date, or year, month and day; and then a clock, or hour, minute and second."""
+    parts = [grid.words[grid.codes[:, i]] for i in which]
+    size = 3 if len(which) >= 3 and grid.mostly(which[0], lambda c: len(c) == 4 and c.isdigit()) else 1
+    text = parts[0] if size == 1 else parts[0] + "-" + parts[1] + "-" + parts[2]
+    clock = parts[size:]
+    if len(clock) == 1 and grid.mostly(which[-1], lambda cell: cell.isdigit() and len(cell) <= 2):
+        return np.asarray(text + " " + clock[0] + ":00")
+    for i, part in enumerate(clock):
+        text = text + ":" + np.array([cell.zfill(2) for cell in part], object) if i else text + " " + part
+    return np.asarray(text)
+
+
 def _from_stamps(grid: Grid, which: tuple[int, ...], who: Ints, columns: Columns, notes: list[str]) -> Floats:
-    cells = grid.words[grid.codes[:, which[0]]]
-    if len(which) == 2:
-        cells = cells + " " + grid.words[grid.codes[:, which[1]]]
-    inverse, words = pd.factorize(cells)
+    inverse, words = pd.factorize(_joined(grid, which))
 
     def place(word: int) -> str:
         return grid.place(int(np.argmax(inverse == word)), which[0])

@@ -12,6 +12,7 @@ _TIME_WORDS = frozenset(
     ["time", "timestamp", "date", "datetime", "epoch", "unix", "unixtime", "tstp", "zeit", "uhrzeit", "datum"]
 ) | frozenset(["zeitstempel", "zeitpunkt", "fecha", "hora", "heure", "horodatage", "utc"])
 _TIME_NAMES = STEP_NAMES | {"t", "ts", "day", "seconds", "interval"}
+CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _PARTICIPANTS = re.compile(
     r"(participant|source|device|meter|vehicle|sensor|household|house|home|user|customer|client|station|site"
     r"|car|bus|node|building|clinic|shop|store|lcl|zaehler|zähler) ?(id|no|nr|number|name)?|id|uid|uuid"
@@ -64,6 +65,12 @@ def names_time(name: str) -> bool:
 
 def names_participant(name: str) -> bool:
     return bool(_PARTICIPANTS.fullmatch(key(name)))
+
+
+def natural_order(name: str) -> tuple[list[tuple[int, str]], str]:
+    """A sort key that puts "m2" before "m10"."""
+    parts = re.split(r"(\d+)", name)
+    return [(len(p.lstrip("0")), p.lstrip("0")) if i % 2 else (0, p) for i, p in enumerate(parts)], name
 
 
 def plural(count: int, noun: str) -> str:
