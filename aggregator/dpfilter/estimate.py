@@ -1,4 +1,4 @@
-"""An estimate, as every filter returns it, and its form as a row of CSV."""
+"""An estimate, as every filter returns it, and its forms as a row of CSV and of JSON."""
 
 import math
 from collections.abc import Sequence
@@ -59,3 +59,22 @@ def step_time(step: int, period: float) -> str:
     except OverflowError:
         return ""
     return start.isoformat(timespec="milliseconds" if period % 1 else "seconds").replace("+00:00", "Z")
+
+
+def json_row(step: int, period: float, estimate: Estimate) -> dict[str, object]:
+    """An estimate for strict JSON, in which an unknown number is null."""
+
+    def known(number: float) -> float | None:
+        return float(number) if math.isfinite(number) else None
+
+    return {
+        "step": step,
+        "time": step_time(step, period),
+        "participants": estimate.participants,
+        "reports": estimate.reports,
+        "value": [known(x) for x in estimate.value],
+        "std": [known(x) for x in estimate.std],
+        "misfit": known(estimate.misfit),
+        "trusted": bool(estimate.trusted),
+        "complete": bool(estimate.complete),
+    }

@@ -12,7 +12,9 @@ from .invite import split_address
 Option = tuple[str, int | str]
 
 
-def open_channel(address: str, ca: str, tls: bool = True, options: Sequence[Option] = (), api: Any = grpc) -> Any:
+def open_channel(
+    address: str, ca: str, tls: bool = True, options: Sequence[Option] = (), api: Any = grpc
+) -> Any:
     """A channel with a connection of its own. `api` is `grpc` or `grpc.aio`."""
     chosen = [
         ("grpc.use_local_subchannel_pool", 1),
@@ -42,7 +44,9 @@ def call_shape(described: Any) -> str:
     from google.protobuf.descriptor_pb2 import MethodDescriptorProto
 
     described.CopyToProto(shape := MethodDescriptorProto())
-    return "_".join("stream" if many else "unary" for many in (shape.client_streaming, shape.server_streaming))
+    return "_".join(
+        "stream" if many else "unary" for many in (shape.client_streaming, shape.server_streaming)
+    )
 
 
 def bearer(secret: str) -> tuple[tuple[str, str]]:

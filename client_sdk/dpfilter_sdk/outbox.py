@@ -140,7 +140,15 @@ class Outbox:
         for report in reports:
             count += 1
             numbers = struct.pack(f"<{len(report.values)}q", *report.values)
-            row = count, mechanism.sigma, mechanism.exponent, report.origin, report.step, report.filled, numbers
+            row = (
+                count,
+                mechanism.sigma,
+                mechanism.exponent,
+                report.origin,
+                report.step,
+                report.filled,
+                numbers,
+            )
             self._db.execute("INSERT INTO outbox VALUES (?, ?, ?, ?, ?, ?, ?)", row)
         if self.pending + len(reports) <= self._limit:
             return count, 0

@@ -14,7 +14,7 @@ from contextlib import suppress
 from datetime import datetime
 from decimal import Decimal
 from pathlib import Path
-from typing import NoReturn, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
@@ -62,7 +62,9 @@ class Participant:
         self._outbox = Outbox(Path(state).absolute(), fingerprint, outbox_limit)
         try:
             self._mechanism = mechanism_for(self._study, model, rho, self._outbox.mask_key)
-            enrolment = pb.EnrolRequest(credential=self._outbox.credential, model=model, fingerprint=fingerprint)
+            enrolment = pb.EnrolRequest(
+                credential=self._outbox.credential, model=model, fingerprint=fingerprint
+            )
             if helper := self._study.helper:
                 enrolment.sealed_key = masking.seal(self._outbox.mask_key, helper.public_key, fingerprint)
             self._sender = Sender(invited, enrolment, self._outbox)
@@ -111,7 +113,7 @@ class Participant:
         return self._sender.wait_until(lambda: self._outbox.leaving == LEFT, timeout)
 
     def close(self, timeout: float = CLOSE_TIMEOUT) -> None:
-        """Send for at most `timeout` seconds, then let go of the state. The rest is sent on the next start."""
+        """Send for at most `timeout` seconds, then let go of the state. The next start sends the rest."""
         if os.getpid() != self._pid or self not in _open:
             return
         _open.discard(self)
@@ -154,7 +156,9 @@ def _floats(reading: object) -> list[float] | None:
         reading = reading.tolist() if isinstance(reading, np.ndarray) else reading
         if isinstance(reading, str | bytes | bytearray | Mapping | Set):
             return None
-        items = [math.nan if x is None else x for x in (reading if isinstance(reading, Iterable) else [reading])]
+        items: list[Any] = [
+            math.nan if x is None else x for x in (reading if isinstance(reading, Iterable) else [reading])
+        ]
         numeric = all(isinstance(x, numbers.Real | Decimal | np.bool_) for x in items)
         return [float(x) for x in items] if numeric else None
     except (TypeError, ValueError, OverflowError):

@@ -16,6 +16,13 @@ def add_json_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
+def natural(text: str) -> int:
+    """An argument that is a whole number, from 0 to the largest of 64 bits."""
+    if not (text.isascii() and text.isdigit() and len(text) < 20 and int(text) < 2**63):
+        raise argparse.ArgumentTypeError(f"expected a whole number from 0 on, not {text!r}")
+    return int(text)
+
+
 def print_json(result: Any) -> None:
     """One line of strict JSON: arrays become lists, and NaN and infinity become null."""
     print(json.dumps(_plain(result), allow_nan=False), flush=True)

@@ -25,7 +25,9 @@ _PEM = serialization.Encoding.PEM
 
 class Certificates:
     def __init__(self, folder: Path) -> None:
-        self.ca, self.ca_key, self.server = (folder / "tls" / name for name in ("ca.pem", "ca.key", "server.pem"))
+        self.ca, self.ca_key, self.server = (
+            folder / "tls" / name for name in ("ca.pem", "ca.key", "server.pem")
+        )
 
     def trusted(self) -> str:
         """What clients should trust, in PEM; empty for the system's authorities."""
@@ -39,7 +41,9 @@ class Certificates:
         authority = (
             _builder(name, name, key, AUTHORITY_DAYS)
             .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
-            .add_extension(x509.KeyUsage(False, False, False, False, False, True, True, False, False), critical=True)
+            .add_extension(
+                x509.KeyUsage(False, False, False, False, False, True, True, False, False), critical=True
+            )
             .sign(key, hashes.SHA256())
         )
         write_private(self.ca_key, _key_pem(key))
@@ -53,13 +57,17 @@ class Certificates:
         signer = serialization.load_pem_private_key(self.ca_key.read_bytes(), None)
         assert isinstance(signer, ec.EllipticCurvePrivateKey)
         issuer = x509.load_pem_x509_certificate(self.ca.read_bytes()).subject
-        hosts = dict.fromkeys([*(split_address(each)[0] for each in addresses), "localhost", "127.0.0.1", "::1"])
+        hosts = dict.fromkeys(
+            [*(split_address(each)[0] for each in addresses), "localhost", "127.0.0.1", "::1"]
+        )
         key = ec.generate_private_key(ec.SECP256R1())
         certificate = (
             _builder(_name("dpfilter server"), issuer, key, SERVER_DAYS)
             .add_extension(x509.SubjectAlternativeName(map(_alternative_name, hosts)), critical=False)
             .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False)
-            .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()), critical=False)
+            .add_extension(
+                x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()), critical=False
+            )
             .sign(signer, hashes.SHA256())
         )
         write_private(self.server, certificate.public_bytes(_PEM) + _key_pem(key))
@@ -87,7 +95,9 @@ def _pair(pem: bytes, source: object) -> x509.Certificate:
     raise InputError(f"{source}: expected a certificate and its own unencrypted key, in PEM")
 
 
-def _builder(subject: x509.Name, issuer: x509.Name, key: ec.EllipticCurvePrivateKey, days: int) -> x509.CertificateBuilder:
+def _builder(
+    subject: x509.Name, issuer: x509.Name, key: ec.EllipticCurvePrivateKey, days: int
+) -> x509.CertificateBuilder:
     now, public = datetime.now(UTC), key.public_key()
     start, end = now - timedelta(days=2), now + timedelta(days=days)
     builder = x509.CertificateBuilder(issuer, subject, public, x509.random_serial_number(), start, end)

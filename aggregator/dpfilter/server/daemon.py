@@ -20,9 +20,10 @@ from .ingest import Clock, Ingest
 from .monitor import event, persist, repeat
 from .roster import Roster
 from .rpc import serving
+from .schedule import LEAP, Schedule
 from .service import MAX_MESSAGE, MAX_WATCHERS, AdminService, AggregatorService
+from .view import View
 from .web.app import serving_http
-from .web.view import View
 
 ROLES = ("all", "ingest", "estimate")
 
@@ -36,6 +37,7 @@ class Options:
     listen: str | None = None
     http: str | None = None
     clock: Clock = time.time
+    leap: float = LEAP  # seconds by which the clock may jump ahead and still be believed
 
 
 @asynccontextmanager
@@ -47,7 +49,7 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
         raise InputError(f"--role {options.role} needs a log that processes can share: --log nats://...")
     async with AsyncExitStack() as stack:
         log = await folder.open_log(options.log)
-        stack.push_async_callback(log.close)
+        stack.push_async_callback(log.aclose)
         roster = Roster(log, study, settings.invite_sha256)
         await _prepare(roster.start, log.shared)
         feed = Feed(log, len(study.names))
@@ -61,7 +63,8 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
             if study.helper:
                 unmasker = Unmasker(log, roster, read_text(folder.helper_token_file).strip())
                 stack.push_async_callback(unmasker.close)
-            estimator = Estimator(log, roster, settings, options.clock, unmasker)
+            schedule = partial(Schedule, options.clock, study.period, settings.grace, options.leap)
+            estimator = Estimator(log, roster, settings, schedule, unmasker)
             await _prepare(estimator.start, log.shared)
             stack.push_async_callback(estimator.finish)
             jobs.append(estimator.run)
@@ -71,7 +74,10 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
         if options.role != "estimate":
             ingest = Ingest(log, roster, settings.limits, options.clock)
             stack.push_async_callback(ingest.drain)
-            service, listen = AggregatorService(settings, roster, ingest, feed), options.listen or settings.listen
+            service, listen = (
+                AggregatorService(settings, roster, ingest, feed),
+                options.listen or settings.listen,
+            )
             services = {
                 aggregator_pb2.DESCRIPTOR.services_by_name["Aggregator"]: service,
                 admin_pb2.DESCRIPTOR.services_by_name["Admin"]: AdminService(settings, roster),
@@ -83,7 +89,9 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
             await stack.enter_async_context(serving(services, listen, certificate, MAX_MESSAGE, calls))
 
         # Processes that share a folder cannot share a port: the settings' goes with the settings' gRPC port.
-        http = options.http if options.http is not None else settings.http if listen == settings.listen else ""
+        http = (
+            options.http if options.http is not None else settings.http if listen == settings.listen else ""
+        )
         view = View(folder, roster, feed, options.clock, listen, http, ingest, service, estimator, unmasker)
         if http:
             await stack.enter_async_context(serving_http(view))

@@ -2,13 +2,13 @@
 
 import asyncio
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import NoReturn
 
 from . import records, upkeep
 from .helper.client import Unmasker
-from .ingest import Clock
 from .ledger import Ledger
 from .log import Conflict, Entry, Kind, Log, LogError
 from .log.base import MAX_ENTRY
@@ -29,10 +29,17 @@ THREAD_ABOVE = 5000  # participants; below this a step is quicker than the hop t
 class Estimator:
     """Stands by until it holds the lease, then leads from the log's checkpoint."""
 
-    def __init__(self, log: Log, roster: Roster, settings: Settings, clock: Clock, unmasker: Unmasker | None) -> None:
+    def __init__(
+        self,
+        log: Log,
+        roster: Roster,
+        settings: Settings,
+        schedule: Callable[[int | None], Schedule],
+        unmasker: Unmasker | None,
+    ) -> None:
         self.ledger: Ledger | None = None  # None while standing by
         self.delay = 0.0  # seconds from the last step's closing time to its publication
-        self._log, self._roster, self._settings, self._clock = log, roster, settings, clock
+        self._log, self._roster, self._settings, self._schedule = log, roster, settings, schedule
         self._unmasker = unmasker
         self._unpublished: list[Published] = []
         self._published = (0, -1)  # the position and last step of the latest estimates
@@ -50,9 +57,6 @@ class Estimator:
         else:
             self._hold_until = time.monotonic() + (0 if self._log.shared else self._settings.catch_up)
         await self._roster.refresh()
-
-    def _schedule(self, closed: int | None) -> Schedule:
-        return Schedule(self._clock, self._roster.study.period, self._settings.grace, closed)
 
     async def run(self) -> NoReturn:
         while True:
@@ -104,7 +108,7 @@ class Estimator:
                 await self._consume(ledger, page)
                 if self._unpublished:
                     await persist(self._publish)
-                    self.delay = self._clock() - schedule.closes_at(self._published[1])
+                    self.delay = schedule.clock() - schedule.closes_at(self._published[1])
                 self._at_rest = True
                 if time.monotonic() > self._checkpoint_at and ledger.position > self._checkpoint:
                     try:
@@ -123,7 +127,9 @@ class Estimator:
                 ledger.apply(entry)
             while ledger.behind:
                 sums = await self._unmasker.sums(ledger.done + 1, ledger.due()) if self._unmasker else None
-                self._unpublished.append(await asyncio.to_thread(ledger.advance, sums) if large else ledger.advance(sums))
+                self._unpublished.append(
+                    await asyncio.to_thread(ledger.advance, sums) if large else ledger.advance(sums)
+                )
                 room = MAX_ENTRY // records.estimate_dtype(len(ledger.study.names)).itemsize
                 if sums or len(self._unpublished) >= min(room, 1000):
                     await persist(self._publish)
@@ -138,17 +144,27 @@ class Estimator:
         """Append only right after the estimates that we know of, so that no step is published twice."""
         while True:
             position, step = self._published
-            fresh = [each._replace(first=max(each.first, step + 1)) for each in self._unpublished if each.last > step]
+            fresh = [
+                each._replace(first=max(each.first, step + 1))
+                for each in self._unpublished
+                if each.last > step
+            ]
             if not fresh:
                 self._unpublished = []
                 return
             try:
-                position = await self._log.append(Kind.ESTIMATES, records.encode_estimates(fresh), after=position)
+                position = await self._log.append(
+                    Kind.ESTIMATES, records.encode_estimates(fresh), after=position
+                )
                 self._published = position, fresh[-1].last
             except Conflict:
                 await self._find_published()
             if not fresh[-1].estimate.trusted:
-                event("the model does not fit; do not trust the band", warning=True, misfit=fresh[-1].estimate.misfit)
+                event(
+                    "the model does not fit; do not trust the band",
+                    warning=True,
+                    misfit=fresh[-1].estimate.misfit,
+                )
 
     async def _save(self, ledger: Ledger) -> None:
         began = time.monotonic()

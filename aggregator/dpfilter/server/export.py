@@ -6,7 +6,7 @@ memory does not grow with the log.
 
 import json
 import sqlite3
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator
 from contextlib import asynccontextmanager, closing
 
 import numpy as np
@@ -40,7 +40,10 @@ class Spool:
         async for entry, closed, rows in stored_reports(log, self.study):
             self._add(rows, closed)
             if entry.kind == Kind.CLOSE:
-                self.first_close, self.closed = closed if self.first_close is None else self.first_close, closed
+                self.first_close, self.closed = (
+                    closed if self.first_close is None else self.first_close,
+                    closed,
+                )
             elif entry.kind == Kind.CONTROL:
                 record = json.loads(entry.data)
                 if record["type"] == "leave":
@@ -49,7 +52,9 @@ class Spool:
                     self.controls.append((closed, entry.data))
                     erased += [record["id"]] if record["type"] == "erase" else []
         if erased:  # an erasure may still be under way
-            self._db.execute("DELETE FROM reports WHERE id IN (SELECT value FROM json_each(?))", (json.dumps(erased),))
+            self._db.execute(
+                "DELETE FROM reports WHERE id IN (SELECT value FROM json_each(?))", (json.dumps(erased),)
+            )
         if leavers:
             for who, last in self._db.execute("SELECT id, max(step) FROM reports GROUP BY id"):
                 if who in leavers:
@@ -109,7 +114,7 @@ async def spooled(log: Log, study: Study) -> AsyncIterator[Spool]:
             raise LogError(f"the temporary file for sorting failed ({error}); set TMPDIR") from None
 
 
-async def recompute(log: Log, study: Study) -> AsyncIterator[tuple[int, Estimate]]:
+async def recompute(log: Log, study: Study) -> AsyncGenerator[tuple[int, Estimate]]:
     """Every closed step's estimate, from the reports that are still kept, late ones included."""
     if study.helper:
         async for item in _from_sums(log, study):
@@ -125,7 +130,9 @@ async def recompute(log: Log, study: Study) -> AsyncIterator[tuple[int, Estimate
             while ledger.behind:
                 published = ledger.advance()
                 # Before the daemon's own first step, only those with somebody present get a row.
-                for item in records.each_step(published, 0 if published.estimate.participants else spool.first_close + 1):
+                for item in records.each_step(
+                    published, 0 if published.estimate.participants else spool.first_close + 1
+                ):
                     yield item
 
 

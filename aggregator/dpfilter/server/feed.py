@@ -34,13 +34,17 @@ class Feed:
         self, first: int = 0, last: int | None = None, *, follow: bool = False
     ) -> AsyncGenerator[tuple[int, Estimate]]:
         """The steps from `first` to `last` that are published; with `follow`, later ones as they come."""
-        position = max(0, await self._log.seek(Kind.ESTIMATES, lambda e: records.decode_step(e.data) <= first) - 1)
+        position = max(
+            0, await self._log.seek(Kind.ESTIMATES, lambda e: records.decode_step(e.data) <= first) - 1
+        )
         while True:
             async for entry in self._log.scan(Kind.ESTIMATES, position):
                 position = entry.position
                 for published in records.decode_estimates(entry.data, self._outputs):
                     for item in records.each_step(published, first, last):
                         yield item
+                        if not item[0] % 256:  # a week with nobody present is one entry, and many steps
+                            await asyncio.sleep(0)
                     if last is not None and published.last >= last:
                         return
             if not follow:

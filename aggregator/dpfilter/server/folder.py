@@ -1,7 +1,8 @@
 """An aggregator's folder: what `init` makes, and which log it uses."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
+from contextlib import aclosing, asynccontextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -49,7 +50,9 @@ class Folder:
         """Make a new folder. `chosen` overrides other `Settings`."""
         check_servable(study)
         if bool(study.helper) != bool(helper_token):
-            raise InputError("a masked study, and no other, needs --helper-token: the file from `helper init`")
+            raise InputError(
+                "a masked study, and no other, needs --helper-token: the file from `helper init`"
+            )
         if http is None:  # a second aggregator on this machine should not collide with the first
             http = free_address("127.0.0.1:0") if addresses else DEFAULT_HTTP
         public, bound = public_and_listen(addresses or [DEFAULT_ADDRESS], listen)
@@ -81,7 +84,11 @@ class Folder:
         return read_text(self.token_file).strip()
 
     def write_invite(self, token: str) -> None:
-        fields: dict[str, object] = {"format": invite.FORMAT, "addresses": self.settings.addresses, "token": token}
+        fields: dict[str, object] = {
+            "format": invite.FORMAT,
+            "addresses": self.settings.addresses,
+            "token": token,
+        }
         fields |= {"ca": self.certificates.trusted()} if self.settings.tls else {"tls": False}
         heading = "# Ship this with the app, beside the study. Whoever holds it can enrol.\n"
         write_private(self.invite_file, heading + tomli_w.dumps(fields, multiline_strings=True))
@@ -119,6 +126,12 @@ class Folder:
         if url != known:
             write_private(self.url_file, url + "\n")
         return log
+
+    @asynccontextmanager
+    async def reading(self) -> AsyncIterator[tuple[Log, Study]]:
+        """The log and the study, for a reader beside a daemon that may be running."""
+        async with aclosing(await self.open_log(writable=False)) as log:
+            yield log, Study.load(self.study_file)
 
 
 def check_servable(study: Study) -> None:

@@ -24,6 +24,7 @@ from .settings import Limits
 MAX_BATCH = 4096  # reports
 MAX_GROUPS = 16  # log entries waiting to be written, past which batches are refused
 BURST = 100.0  # seconds' worth of the rate limit that a participant may send at once
+OUTCOMES = ("stored", "late", "future", "malformed", "throttled", "overloaded", "unavailable")
 
 Clock = Callable[[], float]
 _ONE_STORED = pb.Ack(outcomes=[pb.OUTCOME_STORED]).SerializeToString()
@@ -48,7 +49,9 @@ class Terms:
         if not 0 < len(steps) <= MAX_BATCH:
             return f"a batch has 1 to {MAX_BATCH} reports, not {len(steps)}"
         if len(values) != len(steps) * self.width:
-            return f"expected {self.width} value(s) for each of {len(steps)} step(s), not {len(values)} in all"
+            return (
+                f"expected {self.width} value(s) for each of {len(steps)} step(s), not {len(values)} in all"
+            )
         if min(steps) < 0 or max(steps) > LAST_STEP:
             return "a step lies between 0 and 2^53"
         sigma = batch.sigma
@@ -59,7 +62,11 @@ class Terms:
             return "the exponent is not that of the grid for this sigma"
         if not self.events:
             return "origin and filled are for event studies" if batch.origin or batch.filled else None
-        if not 0 <= batch.origin <= min(steps) or len(batch.filled) not in (0, len(steps)) or MISSING in values:
+        if (
+            not 0 <= batch.origin <= min(steps)
+            or len(batch.filled) not in (0, len(steps))
+            or MISSING in values
+        ):
             return "an event report has a count, a step from its origin on, and one or no `filled` flag"
         return None
 
@@ -87,7 +94,7 @@ class _Group:
 
 
 class Ingest:
-    """Keeps nothing that matters: a repeated report is appended again, and the log's readers take the first."""
+    """Keeps nothing that matters: a repeated report is appended again, and readers take the first."""
 
     def __init__(self, log: Log, roster: Roster, limits: Limits, clock: Clock) -> None:
         self.outcomes: Counter[str] = Counter()
@@ -145,7 +152,9 @@ class Ingest:
             raise self._refusal("overloaded", count, Code.RESOURCE_EXHAUSTED, "the aggregator is overloaded")
         rate = self._limits.reports_per_second
         if member.paid_until > now + BURST:
-            raise self._refusal("throttled", count, Code.RESOURCE_EXHAUSTED, f"over {rate:g} reports a second")
+            raise self._refusal(
+                "throttled", count, Code.RESOURCE_EXHAUSTED, f"over {rate:g} reports a second"
+            )
         member.paid_until = max(member.paid_until, now) + count / rate
 
     def _join(

@@ -99,7 +99,9 @@ class Ledger:
         rows, self._arrived, self.closed = rows[taken], [rows[~taken].tobytes()], last
         if isinstance(self._filter, EventFilter) and len(rows):
             values = records.noisy_values(rows)[:, 0]
-            self._filter.receive(rows["id"], rows["step"], values, rows["sigma"], rows["origin"], rows["filled"])
+            self._filter.receive(
+                rows["id"], rows["step"], values, rows["sigma"], rows["origin"], rows["filled"]
+            )
         rows = rows[rows["step"] > self.done]
         rows = rows[np.lexsort((rows["id"], rows["step"]))]  # stable, so the first of any repeats stands
         first = np.ones(len(rows), bool)
@@ -130,7 +132,9 @@ class Ledger:
         else:
             index = np.array([self.study.model_names.index(name) for name in records.model_order(self.study)])
             ids, sigmas = rows["id"].copy(), rows["sigma"].copy()
-            estimate = chosen.step(records.noisy_values(rows), ids=ids, models=index[rows["model"]], sigmas=sigmas)
+            estimate = chosen.step(
+                records.noisy_values(rows), ids=ids, models=index[rows["model"]], sigmas=sigmas
+            )
         self.done, self._closing, self._steps = first, self._closing[len(rows) :], self._steps[len(rows) :]
         return Published(first, first, estimate)
 
@@ -159,7 +163,9 @@ class Ledger:
             if facts["format"] > FORMAT:
                 raise StateError(f"the log's checkpoint has format {facts['format']}, from a newer dpfilter")
             ledger = cls(Study.loads(facts["study"]))
-            state = {name.removeprefix("filter."): arrays[name] for name in arrays if name.startswith("filter.")}
+            state = {
+                name.removeprefix("filter."): arrays[name] for name in arrays if name.startswith("filter.")
+            }
             ledger._arrived = [arrays["waiting"].tobytes()]
         ledger._filter = _filter_kind(ledger.study).restore(ledger.study, state)
         ledger.position, ledger.closed, ledger.newest = position, facts["closed"], facts["newest"]

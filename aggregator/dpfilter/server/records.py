@@ -57,7 +57,9 @@ def noisy_values(reports: Rows) -> Floats:
 def estimate_dtype(outputs: int) -> np.dtype[np.void]:
     counts = [(name, "<i8") for name in ("first", "last", "participants", "reports")]
     flags = [("misfit", "<f8"), ("trusted", "?"), ("complete", "?")]
-    return np.dtype([*counts, *flags, ("value", "<f8", (outputs,)), ("covariance", "<f8", (outputs, outputs))])
+    return np.dtype(
+        [*counts, *flags, ("value", "<f8", (outputs,)), ("covariance", "<f8", (outputs, outputs))]
+    )
 
 
 def encode_estimates(published: Sequence[Published]) -> bytes:
@@ -73,7 +75,9 @@ def decode_estimates(data: bytes, outputs: int) -> list[Published]:
     return [Published(row[0], row[1], Estimate(row[7], row[8], *row[2:7])) for row in rows]
 
 
-def each_step(published: Published, first: int = 0, last: int | None = None) -> Iterator[tuple[int, Estimate]]:
+def each_step(
+    published: Published, first: int = 0, last: int | None = None
+) -> Iterator[tuple[int, Estimate]]:
     stop = published.last if last is None else min(last, published.last)
     return ((step, published.estimate) for step in range(max(first, published.first), stop + 1))
 
@@ -88,7 +92,9 @@ def control(kind: str, **fields: Any) -> bytes:
 
 
 def encode_sums(step: int, sums: Sums) -> bytes:
-    models = {name: [ids.astype("<i8").tobytes().hex(), total.tolist()] for name, (ids, total) in sums.items()}
+    models = {
+        name: [ids.astype("<i8").tobytes().hex(), total.tolist()] for name, (ids, total) in sums.items()
+    }
     return json.dumps({"step": step, "models": models}).encode()
 
 

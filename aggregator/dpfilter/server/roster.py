@@ -30,7 +30,10 @@ def pseudonym(credential_digest: str) -> int:
 
 def check_compatible(old: Study, new: Study) -> None:
     """Refuse a study under which enrolled devices or stored estimates would mean something else."""
-    if set(old.model_names) != set(new.model_names) or (old.names, old.statistic) != (new.names, new.statistic):
+    if set(old.model_names) != set(new.model_names) or (old.names, old.statistic) != (
+        new.names,
+        new.statistic,
+    ):
         raise InputError("a running study keeps its models' names, and its estimate's names and statistic")
     for model in old.model_names:
         if old.fingerprint(model) != new.fingerprint(model):
@@ -98,7 +101,9 @@ class Roster:
             case "invite":
                 self.invite_digest = record["digest"]
             case "enrol" if (who := pseudonym(record["digest"])) not in self.members:
-                self.members[who] = Member(who, record["digest"], record["model"], bytes.fromhex(record["sealed"]))
+                self.members[who] = Member(
+                    who, record["digest"], record["model"], bytes.fromhex(record["sealed"])
+                )
                 self.active += 1
             case "leave" | "revoke" | "erase" as kind:
                 member = self.members[record["id"]]

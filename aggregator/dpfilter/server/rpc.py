@@ -140,7 +140,7 @@ def _handler(described: Any, method: Any) -> Any:
             code, reason = refusal.code, str(refusal)
         except LogError as error:
             code, reason = Code.UNAVAILABLE, f"the log is unavailable: {error}"
-        await context.abort(code, reason)
+        return await context.abort(code, reason)
 
     make = getattr(grpc, f"{shape}_rpc_method_handler")
     return make(handle, response_serializer=lambda m: m if isinstance(m, bytes) else m.SerializeToString())
@@ -161,4 +161,6 @@ def _credentials(path: Path) -> Any:
         current = pem
         return grpc.ssl_server_certificate_configuration([(pem, pem)])
 
-    return grpc.dynamic_ssl_server_credentials(grpc.ssl_server_certificate_configuration([(current, current)]), fetch)
+    return grpc.dynamic_ssl_server_credentials(
+        grpc.ssl_server_certificate_configuration([(current, current)]), fetch
+    )

@@ -16,10 +16,11 @@ LONGEST_OUTAGE = 60 * 86_400.0  # a restart within this time of the last closing
 
 
 class Schedule:
-    def __init__(self, clock: Clock, period: float, grace: float, closed: int | None) -> None:
-        self._clock, self._period, self._grace = clock, period, grace
+    def __init__(self, clock: Clock, period: float, grace: float, leap: float, closed: int | None) -> None:
+        self.clock, self._period, self._grace = clock, period, grace
+        self._leap = max(leap, 2 * period)
         now = clock()
-        if closed is not None and now > (stopped := self.closes_at(closed)) + max(LONGEST_OUTAGE, 2 * period):
+        if closed is not None and now > (stopped := self.closes_at(closed)) + max(LONGEST_OUTAGE, self._leap):
             now = stopped
         self._offset = now - time.monotonic()
 
@@ -28,11 +29,15 @@ class Schedule:
 
     def due(self, newest: int) -> int:
         """The last step that should be closed, given the latest step that anybody has reported."""
-        wall, ticks = self._clock(), time.monotonic()
-        now = max(ticks + self._offset, newest * self._period)
-        if wall <= now + max(LEAP, 2 * self._period):
+        wall, ticks = self.clock(), time.monotonic()
+        now = ticks + self._offset
+        if wall <= max(now, newest * self._period) + self._leap:
             now = wall
         else:
-            event("the clock has leapt; waiting for a report that agrees", warning=True, seconds=round(wall - now))
+            event(
+                "the clock has leapt; waiting for a report that agrees",
+                warning=True,
+                seconds=round(wall - now),
+            )
         self._offset = now - ticks
         return math.floor((now - self._grace) / self._period) - 1

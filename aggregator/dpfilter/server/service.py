@@ -56,8 +56,12 @@ class AggregatorService:
             require(context, self._roster.invite_digest, "the current invite's token")
         if self._fingerprints.get(request.model) != request.fingerprint:
             raise Refusal(Code.FAILED_PRECONDITION, "the device's study or model is not the aggregator's")
-        if len(request.credential) != 32 or len(request.sealed_key) != (SEALED_BYTES if self._roster.study.helper else 0):
-            raise Refusal(Code.INVALID_ARGUMENT, "expected a credential of 32 bytes, and a sealed key only if masked")
+        if len(request.credential) != 32 or len(request.sealed_key) != (
+            SEALED_BYTES if self._roster.study.helper else 0
+        ):
+            raise Refusal(
+                Code.INVALID_ARGUMENT, "expected a credential of 32 bytes, and a sealed key only if masked"
+            )
         member = member or await self._admit(request)
         if member.model != request.model:
             raise Refusal(Code.FAILED_PRECONDITION, "this credential is enrolled under another model")
@@ -69,7 +73,9 @@ class AggregatorService:
         hashed = digest(request.credential.hex())
         self._enrolling += 1
         try:
-            await self._roster.record("enrol", digest=hashed, model=request.model, sealed=request.sealed_key.hex())
+            await self._roster.record(
+                "enrol", digest=hashed, model=request.model, sealed=request.sealed_key.hex()
+            )
         finally:
             self._enrolling -= 1
         member = self._roster.members[pseudonym(hashed)]

@@ -44,7 +44,7 @@ class Settings:
     grace: float = 2.0
     catch_up: float = 10.0
     retention_days: float = 30.0
-    limits: Limits = Limits()  # noqa: RUF009  (frozen)
+    limits: Limits = Limits()
 
     @classmethod
     def load(cls, path: Path) -> "Settings":

@@ -32,16 +32,22 @@ async def load_checkpoint(log: Log) -> tuple[int, bytes] | None:
 
 async def expire(log: Log, before_step: int, checkpoint: int) -> None:
     """Remove the reports that arrived before a step closed, as far as a checkpoint covers them."""
-    cut = await log.seek(Kind.CLOSE, lambda e: e.position <= checkpoint and records.decode_step(e.data) < before_step)
+    cut = await log.seek(
+        Kind.CLOSE, lambda e: e.position <= checkpoint and records.decode_step(e.data) < before_step
+    )
     if not cut:
         return
     for kind in (Kind.REPORTS, Kind.SUMS, Kind.CLOSE):
         await log.trim(kind, cut)
-    if old := [e.position async for e in log.scan(Kind.ARCHIVE) if records.decode_step(e.data) < before_step - 1]:
+    if old := [
+        e.position async for e in log.scan(Kind.ARCHIVE) if records.decode_step(e.data) < before_step - 1
+    ]:
         await log.delete(old)
 
 
-async def stored_reports(log: Log, study: Study, end: int | None = None) -> AsyncIterator[tuple[Entry, int, Rows]]:
+async def stored_reports(
+    log: Log, study: Study, end: int | None = None
+) -> AsyncIterator[tuple[Entry, int, Rows]]:
     """Every journal and archive entry, with the last step closed when it arrived, and its reports if any."""
     dtype, closed = records.report_dtype(study), -1
     async for entry in log.scan(None, end=end):

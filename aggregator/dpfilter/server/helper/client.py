@@ -71,10 +71,12 @@ class Unmasker:
         study = self._roster.study
         answer = await self._answer(step, model, rows["id"].tolist())
         if answer is None:
-            return self._discard("the helper has answered this step for another list", step)
+            self._discard("the helper has answered this step for another list", step)
+            return None
         bounds = study.models[model].bounds
         if bounds is None or len(answer.masks) != len(bounds) or max(answer.excluded, default=0) >= len(rows):
-            return self._discard("the helper's answer is malformed", step)
+            self._discard("the helper's answer is malformed", step)
+            return None
         rows = np.delete(rows, answer.excluded[:])
         words = rows["values"][:, : len(bounds)].astype(np.uint64).sum(axis=0, dtype=np.uint64)
         unmasked = (words - np.array(answer.masks[:], np.uint64)).view(np.int64).tolist()
@@ -82,7 +84,8 @@ class Unmasker:
         noisy = [float(x + drawn) for x, drawn in zip(unmasked, server_noise(study, model), strict=True)]
         total, reach = np.ldexp(noisy, point.exponent), masking.NOISE_REACH * point.sigma
         if ((total < len(rows) * bounds[:, 0] - reach) | (total > len(rows) * bounds[:, 1] + reach)).any():
-            return self._discard("a sum is outside the bounds, so a device or the helper is faulty", step)
+            self._discard("a sum is outside the bounds, so a device or the helper is faulty", step)
+            return None
         return (rows["id"].copy(), total) if len(rows) else None
 
     def _discard(self, reason: str, step: int) -> None:
@@ -99,7 +102,9 @@ class Unmasker:
             if unknown := [members[ids[place]].sealed_key for place in answer.unknown if place < len(ids)]:
                 for at in range(0, len(unknown), MAX_REGISTER):
                     some = unknown[at : at + MAX_REGISTER]
-                    await self._call("Register", pb.RegisterRequest(sealed_keys=some, **about), 20 * len(some))
+                    await self._call(
+                        "Register", pb.RegisterRequest(sealed_keys=some, **about), 20 * len(some)
+                    )
                 answer = await self._call("Unmask", request, len(ids))
         except grpc.RpcError as error:
             if error.code() == grpc.StatusCode.ALREADY_EXISTS:
@@ -113,8 +118,12 @@ class Unmasker:
         helper = self._roster.study.helper
         assert helper
         options = [("grpc.max_receive_message_length", MAX_MESSAGE)]
-        self._channel = self._channel or open_channel(helper.address, helper.ca, options=options, api=grpc.aio)
-        return await method(self._channel, f"Helper.{name}")(request, timeout=5 + work / 10_000, metadata=self._metadata)
+        self._channel = self._channel or open_channel(
+            helper.address, helper.ca, options=options, api=grpc.aio
+        )
+        return await method(self._channel, f"Helper.{name}")(
+            request, timeout=5 + work / 10_000, metadata=self._metadata
+        )
 
     async def close(self) -> None:
         if channel := self._channel:

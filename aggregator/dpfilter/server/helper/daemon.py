@@ -43,9 +43,18 @@ class HelperFolder:
             self.certificates.create([public])
             token = new_token()
             write_private(self.token_file, token + "\n")
-            settings = {"format": FORMAT, "address": public, "listen": bound, "aggregator_sha256": digest(token)}
+            settings = {
+                "format": FORMAT,
+                "address": public,
+                "listen": bound,
+                "aggregator_sha256": digest(token),
+            }
             write_private(self.settings_file, tomli_w.dumps(settings))
-            return {"address": public, "public_key": vault.public_key.hex(), "ca": self.certificates.trusted()}
+            return {
+                "address": public,
+                "public_key": vault.public_key.hex(),
+                "ca": self.certificates.trusted(),
+            }
 
     def settings(self) -> tuple[str, str, str]:
         """The public address, the one to bind, and the digest of the aggregator's token."""
@@ -59,12 +68,16 @@ class HelperFolder:
 
 
 class HelperService:
-    def __init__(self, study: Study, vault: Vault, thread: ThreadPoolExecutor, aggregator_digest: str) -> None:
+    def __init__(
+        self, study: Study, vault: Vault, thread: ThreadPoolExecutor, aggregator_digest: str
+    ) -> None:
         self._study, self._vault, self._thread, self._aggregator = study, vault, thread, aggregator_digest
 
     def _check(self, request: pb.RegisterRequest | pb.UnmaskRequest, context: Any) -> None:
         require(context, self._aggregator, "the token of this helper's aggregator")
-        if request.model not in self._study.models or request.fingerprint != self._study.fingerprint(request.model):
+        if request.model not in self._study.models or request.fingerprint != self._study.fingerprint(
+            request.model
+        ):
             raise Refusal(Code.FAILED_PRECONDITION, "the aggregator's study or model is not the helper's")
 
     async def _run(self, work: Callable[..., _T], *args: object) -> _T:

@@ -23,7 +23,9 @@ HANDLE_BYTES = 16
 
 _SCHEMA = """
 CREATE TABLE identity (private_key BLOB NOT NULL);
-CREATE TABLE keys (fingerprint BLOB, handle BLOB, key BLOB NOT NULL, PRIMARY KEY (fingerprint, handle)) WITHOUT ROWID;
+CREATE TABLE keys (
+    fingerprint BLOB, handle BLOB, key BLOB NOT NULL, PRIMARY KEY (fingerprint, handle)
+) WITHOUT ROWID;
 CREATE TABLE answers (
     fingerprint BLOB, step INTEGER, listed BLOB NOT NULL, masks BLOB NOT NULL, PRIMARY KEY (fingerprint, step)
 ) WITHOUT ROWID
@@ -57,7 +59,9 @@ class Vault:
     def __init__(self, path: Path, *, create: bool = False) -> None:
         self._db = open_database(path, _SCHEMA, FORMAT)
         if create:
-            self._db.execute("INSERT INTO identity VALUES (?)", (X25519PrivateKey.generate().private_bytes_raw(),))
+            self._db.execute(
+                "INSERT INTO identity VALUES (?)", (X25519PrivateKey.generate().private_bytes_raw(),)
+            )
         row = self._db.execute("SELECT private_key FROM identity").fetchone()
         if not row:
             self._db.close()
@@ -93,7 +97,9 @@ class Vault:
         if None in listed:
             return Answer(unknown=[place for place, key in enumerate(listed) if key is None])
         places: dict[bytes, int] = {}  # by the key itself, so that two names for one key count once
-        excluded = [place for place, key in enumerate(listed) if not key or places.setdefault(key, place) != place]
+        excluded = [
+            place for place, key in enumerate(listed) if not key or places.setdefault(key, place) != place
+        ]
         who = hashlib.sha256(b"".join(sorted(places))).digest()
         with transaction(self._db):  # durable before it is given
             query = "SELECT listed, masks FROM answers WHERE fingerprint = ? AND step = ?"

@@ -94,7 +94,7 @@ class Log(ABC):
         """
 
     @abstractmethod
-    async def close(self) -> None: ...
+    async def aclose(self) -> None: ...
 
     async def wait(self, kind: Kind, timeout: float) -> None:
         """Return when this process next appends an entry of a kind, or after the timeout."""

@@ -51,7 +51,8 @@ class JetStreamLog(Log):
         self._client, self._stream = client, stream
         self._js = client.jetstream(timeout=TIMEOUT)
         self._subjects = {
-            kind: f"{stream}.{'journal' if kind.in_journal else 'derived'}.{kind.name.lower()}" for kind in Kind
+            kind: f"{stream}.{'journal' if kind.in_journal else 'derived'}.{kind.name.lower()}"
+            for kind in Kind
         }
         self._kinds = {subject: kind for kind, subject in self._subjects.items()}
         self._name = secrets.token_hex(8).encode()
@@ -78,7 +79,9 @@ class JetStreamLog(Log):
         except (LogError, TimeoutError) as error:
             with suppress(Exception):
                 await client.close()
-            unreached = isinstance(error, TimeoutError) or isinstance(error.__cause__, nats.errors.NoServersError)
+            unreached = isinstance(error, TimeoutError) or isinstance(
+                error.__cause__, nats.errors.NoServersError
+            )
             raise LogError(f"cannot use the NATS log: {problem[0] if unreached else error}") from None
 
     def _check_version(self) -> None:
@@ -139,9 +142,15 @@ class JetStreamLog(Log):
             inbox = self._client.new_inbox()
             subscription = await self._client.subscribe(inbox, cb=replies.put)
             try:
-                await self._client.publish(f"$JS.API.DIRECT.GET.{self._stream}", json.dumps(request).encode(), inbox)
+                await self._client.publish(
+                    f"$JS.API.DIRECT.GET.{self._stream}", json.dumps(request).encode(), inbox
+                )
                 while True:
-                    reply = await asyncio.wait_for(replies.get(), TIMEOUT) if replies.empty() else replies.get_nowait()
+                    reply = (
+                        await asyncio.wait_for(replies.get(), TIMEOUT)
+                        if replies.empty()
+                        else replies.get_nowait()
+                    )
                     headers = reply.headers or {}
                     if headers.get("Status") in ("204", "404"):  # the end of the batch; nothing there
                         return page
@@ -150,7 +159,9 @@ class JetStreamLog(Log):
                     # Replies travel at most once, so each names the one before it.
                     if int(headers.get("Nats-Last-Sequence", 0)) != (page[-1].position if page else 0):
                         raise LogError("a reply from JetStream was lost")
-                    page.append(Entry(int(headers["Nats-Sequence"]), self._kinds[headers["Nats-Subject"]], reply.data))
+                    page.append(
+                        Entry(int(headers["Nats-Sequence"]), self._kinds[headers["Nats-Subject"]], reply.data)
+                    )
             finally:
                 with suppress(nats.errors.Error):
                     await subscription.unsubscribe()
@@ -158,7 +169,9 @@ class JetStreamLog(Log):
     async def _last(self, subject: str) -> tuple[int, bytes] | None:
         with _translated():
             try:
-                message = await self._js.get_last_msg(self._stream, subject)  # answered by the stream's leader
+                message = await self._js.get_last_msg(
+                    self._stream, subject
+                )  # answered by the stream's leader
             except APIError as error:
                 if error.err_code in _NO_SUCH_MESSAGE:
                     return None
@@ -200,7 +213,7 @@ class JetStreamLog(Log):
             return False
         return True
 
-    async def close(self) -> None:
+    async def aclose(self) -> None:
         with suppress(nats.errors.Error, OSError):
             await self._client.close()
 

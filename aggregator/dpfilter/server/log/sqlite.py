@@ -94,7 +94,9 @@ class SqliteLog(Log):
 
     def _select(self, where: str, *values: int) -> list[Entry]:
         page, size = [], 0
-        with closing(self._reader.execute(f"SELECT position, kind, data FROM entries WHERE {where}", values)) as rows:
+        with closing(
+            self._reader.execute(f"SELECT position, kind, data FROM entries WHERE {where}", values)
+        ) as rows:
             for position, kind, data in rows:
                 page.append(Entry(position, Kind(kind), data))
                 size += len(data)
@@ -122,7 +124,9 @@ class SqliteLog(Log):
     async def trim(self, kind: Kind, before: int) -> None:
         def work() -> int:  # a little at a time, so that acknowledgements keep flowing
             some = "SELECT position FROM entries WHERE kind = ? AND position < ? LIMIT 64"
-            return self._writer.execute(f"DELETE FROM entries WHERE position IN ({some})", (kind, before)).rowcount
+            return self._writer.execute(
+                f"DELETE FROM entries WHERE position IN ({some})", (kind, before)
+            ).rowcount
 
         while await self._on(self._writing, work):
             pass
@@ -139,7 +143,7 @@ class SqliteLog(Log):
 
         await self._on(self._reading, work)
 
-    async def close(self) -> None:
+    async def aclose(self) -> None:
         if self._committer:
             await self._committer
         self._opened.close()

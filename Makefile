@@ -1,0 +1,57 @@
+# Each target sets up what it needs, in .venv. It takes Python 3.11 or later.
+PYTHON ?= python3
+BIN := .venv/bin
+GENERATED := client_sdk/dpfilter_sdk/_proto
+
+.PHONY: demo install test lint browser soak bench check-install proto clean
+
+demo: install
+	$(BIN)/dpfilter demo
+
+install: .venv/installed
+
+test: lint browser
+	$(BIN)/pytest -n 2 $(ARGS)
+
+lint: .venv/developing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The page's tests use the system's Chromium, or Playwright's. With neither they are skipped.
+browser: .venv/developing
+	@command -v chromium || command -v chromium-browser || command -v google-chrome \
+		|| $(BIN)/playwright install --only-shell chromium || echo "No browser: the page goes untested."
+
+soak: .venv/developing
+	PYTHONPATH=tests $(BIN)/python -m faults.soak $(ARGS)
+
+bench: .venv/developing
+	status=0; for name in sdk filter ingest sustained scaling helper jetstream; do \
+		$(BIN)/python benchmarks/$$name.py || status=1; done; exit $$status
+
+# Wheels and a git install, outside the checkout; the SDK alone, at the oldest versions that it allows.
+check-install: .venv/developing
+	PYTHON=$(BIN)/python sh tests/check_install.sh
+
+# Code from the oldest supported protoc runs on every later protobuf. That one needs Python 3.11 or 3.12.
+proto:
+	$(PYTHON) -m venv build/protoc
+	build/protoc/bin/pip install -q grpcio-tools==1.62.0 'setuptools<80'
+	build/protoc/bin/python -m grpc_tools.protoc -Iproto --python_out=build --pyi_out=build proto/dpfilter/v1/*.proto
+	cp build/dpfilter/v1/* $(GENERATED)/
+
+clean:
+	rm -rf .venv build dist
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/developing: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e '.[dev]'
+	touch $@ .venv/installed

@@ -1,0 +1,74 @@
+"""`dpfilter admin`: look after an aggregator."""
+
+import argparse
+import asyncio
+from pathlib import Path
+
+from dpfilter_sdk import Study
+from dpfilter_sdk._proto import admin_pb2 as pb
+
+from ..server import operations
+from ..server.files import write_private
+from ..server.folder import Folder
+from .init import add_certificate_options, has_own_certificate
+from .output import natural, note
+
+_ACTIONS = {
+    "rotate-invite": "replace the invite's token; those already enrolled stay",
+    "rotate-token": "replace the operator's token, from the daemon's next start",
+    "rotate-certificate": "replace the server's certificate, with no restart",
+    "revoke": "refuse a participant from now on",
+    "erase": "revoke a participant, and remove its reports from the log",
+    "retune": "switch to a study whose model differs only where devices do not look",
+    "backup": "copy the folder and its log, while the daemon runs",
+    "migrate": "move a stopped daemon's SQLite log to NATS JetStream",
+    "ingest-folder": "make a folder with only what an ingest machine needs",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
+    each = {name: actions.add_parser(name, help=text, description=text) for name, text in _ACTIONS.items()}
+    for action in each.values():
+        action.add_argument("folder", metavar="DIR", type=Path, help="the aggregator's folder")
+    add_certificate_options(each["rotate-certificate"])
+    for name in ("revoke", "erase"):
+        each[name].add_argument("participant", type=natural, help="its pseudonym")
+    each["retune"].add_argument("study", type=Path, help="the new study file")
+    for name in ("backup", "ingest-folder"):
+        each[name].add_argument("target", metavar="NEW_DIR", type=Path, help="a new or empty folder")
+    each["migrate"].add_argument("url", help="nats://HOST:PORT, or several with commas")
+
+
+def run(args: argparse.Namespace) -> None:
+    folder = Folder(args.folder)
+    match args.action:
+        case "rotate-invite":
+            operations.rotate_invite(folder)
+            note(f"Only the new {folder.invite_file} enrols from now on.")
+        case "rotate-token":
+            operations.rotate_token(folder)
+            note(f"Restart the daemon: it then accepts only the new {folder.token_file}.")
+        case "rotate-certificate":
+            operations.rotate_certificate(
+                folder, (args.cert, args.key) if has_own_certificate(args) else None
+            )
+            note(f"New connections get a certificate that ends on {folder.certificates.expiry():%Y-%m-%d}.")
+        case "revoke" | "erase":
+            request = pb.RevokeRequest(participant=args.participant, erase=args.action == "erase")
+            operations.ask(folder, "Revoke", request, timeout=3600 if request.erase else 30)
+            note(f"Participant {args.participant} is revoked{', and its reports erased' * request.erase}.")
+        case "retune":
+            study = Study.load(args.study)
+            operations.ask(folder, "Retune", pb.RetuneRequest(study=study.text))
+            write_private(folder.study_file, study.text)
+            note("The new model applies from the next step to close.")
+        case "backup":
+            asyncio.run(operations.back_up(folder, args.target))
+            note(f"{args.target} is a whole copy: `dpfilter serve` runs from it.")
+        case "migrate":
+            count = asyncio.run(operations.migrate(folder, args.url))
+            note(f"Moved {count:,} entries. The old log is kept as {folder.log_file}.moved.")
+        case "ingest-folder":
+            operations.ingest_folder(folder, args.target)
+            note(f"Next, on the ingest machine: dpfilter serve {args.target} --role ingest")

@@ -1,0 +1,52 @@
+"""`dpfilter explain`: what a participant's guarantee does and does not cover."""
+
+import argparse
+import textwrap
+from dataclasses import asdict
+from decimal import ROUND_CEILING, Context
+from pathlib import Path
+
+from dpfilter_sdk import Study
+
+from ..guarantee import Change, explain
+from .output import add_json_flag, print_json
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("study", metavar="STUDY", type=Path, help="the study file")
+    parser.add_argument("--model", metavar="NAME", help="only this model")
+    parser.add_argument("--rho", type=float, help="for a participant who chooses a larger rho")
+    add_json_flag(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    study = Study.load(args.study)
+    told = explain(study, args.model, args.rho)
+    if args.json:
+        print_json({"name": study.name} | asdict(told))
+        return
+    print(
+        f"{study.name}: epsilon {told.epsilon:.6g}, delta {told.delta:g}, over a participant's whole stream"
+    )
+    for model, sigma in told.sigma.items():
+        if sigma:
+            print(f"The device adds noise with a standard deviation of {sigma:.6g} (model {model}).")
+    for title, lines in (
+        ("Hidden", told.hidden),
+        ("Not hidden", told.visible),
+        ("Whom you trust", told.trust),
+    ):
+        print(f"\n{title}")
+        for line in lines:
+            print(textwrap.fill(line, 100, initial_indent="  - ", subsequent_indent="    "))
+    print(f"\nThe epsilon that larger or longer changes get, at delta {told.delta:g} (above 10 hides little)")
+    for change in told.changes:
+        model = f"{change.model}: " if len(told.sigma) > 1 else ""
+        epsilon = Context(4, ROUND_CEILING).create_decimal(repr(change.epsilon))
+        print(f"  {model + _describe(change):<40} {float(epsilon):g}")
+
+
+def _describe(change: Change) -> str:
+    if change.steps is None:
+        return f"{change.size:g} event{'s' * (change.size != 1)}"
+    return f"{change.size:g} for {change.steps:,} step{'s' * (change.steps != 1)}"

@@ -1,0 +1,107 @@
+"""`dpfilter export`: estimates or stored reports, as CSV."""
+
+import argparse
+import asyncio
+import csv
+import sys
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import aclosing
+from pathlib import Path
+from typing import Any
+
+from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.report import LAST_STEP
+
+from ..estimate import Estimate, csv_header, csv_row, csv_text, json_row
+from ..server import records
+from ..server.export import Spool, recompute, spooled
+from ..server.feed import Feed
+from ..server.folder import Folder
+from .output import natural, note, print_json
+
+_DETAILS = ("model", "sigma", "late")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", metavar="DIR", type=Path, help="the aggregator's folder")
+    add("--reports", action="store_true", help="the stored reports, each once, in place of the estimates")
+    add("--recompute", action="store_true", help="filter the stored reports again, late ones included")
+    add("--details", action="store_true", help="add columns: model, sigma and late, or trusted and complete")
+    add("--from", dest="first", metavar="STEP", type=natural, default=0, help="the first step wanted")
+    add("--to", dest="last", metavar="STEP", type=natural, default=LAST_STEP, help="the last step wanted")
+    add("--json", action="store_true", help="print a line of JSON for each row")
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.reports and args.recompute:
+        raise InputError("--recompute makes estimates, so it cannot go with --reports")
+    asyncio.run(_export(args))
+
+
+async def _export(args: argparse.Namespace) -> None:
+    async with Folder(args.folder).reading() as (log, study):
+        if args.reports:
+            async with spooled(log, study) as spool:
+                _write_reports(spool, args)
+            return
+        feed = Feed(log, len(study.names))
+        async with aclosing(recompute(log, study) if args.recompute else feed.read(args.first)) as estimates:
+            await _write_estimates(estimates, study, args)
+
+
+async def _write_estimates(
+    estimates: AsyncIterator[tuple[int, Estimate]], study: Study, args: argparse.Namespace
+) -> None:
+    writer, untrusted, incomplete = csv.writer(sys.stdout, lineterminator="\n"), 0, 0
+    if not args.json:
+        writer.writerow(csv_header(study.names) + ["trusted", "complete"] * args.details)
+    async for step, estimate in estimates:
+        if step > args.last:
+            break
+        if step < args.first:
+            continue
+        untrusted, incomplete = untrusted + (not estimate.trusted), incomplete + (not estimate.complete)
+        if args.json:
+            print_json(json_row(step, study.period, estimate))
+        else:
+            flags = [int(estimate.trusted), int(estimate.complete)] * args.details
+            writer.writerow([*csv_row(step, study.period, estimate), *flags])
+    if untrusted:
+        note(f"warning: at {untrusted:,} steps the model does not fit; --details marks them")
+    if incomplete:
+        note(f"warning: at {incomplete:,} steps an event source is missing; --details marks them")
+
+
+def _write_reports(spool: Spool, args: argparse.Namespace) -> None:
+    study = spool.study
+    names = list(dict.fromkeys(name for model in study.model_names for name in study.readings(model)))
+    header = ["participant", "step", *names, *_DETAILS * args.details]
+    rows = (row[: len(header)] for row in _report_rows(spool, names) if args.first <= row[1] <= args.last)
+    if args.json:
+        for row in rows:
+            fixed = dict(
+                zip(("participant", "step", *_DETAILS), row[:2] + row[2 + len(names) :], strict=False)
+            )
+            print_json(fixed | {"values": dict(zip(names, row[2:], strict=False))})
+        return
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(map(csv_text, header))
+    writer.writerows(
+        [csv_text(x) if isinstance(x, str) else x if x == x else None for x in row] for row in rows
+    )
+
+
+def _report_rows(spool: Spool, names: Sequence[str]) -> Iterator[list[Any]]:
+    """Masked reports are 64-bit words; the others are in the readings' unit."""
+    study = spool.study
+    models = records.model_order(study)
+    places = [[names.index(name) for name in study.readings(model)] for model in models]
+    for rows, late in spool.chunks():
+        values = rows["values"] if study.helper else records.noisy_values(rows)
+        heads = rows[["id", "step", "model", "sigma"]].tolist()
+        for (who, step, model, sigma), numbers, is_late in zip(heads, values.tolist(), late, strict=True):
+            cells = [None] * len(names)
+            for place, number in zip(places[model], numbers, strict=False):
+                cells[place] = number
+            yield [who, step, *cells, models[model], sigma, int(is_late)]

@@ -1,0 +1,151 @@
+"""A fleet of real participants and a real daemon, over TLS on loopback, for `demo` and `replay --live`."""
+
+import asyncio
+import math
+import shutil
+import tempfile
+import time
+import tomllib
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, aclosing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from dpfilter_sdk import InputError, Participant, StateError, Study
+from dpfilter_sdk.toml_file import Floats, read_text
+
+from ..estimate import Estimate
+from ..server import daemon, records
+from ..server.embedded import Embedded, ManualClock, embedded
+from ..server.export import spooled
+from ..server.folder import Folder
+from ..server.helper import daemon as helper
+from ..server.settings import Limits
+from ..server.view import View
+from ..simulation.checks import Progress
+from .process import allow_many_files
+
+BLOCK = 100  # steps that each participant reports before the clock moves
+PATIENCE = 120.0  # seconds for which a block may take to arrive, or to be published
+FILES_EACH, BYTES_EACH = 7, 5 << 20  # what a participant and its connection hold
+
+
+@dataclass(frozen=True, eq=False)
+class Delivery:
+    estimates: list[Estimate]
+    noisy: Floats
+    reports: int
+
+
+@dataclass(frozen=True)
+class Deployment:
+    servers: Embedded
+    view: View
+    fleet: list[Participant]
+
+
+@contextmanager
+def deployed(
+    study: Study, size: int, model: str | None, masked: bool, options: daemon.Options, **settings: Any
+) -> Iterator[Deployment]:
+    """Everything lives in a temporary folder, which goes at the end."""
+    if size > (most := (allow_many_files() - 200) // FILES_EACH):
+        raise InputError(f"the limit on open files allows {most:,} live participants, not {size:,}")
+    with ExitStack() as stack:
+        root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="dpfilter-", dir=_scratch(size))))
+        servers, token = stack.enter_context(embedded()), ""
+        if masked:
+            second = helper.HelperFolder(root / "helper")
+            study = _with_helper(study, second.create("127.0.0.1:0"), size)
+            servers.start(helper.running(second, study))
+            token = read_text(second.token_file).strip()
+        folder = Folder.create(root / "aggregator", study, ["127.0.0.1:0"], helper_token=token, **settings)
+        view = servers.start(daemon.running(folder, options))
+        fleet = []
+        for i in range(size):
+            fleet.append(Participant(study, folder.invite_file, root / f"participant-{i}", model=model))
+            stack.callback(fleet[-1].close, 0)
+        yield Deployment(servers, view, fleet)
+
+
+def _scratch(size: int) -> str | None:
+    """In memory if there is room: a real fleet does not share one disk, and this state is thrown away."""
+    memory = Path("/dev/shm")
+    return str(memory) if memory.is_dir() and shutil.disk_usage(memory).free > 2 * size * BYTES_EACH else None
+
+
+def _with_helper(study: Study, table: dict[str, str], size: int) -> Study:
+    document = tomllib.loads(study.text.removeprefix("\ufeff"))
+    document["privacy"]["trust"] = "masked"
+    document["helper"] = {"max_participants": size} | document.get("helper", {}) | table
+    return Study.loads(tomli_w.dumps(document))
+
+
+def run_live(
+    study: Study,
+    values: Floats,
+    *,
+    first_step: int,
+    model: str | None,
+    masked: bool,
+    progress: Progress | None,
+) -> Delivery:
+    """Carry readings (steps, participants, readings) through, on a clock that moves as fast as they do."""
+    period, first, total = study.period, max(first_step, 1), len(values)
+    block = max(1, min(BLOCK, int(1e9 / period) - 1))
+    # The clock stands at the end of the block being reported, and the grace keeps that block open.
+    clock = ManualClock((first + block + 0.5) * period)
+    options = daemon.Options(http="", clock=clock, leap=math.inf)
+    settings = {"grace": block * period, "retention_days": 1e6, "limits": Limits(reports_per_second=1e9)}
+    with deployed(study, values.shape[1], model, masked, options, **settings) as live:
+        with ThreadPoolExecutor(2) as threads:  # one works while the other waits for its commit
+            for start in range(0, total, block):
+                rows = values[start : start + block]
+                times = [((first + start + np.arange(len(rows)) + 0.5) * period).tolist()] * len(live.fleet)
+                list(threads.map(_report, live.fleet, rows.swapaxes(0, 1), times))
+                _flush(live.fleet)
+                clock.now = (first + start + len(rows) + block + 0.5) * period
+                if progress:
+                    progress(start + len(rows), total)
+        estimates = live.servers.call(_estimates(live.view, first, total))
+        _flush(live.fleet)
+        ids = [participant.status.participant or -1 for participant in live.fleet]
+        return Delivery(estimates, *live.servers.call(_stored(live.view.folder, ids, first, values.shape)))
+
+
+def _report(participant: Participant, readings: Floats, times: list[float]) -> None:
+    for reading, at in zip(readings.tolist(), times, strict=True):
+        if any(map(math.isfinite, reading)):
+            participant.report(reading, at)
+
+
+def _flush(fleet: list[Participant]) -> None:
+    deadline = time.monotonic() + PATIENCE
+    for participant in fleet:
+        if not participant.flush(deadline - time.monotonic()):
+            raise StateError(f"a participant could not send its reports: {participant.status.last_error}")
+
+
+async def _estimates(view: View, first: int, total: int) -> list[Estimate]:
+    async with aclosing(view.feed.read(first, first + total - 1, follow=True)) as published:
+        try:
+            return [(await asyncio.wait_for(anext(published), PATIENCE))[1] for _ in range(total)]
+        except TimeoutError:
+            raise StateError(f"the daemon stopped publishing: {'; '.join(view.problems)}") from None
+
+
+async def _stored(folder: Folder, ids: list[int], first: int, shape: tuple[int, ...]) -> tuple[Floats, int]:
+    """Read back from the log, so that the count is the aggregator's and not the senders'."""
+    noisy, count, order = np.full(shape, np.nan), 0, np.argsort(ids)
+    async with folder.reading() as (log, study), spooled(log, study) as spool:
+        for rows, _ in spool.chunks():
+            rows = rows[~rows["filled"]]
+            places = order[np.searchsorted(ids, rows["id"], sorter=order)]
+            noisy[rows["step"] - first, places] = records.noisy_values(rows)[:, : shape[2]]
+            count += len(rows)
+    return noisy, count

@@ -1,0 +1,45 @@
+"""A running daemon's parts, for whatever watches it. A part is None if the process's role lacks it."""
+
+from dataclasses import dataclass
+
+from .estimator import Estimator
+from .feed import Feed
+from .folder import Folder
+from .helper.client import Unmasker
+from .ingest import Clock, Ingest
+from .roster import Roster
+from .service import AggregatorService
+
+STALL = 60.0  # seconds by which an estimate may be overdue before the daemon calls itself unhealthy
+
+
+@dataclass(frozen=True)
+class View:
+    folder: Folder
+    roster: Roster
+    feed: Feed
+    clock: Clock
+    listen: str | None
+    http: str
+    ingest: Ingest | None
+    service: AggregatorService | None
+    estimator: Estimator | None
+    unmasker: Unmasker | None
+
+    @property
+    def lag(self) -> float:
+        """For how many seconds the next estimate has been due."""
+        step = self.feed.latest[0] if self.feed.latest else self.roster.closed
+        due = (step + 2) * self.roster.study.period + self.folder.settings.grace
+        return max(0.0, self.clock() - due) if step >= 0 else 0.0
+
+    @property
+    def problems(self) -> list[str]:
+        found = []
+        if self.ingest and self.ingest.trouble:
+            found.append("reports cannot be stored")
+        if self.unmasker and self.unmasker.trouble:
+            found.append("the helper does not answer")
+        if self.estimator and self.lag > STALL + self.folder.settings.catch_up:
+            found.append(f"the next estimate is {self.lag:.0f} s overdue")
+        return found

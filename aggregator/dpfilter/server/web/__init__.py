@@ -1,0 +1,1 @@
+"""The daemon's HTTP side: health, metrics, estimates and the live page."""

@@ -1,0 +1,62 @@
+"""Prometheus metrics. They need no token, so they hold no estimate and no pseudonym."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from dpfilter_sdk import InputError
+
+from ..ingest import OUTCOMES
+from ..view import View
+
+
+def registry_of(view: View) -> CollectorRegistry:
+    registry = CollectorRegistry()
+    registry.register(_Daemon(view))
+    ProcessCollector(registry=registry)
+    return registry
+
+
+def _gauge(name: str, meaning: str, value: float) -> Metric:
+    return GaugeMetricFamily(f"dpfilter_{name}", meaning, value)
+
+
+def _counter(name: str, meaning: str, value: float) -> Metric:
+    return CounterMetricFamily(f"dpfilter_{name}", meaning, value)
+
+
+class _Daemon(Collector):
+    def __init__(self, view: View) -> None:
+        self._view = view
+
+    def collect(self) -> Iterator[Metric]:
+        view = self._view
+        yield _gauge("participants_enrolled", "Enrolled, and neither left nor revoked.", view.roster.active)
+        yield _gauge("step_lag_seconds", "For how long the next estimate has been due.", view.lag)
+        if view.feed.latest:
+            step, estimate = view.feed.latest
+            yield _gauge("published_step", "The last step that has an estimate.", step)
+            yield _gauge("participants", "Present at that step.", estimate.participants)
+            yield _gauge("model_misfit", "Squared innovations over the model's: 1 is a fit.", estimate.misfit)
+            yield _gauge("model_trusted", "0 while the model does not fit.", estimate.trusted)
+            yield _gauge("estimate_complete", "0 while an event source is behind.", estimate.complete)
+        if view.ingest and view.service:
+            reports = CounterMetricFamily("dpfilter_reports", "Reports received.", labels=["outcome"])
+            for outcome in OUTCOMES:
+                reports.add_metric([outcome], view.ingest.outcomes[outcome])
+            yield reports
+            yield _gauge("streams", "Open streams of reports.", view.service.streams)
+            with suppress(OSError, InputError):  # there is none without TLS
+                expiry = view.folder.certificates.expiry().timestamp()
+                yield _gauge("certificate_expiry_seconds", "Its end, in unix time.", expiry)
+        if view.estimator:
+            ledger = view.estimator.ledger
+            yield _gauge("estimator_leading", "0 while standing by.", ledger is not None)
+            yield _gauge("publish_delay_seconds", "From closing to publication.", view.estimator.delay)
+            yield _counter("duplicate_reports", "Repeats counted once.", ledger.duplicates if ledger else 0)
+        if view.unmasker:
+            yield _gauge("helper_up", "0 while steps wait for the helper.", not view.unmasker.trouble)
+            yield _counter("discarded_sums", "Masked sums that could not be used.", view.unmasker.discarded)
