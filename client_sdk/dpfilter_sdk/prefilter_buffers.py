@@ -1,7 +1,8 @@
 """The prefilter of a running count: a few leaky sums that stand in for (1 - 1/z)^(-1/2).
 
 The square root of the accumulator needs every past count. A rational function whose poles and
-zeros alternate along its branch cut, an octave apart, needs one number for each pole.
+zeros alternate along its branch cut, an octave apart, needs one number for each pole. The same
+poles serve every horizon, which sets only the scale: the state has one size.
 """
 
 import math
@@ -9,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
+from .events_spec import MAX_HORIZON
 from .prefilter_taps import DESIGN_NORM
 
 POLE_BITS = 52  # so that a double holds a pole exactly
@@ -27,7 +29,7 @@ class Buffers:
 
     @classmethod
     def for_horizon(cls, horizon: int) -> "Buffers":
-        roots = square_root_roots(horizon)
+        roots = square_root_roots()
         poles = tuple(int(p * 2**POLE_BITS) for p in roots[::2])
         exact = residues(roots[::2], roots[1::2])
         unscaled = cls(poles, tuple(int(w * 2**WEIGHT_BITS) for w in exact), horizon)
@@ -69,11 +71,12 @@ class Buffers:
         return repr((self.poles, self.weights, self.horizon)).encode()
 
 
-def square_root_roots(horizon: int) -> list[Fraction]:
+def square_root_roots() -> list[Fraction]:
     """Pole, zero, pole, ..., pole: T / (T + 2^k / 4) for k = 0, 1, ..., until a pole is below 1/16."""
+    T = MAX_HORIZON
     roots: list[Fraction] = []
     while len(roots) % 2 == 0 or roots[-1] > Fraction(1, 16):
-        roots.append(Fraction((4 * horizon << POLE_BITS) // (4 * horizon + 2 ** len(roots)), 2**POLE_BITS))
+        roots.append(Fraction((4 * T << POLE_BITS) // (4 * T + 2 ** len(roots)), 2**POLE_BITS))
     return roots
 
 

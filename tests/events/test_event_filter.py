@@ -195,6 +195,28 @@ def test_an_absurd_report_passes_out(bad):
     )
 
 
+@pytest.mark.parametrize(
+    ("kind", "mechanism", "more"),
+    [(PAPER, "zfe", ""), (WEEK, "mmse", BURSTY), (WEEK, "input", "detector = true"), (COUNT, "zfe", "")],
+)
+@pytest.mark.parametrize("now", [0, 2**53 - 10**6])
+def test_nonsense_from_one_source_never_raises_or_spoils_a_checkpoint(kind, mechanism, more, now):
+    s, rng = study(kind, mechanism, more, forget_after=2), np.random.default_rng(0)
+    event_filter, sigma, start = EventFilter(s), EventNoise(s).sigma, now
+    for _ in range(150):
+        steps = now - rng.choice([0, 0, 0, 1, 2, 5, -2, 1000, 1030, 10**7, now], 5)
+        origins = np.where(rng.random(5) < 0.6, start, steps - rng.choice([0, 1, 5, 1025, 10**6, -1], 5))
+        noisy = rng.choice([0, -5, 1e9, -1e11, 1e300, np.nan, np.inf], 5)
+        sigmas = sigma * rng.choice([1, 1, 1, 2e9, 0, np.nan], 5)
+        event_filter.receive(np.full(5, 2), steps, noisy, sigmas, origins, rng.random(5) < 0.1)
+        event_filter.receive([1], now, 1.0, sigma, start, False)
+        estimate = event_filter.close(now)
+        assert np.isfinite(estimate.value[0])
+        assert 0 < estimate.covariance[0, 0] < math.inf
+        now += int(rng.choice([1, 1, 1, 1, 1, 1, 2, 30, 1100]))
+    assert all(np.isfinite(array).all() for array in event_filter.state().values())
+
+
 def test_what_does_not_fit_in_memory_is_flagged(monkeypatch):
     s = study(WEEK)
     monkeypatch.setattr(waiting, "MAX_WAITING", 4)
@@ -248,6 +270,8 @@ def test_misuse_is_refused():
         event_filter.retune(study(WEEK))
     with pytest.raises(StateError, match="another study"):
         EventFilter.restore(study(WEEK), event_filter.state())
+    with pytest.raises(StateError, match="has format 2"):
+        EventFilter.restore(study(), {"format": np.array(2)})
     with pytest.raises(StateError, match="corrupt"):
         EventFilter.restore(study(), event_filter.state() | {"window": np.zeros((3, 2))})
 

@@ -4,15 +4,18 @@ import copy
 import math
 import os
 import pickle
+import runpy
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from dpfilter import events
 from dpfilter.events import EventStream, fit_moments
-from dpfilter_sdk import InputError, StateError, Study
+from dpfilter_sdk import InputError, StateError, Study, noise
 from events.rig import WEEK, incomplete, some_counts, study, truth, values, variances
-from support import STUDIES
+from support import ROOT, STUDIES
 
 MECHANISMS = ["input", "input-laplace", "zfe", "output", "output-laplace"]
 
@@ -95,3 +98,24 @@ def test_fitted_moments_are_those_of_the_chain_and_serve_mmse():
 def test_a_bad_sample_is_refused(sample, lags, message):
     with pytest.raises(InputError, match=message):
         fit_moments(sample, lags=lags)
+
+
+def test_threads_take_turns_so_that_no_count_is_lost_or_released_twice(monkeypatch):
+    def slow(z, sigma, exponent):
+        time.sleep(0.001)
+        seen.append(z)
+        return 0
+
+    seen, stream = [], EventStream(study("running_count = 40"))
+    monkeypatch.setattr(noise, "gaussian", slow)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(stream.step, [1] * 40))
+    assert len(set(seen)) == 40
+
+
+def test_the_example_prints_errors_near_their_predictions(capsys):
+    runpy.run_path(ROOT / "examples" / "event_stream.py")
+    rows = [line.rsplit(None, 2) for line in capsys.readouterr().out.splitlines()[1:]]
+    predicted = {name: float(mse) for name, _, mse in rows}
+    assert sorted(predicted, key=predicted.get)[:2] == ["mmse", "zfe"]
+    assert all(0.3 < float(measured) / float(mse) < 2.5 for _, measured, mse in rows)  # its noise has no seed

@@ -121,7 +121,8 @@ class EventFilter:
         intake = self._intake
         tables = {"runs": intake.runs.table, "holes": intake.holes, "waiting": self._waiting.all()}
         return {
-            "counters": np.array([STATE_FORMAT, self._now, intake.spoilt_until]),
+            "format": np.array(STATE_FORMAT),
+            "counters": np.array([self._now, intake.spoilt_until]),
             "fingerprint": np.frombuffer(self._study.fingerprint(), np.uint8),
             "memory": intake.runs.memory.copy(),
             **intake.equaliser.state(),
@@ -137,15 +138,19 @@ class EventFilter:
         self = cls(study)
         intake = self._intake
         try:
-            version, self._now, intake.spoilt_until = state["counters"].tolist()
-            if version != STATE_FORMAT or state["fingerprint"].tobytes() != self._study.fingerprint():
-                raise StateError("the event filter's state is from another study or another format")
+            if (version := int(state["format"])) != STATE_FORMAT:
+                raise StateError(
+                    f"the event filter's state has format {version}, and this dpfilter reads {STATE_FORMAT}"
+                )
+            if state["fingerprint"].tobytes() != self._study.fingerprint():
+                raise StateError("the event filter's state is from another study")
+            self._now, intake.spoilt_until = state["counters"].tolist()
             runs = _records(state, "runs", RUN)
             intake.runs.load(runs, np.array(state["memory"]).reshape(len(runs), intake.equaliser.width))
             intake.holes = _records(state, "holes", HOLE)
             intake.equaliser.load(dict(state))
             self._waiting.add(_records(state, "waiting", REPORT))
-        except (KeyError, ValueError):
+        except (KeyError, TypeError, ValueError):
             raise StateError("the event filter's state is corrupt") from None
         return self
 

@@ -26,7 +26,7 @@ class RunningEqualiser:
         prefilter = design_prefilter(events)
         poles, weights = [Fraction(1)], [Fraction(1)]
         if isinstance(prefilter, Buffers):
-            roots = square_root_roots(prefilter.horizon)
+            roots = square_root_roots()
             poles += [*roots[1::2], Fraction(0)]
             gain = Fraction(sum(prefilter.weights), 2**WEIGHT_BITS)
             weights = [w / gain for w in residues(poles, roots[::2])]

@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+import threading
 from dataclasses import replace
 from typing import NoReturn
 
@@ -49,6 +50,7 @@ class EventStream:
         else:
             self._mechanism = _Local(with_mechanism(study, mechanism))
         self._process = os.getpid()
+        self._turn = threading.Lock()  # two threads must not both release one step from the same past
 
     def step(self, count: float) -> Estimate:
         """The estimate that includes this step's count. NaN is a step that was not counted."""
@@ -58,7 +60,8 @@ class EventStream:
             )
         if not isinstance(count, numbers.Real | np.bool_):
             raise InputError(f"a count must be a whole number, not {type(count).__name__}")
-        return self._mechanism.step(count)
+        with self._turn:
+            return self._mechanism.step(count)
 
     def __reduce__(self) -> NoReturn:
         raise StateError("an EventStream cannot be copied or pickled: both copies would release its counts")
