@@ -43,6 +43,19 @@ def test_the_truth_is_the_mean_of_all_unclipped_readings_whatever_is_lost(homes)
     assert any("outside the study's bounds: 1;" in note for note in result.notes)
 
 
+def test_a_band_that_misses_is_flagged_even_if_the_reports_fit():
+    """The devices clip every reading to just what the model expects."""
+    study = example("meters", ("[[-20, 20]]", "[[0, 0.45]]"))
+    result = replay(study, np.full((120, 50), 5.0), seed=0)
+    assert result.trusted.all()
+    assert "held only 0% of the true values" in result.warnings[0]
+
+
+def test_an_exact_estimate_is_inside_its_band_of_no_width(homes):
+    result = replay(example("meters", ("[[0, 0.01]]", "[[0, 0]]")), homes, mechanism="none")
+    assert (result.rmse, result.coverage) == (pytest.approx(0, abs=1e-12), 1)
+
+
 def test_a_sum_is_scored_as_a_sum():
     table = np.array([[1.0, 2.0], [3.0, np.nan]])
     result = replay(example("stable"), table)

@@ -1,5 +1,6 @@
 import math
 import multiprocessing
+import runpy
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 
@@ -9,9 +10,10 @@ import pytest
 from dpfilter import simulate
 from dpfilter_sdk import InputError
 from simulation.studies import events, masked, mixed
-from support import example
+from support import ROOT, example
 
 ROUGH = {"runs": 3, "loss": 0.2, "churn": 0.05, "changes": [(10, "weather", 3.0)], "seed": 5}
+OTHERS = [(mixed(), "masked"), (example("stable"), "output")]
 
 
 def assert_same_numbers(a, b):
@@ -55,6 +57,10 @@ def test_a_process_pool_gives_the_same_numbers():
     seen = []
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         spread = simulate(mixed(), 9, 20, executor=pool, progress=lambda *at: seen.append(at), **ROUGH)
+        for study, mechanism in OTHERS:
+            options = {"runs": 2, "mechanism": mechanism, "seed": 1}
+            there = simulate(study, 3, 10, executor=pool, **options)
+            assert_same_numbers(there, simulate(study, 3, 10, **options))
         with pytest.raises(InputError, match="simulate fewer steps"):
             simulate(example("stable", ("A = [[0.9]]", "A = [[1e9]]")), 2, 100, runs=2, executor=pool)
     assert_same_numbers(spread, simulate(mixed(), 9, 20, **ROUGH))
@@ -77,17 +83,33 @@ def test_a_dask_cluster_gives_the_same_numbers(tmp_path):
     assert_same_numbers(spread, simulate(mixed(), 9, 20, **ROUGH))
 
 
-def test_memory_does_not_grow_with_steps_times_participants():
+@pytest.mark.parametrize(
+    ("study", "mechanism", "churn"),
+    [
+        (example("traffic"), "input", 0.05),
+        (events("moving_average = 3"), "input", 0),
+    ],
+)
+def test_memory_does_not_grow_with_steps_times_participants(study, mechanism, churn):
     def peak(steps):
         tracemalloc.start()
         try:
-            simulate(study, 4000, steps, loss=0.1, churn=0.05, seed=0)
+            simulate(study, 4000, steps, mechanism=mechanism, loss=0.1, churn=churn, seed=0)
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
 
-    study = example("traffic")
-    assert peak(100) < 1.2 * peak(10)  # a table of the readings alone would add several times the peak
+    peak(1)  # pays for imports and caches
+    table = 8 * 4000 * 100  # what one number for each participant would add in 100 steps
+    assert peak(120) - peak(20) < table / 10
+
+
+def test_the_example_saves_its_plot(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(ROOT / "examples" / "fleet_simulation.py")
+    measured, predicted = map(float, capsys.readouterr().out.split()[1:5:3])
+    assert measured == pytest.approx(predicted, rel=0.25)
+    assert (tmp_path / "jam.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_progress_counts_every_step_of_every_run():

@@ -5,13 +5,13 @@ import json
 import numpy as np
 import pytest
 
-from dpfilter import simulate
+from dpfilter import plan, simulate
 from dpfilter.cli.main import main
 from dpfilter.simulation.plots import plot_estimates
 from simulation.studies import MIXED, mixed
-from support import STUDIES
+from support import STUDIES, real_data
 
-METERS = str(STUDIES / "meters.toml")
+METERS, WEEKLY = str(STUDIES / "meters.toml"), str(STUDIES / "weekly-cases.toml")
 SIMULATE = ["simulate", "mixed.toml", "--steps", "20", "--participants"]
 REPLAY = ["replay", METERS, "homes.csv"]
 
@@ -57,6 +57,26 @@ def test_replay_prints_scores_on_stdout_and_notes_on_stderr(capsys, tmp_path):
     out, err = capsys.readouterr()
     assert f"{printed['plain_mean']['rmse']:.4g}" in out.splitlines()[-1]
     assert "warning: the band should not be trusted" in err
+
+
+def test_the_weekly_average_of_german_covid_cases(capsys):
+    columns = ["--id", "Altersgruppe", "--value", "Faelle_neu", "--exclude", "00+"]
+    assert (
+        main(["replay", WEEKLY, str(real_data("covid-germany.csv")), *columns, "--seed", "0", "--json"]) == 0
+    )
+    printed = json.loads(capsys.readouterr().out)
+    assert (printed["participants"], printed["reports"], printed["warnings"]) == (6, 6 * 2424, [])
+    assert printed["rmse"] == pytest.approx(plan(WEEKLY, 6).mechanisms["zfe"].rmse, rel=0.05)
+    assert 0.93 < printed["coverage"] < 0.97
+
+
+def test_replay_maps_times_to_steps_and_reports_those_that_are_absent(capsys, tmp_path):
+    (tmp_path / "cases.csv").write_text("day,n\n2024-01-01,3\n2024-01-02,1\n2024-01-04,4\n")
+    assert main(["replay", WEEKLY, "cases.csv", "--value", "n", "--json"]) == 0
+    out, err = capsys.readouterr()
+    assert [json.loads(out)[key] for key in ("first_step", "steps", "complete")] == [19723, 4, False]
+    assert "2024-01-03" in err
+    assert "incomplete at 2 of 4 steps" in err
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,9 @@ from dpfilter_sdk.toml_file import Floats
 
 from ..estimate import Z95
 
+POOR_COVERAGE = 0.8
+ENOUGH_STEPS = 100  # with fewer, poor coverage is too often chance
+
 
 @dataclass(frozen=True)
 class Score:
@@ -70,6 +73,11 @@ class Scored:
                 "the band should not be trusted: the model does not fit the reports "
                 f"at {untrusted.sum():,} of {untrusted.size:,} steps"
             )
+        elif self.score.steps >= ENOUGH_STEPS and self.coverage < POOR_COVERAGE and not incomplete.any():
+            found.append(
+                f"the band held only {self.coverage:.0%} of the true values: either it should not be "
+                "trusted, or the errors change so slowly that this run is too short to judge it"
+            )
         if incomplete.any():
             found.append(
                 f"the estimate is incomplete at {incomplete.sum():,} of {incomplete.size:,} steps: "
@@ -84,7 +92,8 @@ def score(truth: Floats, value: Floats, std: Floats) -> Score:
     if not known.any():
         return Score(math.nan, math.nan, math.nan, 0)
     error, std = value[known] - truth[known], std[known]
-    return Score(_rms(error), float(np.mean(np.abs(error) <= Z95 * std)), _rms(std), len(error))
+    inside = np.abs(error) <= Z95 * std + 1e-12 * np.abs(value[known])  # an exact estimate has no width
+    return Score(_rms(error), float(inside.mean()), _rms(std), len(error))
 
 
 def _rms(rows: Floats) -> float:
