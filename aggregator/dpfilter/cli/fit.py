@@ -94,10 +94,13 @@ def _as_text(out: Path, fitted: Fitted) -> str:
     unit = f" {study.unit}" if study.unit else ""
     season = f"a season of {fitted.season:g} steps" if fitted.season else "no season"
     lines = [
-        f"Wrote {out}: steps of {study.period:g} s, {season}, noise of {study.sigma():.3g}{unit} on each report.",
-        f"Tried on {trial.steps:,} steps of {trial.participants:,} participants of the sample, with simulated noise:",
+        f"Wrote {out}: steps of {study.period:g} s, {season}, "
+        f"noise of {study.sigma():.3g}{unit} on each report.",
+        f"Tried on {trial.steps:,} steps of {trial.participants:,} participants of the sample, "
+        "with simulated noise:",
         *(
-            f"  {name}: RMSE {trial.rmse[i]:.3g}{unit} (plain mean of the reports: {trial.plain_rmse[i]:.3g}), "
+            f"  {name}: RMSE {trial.rmse[i]:.3g}{unit} "
+            f"(plain mean of the reports: {trial.plain_rmse[i]:.3g}), "
             f"{trial.coverage[i]:.0%} of steps inside the 95% band"
             for i, name in enumerate(study.names)
         ),

@@ -22,6 +22,9 @@ _EVIDENCE = 2.0  # the log likelihood that a harmonic must gain: Akaike's price 
 _SHAPES = 4  # the parameters that are not variances come first
 _PLAIN = 3  # then the variances of level, swing and ripple, and then the harmonics'
 _LOG_VARIANCES = (math.log(1e-8), math.log(1e3))
+# Another week may be livelier than the sample, and a band that is too narrow does more harm than one that
+# is too wide. Near its optimum the filter's error hardly depends on these variances.
+_ALLOWANCE = 1.2
 _UNKNOWN_LEVEL = 100.0  # a variance so large that the sample's own level carries no weight
 
 
@@ -82,7 +85,7 @@ def fit_shared(values: Floats, own: Own, season: float | None, most_harmonics: i
         theta = _optimise(family, data, theta)[1]
 
     phi, r1, r2 = np.tanh(theta[:3])
-    level, swing, ripple, *cycles = np.exp(theta[_SHAPES:]) * scale**2
+    level, swing, ripple, *cycles = np.exp(theta[_SHAPES:]) * (_ALLOWANCE * scale) ** 2
     drift = level / family.steps
     # The study may start in another month, at quite another level.
     spread = math.sqrt(scale**2 + own.variance)

@@ -39,7 +39,7 @@ def choose_patience(study: Study, values: Floats) -> tuple[int, Trial]:
     in the mean, and the band does not allow for that.
     """
     values = _excerpt(values)
-    present = ~np.isnan(values).all(axis=2)
+    present = np.asarray(~np.isnan(values).all(axis=2))
     choices = (PATIENCE, *_SHORTER) if (present[:-1] & ~present[1:]).any() else (PATIENCE,)
     trials = {steps: _try(replace(study, forget_after=steps), values) for steps in choices}
     best = min(trial.score for trial in trials.values())
