@@ -10,6 +10,7 @@ from dpfilter_sdk import InputError, Study
 from ..planning import FleetSize, Outcome, plan
 from ..planning.comparison import fleet_sizes
 from ..planning.outcomes import chosen_mechanisms
+from ..systems.plant import MAX_PARTICIPANTS
 from .output import add_json_flag, note, print_json
 
 
@@ -84,7 +85,8 @@ def _comparison(study: Study, participants: int, outcomes: Mapping[str, Outcome]
             settling = "never" if steps is None else f"{steps:,} step" + "s" * (steps != 1)
             rows.append((name, f"{outcome.rmse:.4g}", settling, outcome.trust))
     when = "at the horizon" if study.events and study.events.horizon else "in the steady state"
-    title = f"{study.name}: a fleet of {participants:,}, epsilon {study.epsilon:.4g}, delta {study.delta:g}, {when}"
+    privacy = f"epsilon {study.epsilon:.4g}, delta {study.delta:g}"
+    title = f"{study.name}: a fleet of {participants:,}, {privacy}, {when}"
     return "\n\n".join(filter(None, [title, _table(rows), "\n".join(reasons)]))
 
 
@@ -92,16 +94,15 @@ def _sizes(study: Study, target: float, sizes: Mapping[str, FleetSize]) -> str:
     title = f"Participants for an rmse of at most {target:g} {study.unit}".rstrip()
     if study.statistic == "sum":
         title += " (a larger fleet never lowers the error of a sum)"
-    rows = [
-        (
-            name,
-            str(size.reason)
-            if size.participants is None
-            else f"at {'most' if size.at_most else 'least'} {size.participants:,}",
-        )
-        for name, size in sizes.items()
-    ]
-    return f"{title}\n\n{_table(rows)}"
+    return f"{title}\n\n{_table([(name, _size(size)) for name, size in sizes.items()])}"
+
+
+def _size(size: FleetSize) -> str:
+    if size.participants is None:
+        return str(size.reason)
+    if size.participants == (MAX_PARTICIPANTS if size.at_most else 1):
+        return "any number"
+    return f"at {'most' if size.at_most else 'least'} {size.participants:,}"
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:

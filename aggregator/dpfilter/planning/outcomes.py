@@ -13,8 +13,6 @@ from dpfilter_sdk.toml_file import Floats
 
 from ..estimation.dynamics import jump_shapes
 from ..estimation.steady import LONGEST_SETTLING, SETTLED, fleet_errors
-from ..events.errors import event_errors
-from ..events.output import OUTPUT_MECHANISMS
 from ..systems.curator import curator_design
 from ..systems.design import Estimator
 from ..systems.plant import Fleet
@@ -27,7 +25,9 @@ FLEET_TRUST = {
     "output": "the curator",
     "output-redesigned": "the curator",
 }
-EVENT_TRUST = dict.fromkeys(DEVICE_SIDE, "nobody") | dict.fromkeys(OUTPUT_MECHANISMS, "the curator")
+EVENT_TRUST = dict.fromkeys(DEVICE_SIDE, "nobody") | dict.fromkeys(
+    ("output", "output-laplace"), "the curator"
+)
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Outcome:
     """What to expect of a mechanism when everybody reports. If it does not apply, `reason` says why."""
 
     trust: str  # whom a participant has to trust
-    rmse: float | None = None  # in the estimate's unit; the squares are summed over the study's names
+    rmse: float | None = None  # in the estimate's unit; the squares are averaged over the study's names
     settling_steps: int | None = None  # until the error stays within 5% of a sudden change; None: never
     std: tuple[float, ...] = ()  # the error of each name
     reason: str | None = None
@@ -56,6 +56,8 @@ def chosen_mechanisms(study: Study, names: Sequence[str] | None) -> tuple[str, .
 def outcomes(study: Study, counts: Mapping[str, int], mechanisms: Sequence[str]) -> dict[str, Outcome]:
     if not study.events:
         return {name: _fleet_outcome(study, counts, name) for name in mechanisms}
+    from ..events.errors import event_errors  # only event studies pay for scipy.signal
+
     errors = event_errors(study, sum(counts.values()))
     return {
         name: Outcome(EVENT_TRUST[name], reason=error)
@@ -81,7 +83,7 @@ def _fleet_outcome(study: Study, counts: Mapping[str, int], name: str) -> Outcom
         return Outcome(
             trust, reason="the error grows without bound: the readings do not reveal the statistic"
         )
-    return Outcome(trust, math.sqrt(variances.sum()), settling, tuple(np.sqrt(variances).tolist()))
+    return Outcome(trust, math.sqrt(variances.mean()), settling, tuple(np.sqrt(variances).tolist()))
 
 
 def _settling(fleet: Fleet, estimator: Estimator) -> int | None:

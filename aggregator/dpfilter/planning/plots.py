@@ -25,9 +25,11 @@ def plot_format(path: FilePath) -> str:
 def plot_errors(study: Study, participants: int, curves: Mapping[float, Mapping[str, Outcome]]) -> Figure:
     figure = Figure(figsize=(10, 5), layout="constrained")
     axes = figure.subplots()
+    # Perfect sensors give `none` an error of zero, or of rounding, which a logarithmic axis has no place for.
+    private = [row[name].rmse for row in curves.values() for name in row if name != "none"]
+    floor = 1e-3 * min(filter(None, private), default=0.0)
     for i, (name, first) in enumerate(next(iter(curves.values())).items()):
-        # An error of zero has no place on a logarithmic axis.
-        if points := [(epsilon, row[name].rmse) for epsilon, row in curves.items() if row[name].rmse]:
+        if points := [(e, row[name].rmse) for e, row in curves.items() if (row[name].rmse or 0) > floor]:
             style = {"color": f"C{i}", "marker": MARKERS[i % len(MARKERS)], "fillstyle": "none"}
             (line,) = axes.loglog(*zip(*points, strict=True), label=f"{name} (trusts {first.trust})")
             line.set(**style)

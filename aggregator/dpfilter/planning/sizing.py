@@ -38,6 +38,10 @@ def fleet_size(study: Study, mix: Mapping[str, int], mechanism: str, target: flo
 
     least = -(-sum(mix.values()) // min(count for count in mix.values() if count))  # one of each model
     low, high = math.log(least), math.log(MAX_PARTICIPANTS)
+    if mechanism == "output-redesigned":  # never worse than `output`, whose answer bounds the search
+        plain = fleet_size(study, mix, "output", target).participants
+        if plain is not None:
+            low, high = (math.log(plain), high) if at_most else (low, math.log(plain))
     try:
         if excess(low) <= 0 and not at_most:
             return FleetSize(least)

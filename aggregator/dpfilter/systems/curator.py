@@ -21,7 +21,7 @@ from dpfilter_sdk.toml_file import FilePath, Floats
 from .band import Band
 from .design import Design, for_design, kalman, verified
 from .dyadic import Dyadic
-from .exact import ExactFilter, check_simulation, true_readings
+from .exact import ExactFilter, OneStream, check_simulation, true_readings
 from .linear import System
 from .plant import Counts, Fleet, build_fleet, fleet_counts
 from .redesign import redesigned
@@ -68,7 +68,7 @@ class CuratorFilter:
         self._widths = {
             max(len(m.readings) for m in models) for models in (fleet.models, study.models.values())
         }
-        self._means = [source.x0 for source in fleet.sources]
+        self._means, self._turn = [source.x0 for source in fleet.sources], OneStream()
 
     @property
     def sigma(self) -> float:
@@ -82,8 +82,8 @@ class CuratorFilter:
 
     @property
     def rmse(self) -> float:
-        """The steady-state error with no gaps: the root of the variances' sum over the study's names."""
-        return math.sqrt(self._design.mse)
+        """The steady-state error with no gaps: the root of the mean variance over the study's names."""
+        return math.sqrt(self._design.mse / len(self._design.covariance))
 
     def step(self, readings: ArrayLike) -> Estimate:
         """The private estimate, from true readings: (participants, readings), grouped by model in order.
@@ -98,6 +98,10 @@ class CuratorFilter:
             raise InputError(
                 f"readings must have the shape {(participants, max(self._widths))}, not {y.shape}"
             )
+        with self._turn:
+            return self._release(y)
+
+    def _release(self, y: Floats) -> Estimate:
         expected, statistic = self._next_prior()
         deviations, gaps = [], []
         for model, rows, own in zip(
@@ -113,7 +117,7 @@ class CuratorFilter:
         noise = self._design.noise
         value = noise.add_to(self._filter.step(sums) + Dyadic.of(statistic), self._simulation)
         covariance = self._band.step(gaps) + noise.variance * np.eye(len(value))
-        return Estimate(value, covariance, participants, participants - sum(int(g.sum()) for g in gaps))
+        return Estimate(value, covariance, len(y), len(y) - sum(int(g.sum()) for g in gaps))
 
     def _next_prior(self) -> tuple[Floats, Floats]:
         """This step's prior mean of the sums and of the statistic. No reading enters it."""

@@ -38,7 +38,7 @@ class Estimator:
         return cls(plant.A - G @ plant.C, G, plant.L - K @ plant.C, K, observer=True)
 
     def errors(self, plant: Plant) -> tuple[Floats, Floats, Floats, Floats]:
-        """The system from w to z - estimate. Its state is x - s, after x itself unless this is an observer."""
+        """The system from w to z - estimate. Its state is x - s for an observer, and else [x; x - s]."""
         F, G, H, K = self.F, self.G, self.H, self.K
         B, D = plant.B - G @ plant.D, -K @ plant.D
         if self.observer:

@@ -8,12 +8,15 @@ so over 2^64 steps it adds less than 1e-180 to an l1 or l2 distance. `Noise.for_
 """
 
 import math
+import os
+import threading
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import NoReturn
 
 import numpy as np
 
-from dpfilter_sdk import InputError, noise
+from dpfilter_sdk import InputError, StateError, noise
 from dpfilter_sdk.toml_file import Floats
 
 from .dyadic import Dyadic
@@ -79,6 +82,24 @@ class Noise:
             return np.array([_float(x) for x in exact]) + seeded(0.0, self.scale, len(exact))
         draw, exponent = noise.laplace if self.laplace else noise.gaussian, noise.grid_exponent(self.scale)
         return np.array([_float(draw(x, self.scale, exponent) * Fraction(2) ** exponent) for x in exact])
+
+
+class OneStream:
+    """Held for each step, so that no thread, fork or clone releases a second time from the same past."""
+
+    def __init__(self) -> None:
+        self._process, self._lock = os.getpid(), threading.Lock()
+
+    def __enter__(self) -> None:
+        if os.getpid() != self._process:
+            raise StateError("a curator's filter cannot be used after a fork: both copies would release")
+        self._lock.acquire()
+
+    def __exit__(self, *error: object) -> None:
+        self._lock.release()
+
+    def __reduce__(self) -> NoReturn:
+        raise StateError("a curator's filter holds true readings, so it cannot be pickled or cloned")
 
 
 def check_simulation(simulation: object) -> None:

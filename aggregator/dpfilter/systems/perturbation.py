@@ -18,7 +18,7 @@ from dpfilter_sdk.calibration import EPSILON_RANGE
 from dpfilter_sdk.toml_file import Floats
 
 from .dyadic import Dyadic
-from .exact import ExactFilter, Noise, check_simulation, true_readings
+from .exact import ExactFilter, Noise, OneStream, check_simulation, true_readings
 from .linear import LARGEST_ENTRY, as_system
 from .norms import h2_norm, hinf_norm, l1_gain
 
@@ -52,6 +52,7 @@ class _FilterSum:
         self._groups = [(as_system(filters[rows[0]]), rows) for rows in sharing.values()]
         if len({system.shape[0] for system, _ in self._groups}) > 1:
             raise InputError("the filters are summed, so they must all have the same number of outputs")
+        self._turn = OneStream()
         self._running = [ExactFilter(system) for system, _ in self._groups]
 
     def _noise(self, sensitivity: float) -> Noise:
@@ -91,7 +92,8 @@ class CuratorOutputNoise(_FilterSum):
 
     def step(self, readings: ArrayLike) -> Floats:
         """The noisy z for one step's true readings, (participants, inputs). A gap (NaN) counts as zero."""
-        return self._output_noise.add_to(self._filtered(self._inputs(readings)), self._simulation)
+        with self._turn:
+            return self._output_noise.add_to(self._filtered(self._inputs(readings)), self._simulation)
 
     @cached_property
     def _output_noise(self) -> Noise:
@@ -124,7 +126,8 @@ class CuratorInputNoise(_FilterSum):
         u = np.clip(self._inputs(readings), -LARGEST_ENTRY, LARGEST_ENTRY)  # so that no report overflows
         for row, noise in zip(u, self._input_noises, strict=True):
             row[:] = noise.add_to(Dyadic.of(row), self._simulation)
-        return self._filtered(u).floats()
+        with self._turn:
+            return self._filtered(u).floats()
 
     @cached_property
     def _input_noises(self) -> list[Noise]:

@@ -18,13 +18,14 @@ from dpfilter_sdk.toml_file import Floats
 from .design import Design, Estimator, for_design, kalman, standard_deviations, stationary, verified
 from .linear import spectral_radius
 from .lmi import proposer
-from .plant import Channel, Plant, square_root
+from .plant import DECAYS, Channel, Plant, square_root
 from .polish import SLOWEST, Objective, polish
 
 MAX_STATES = 40
 # The inequalities take time as the sixth power of the states. Larger plants start from Kalman filters only.
 THEOREM_6_STATES = 4
 THEOREM_7_STATES = 6
+NEGLIGIBLE = 1e-4  # a share of the mean squared error that is not worth a search
 
 
 def redesigned(plant: Plant, multiplier: float, max_norm: float | None = None) -> Design:
@@ -33,6 +34,9 @@ def redesigned(plant: Plant, multiplier: float, max_norm: float | None = None) -
         raise InputError(f"redesign handles {MAX_STATES} states over all models, not {len(plant.A)}")
     drifting = for_design(plant)
     designs = [verified(plant, kalman(drifting), multiplier)]
+    avoidable = designs[0].noise.variance - (multiplier * least_sensitivity(plant)) ** 2
+    if len(plant.L) * avoidable <= NEGLIGIBLE * designs[0].mse and max_norm is None:
+        return designs[0]
     for estimator in _candidates(drifting, multiplier, max_norm):
         with suppress(InputError):  # unstable, whatever the solver said
             designs.append(verified(plant, estimator, multiplier))
@@ -41,6 +45,25 @@ def redesigned(plant: Plant, multiplier: float, max_norm: float | None = None) -
         least = min(max(design.norms) for design in designs)
         raise InputError(f"no filter was found with a norm of at most {max_norm:g}; the least is {least:.4g}")
     return min(allowed, key=lambda design: design.mse)
+
+
+def least_sensitivity(plant: Plant) -> float:
+    """A floor under the largest norm_i rho_i of any observer. It can spare a search, and never sets noise.
+
+    An observer T follows a mode A v = z v that does not decay, so T(z) C v = L v. If hidden changes can
+    mimic that mode, as C v = the sum of rho_i W_i a_i, then |L v| <= the sensitivity x the sum of |a_i|.
+    """
+    W = np.hstack([channel.rho * channel.W for channel in plant.channels])
+    ends = np.cumsum([channel.W.shape[1] for channel in plant.channels])[:-1]
+    poles, modes = np.linalg.eig(plant.A)
+    floor = 0.0
+    for v in modes.T[np.abs(poles) >= DECAYS]:
+        seen = plant.C @ v
+        a = np.linalg.lstsq(W, seen, rcond=None)[0]
+        if np.linalg.norm(W @ a - seen) < 1e-9 * np.linalg.norm(seen):
+            effort = sum(float(np.linalg.norm(part)) for part in np.split(a, ends))
+            floor = max(floor, float(np.linalg.norm(plant.L @ v)) / effort)
+    return floor
 
 
 def _candidates(plant: Plant, multiplier: float, max_norm: float | None) -> list[Estimator]:
