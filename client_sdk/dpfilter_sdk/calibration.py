@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache
+from numbers import Real
 
 from .errors import InputError
 
@@ -24,9 +25,9 @@ def noise_multiplier(epsilon: float, delta: float, calibration: str = "analytic"
     3.7306
     """
     low, high = EPSILON_RANGE
-    if not low <= epsilon <= high:
+    if not (isinstance(epsilon, Real) and low <= float(epsilon) <= high):
         raise InputError(f"epsilon must lie between {low:g} and {high:g}, not {epsilon!r}")
-    if not 0 < delta < 1:
+    if not (isinstance(delta, Real) and 0 < float(delta) < 1):
         raise InputError(f"delta must lie strictly between 0 and 1, not {delta!r}")
     if calibration not in CALIBRATIONS:
         raise InputError(f"calibration must be 'analytic' or 'kappa', not {calibration!r}")

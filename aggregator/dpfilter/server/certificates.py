@@ -74,15 +74,21 @@ class Certificates:
 
     def adopt(self, chain: Path, key: Path, ca: Path | None = None) -> None:
         """Use the operator's own certificate chain and key."""
-        pem = chain.read_bytes() + b"\n" + key.read_bytes()
+        pem = _certificates(chain) + key.read_bytes()
         _pair(pem, f"{chain} and {key}")
         if ca:
-            try:  # only certificates go into the invite, even if the file also holds a key
-                authorities = x509.load_pem_x509_certificates(ca.read_bytes())
-            except ValueError:
-                raise InputError(f"{ca}: expected certificates in PEM") from None
-            write_private(self.ca, b"".join(each.public_bytes(_PEM) for each in authorities))
+            write_private(self.ca, _certificates(ca))
         write_private(self.server, pem)
+
+
+def _certificates(path: Path) -> bytes:
+    """A file's certificates alone: a key beside them must not end up in an invite."""
+    try:
+        return b"".join(
+            each.public_bytes(_PEM) for each in x509.load_pem_x509_certificates(path.read_bytes())
+        )
+    except ValueError:
+        raise InputError(f"{path}: expected certificates in PEM") from None
 
 
 def _pair(pem: bytes, source: object) -> x509.Certificate:

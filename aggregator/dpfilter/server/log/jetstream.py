@@ -28,6 +28,7 @@ LEASE = 2.5  # seconds without a renewal after which a standby takes over
 CONNECT_TIMEOUT = 15.0
 
 _WRONG_SEQUENCE = (10071, 10164)
+_ONLY_LATEST = {"Nats-Rollup": "sub"}
 _NOT_CLUSTERED = 10074
 _NO_SUCH_MESSAGE = (10037, 10043, 10057)
 
@@ -56,6 +57,7 @@ class JetStreamLog(Log):
         }
         self._kinds = {subject: kind for kind, subject in self._subjects.items()}
         self._name = secrets.token_hex(8).encode()
+        self._lease_held = 0  # the position of our last renewal
         self._lease_seen = (0, 0.0)  # the lease's position, and when it was first seen there
 
     @classmethod
@@ -205,15 +207,18 @@ class JetStreamLog(Log):
             raise
         if position != self._lease_seen[0]:
             self._lease_seen = (position, now)
-        if holder != self._name and now - self._lease_seen[1] < LEASE:
+        if holder not in (self._name, b"") and now - self._lease_seen[1] < LEASE:
             return False
         try:
-            await self._publish(subject, self._name, position, **{"Nats-Rollup": "sub"})
+            self._lease_held = await self._publish(subject, self._name, position, **_ONLY_LATEST)
         except Conflict:
             return False
         return True
 
     async def aclose(self) -> None:
+        if self._lease_held:  # hand it back, so that a standby need not wait
+            with suppress(LogError):
+                await self._publish(f"{self._stream}.lease", b"", self._lease_held, **_ONLY_LATEST)
         with suppress(nats.errors.Error, OSError):
             await self._client.close()
 

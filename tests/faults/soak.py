@@ -1,0 +1,138 @@
+"""A seeded fault run with real processes on loopback. `make soak` runs the long one."""
+
+import argparse
+import json
+import random
+import resource
+import tempfile
+import time
+from collections import Counter
+from contextlib import ExitStack
+from pathlib import Path
+
+from dpfilter.server.folder import Folder
+from dpfilter.server.helper.daemon import HelperFolder
+from faults.cluster import failover
+from faults.witnesses import ACTORS, FUTURE, Devices, Watcher, audit, study_of
+from rigs.processes import Server, eventually
+from rigs.proxy import Proxy
+from rigs.site import with_helper
+
+KINDS = ("local", "masked", "events")
+
+
+class Run:
+    def __init__(self, root, kind, seed, stack):
+        self.rng, self.done = random.Random(seed), Counter()
+        self.study, self.servers, token = study_of(kind), {}, ""
+        if kind == "masked":
+            helper = HelperFolder(root / "helper")
+            self.study = with_helper(self.study, helper.create("127.0.0.1:0"))
+            helper.study_file.write_text(self.study.text)
+            token = helper.token_file.read_text().strip()
+            self.servers["helper"] = Server(root / "helper.log", "helper", "serve", helper.path)
+        settings = {"helper_token": token, "grace": 0.2, "catch_up": 0.5}
+        self.folder = Folder.create(root / "aggregator", self.study, ["127.0.0.1:0"], **settings)
+        self.offset = root / "offset"
+        self.offset.write_bytes(bytes(8))
+        self.servers["daemon"] = Server(
+            root / "daemon.log", "daemon", self.folder.path, self.offset, command=ACTORS
+        )
+        for server in self.servers.values():
+            stack.enter_context(server)
+        self.proxy = stack.enter_context(Proxy(self.folder.settings.listen))
+        invite = root / "invite.toml"
+        invite.write_text(
+            self.folder.invite_file.read_text().replace(self.folder.settings.listen, self.proxy.address)
+        )
+        self.fleets = [
+            Devices(self.folder, invite, root, [f"{group}{i}" for i in range(4)]) for group in "ab"
+        ]
+        for fleet in self.fleets:
+            fleet.start()
+            stack.callback(fleet.kill)
+        self.watcher = Watcher(self.folder)
+        stack.callback(self.watcher.stop)
+
+    def pause(self, longest=0.8):
+        time.sleep(self.rng.uniform(0, longest))
+
+    def kill(self, name):
+        victim = self.servers.get(name) or self.rng.choice(self.fleets)
+        assert victim.process.poll() is None, f"the {name} died by itself"
+        victim.kill()
+        self.pause(0.3)
+        victim.start()
+
+    def connections(self, how):
+        if how != "dropped":
+            (self.proxy.answering if how == "unanswered" else self.proxy.flowing).clear()
+            self.pause(1.5)
+        if how != "stalled":
+            self.proxy.drop()
+        self.proxy.resume()
+
+    def full_disk(self, name):
+        """No write to any file succeeds for a while."""
+        victim = self.servers.get(name) or self.rng.choice(self.fleets)
+        if name == "devices":  # one that is starting would rightly give up
+            count = len(victim.facts)
+            eventually(lambda: len(victim.facts) > count)
+        resource.prlimit(victim.process.pid, resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
+        self.pause(1.5)
+        resource.prlimit(victim.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+
+    def clock(self, name):
+        jump = self.rng.choice([-3600, -2, 1, FUTURE])
+        if name == "devices":
+            self.rng.choice(self.fleets).say(jump)
+            self.pause(0.2)
+            return
+        with self.offset.open("r+b", buffering=0) as file:
+            file.write((jump if jump < FUTURE else FUTURE // 4).to_bytes(8, signed=True))
+            self.pause(1.0)
+            file.seek(0)
+            file.write(bytes(8))
+
+    def go(self, kills):
+        """Each round has every kind of fault, in a random order."""
+        eventually(lambda: all(fleet.facts for fleet in self.fleets) and self.watcher.seen, 60)
+        victims = [*self.servers, "devices"]
+        faults = [(fault, name) for fault in ("kill", "kill", "full_disk") for name in victims]
+        faults += [("connections", how) for how in ("dropped", "stalled", "unanswered")]
+        faults += [("clock", "daemon"), ("clock", "devices")]
+        while sum(count for name, count in self.done.items() if name.startswith("kill")) < kills:
+            for fault, what in self.rng.sample(faults, len(faults)):
+                self.pause()
+                getattr(self, fault)(what)
+                self.done[f"{fault} {what}"] += 1
+        for fleet in self.fleets:
+            fleet.finish()
+        end = self.study.step_at(time.time())
+        eventually(lambda: self.watcher.latest >= end, 60)
+        self.watcher.stop()
+        assert self.servers["daemon"].terminate() == 0
+        return dict(sorted(self.done.items())) | audit(self.folder, self.study, self.fleets, self.watcher)
+
+
+def soak(root, kind, kills, seed):
+    with ExitStack() as stack:
+        return Run(root, kind, seed, stack).go(kills)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kills", type=int, default=70, help="at least so many, for each kind of study")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--kind", choices=[*KINDS, "cluster"], action="append")
+    args = parser.parse_args()
+    for kind in args.kind or [*KINDS, "cluster"]:
+        with tempfile.TemporaryDirectory() as root:
+            if kind == "cluster":
+                counts = failover(Path(root), rounds=3)
+            else:
+                counts = soak(Path(root), kind, args.kills, args.seed)
+        print(kind, json.dumps(counts), flush=True)
+        if kind == "cluster" and max(map(max, counts["seconds"].values())) > 10:
+            raise SystemExit("Estimates took more than 10 s to resume.")
+    print("Nothing was lost, doubled or noised twice, and no estimate changed.")

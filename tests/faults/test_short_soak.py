@@ -1,0 +1,18 @@
+import sys
+
+import pytest
+
+from faults.cluster import failover
+from faults.soak import soak
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the full disk is made with prlimit")
+@pytest.mark.parametrize("kind", ["local", "masked"])
+def test_one_round_of_every_fault(tmp_path, kind):
+    counts = soak(tmp_path, kind, kills=1, seed=0)
+    assert counts["kill daemon"] == 2 and counts["reports"] > 100
+
+
+def test_any_one_process_of_a_cluster_can_die(tmp_path):
+    counts = failover(tmp_path)
+    assert counts["reports"] > 200 and counts["takeovers"] >= 1

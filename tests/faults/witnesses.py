@@ -1,0 +1,171 @@
+"""What devices and a watcher saw during a fault run, and the audit of the log against it."""
+
+import asyncio
+import json
+import math
+import os
+import subprocess
+import sys
+import threading
+import time
+from collections import Counter, defaultdict
+from contextlib import suppress
+
+import grpc
+import numpy as np
+
+from dpfilter import FleetFilter
+from dpfilter.server import records
+from dpfilter.server.ledger import Ledger
+from dpfilter.server.log import Kind
+from dpfilter_sdk import Study
+from dpfilter_sdk._proto import aggregator_pb2 as pb
+from dpfilter_sdk.channel import bearer, method
+from faults.actors import reading
+from rigs.site import export, level
+from support import ROOT
+
+ACTORS = [sys.executable, str(ROOT / "tests" / "faults" / "actors.py")]
+FUTURE = 10**9  # seconds by which a faulty clock leaps
+
+
+def study_of(kind):
+    study = level(("period = 1.0", "period = 0.1"))
+    if kind == "events":
+        return Study.loads(study.text[: study.text.index("[models")] + "[events]\nmoving_average = 7\n")
+    return study
+
+
+class Devices:
+    """A process of participants, whose every release, message and answer is noted."""
+
+    def __init__(self, folder, invite, root, names):
+        self.command = [*ACTORS, "devices", str(folder.study_file), str(invite), str(root), *names]
+        self.facts, self.process = [], None
+
+    def start(self):
+        self.process = subprocess.Popen(self.command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        self._listener = threading.Thread(
+            target=self.facts.extend, args=[map(json.loads, self.process.stdout)]
+        )
+        self._listener.start()
+
+    def say(self, line):
+        os.write(self.process.stdin.fileno(), f"{line:<15}\n".encode())
+
+    def kill(self):
+        if self.process:
+            self.process.kill()
+            self._listener.join()
+            self.process.communicate()
+            self.process = None
+
+    def finish(self):
+        self.say("stop")
+        assert self.process.wait(180) == 0
+        self.kill()
+
+
+class Watcher:
+    """Follows WatchEstimates through every outage, going back a little each time."""
+
+    def __init__(self, folder):
+        self.seen, self.latest, self._folder = defaultdict(set), 0, folder
+        self.reported = 0  # the latest step whose estimate used a report
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._run)
+        self._thread.start()
+
+    def _run(self):
+        addresses, turn = self._folder.settings.addresses, 0
+        while not self._stop.wait(0.05):
+            turn += 1
+            with suppress(grpc.RpcError), self._folder.channel(addresses[turn % len(addresses)]) as channel:
+                request = pb.WatchEstimatesRequest(from_step=max(0, self.latest - 100))
+                watch = method(channel, "Aggregator.WatchEstimates")
+                for estimate in watch(request, 3, bearer(self._folder.operator_token)):
+                    self.seen[estimate.step].add(repr(estimate.value[0]))
+                    self.latest = max(self.latest, estimate.step)
+                    self.reported = max(self.reported, estimate.step if estimate.reports else 0)
+
+    def stop(self):
+        self._stop.set()
+        self._thread.join()
+
+
+def audit(folder, study, fleets, watcher):
+    """Check every promise, and return counts that show how much was checked."""
+    facts = defaultdict(list)
+    for kind, *fact in (fact for fleet in fleets for fact in fleet.facts):
+        facts[kind].append(tuple(fact))
+    assert all(flushed for _, flushed, _ in facts["finished"])
+    names = {str(who): name for name, _, who in facts["finished"]}
+
+    sent = defaultdict(set)
+    for name, step, value, exponent in facts["sent"]:
+        sent[name, step].add(value if study.helper else math.ldexp(value, exponent))
+    assert all(len(values) == 1 for values in sent.values()), "a step was noised twice"
+    assert max(Counter(facts["released"]).values()) == 1, "a step was released twice"
+    assert set(facts["released"]) <= set(facts["answered"]), "a released report was never delivered"
+
+    rows, number = export(folder, "--reports", "--details"), int if study.helper else float
+    stored = {(names[row["participant"]], int(row["step"])): number(row[study.readings()[0]]) for row in rows}
+    assert len(stored) == len(rows), "a report is stored twice"
+    future = study.step_at(time.time() + FUTURE / 2)
+    due = {key: values.pop() for key, values in sent.items() if key[1] < future}
+    assert {key: value for key, value in stored.items() if key[1] < future} == due, "a report was lost"
+
+    published = export(folder)
+    steps, values = (
+        [int(row["step"]) for row in published],
+        [row[study.names[0]] or "nan" for row in published],
+    )
+    assert steps == list(range(steps[0], steps[-1] + 1)), "a step is missing or published twice"
+    assert all(seen == {values[step - steps[0]]} for step, seen in watcher.seen.items()), (
+        "an estimate changed"
+    )
+
+    implied, on_time, sums = asyncio.run(_read_journal(folder, study))
+    assert values == implied[: len(values)], "recovery differs from an unbroken run over the log"
+    if study.helper:
+        _check_sums(study, sums, on_time, names)
+    elif not study.events:
+        _check_filter(study, steps, values, on_time)
+    late = sum(row["late"] == "1" for row in rows)
+    return {"reports": len(rows), "late": late, "resent": len(facts["sent"]) - len(sent), "steps": len(steps)}
+
+
+async def _read_journal(folder, study):
+    """An unbroken run's estimates, the first report of each participant and step if on time, and the sums."""
+    ledger, implied, on_time, sums, closed = Ledger(study), [], defaultdict(dict), {}, -1
+    async with folder.reading() as (log, _):
+        async for entry in log.scan_large(Kind.SUMS):
+            sums.setdefault(*records.decode_sums(entry.data))
+        async for entry in log.scan(None):
+            if entry.kind == Kind.CLOSE:
+                closed = max(closed, records.decode_step(entry.data))
+            elif entry.kind == Kind.REPORTS:
+                for row in np.frombuffer(entry.data, records.report_dtype(study)):
+                    if row["step"] > closed:
+                        value = math.ldexp(row["values"][0], int(row["exponent"]))
+                        on_time[int(row["step"])].setdefault(int(row["id"]), value)
+            ledger.apply(entry)
+            while ledger.behind:
+                published = ledger.advance(sums.get(ledger.done + 1))
+                implied += [repr(float(each.value[0])) for _, each in records.each_step(published)]
+    return implied, on_time, sums
+
+
+def _check_filter(study, steps, values, on_time):
+    """The library's filter on each report once, with none of the daemon's bookkeeping."""
+    fleet, ids = FleetFilter(study), sorted({who for reports in on_time.values() for who in reports})
+    expected = [fleet.step([[on_time[step].get(who, np.nan)] for who in ids]).value[0] for step in steps]
+    np.testing.assert_allclose(np.array(values, float), expected, rtol=1e-9, atol=1e-12)
+
+
+def _check_sums(study, sums, on_time, names):
+    assert set(sums) >= {step for step in on_time if on_time[step] and step <= max(sums)}
+    for step, by_model in sums.items():
+        ((ids, total),) = by_model.values()
+        assert sorted(ids) == sorted(on_time[step])
+        assert abs(total[0] - sum(reading(names[str(who)], step) for who in ids)) < 10 * study.sigma()

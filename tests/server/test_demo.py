@@ -1,0 +1,66 @@
+"""`demo`, `replay --live` and `explain`."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from dpfilter.simulation.fleet import synthetic_table
+from rigs.processes import Server, eventually
+from rigs.site import command, http_get, level
+from support import STUDIES, dpfilter
+
+
+@pytest.mark.parametrize("mechanism", ["input", "masked"])
+def test_the_demo_tracks_the_truth(tmp_path, mechanism):
+    args = "--participants", 8, "--steps", 700, "--mechanism", mechanism, "--json"
+    result = json.loads(dpfilter("demo", *args, cwd=tmp_path).stdout)
+    assert result["reports"] == 5600
+    assert 0.4 < result["rmse"] / result["predicted_rmse"] < 2
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_demo_serves_its_page_in_real_time(tmp_path):
+    with Server(tmp_path / "log", "demo", "--serve", "--participants", 3) as demo:
+        address = demo.ready.split("/")[2]
+
+        def present():
+            return [
+                row["participants"]
+                for row in json.loads(http_get(address, "/estimates.json")[1])["estimates"]
+            ]
+
+        eventually(lambda: 3 in present())
+        assert http_get(address, "/")[0] == 200 and demo.terminate() == 0
+
+
+def test_a_live_replay_stores_every_reading(tmp_path):
+    study, table = level(("period = 1.0", "period = 900")), tmp_path / "table.csv"
+    (tmp_path / "s.toml").write_text(study.text)
+    readings = synthetic_table(study, 6, 250, seed=1)[0][..., 0]
+    readings[np.random.default_rng(0).random(readings.shape) < 0.2] = np.nan
+    readings[100:140] = np.nan
+    np.savetxt(table, np.c_[np.arange(250), readings], "%g", ",", header="step,a,b,c,d,e,f", comments="")
+    result = json.loads(
+        dpfilter("replay", "s.toml", table, "--live", "--json", "--out", "e.csv", cwd=tmp_path).stdout
+    )
+    assert result["reports"] == np.isfinite(readings).sum()
+    assert result["rmse"] < 0.6 and len((tmp_path / "e.csv").read_text().splitlines()) == 251
+
+
+def test_explain_gives_the_exact_epsilon_of_longer_changes():
+    told = json.loads(command("explain", STUDIES / "traffic.toml", "--json"))
+    assert told["sigma"] == {"car": pytest.approx(175.634)}
+    for change in told["changes"]:
+        mu, epsilon = change["size"] * math.sqrt(change["steps"]) / 175.634, change["epsilon"]
+        delta = stats.norm.cdf(mu / 2 - epsilon / mu) - math.exp(
+            epsilon + stats.norm.logcdf(-mu / 2 - epsilon / mu)
+        )
+        assert delta == pytest.approx(0.05, rel=1e-3)
+    text = " ".join(command("explain", STUDIES / "traffic.toml").split())
+    assert all(
+        words in text for words in ("10 for 100 steps", "network address", "speed: ", "constant offset")
+    )
+    assert "1 event" in command("explain", STUDIES / "events.toml")

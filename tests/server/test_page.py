@@ -1,0 +1,74 @@
+"""The live page, in headless Chromium."""
+
+import shutil
+
+import numpy as np
+import pytest
+from playwright.sync_api import Error, expect, sync_playwright
+
+from rigs.site import START, Site, level
+
+NAME = "<img src=x onerror=alert(1)> & <b>co</b>"
+
+
+@pytest.fixture
+def page():
+    found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    with sync_playwright() as playwright:
+        try:
+            browser = playwright.chromium.launch(executable_path=found, args=["--no-proxy-server"])
+        except Error:
+            if found:
+                raise
+            pytest.skip("Chromium is not installed")
+        expect.set_options(timeout=30_000)
+        yield browser.new_page(viewport={"width": 360, "height": 740})
+        browser.close()
+
+
+def test_the_page_asks_for_the_token_updates_live_and_keeps_text_as_text(page, tmp_path):
+    requests, errors = [], []
+    page.on("request", lambda request: requests.append(request.url))
+    page.on("pageerror", lambda error: errors.append(error))
+    renamed = [
+        (f"{key} = {old}", f"{key} = {new}")
+        for key, old, new in (
+            ("name", '"level"', f'"{NAME}"'),
+            ("names", '["level"]', '["<i>x</i>"]'),
+            ("readings", '["depth"]', '["<b>y"]'),
+        )
+    ]
+    with Site(tmp_path, level(*renamed)) as site:
+        page.goto(f"http://{site.view.http}/")
+        page.fill("#token", "wrong")
+        page.press("#token", "Enter")
+        expect(page.locator("#refused")).to_be_visible()
+        expect(page.locator("main")).to_be_hidden()
+        page.fill("#token", site.folder.operator_token)
+        page.press("#token", "Enter")
+        expect(page.locator("h1")).to_have_text(NAME)
+        expect(page.locator("#terms")).to_contain_text("ε = 1, δ = 0.00001")
+        expect(page.locator("#hidden")).to_contain_text("<b>y")
+        assert page.locator("body img, body b, body i").count() == 0
+
+        clients = [site.client() for _ in range(8)]
+        for count in (1, 2):
+            clients[count - 1].send({START + count: 2.0})
+            site.close(START + count)
+            expect(page.locator("#participants")).to_have_text(str(count))
+        assert float(page.inner_text(".value")) == pytest.approx(site.estimate().value[0], abs=0.06)
+        expect(page.locator("svg .area")).to_be_visible()
+        expect(page.locator("#misfit")).to_be_hidden()
+
+        rng = np.random.default_rng(0)
+        for client in clients:
+            client.send({step: rng.normal(0, 4) for step in range(START + 3, START + 60)})
+        site.close(START + 59)
+        expect(page.locator("#misfit")).to_be_visible()
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        with page.expect_download() as download:
+            page.click("#download")
+        assert download.value.path().read_text() == site.get("/estimates.csv", site.folder.operator_token)[1]
+    expect(page.locator("#state")).to_have_text("no connection")
+    assert not errors
+    assert all(url.startswith(f"http://{site.view.http}/") for url in requests)
