@@ -58,16 +58,16 @@ def second_order_correlation(r1: float, r2: float, lags: int) -> Floats:
     return np.asarray(solve_banded((2, 0), np.outer([1, -a1, -r2], np.ones(lags)), start))
 
 
-def cycle(name: str, variance: float, length: float, damping: float) -> Part:
+def cycle(name: str, variance: float, length: float, damping: float, start_variance: float) -> Part:
     """A sinusoid of `length` steps whose amplitude and phase wander; it may start at any phase.
 
-    Its autocovariance at lag k is variance x damping^k x cos(2 pi k / length).
+    Once stationary, its autocovariance at lag k is variance x damping^k x cos(2 pi k / length).
     """
     cos, sin = math.cos(2 * math.pi / length), math.sin(2 * math.pi / length)
     return Part(
         (name, f"{name}_ahead"),
-        f"a cycle of {length:.4g} steps, standard deviation {math.sqrt(variance):.3g}",
+        f"a cycle of {length:.4g} steps, standard deviation {math.sqrt(start_variance):.3g}",
         damping * np.array([[cos, sin], [-sin, cos]]),
         math.sqrt(variance * (1 - damping**2)) * np.eye(2),
-        variance * np.eye(2),
+        start_variance * np.eye(2),
     )

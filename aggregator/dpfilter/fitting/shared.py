@@ -24,7 +24,7 @@ _PLAIN = 3  # then the variances of level, swing and ripple, and then the harmon
 _LOG_VARIANCES = (math.log(1e-8), math.log(1e3))
 # Another week may be livelier than the sample, and a band that is too narrow does more harm than one that
 # is too wide. Near its optimum the filter's error hardly depends on these variances.
-_ALLOWANCE = 1.2
+ALLOWANCE = 1.2
 _UNKNOWN_LEVEL = 100.0  # a variance so large that the sample's own level carries no weight
 
 
@@ -85,7 +85,8 @@ def fit_shared(values: Floats, own: Own, season: float | None, most_harmonics: i
         theta = _optimise(family, data, theta)[1]
 
     phi, r1, r2 = np.tanh(theta[:3])
-    level, swing, ripple, *cycles = np.exp(theta[_SHAPES:]) * (_ALLOWANCE * scale) ** 2
+    widened = (ALLOWANCE * scale) ** 2
+    level, swing, ripple, *cycles = np.exp(theta[_SHAPES:]) * widened
     drift = level / family.steps
     # The study may start in another month, at quite another level.
     spread = math.sqrt(scale**2 + own.variance)
@@ -96,7 +97,8 @@ def fit_shared(values: Floats, own: Own, season: float | None, most_harmonics: i
         second_order("swing", swing, r1, r2),
         first_order("ripple", ripple, phi),
         *(
-            cycle(f"season{k}", variance, family.season / k, damping)
+            # A very regular cycle is fitted a small variance, to wander little; it starts at full size.
+            cycle(f"season{k}", variance, family.season / k, damping, max(variance, strengths[k] * widened))
             for k, variance in sorted(zip(family.harmonics, cycles, strict=True))
         ),
     ]

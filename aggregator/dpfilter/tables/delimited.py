@@ -66,7 +66,7 @@ def _split(head: dict[int, str], separator: str) -> Rows:
             cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
         except csv.Error:  # an enormous cell: this is not the separator
             cells = [line]
-        if any(cell.strip() for cell in cells):
+        if any(map(tidy, cells)):
             rows[number] = cells
     return rows
 
@@ -152,7 +152,7 @@ def _is_header(row: list[str], below: list[list[str]], line: int) -> bool:
     if _is_data(row):
         return False
     filled = [cell for cell in row if not is_missing(cell)]
-    if not all(cell.isdigit() for cell in filled):
+    if not filled or not all(cell.isdigit() for cell in filled):
         return True
     if len(set(filled)) < len(filled):
         return False

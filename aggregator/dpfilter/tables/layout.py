@@ -57,7 +57,8 @@ def find_layout(grid: Grid, columns: Columns, names: Sequence[str] | None, count
         free = [i for i in free if i not in values]
     if who is None and columns.layout != "wide":
         who = _id(grid, free, time, spare=bool(values))
-        free = [i for i in free if i != who]
+        # An id that tells no participants apart numbers the rows; it is no reading either.
+        free = [i for i in free if i != who and not _names_id(grid.names[i])]
     if who is not None and not time:
         raise InputError(f"found no time column; name it with --time, from {listed(grid.names)}")
     wide = columns.layout == "wide" or (
@@ -178,7 +179,7 @@ def _id(grid: Grid, free: list[int], time: tuple[int, ...], spare: bool) -> int 
     # A column that differs in every row numbers the rows, unless there is only one time.
     usable = [i for i in ends if _distinct(grid, [i]) < rows or times == 1]
     named = [i for i in usable if names_participant(grid.names[i])]
-    suffixed = [i for i in usable if key(grid.names[i]).endswith(" id")]
+    suffixed = [i for i in usable if _names_id(grid.names[i])]
     text = [i for i in usable if grid.mostly(i, _is_label)]
     whole = [i for i in usable if grid.mostly(i, str.isdigit)] if times < 0.6 * rows else []
     if times >= 0.9 * rows:  # one row for each time: a column of fractions named "house" is a participant
@@ -197,6 +198,10 @@ def _id(grid: Grid, free: list[int], time: tuple[int, ...], spare: bool) -> int 
         if found:
             return found[0]
     return None
+
+
+def _names_id(name: str) -> bool:
+    return key(name).rpartition(" ")[2] == "id"
 
 
 def _is_label(cell: str) -> bool:
@@ -224,6 +229,8 @@ def _wide(
             f"a reading has several numbers, so name a --value column for each of {listed(names)}"
         )
     ids = [grid.names[i] for i in free]
+    if not ids:
+        raise InputError(f"found no column of readings among {listed(grid.names)}")
     if doubt and not all(any(map(str.isdigit, name)) for name in ids):  # cases and deaths are not two sources
         raise InputError(
             f"several columns may hold the counts: {listed(ids)}; choose one with --value, "

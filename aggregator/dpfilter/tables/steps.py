@@ -36,7 +36,7 @@ def step_numbers(times: Times, period: float | None) -> Ints:
 
 def step_label(step: int, period: float | None) -> str:
     """A step's time, or its number if the table has no times (and `period` is None)."""
-    return (step_time(step, period) if period else "") or f"step {step}"
+    return (step_time(int(step), period) if period else "") or f"step {step}"
 
 
 def check_span(steps: Ints, lines: Ints, per_step: int, period: float | None) -> None:

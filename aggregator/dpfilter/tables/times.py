@@ -48,6 +48,8 @@ def read_times(
     digit_dates = digit_dates and grid.mostly(column, lambda cell: bool(_DIGIT_DATE.fullmatch(cell)))
     if len(which) == 1 and not digit_dates and grid.mostly(column, is_number):
         numbers = read_numbers(grid, which, replace(columns, missing=()), [])[:, 0]
+        if np.isnan(numbers).all():
+            raise InputError(f"{grid.place(0, column)}: the time is out of range")
         times = _from_numbers(numbers, grid, column, who, period, columns, notes)
     else:
         times = Times(_from_stamps(grid, which, who, columns, notes), dated=True)
@@ -100,7 +102,7 @@ def _from_numbers(
         notes.append(f"column {grid.names[column]!r} holds step numbers")
         return Times(numbers, dated=False)
     if unit == "excel":
-        clock = np.round((numbers - _EXCEL_1970) * DAY)
+        clock = np.round((np.clip(numbers, -1e9, 1e9) - _EXCEL_1970) * DAY)
         return Times(_localised(clock, who, grid, column, columns, notes), dated=True)
     notes.append(f"column {grid.names[column]!r} holds unix time in {unit}")
     return Times(numbers / _PER_SECOND[unit], dated=True)
