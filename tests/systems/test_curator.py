@@ -105,9 +105,10 @@ def test_threads_take_turns():
 
 
 def test_an_unknown_constant_is_learnt():
-    curator = simulated("meters")
-    values = [curator.step(np.full(50, 5.0)).value[0] for _ in range(200)]
-    assert np.mean(values[100:]) == pytest.approx(5, abs=0.5 * curator.sigma)
+    study = example("stable", ("[[0.9]]", "[[1]]"), ("0.4472135954999579", "0"))
+    curator = curator_filter(study, 10, simulation=np.random.default_rng(0))
+    values = [curator.step(np.full(10, 5.0)).value[0] for _ in range(3000)]
+    assert np.mean(values[-100:]) == pytest.approx(50, rel=0.05)
 
 
 def test_readings_are_clipped_to_the_bounds():

@@ -42,7 +42,7 @@ class Band:
                 lost = np.zeros(self._short.shape[1])
                 for rows, missing in zip(self._fleet.rows, gaps, strict=True):
                     lost[rows] = missing.mean()
-                joint += self._copies[-1].step(M, self._short * lost, lost.any(keepdims=True))
+                joint += self._copies[-1].step(M, self._short * lost, np.array([lost.any()]))
         self._P = joint[:n, :n]
         return joint[n:, n:]
 
@@ -58,7 +58,7 @@ class _Copies:
     def step(self, M: Floats, short: Floats, missing: NDArray[np.bool_]) -> Floats:
         """What this source adds to the covariance of [e'; z - estimate]."""
         s, V, n, gaps = self._source, self._V, M.shape[1], int(missing.sum())
-        added = (s.count - gaps) * V @ V.T
+        added: Floats = (s.count - gaps) * V @ V.T
         cross = M[:n] @ self._cross @ s.A.T + V[:n] @ s.B.T
         if gaps:
             U, lost = short @ s.C, short @ s.D

@@ -22,6 +22,11 @@ def norm2(M: Floats) -> float:
     return float(np.linalg.norm(M, 2)) if M.size else 0.0
 
 
+def compressed(B: Floats) -> Floats:
+    """R with R R' = B B', and no more columns than rows."""
+    return np.asarray(np.linalg.qr(B.T, mode="r")).T
+
+
 def input_normal(system: System) -> System:
     """The same system, in coordinates where A A' + B B' is close to, or below, the identity.
 
@@ -91,7 +96,7 @@ def _gramian_root(system: System, scales: Floats) -> tuple[Floats, Floats, float
 def _square_root_sum(A: Floats, B: Floats) -> Floats:
     """R with R R' = the sum of A^k B B' A'^k, doubling the number of terms each round."""
     for _ in range(64):
-        B, A = np.linalg.qr(np.hstack([B, A @ B]).T, mode="r").T, A @ A
+        B, A = compressed(np.hstack([B, A @ B])), A @ A
         if np.abs(A).max() < 1e-20:
             return B
     raise InputError(_UNPROVEN)

@@ -108,7 +108,7 @@ class CuratorFilter:
             self._fleet.models, self._fleet.rows, np.split(y, np.cumsum(self._counts)[:-1]), strict=True
         ):
             own = own[:, : len(model.readings)]
-            missing = ~np.isfinite(own).all(axis=1)
+            missing = ~np.asarray(np.isfinite(own).all(axis=1))
             own = own[~missing] if model.bounds is None else np.clip(own[~missing], *model.bounds.T)
             deviations.append(Dyadic.column_sums(own) - Dyadic.of(expected[rows] * (1 - missing.mean())))
             gaps.append(missing)

@@ -64,7 +64,7 @@ class Noise:
     @classmethod
     def for_sensitivity(cls, sensitivity: float, multiplier: float, *, laplace: bool = False) -> "Noise":
         """Rounded up, for the product's own rounding and that of the filter's state."""
-        scale = multiplier * max(sensitivity, SCALE_RANGE[0]) * (1 + 1e-12)
+        scale = float(multiplier * max(sensitivity, SCALE_RANGE[0]) * (1 + 1e-12))
         if not scale <= SCALE_RANGE[1]:
             raise InputError(f"the noise would have a scale of {scale:g}; use other units")
         return cls(scale, laplace)
@@ -79,7 +79,7 @@ class Noise:
         exact = [integer * unit for integer in value.integers]
         if simulation is not None:
             seeded = simulation.laplace if self.laplace else simulation.normal
-            return np.array([_float(x) for x in exact]) + seeded(0.0, self.scale, len(exact))
+            return np.array([_float(x) + seeded(0.0, self.scale) for x in exact])
         draw, exponent = noise.laplace if self.laplace else noise.gaussian, noise.grid_exponent(self.scale)
         return np.array([_float(draw(x, self.scale, exponent) * Fraction(2) ** exponent) for x in exact])
 

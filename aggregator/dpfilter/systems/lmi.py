@@ -16,6 +16,7 @@ import numpy as np
 from dpfilter_sdk import InputError
 from dpfilter_sdk.toml_file import Floats
 
+from .coordinates import compressed
 from .design import Estimator
 from .plant import Plant
 
@@ -36,7 +37,7 @@ def proposer(
     """From a scale to the estimator of Theorem 7 (an observer) or of Theorem 6, yet to be verified."""
     cp = _cvxpy()
     # Noises beyond the number of states and readings would add nothing but size.
-    B, D = np.split(np.linalg.qr(np.vstack([plant.B, plant.D]).T, mode="r").T, [len(plant.A)])
+    B, D = np.split(compressed(np.vstack([plant.B, plant.D])), [len(plant.A)])
     theorem = (_theorem_7 if observer else _theorem_6)(cp, plant, B, D)
     scale, variance = cp.Parameter(pos=True), cp.Variable()
     constraints = [_symmetric(cp, blocks) >> 0 for blocks in theorem.h2]

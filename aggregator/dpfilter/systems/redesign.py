@@ -30,13 +30,13 @@ NEGLIGIBLE = 1e-4  # a share of the mean squared error that is not worth a searc
 
 def redesigned(plant: Plant, multiplier: float, max_norm: float | None = None) -> Design:
     """The design of least error among those found whose norms are all at most `max_norm`."""
-    if len(plant.A) > MAX_STATES:
-        raise InputError(f"redesign handles {MAX_STATES} states over all models, not {len(plant.A)}")
     drifting = for_design(plant)
     designs = [verified(plant, kalman(drifting), multiplier)]
     avoidable = designs[0].noise.variance - (multiplier * least_sensitivity(plant)) ** 2
     if len(plant.L) * avoidable <= NEGLIGIBLE * designs[0].mse and max_norm is None:
         return designs[0]
+    if len(plant.A) > MAX_STATES:
+        raise InputError(f"redesign handles {MAX_STATES} states over all models, not {len(plant.A)}")
     for estimator in _candidates(drifting, multiplier, max_norm):
         with suppress(InputError):  # unstable, whatever the solver said
             designs.append(verified(plant, estimator, multiplier))
