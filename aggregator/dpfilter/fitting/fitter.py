@@ -109,9 +109,7 @@ def fit_readings(
     draft = Study.loads(study_text(terms, components, PATIENCE, origin), "the fitted study")
     forget_after, trial = choose_patience(draft, values)
     if steps < _SHORT:
-        notes.append(
-            f"{steps} steps are a short sample: the model is rough, and its band errs on the wide side"
-        )
+        notes.append(f"{steps} steps are a short sample: the model is rough")
     # Neighbouring errors are alike, so a short trial's coverage scatters widely by chance alone.
     if (trial.coverage < 0.9 - 1 / math.sqrt(trial.steps)).any():
         notes.append("the band is too narrow even on the sample: this model does not suit these readings")
