@@ -15,12 +15,13 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.toml_file import Floats
 
 from . import outliers
-from .batch import Motion, Row, joseph
+from .batch import Motion, Row, joseph, positive
 from .dynamics import own_dynamics, transition
 from .factors import Evidence
 from .misfit import Tally, fresh_record
-from .roster import Arrays, Flags, Roster
+from .roster import Flags, Roster
 from .rows import Rows
+from .saving import Arrays
 
 CHUNK_NUMBERS = 100_000  # of x, P and U together
 STIFF = 1e5  # a report that shrinks a variance by more than this gets Joseph's form
@@ -65,7 +66,7 @@ class Bank:
         """Take over the participants of a bank, and what is known of their states if those are the same."""
         self.roster.admit(old.roster["ids"], 0)
         self.roster["heard"][:] = old.roster["heard"]
-        if not same_states:
+        if not same_states or not len(self.roster):
             return
         same_noise = np.array_equal(old.model.B, self.model.B) and np.array_equal(old.model.D, self.model.D)
         n = len(self.own.A if same_noise else self.model.A)
@@ -168,6 +169,9 @@ class Bank:
             k, noise = new.Pc[:, who] / new.s[who], np.broadcast_to(r, used.shape)[who]
             after = joseph(P[:, :, who], k, self.own.C[reading.j], noise)
             P -= h[:, None] * h
+            broken = (np.einsum("iip->ip", after) < 0).any(axis=0)  # by rounding, after a very long gap
+            if broken.any():
+                after[:, :, broken] = positive(after[:, :, broken])
             P[:, :, who] = after
         return used
 

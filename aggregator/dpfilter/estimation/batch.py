@@ -62,3 +62,12 @@ def joseph(P: Floats, k: Floats, c: Floats, r: Floats) -> Floats:
     F = identity - k.T[:, :, None] * c
     after = F @ (np.moveaxis(P, -1, 0) * (1 + 4e-16 * len(c) * identity)) @ F.transpose(0, 2, 1)
     return np.asarray(np.moveaxis(after + after.transpose(0, 2, 1), 0, -1) / 2 + k[:, None] * k * r)
+
+
+def positive(P: Floats) -> Floats:
+    """P with the sign of its negative eigenvalues turned, whatever the units of the states."""
+    stacked = np.moveaxis(P, -1, 0)
+    scale = np.sqrt(np.abs(np.einsum("pii->pi", stacked)) + 1e-280)[:, :, None]
+    values, vectors = np.linalg.eigh(stacked / scale / scale.transpose(0, 2, 1))
+    S = scale * vectors * np.sqrt(np.abs(values))[:, None]
+    return np.asarray(np.einsum("pik,pjk->ijp", S, S))

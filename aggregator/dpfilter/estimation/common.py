@@ -16,7 +16,7 @@ from .bank import Bank
 from .dynamics import jump_shapes, root, shared_dynamics, transition
 from .factors import Evidence
 from .misfit import Tally
-from .roster import Arrays, saved
+from .saving import Arrays, saved
 
 EXTRA_FACTORS = 4  # beyond those of the shared state itself
 EXACT_STATES = 32  # a fleet with no more states than this in all keeps every factor
@@ -90,24 +90,25 @@ class Common:
                 part["x"] += z @ part["U"]
                 part["U"][...] = T.T @ part["U"]
 
-    def watch(self, bank: Bank, tallies: list[Tally], evidence: Evidence, step: int) -> None:
-        """If most of a model's participants have jumped together, let the shared state follow."""
-        model = bank.model.name
-        for j, tally in enumerate(tallies):
-            few = (
-                2 if bank.screen.offset[j].any() else 0
-            )  # so few are left to jump by themselves, if they can
-            if abs(tally.common) <= outliers.GATE and tally.rejected <= max(tally.count, few):
-                continue
-            innovations = np.concatenate(evidence.innovations[model, j])
-            if not len(innovations) or not self._shapes[model][0][j].any():
-                continue
-            size = min(abs(float(np.median(innovations))), outliers.LARGEST)
-            offset, anything = (shape[j] * size for shape in self._shapes[model])
-            self.widening += 9 * np.outer(offset, offset)
-            if step - outliers.RELAPSE <= self.jumped < step - 1:
-                self.widening += np.diag(anything**2)
-            self.jumped = step
+    def watch(self, banks: list[Bank], tallies: list[list[Tally]], evidence: Evidence, step: int) -> None:
+        """If most of those who can see it report a jump together, let the shared state follow."""
+        for bank, channels in zip(banks, tallies, strict=True):
+            for j, tally in enumerate(channels):
+                shifted = abs(tally.common) > outliers.GATE
+                alone = 2 if bank.screen.offset[j].any() else 0  # so few can jump by themselves
+                if not shifted and tally.rejected <= alone:
+                    continue
+                offset, anything = (shape[j] for shape in self._shapes[bank.model.name])
+                if tally.rejected + tally.count * shifted <= _calm_witnesses(banks, tallies, offset, bank, j):
+                    continue
+                innovations = np.concatenate(evidence.innovations[bank.model.name, j])
+                if not len(innovations) or not offset.any():
+                    continue
+                size = min(abs(float(np.median(innovations))), outliers.LARGEST)
+                self.widening += 9 * size**2 * np.outer(offset, offset)
+                if step - outliers.RELAPSE <= self.jumped < step - 1:
+                    self.widening += np.diag((size * anything) ** 2)
+                self.jumped = step
 
     def state(self) -> Arrays:
         marks = np.array([self.started, self.jumped], np.int64)
@@ -119,3 +120,13 @@ class Common:
         self.widening = saved(state, "widening", (k, k))
         started, self.jumped = saved(state, "marks", (2,)).tolist()
         self.started = bool(started)
+
+
+def _calm_witnesses(banks: list[Bank], tallies: list[list[Tally]], offset: Floats, bank: Bank, j: int) -> int:
+    """How many report nothing unusual, although a jump by `offset` in reading j of `bank` would show."""
+    witnesses = 0
+    for other, channels in zip(banks, tallies, strict=True):
+        seen = [j] if other is bank else np.flatnonzero(np.abs(other.model.H @ offset) > 1e-3).tolist()
+        calm = [channels[i].count for i in seen if abs(channels[i].common) <= outliers.GATE]
+        witnesses += max(calm, default=0)
+    return witnesses

@@ -85,7 +85,7 @@ def root(P: Floats) -> Floats:
     safe = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(P / safe / safe[:, None])
     keep = values > 1e-15
-    return np.asarray(scale[:, None] * vectors[:, keep] * np.sqrt(values[keep]))
+    return np.ascontiguousarray(scale[:, None] * vectors[:, keep] * np.sqrt(values[keep]))
 
 
 def block_diagonal(*blocks: Floats) -> Floats:

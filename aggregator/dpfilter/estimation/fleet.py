@@ -16,8 +16,9 @@ from .common import Common
 from .factors import Evidence
 from .misfit import ALARM, fresh_record, misfit_of, note
 from .retuning import check_same_devices, same_shared_states, same_states
-from .roster import Arrays, as_ids, later, prefixed, saved, section
+from .roster import as_ids, later
 from .rows import Rows, split_rows
+from .saving import header, prefixed, read_header, saved, section
 from .statistic import fleet_mean
 
 DOUBTFUL_SHARE = 0.1  # of the fleet: with more refused or left out, the band is not trusted
@@ -69,17 +70,17 @@ class FleetFilter:
             if len(banks) > 1:
                 self._drop_turncoats(split)
             evidence = Evidence(common.c, common.Uc) if common else None
-            reports, troubled = 0, False
+            reports, troubled, channels = 0, False, []
             for bank, rows in zip(banks, split, strict=True):
                 y, sigma = bank.seat(rows, self._clock)
                 used, tallies = bank.update(y, sigma, self._clock, evidence)
                 reports += used
                 troubled |= note(bank.record, tallies)
                 troubled |= any(t.rejected > DOUBTFUL_SHARE * len(bank.roster) for t in tallies)
-                if common and evidence:
-                    common.watch(bank, tallies, evidence, self._clock)
+                channels.append(tallies)
             if common and evidence and self.participants:
                 common.started = True
+                common.watch(banks, channels, evidence, self._clock)
                 common.absorb(banks, evidence)
             self._forget()
             return self._estimate(reports, troubled)
@@ -121,7 +122,7 @@ class FleetFilter:
 
     def state(self) -> dict[str, NDArray[Any]]:
         """Everything that `restore` needs, as plain arrays that `numpy.savez` can write."""
-        state: Arrays = {"clock": np.array([self._clock, self._moved], np.int64)}
+        state = header(self._clock, self._moved)
         for index, bank in enumerate(self._banks):
             state |= prefixed(f"model{index}", {**bank.roster.arrays, "record": bank.record})
         return state | (prefixed("shared", self._common.state()) if self._common else {})
@@ -130,7 +131,7 @@ class FleetFilter:
     def restore(cls, study: Study | FilePath, state: Mapping[str, NDArray[Any]]) -> "FleetFilter":
         """The filter that gave this `state` under this study. It continues bit for bit."""
         fleet = cls(study)
-        fleet._clock, fleet._moved = saved(state, "clock", (2,)).tolist()
+        fleet._clock, fleet._moved = read_header(state)
         if fleet._common:
             fleet._common.restore(section("shared", state))
             fleet._match_factors()
@@ -180,9 +181,9 @@ class FleetFilter:
         banks, present = [bank for bank in self._banks if len(bank.roster)], self.participants
         if not present:
             return Estimate.of_nobody(len(self.study.names))
-        value, covariance, left_out = fleet_mean(banks, self._common)
+        value, covariance, left_out, swayed = fleet_mean(banks, self._common)
         if self.study.statistic == "sum":
             value, covariance = value * present, covariance * float(present) ** 2
         misfit = max(misfit_of(bank.record) for bank in banks)
-        trusted = misfit < ALARM and not troubled and left_out <= DOUBTFUL_SHARE * present
+        trusted = misfit < ALARM and not troubled and not swayed and left_out <= DOUBTFUL_SHARE * present
         return Estimate(value, covariance, present, reports, misfit, trusted)

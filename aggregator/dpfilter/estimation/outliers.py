@@ -13,7 +13,8 @@ from dpfilter_sdk.study import Model
 from dpfilter_sdk.toml_file import Floats
 
 from .dynamics import Dynamics, jump_shapes
-from .roster import Arrays, Flags, Ints
+from .roster import Flags, Ints
+from .saving import Arrays
 
 GATE = 8.0  # standard deviations: a normal deviate passes it with probability 1e-15
 DRIFT_MEMORY = 0.8
@@ -21,10 +22,9 @@ DRIFT_GATE = 7.0 / (1 - DRIFT_MEMORY**2) ** 0.5  # 7 deviations of the running s
 STRIKES = 3  # surprises in a row that make a jump
 PROBATION = 6  # ordinary reports before an erratic participant counts again
 RELAPSE = 30  # steps within which a second jump is not taken for a mere offset
-ABSURD = 1000.0  # times the spread of the fleet
+WIDEST = 1e4  # deviations of a report: to widen a covariance by more would cost it its precision
 LARGEST = 1e75  # squares of reports must stay finite
 NEVER = -(2**62)
-SAMPLE = 4096  # participants that stand for the fleet in a median
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,15 +35,19 @@ class Screen:
     anything: Floats
     bounds: Floats | None
     jitter: Floats  # the variance that one step adds to each reading, without the privacy noise
+    widest: Floats  # for each reading, the largest jump that is met by widening P alone
     spread: Floats  # of one participant's L x, as far as the model can tell
+    room: Floats  # how far apart the bounds let two participants' L x be: 0 without bounds
 
     @classmethod
     def of(cls, model: Model, own: Dynamics, shared_Q: Floats, sigma: float) -> "Screen":
         padding = ((0, 0), (0, len(own.A) - len(model.A)))
         offset, anything = (np.pad(shape, padding) for shape in jump_shapes(model.A, model.C))
         jitter = own.r + np.diag(own.C @ own.Q @ own.C.T + model.H @ shared_Q @ model.H.T)
-        variance = np.diag(own.L @ (own.P0 + own.Q) @ own.L.T) + (own.L @ offset.T) ** 2 @ (jitter + sigma**2)
-        return cls(offset, anything, model.bounds, jitter, np.sqrt(variance))
+        effect, noise = np.abs(own.L @ offset.T), jitter + sigma**2
+        spread = np.sqrt(np.abs(np.diag(own.L @ (own.P0 + own.Q) @ own.L.T)) + effect**2 @ noise)
+        widths = np.zeros(len(jitter)) if model.bounds is None else np.ptp(model.bounds, axis=1)
+        return cls(offset, anything, model.bounds, jitter, WIDEST * np.sqrt(noise), spread, effect @ widths)
 
 
 class Reading(NamedTuple):
@@ -112,8 +116,7 @@ def judge(
     )
     ordinary, drift[jumped] = used.copy(), 0.0
     if screen.offset[j].any():  # otherwise only the shared state is in this reading
-        _restart(screen, part, reading, jumped, e[jumped])
-        used[jumped], ordinary[jumped] = True, False
+        used[jumped], ordinary[jumped] = _restart(screen, part, reading, jumped, e[jumped]), False
     return used, ordinary
 
 
@@ -153,20 +156,17 @@ def _strike(screen: Screen, part: Arrays, reading: Reading, who: Ints, false: Fl
     return np.asarray((strikes == STRIKES) & ~false)
 
 
-def _restart(screen: Screen, part: Arrays, reading: Reading, who: Ints, e: Floats) -> None:
-    """Widen P until it covers the innovations e: by an offset at first, in every state on a relapse."""
+def _restart(screen: Screen, part: Arrays, reading: Reading, who: Ints, e: Floats) -> Flags:
+    """Widen P until it covers the innovations e: by an offset at first, in every state on a relapse.
+
+    After a jump too large for that, x is moved to the report instead. Returns whose reports are still unused.
+    """
     j, step, last = reading.j, reading.step, part["restarted"][who]
     relapsed = (step - RELAPSE <= last) & (last < step)
     offset, anything = np.outer(screen.offset[j], screen.offset[j]), np.diag(screen.anything[j] ** 2)
-    size = np.minimum(np.abs(e), LARGEST) ** 2
+    covered = np.abs(e) <= screen.widest[j]
+    size = np.where(covered, e, screen.widest[j]) ** 2
+    part["x"][:, who] += screen.offset[j][:, None] * np.where(covered, 0.0, e)
     part["P"][:, :, who] += offset[:, :, None] * (9 * size) + anything[:, :, None] * (size * relapsed)
     part["restarted"][who] = step
-
-
-def usual_range(sample: Floats, prior: Floats, spread: Floats) -> tuple[Floats, Floats]:
-    """The median of the participants' L x, and how far from it is absurd. The prior breaks a tie."""
-    if sample.shape[1] % 2 == 0:
-        sample = np.column_stack([sample, prior])
-    centre = np.median(sample, axis=1)
-    reach = ABSURD * np.maximum(spread, np.median(np.abs(sample - centre[:, None]), axis=1))
-    return centre, np.where(reach > 0, reach, np.inf)
+    return covered

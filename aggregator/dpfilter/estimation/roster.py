@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from dpfilter_sdk import InputError
 
+from .saving import Arrays, saved
+
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
-Arrays = dict[str, NDArray[Any]]
 LAST_STEP = 2**62
 
 
@@ -113,23 +114,3 @@ def later(clock: int, steps: int) -> int:
     if not isinstance(steps, int | np.integer) or not 0 <= steps <= LAST_STEP - clock:
         raise InputError(f"steps must be a whole number from 0 to {LAST_STEP - clock}, not {steps!r}")
     return clock + int(steps)
-
-
-def saved(state: Mapping[str, NDArray[Any]], name: str, shape: tuple[int | None, ...]) -> NDArray[Any]:
-    """A copy of one array of a saved state, which must have this shape (None: any length)."""
-    array = np.array(state[name], order="C") if name in state else None
-    if (
-        array is None
-        or array.ndim != len(shape)
-        or any(want not in (None, have) for want, have in zip(shape, array.shape, strict=True))
-    ):
-        raise InputError(f"the saved state does not fit this study: {name!r} is missing or has another shape")
-    return array
-
-
-def prefixed(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> Arrays:
-    return {f"{prefix}.{name}": np.array(array) for name, array in arrays.items()}
-
-
-def section(prefix: str, state: Mapping[str, NDArray[Any]]) -> Arrays:
-    return {name[len(prefix) + 1 :]: state[name] for name in state if name.startswith(f"{prefix}.")}

@@ -15,10 +15,11 @@ from dpfilter_sdk.toml_file import FilePath, Floats
 from ..estimate import Estimate
 from .dynamics import jump_shapes, own_dynamics
 from .misfit import ALARM, Tally, fresh_record, misfit_of, note
-from .outliers import GATE, LARGEST
+from .outliers import GATE, LARGEST, WIDEST
 from .retuning import check_same_devices, same_states
-from .roster import Ints, as_ids, check_distinct, later, saved
+from .roster import Ints, as_ids, check_distinct, later
 from .rows import as_numbers
+from .saving import header, read_header, saved
 from .totals import SUMMED, Group, Totals
 
 MAX_TOTALS = 512  # each participant costs this many numbers for each of its states
@@ -121,14 +122,13 @@ class SumFilter:
 
     def state(self) -> dict[str, NDArray[Any]]:
         """Everything that `restore` needs, as plain arrays that `numpy.savez` can write."""
-        clock = np.array([self._clock, self._moved], np.int64)
-        return {**self._totals.state(), "clock": clock, "records": np.vstack(self._records)}
+        return header(self._clock, self._moved) | self._totals.state() | {"records": np.vstack(self._records)}
 
     @classmethod
     def restore(cls, study: Study | FilePath, state: Mapping[str, NDArray[Any]]) -> "SumFilter":
         """The filter that gave this `state` under this study. It continues bit for bit."""
         sums = cls(study)
-        sums._clock, sums._moved = saved(state, "clock", (2,)).tolist()
+        sums._clock, sums._moved = read_header(state)
         sums._totals.restore(dict(state))
         records = saved(state, "records", np.vstack(sums._records).shape)
         sums._records = np.split(records, np.cumsum([len(record) for record in sums._records])[:-1])
@@ -178,20 +178,27 @@ class SumFilter:
         e = y - h @ totals.k - own.C[j] @ group.roster["m"] @ (group.roster["cell"] == SUMMED)
         z = e / math.sqrt(totals.variance(h) + r)
         if abs(z) > GATE:
-            self._widen(group, model, j, e / count, count)
+            widest = WIDEST * math.sqrt(r)
+            covered = min(max(e, -widest), widest)
+            self._widen(group, model, j, covered / count, (e - covered) / count, count)
+            e = covered
         totals.update(h, e, r)
         return Tally(1, z * z, z)
 
-    def _widen(self, group: Group, model: Model, j: int, jump: float, count: int) -> None:
-        """A sum that the model cannot explain: allow that any state has jumped, for everybody alike."""
+    def _widen(self, group: Group, model: Model, j: int, jump: float, excess: float, count: int) -> None:
+        """A sum that the model cannot explain: allow that any state has jumped, for everybody alike.
+
+        What is too much for the covariance to cover, the `excess`, moves the estimate directly.
+        """
         totals, n = self._totals, len(model.A)
-        offset, anything = (shape[j] * jump for shape in jump_shapes(model.A, model.C))
+        offset, anything = (shape[j] for shape in jump_shapes(model.A, model.C))
         where = np.zeros((len(totals.k), n))
         where[group.T][:n], where[group.S][:n] = len(group.roster) * np.eye(n), count * np.eye(n)
         if totals.shared and not anything.any():
-            offset, anything = (shape[j] * jump for shape in jump_shapes(totals.shared.A, model.H))
+            offset, anything = (shape[j] for shape in jump_shapes(totals.shared.A, model.H))
             where = np.eye(len(totals.k))[:, totals.c]
-        totals.P += where @ (9 * np.outer(offset, offset) + np.diag(anything**2)) @ where.T
+        totals.k += excess * where @ offset
+        totals.P += jump**2 * where @ (9 * np.outer(offset, offset) + np.diag(anything**2)) @ where.T
 
     def _forget(self) -> None:
         oldest = max(self._clock - self.study.forget_after, 0)

@@ -16,7 +16,8 @@ from dpfilter_sdk.toml_file import Floats
 
 from .batch import joseph
 from .dynamics import Dynamics, block_diagonal, own_dynamics, shared_dynamics, transition
-from .roster import Arrays, Flags, Ints, Roster, prefixed, saved, section
+from .roster import Flags, Ints, Roster
+from .saving import Arrays, prefixed, saved, section
 
 CHUNK_NUMBERS = 200_000
 NEW, SUMMED, SILENT = range(3)  # where a participant stands: not yet in T, in S, or in T only
