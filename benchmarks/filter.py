@@ -1,6 +1,7 @@
 """The fleet filter beside simdkalman's, and its growth from 100,000 to a million participants.
 
-Times are CPU time for one update (one participant, one step), the best of several rounds.
+Times are CPU time for one update (one participant, one step), the best of several rounds. simdkalman has
+no shared state, so it runs the traffic model on the reports of both studies.
 """
 
 import multiprocessing
@@ -38,11 +39,12 @@ def reports(study, cars, rng):
 
 
 def ours(study, table):
+    """Seconds for an update, and the last estimate of the mean speed."""
     start = time.process_time()
     fleet = FleetFilter(study)
     for noisy in table:
-        fleet.step(noisy)
-    return (time.process_time() - start) / table.size
+        estimate = fleet.step(noisy)
+    return (time.process_time() - start) / table.size, estimate.value[0]
 
 
 def theirs(study, table):
@@ -51,8 +53,8 @@ def theirs(study, table):
     peer = simdkalman.KalmanFilter(model.A, model.B @ model.B.T, model.C, noise)
     data = np.ascontiguousarray(table[:, :, 0].T)
     start = time.process_time()
-    peer.compute(data, 0, model.x0, model.P0, smoothed=False, filtered=True, observations=False)
-    return (time.process_time() - start) / table.size
+    result = peer.compute(data, 0, model.x0, model.P0, smoothed=False, filtered=True, observations=False)
+    return (time.process_time() - start) / table.size, result.filtered.states.mean[:, -1, 1].mean()
 
 
 def large(name, cars):
@@ -75,7 +77,9 @@ def main():
         stream = reports(study, 10_000, np.random.default_rng(0))
         table = np.array([next(stream) for _ in range(200)])
         rounds = [(ours(study, table), theirs(traffic, table)) for _ in range(5)]
-        mine, peer = np.min(rounds, axis=0)
+        (mine, speed), (peer, peer_speed) = np.min(rounds, axis=0)
+        if name == "traffic" and abs(speed - peer_speed) > 1e-6:
+            sys.exit(f"the two filters disagree: {speed} and {peer_speed} m/s")
         met &= peer / mine >= target
         print(
             f"{name}, 10,000 cars: {mine * 1e9:.0f} ns an update, simdkalman {peer * 1e9:.0f} ns: "

@@ -157,3 +157,21 @@ def fleet_run(study, count, steps, rng):
         if shared:
             c = shared.A @ c + shared.B @ rng.normal(size=shared.B.shape[1])
     return np.array(readings), np.array(truth)
+
+
+def noisy_run(study, count, steps, rng, loss=0.0):
+    """The same, with privacy noise on the readings, and NaN for the reports that are lost."""
+    readings, truth = fleet_run(study, count, steps, rng)
+    noisy = readings + study.sigma() * rng.normal(size=readings.shape)
+    noisy[rng.random((steps, count)) < loss] = np.nan
+    return noisy, truth
+
+
+def track(estimates):
+    """The first value, its standard deviation and the flag `trusted`, each as an array over the steps."""
+    value, std, trusted = np.array([(e.value[0], e.std[0], e.trusted) for e in estimates]).T
+    return value, std, trusted > 0
+
+
+def rms(x):
+    return float(np.sqrt(np.mean(np.square(x))))

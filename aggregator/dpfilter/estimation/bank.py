@@ -120,7 +120,7 @@ class Bank:
     def update(
         self, y: Floats, sigma: Floats | float, step: int, evidence: Evidence | None
     ) -> tuple[int, list[Tally]]:
-        """Use the reports that `seat` has arranged. Returns how many were used, and a tally for each reading."""
+        """Use the reports that `seat` has arranged. Returns how many were used, and each reading's tally."""
         reports, tallies = 0, [Tally() for _ in y]
         for span, part in self.chunks():
             noise = sigma if isinstance(sigma, float) else sigma[span]

@@ -49,7 +49,7 @@ class Common:
         self._compress(banks, Uc, noise)
 
     def _compress(self, banks: list[Bank], Uc: Floats, noise: Floats) -> None:
-        """Rotate the factors so that the shared state uses only the first ones, and keep the strongest others.
+        """Rotate the factors so that the shared state uses only the first, and keep the strongest others.
 
         Strength is measured against each participant's own variances. A factor that is dropped is
         added to the P_i: every variance is kept, and only some covariance between participants is lost.

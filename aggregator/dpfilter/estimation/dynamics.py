@@ -79,6 +79,13 @@ def transition(A: Floats, Q: Floats, steps: int) -> tuple[Floats, Floats]:
         return F, (W + W.T) / 2
 
 
+def drifting(own: Dynamics) -> NDArray[np.bool_]:
+    """The readings in which participants move ever further apart, as they do in a position."""
+    motions = (transition(own.A, own.Q, steps) for steps in (2**19, 2**20))
+    earlier, later = (np.diag(own.C @ (F @ own.P0 @ F.T + W) @ own.C.T) for F, W in motions)
+    return np.asarray(later > 1.5 * np.abs(earlier))
+
+
 def root(P: Floats) -> Floats:
     """A matrix S with S S' = P and no idle columns, accurate whatever the units of the states."""
     scale = np.sqrt(np.maximum(np.diag(P), 0.0))

@@ -14,7 +14,7 @@ from ..estimate import Estimate
 from .bank import Bank
 from .common import Common
 from .factors import Evidence
-from .misfit import ALARM, fresh_record, misfit_of, note
+from .misfit import AFTERMATH, ALARM, fresh_record, misfit_of, note
 from .retuning import check_same_devices, same_shared_states, same_states
 from .roster import as_ids, later
 from .rows import Rows, split_rows
@@ -82,6 +82,7 @@ class FleetFilter:
                 common.started = True
                 common.watch(banks, channels, evidence, self._clock)
                 common.absorb(banks, evidence)
+                troubled |= self._clock - common.jumped <= AFTERMATH
             self._forget()
             return self._estimate(reports, troubled)
 

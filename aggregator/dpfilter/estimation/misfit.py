@@ -24,6 +24,7 @@ MEMORY = 128  # steps
 SMOOTHING = 0.8
 LARGEST_SQUARE = 25.0  # one wild step must not raise the alarm for long
 SHOCK = 6.0  # a common innovation of this many deviations spoils its own step
+AFTERMATH = 5  # and this many more, in which a widened filter would accept anything
 ENOUGH = 1024  # reports that give `own` a new value by themselves
 
 
@@ -56,26 +57,26 @@ class Tally:
 
 
 def fresh_record(channels: int) -> Floats:
-    """For each channel: own, common, lasting and v."""
-    return np.tile([1.0, 1.0, 1.0, 0.0], (channels, 1))
+    """For each channel: own, common, lasting, v, and the steps that a shock still spoils."""
+    return np.tile([1.0, 1.0, 1.0, 0.0, 0.0], (channels, 1))
 
 
 def note(record: Floats, tallies: list[Tally]) -> bool:
-    """Add one step to the record. True if that step alone discredits the model."""
+    """Add one step to the record. True if it, or one just before it, discredits the model by itself."""
     shocked = False
     for channel, tally in enumerate(tallies):
         if not tally.count:
             continue
-        own, common, lasting, v = record[channel].tolist()
+        own, common, lasting, v, spoilt = record[channel].tolist()
         u = tally.common
-        shocked |= abs(u) > SHOCK
         v = SMOOTHING * v + math.sqrt(1 - SMOOTHING**2) * max(-SHOCK, min(u, SHOCK))
         rate = min(max(tally.count / ENOUGH, 1 / MEMORY), 1 / 16)
         own += rate * (min(tally.squares / tally.count, LARGEST_SQUARE) - own)
         common += (min(u * u, LARGEST_SQUARE) - common) / MEMORY
         lasting += (min(v * v, LARGEST_SQUARE) - lasting) / MEMORY
-        shocked |= abs(v) > SHOCK
-        record[channel] = own, common, lasting, v
+        spoilt = 1 + AFTERMATH if max(abs(u), abs(v)) > SHOCK else max(spoilt - 1, 0)
+        shocked |= spoilt > 0
+        record[channel] = own, common, lasting, v, spoilt
     return shocked
 
 

@@ -169,4 +169,4 @@ def _restart(screen: Screen, part: Arrays, reading: Reading, who: Ints, e: Float
     part["x"][:, who] += screen.offset[j][:, None] * np.where(covered, 0.0, e)
     part["P"][:, :, who] += offset[:, :, None] * (9 * size) + anything[:, :, None] * (size * relapsed)
     part["restarted"][who] = step
-    return covered
+    return np.asarray(covered)

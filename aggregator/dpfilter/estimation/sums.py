@@ -22,6 +22,7 @@ from .rows import as_numbers
 from .saving import header, read_header, saved
 from .totals import SUMMED, Group, Totals
 
+SCATTER_GATE = 5.0  # deviations; a wrong alarm only widens the band
 MAX_TOTALS = 512  # each participant costs this many numbers for each of its states
 
 
@@ -79,9 +80,9 @@ class SumFilter:
                 self._moved = self._clock
             for index, (ids, y) in given.items():
                 group, model = totals.groups[index], self.study.models[self.study.model_names[index]]
-                self._seat(group, ids)
+                changes, noise = self._seat(group, ids), self._noises[index]
                 tallies = [
-                    self._update(group, model, j, y[j], len(ids), self._noises[index]) for j in range(len(y))
+                    self._update(group, model, j, y[j], len(ids), changes, noise) for j in range(len(y))
                 ]
                 troubled |= note(self._records[index], tallies) or any(tally.rejected for tally in tallies)
                 reports += len(ids) * any(tally.count for tally in tallies)
@@ -158,16 +159,21 @@ class SumFilter:
                 )
         return totals
 
-    def _seat(self, group: Group, ids: Ints) -> None:
+    def _seat(self, group: Group, ids: Ints) -> int:
+        """Make these the members of the sum. Returns how many have entered or left the last one, if any."""
         new = ids[~group.roster.find(ids)[1]]
         if len(new):
             self.leave(new)  # whoever reports under another model starts afresh there
             group.roster.admit(new, self._clock)
         summed = ~group.roster.without(ids)
         group.roster["heard"][summed] = self._clock
+        before = group.roster["cell"] == SUMMED
         self._totals.regroup(group, summed, np.ones(len(summed), bool))
+        return int(np.count_nonzero(summed != before)) if before.any() else 0
 
-    def _update(self, group: Group, model: Model, j: int, y: float, count: int, noise: float) -> Tally:
+    def _update(
+        self, group: Group, model: Model, j: int, y: float, count: int, changes: int, noise: float
+    ) -> Tally:
         """Use reading j of a sum: y = C (S + sum of m_i) + count H c + noise."""
         totals, own = self._totals, group.own
         low, high = (-LARGEST, LARGEST) if model.bounds is None else count * model.bounds[j]
@@ -177,7 +183,11 @@ class SumFilter:
         h[totals.c], h[group.S] = count * model.H[j], own.C[j]
         e = y - h @ totals.k - own.C[j] @ group.roster["m"] @ (group.roster["cell"] == SUMMED)
         z = e / math.sqrt(totals.variance(h) + r)
-        if abs(z) > GATE:
+        scattered = abs(z) > SCATTER_GATE and changes and group.drifting[j]
+        if scattered:  # those who came and went may lie further from the rest than the study says
+            offset = np.pad(jump_shapes(model.A, model.C)[0][j], (0, len(own.A) - len(model.A)))
+            totals.disturb(group, min(e**2 / changes, WIDEST**2 * r) * np.outer(offset, offset))
+        if scattered or abs(z) > GATE:
             widest = WIDEST * math.sqrt(r)
             covered = min(max(e, -widest), widest)
             self._widen(group, model, j, covered / count, (e - covered) / count, count)

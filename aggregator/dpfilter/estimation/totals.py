@@ -15,7 +15,7 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.toml_file import Floats
 
 from .batch import joseph
-from .dynamics import Dynamics, block_diagonal, own_dynamics, shared_dynamics, transition
+from .dynamics import Dynamics, block_diagonal, drifting, own_dynamics, shared_dynamics, transition
 from .roster import Flags, Ints, Roster
 from .saving import Arrays, prefixed, saved, section
 
@@ -28,7 +28,7 @@ class Group:
 
     def __init__(self, own: Dynamics, start: int, size: int) -> None:
         n = len(own.A)
-        self.own = own
+        self.own, self.drifting = own, drifting(own)
         self.T, self.S = slice(start, start + n), slice(start + n, start + 2 * n)
         self.rows = slice(start, start + 2 * n)
         self.roster = Roster(
@@ -52,36 +52,40 @@ class Totals:
             self.k[self.c], self.P[self.c, self.c] = self.shared.x0, self.shared.P0
 
     def predict(self, steps: int) -> None:
-        """The noise that drives d_i drives T too, and S if i is in it."""
         motions = [
             transition(g.own.A, g.own.Q, steps) if len(g.roster) else (0 * g.own.A, 0 * g.own.Q)
             for g in self.groups
         ]
-        moves, noises = [block_diagonal(A, A) for A, _ in motions], []
-        for group, (_, Q) in zip(self.groups, motions, strict=True):
-            summed = np.count_nonzero(group.roster["cell"] == SUMMED)
-            noises.append(np.block([[len(group.roster) * Q, summed * Q], [summed * Q, summed * Q]]))
+        moves, noise = [block_diagonal(A, A) for A, _ in motions], np.zeros((0, 0))
         if self.shared:
             A, Q = transition(self.shared.A, self.shared.Q, steps)
             lost = self.shared.lost(A @ self.k[self.c], np.diag(A @ self.P[self.c, self.c] @ A.T + Q))
             moves.insert(0, np.where(lost[:, None], 0.0, A))
-            noises.insert(0, np.where(lost | lost[:, None], 0.0, Q) + np.diag(lost * self.shared.unknown))
+            noise = np.where(lost | lost[:, None], 0.0, Q) + np.diag(lost * self.shared.unknown)
         F = block_diagonal(*moves)
-        self.k, self.P = F @ self.k, F @ self.P @ F.T + block_diagonal(*noises)
+        self.k, self.P = F @ self.k, F @ self.P @ F.T
+        self.P[self.c, self.c] += noise
         for group, (A, Q) in zip(self.groups, motions, strict=True):
             for part in group.chunks():
                 part["m"][...] = A @ part["m"]
-                part["P"][...] = A @ (A @ part["P"]).transpose(1, 0, 2) + Q[:, :, None]
-                G = part["G"]
-                G[...] = A @ np.tensordot(F, G, 1)
-                G[group.T] += Q[:, :, None]
-                G[group.S] += Q[:, :, None] * (part["cell"] == SUMMED)
+                part["P"][...] = A @ (A @ part["P"]).transpose(1, 0, 2)
+                part["G"][...] = A @ np.tensordot(F, part["G"], 1)
+            self.disturb(group, Q)
+
+    def disturb(self, group: Group, Q: Floats) -> None:
+        """Add an independent noise to each d_i. It drives T too, and S if i is in it."""
+        roster, summed = group.roster, group.roster["cell"] == SUMMED
+        T, S = len(roster) * Q, np.count_nonzero(summed) * Q
+        self.P[group.rows, group.rows] += np.block([[T, S], [S, S]])
+        roster["P"][...] += Q[:, :, None]
+        roster["G"][group.T] += Q[:, :, None]
+        roster["G"][group.S] += Q[:, :, None] * summed
 
     def regroup(self, group: Group, summed: Flags, staying: Flags) -> None:
         """Make S the total of `summed` and T that of `staying`, and drop the others.
 
         A part of an old cell (S, or T - S) is predicted by its regression on the cell's total. With the new
-        (T, S) = F (T, S) + u, the remainder is u = sum M_i d_i, where M_i depends only on i's old and new cell.
+        (T, S) = F (T, S) + u, the remainder is u = sum M_i d_i, and M_i depends only on i's old and new cell.
         """
         roster, n, rows = group.roster, len(group.own.A), group.rows
         cell = np.where(summed, SUMMED, SILENT).astype(np.int8)
