@@ -75,7 +75,7 @@ def explain(study: Study, model: str | None = None, rho: float | None = None) ->
         visible.append("A larger or a lasting change. A constant offset is hidden less with every step.")
     visible += [
         "That you take part, when you report or fall silent, and your network address.",
-        "Which steps were skipped or had no count, and your own rho."
+        "Which steps were skipped, and your own rho. Report every step, zeros too, or silence tells."
         if study.events
         else "Which readings are missing, your model, and your own rho.",
         "What you also report to another study, or from a second state folder: the losses add up.",

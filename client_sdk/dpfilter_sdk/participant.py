@@ -89,7 +89,8 @@ class Participant:
 
         `at` is unix seconds or an aware datetime, and defaults to now. NaN, an infinity or None marks
         a component as missing, which the aggregator can see. Raises `AlreadyReportedError` if this
-        participant has ever reported that step.
+        participant has ever reported that step. An event study takes one whole count: report every
+        step, zeros too, since a skipped step is visible.
         """
         self._check_process()
         values = _floats(reading)

@@ -16,7 +16,8 @@ def app(tmp_path, down):
     (tmp_path / "study.toml").write_text(level().text)
 
     def run(code, before="", **environment):
-        start = "import os, sys\nfrom dpfilter_sdk import *\nme = Participant('study.toml', 'invite.toml', 'state')\n"
+        start = "import os, sys\nfrom dpfilter_sdk import *\n"
+        start += "me = Participant('study.toml', 'invite.toml', 'state')\n"
         script = textwrap.dedent(before) + start + textwrap.dedent(code)
         done = subprocess.run(
             [sys.executable, "-c", script],

@@ -175,14 +175,14 @@ def recorded_sums(site):
 
 
 def test_both_servers_add_their_noise(tmp_path):
-    with Helper(tmp_path, level()) as helper:
-        with Site(tmp_path, helper.study, helper_token=helper.token, grace=1000.0) as site:
-            with site.participant("a") as me:
-                for step in range(START, START + 1000):
-                    me.report([42.0], at=step)
-                assert me.flush(30)
-            site.close(START + 999)
-            sums = np.array([each["tank"][1][0] for each in recorded_sums(site).values()])
+    helper = Helper(tmp_path, level())
+    with helper, Site(tmp_path, helper.study, helper_token=helper.token, grace=1000.0) as site:
+        with site.participant("a") as me:
+            for step in range(START, START + 1000):
+                me.report([42.0], at=step)
+            assert me.flush(30)
+        site.close(START + 999)
+        sums = np.array([each["tank"][1][0] for each in recorded_sums(site).values()])
     assert len(sums) == 1000 and sums.mean() == pytest.approx(42, abs=0.3)
     assert sums.std() == pytest.approx(math.sqrt(2) * SIGMA, rel=0.14)
 

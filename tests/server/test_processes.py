@@ -8,7 +8,7 @@ import pytest
 from dpfilter.server.folder import Folder
 from dpfilter_sdk import Participant
 from rigs.processes import NatsNode, Server
-from rigs.site import START, Site, command, export, http_get, level
+from rigs.site import LEVEL, START, Site, command, export, http_get, level
 from support import STUDIES, dpfilter
 
 
@@ -35,7 +35,7 @@ def test_init_serve_report_watch_export_and_sigterm(tmp_path):
 def test_helper_init_prints_what_the_study_needs(tmp_path):
     table = command("helper", "init", tmp_path / "h", "--address", "127.0.0.1:0")
     (study := tmp_path / "s.toml").write_text(
-        level(("[estimate]", 'trust = "masked"\n[estimate]')).text + table
+        LEVEL.replace("[estimate]", 'trust = "masked"\n[estimate]') + table
     )
     command(
         "init",
@@ -74,10 +74,11 @@ def test_bad_input_gets_one_line(tmp_path, args, message):
     assert message in line
 
 
-def test_nats_own_tls_and_credentials_are_settings(tmp_path, capsys):
+def test_nats_own_tls_and_credentials_are_settings(tmp_path):
     site = Site(tmp_path)
     tls = site.folder.certificates
-    extra = f'tls {{ cert_file: "{tls.server}", key_file: "{tls.server}" }}\nauthorization {{ user: u, password: p }}'
+    extra = f'tls {{ cert_file: "{tls.server}", key_file: "{tls.server}" }}\n'
+    extra += "authorization { user: u, password: p }"
     settings = site.folder.settings_file.read_text() + 'ca = "tls/ca.pem"\nuser = "u"\n'
     with NatsNode(tmp_path / "nats", extra) as node:
         site.folder.settings_file.write_text(settings + 'password = "wrong"\n')

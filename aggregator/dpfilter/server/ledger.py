@@ -9,12 +9,12 @@ Recovery, a standby and `export --recompute` all feed entries to a `Ledger`:
 
 import io
 import json
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dpfilter.estimate import Estimate
 from dpfilter.estimation import FleetFilter, SumFilter
-from dpfilter.events.aggregate import EventFilter
 from dpfilter_sdk import StateError, Study
 from dpfilter_sdk.report import LAST_STEP
 
@@ -22,11 +22,18 @@ from . import records
 from .log import Entry, Kind
 from .records import Published, Rows, Sums
 
+if TYPE_CHECKING:
+    from dpfilter.events.aggregate import EventFilter
+
 FORMAT = 1  # of a checkpoint
 
 
-def _filter_kind(study: Study) -> type[EventFilter] | type[SumFilter] | type[FleetFilter]:
-    return EventFilter if study.events else SumFilter if study.helper else FleetFilter
+def _filter_kind(study: Study) -> "type[EventFilter] | type[SumFilter] | type[FleetFilter]":
+    if study.events:
+        from dpfilter.events.aggregate import EventFilter  # scipy.signal would double other studies' start-up
+
+        return EventFilter
+    return SumFilter if study.helper else FleetFilter
 
 
 class Ledger:
@@ -97,7 +104,7 @@ class Ledger:
         rows = self._waiting()
         taken = rows["step"] <= last
         rows, self._arrived, self.closed = rows[taken], [rows[~taken].tobytes()], last
-        if isinstance(self._filter, EventFilter) and len(rows):
+        if not isinstance(self._filter, FleetFilter | SumFilter) and len(rows):
             values = records.noisy_values(rows)[:, 0]
             self._filter.receive(
                 rows["id"], rows["step"], values, rows["sigma"], rows["origin"], rows["filled"]
@@ -119,13 +126,13 @@ class Ledger:
         assert self.closed is not None
         first, rows, chosen = self.done + 1, self.due(), self._filter
         self._let_leave()
-        idle = chosen.idle if isinstance(chosen, EventFilter) else not chosen.participants
+        idle = not chosen.participants if isinstance(chosen, FleetFilter | SumFilter) else chosen.idle
         if idle and not len(rows) and not sums:
             self.done = max(first, min(until, int(self._steps[0]) - 1 if len(self._steps) else self.closed))
-            if not isinstance(chosen, EventFilter):
+            if isinstance(chosen, FleetFilter | SumFilter):
                 chosen.skip(self.done - first + 1)
             return Published(first, self.done, Estimate.of_nobody(len(self.study.names)))
-        if isinstance(chosen, EventFilter):
+        if not isinstance(chosen, FleetFilter | SumFilter):
             estimate = chosen.close(first)
         elif isinstance(chosen, SumFilter):
             estimate = chosen.step(sums or {})

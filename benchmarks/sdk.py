@@ -1,0 +1,34 @@
+"""One exact release beside OpenDP's, and the cost of importing the SDK."""
+
+import subprocess
+import sys
+import timeit
+
+import opendp.prelude as dp
+
+from common import STUDY, finish, target
+from dpfilter_sdk.mechanisms import LocalNoise
+
+
+def import_seconds(modules: str) -> float:
+    code = f"import time; t = time.perf_counter(); import {modules}; print(time.perf_counter() - t)"
+    code += "; import sys; assert 'scipy' not in sys.modules"
+    return float(subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE).stdout)
+
+
+dp.enable_features("contrib")
+mechanism = LocalNoise(STUDY, "car")
+theirs = dp.m.make_gaussian(
+    dp.atom_domain(T=float, nan=False), dp.absolute_distance(T=float), mechanism.sigma
+)
+calls = (lambda: mechanism.release(0, [412.3], b"", 0), lambda: theirs(412.3))
+rounds = [[timeit.timeit(call, number=3000) / 3000 for call in calls] for _ in range(7)]
+ours, peer = map(min, zip(*rounds, strict=True))
+print(f"one release: {ours * 1e6:.1f} us; OpenDP: {peer * 1e6:.1f} us")
+target("OpenDP's time / ours", peer / ours, least=5)
+
+rounds = [[import_seconds(modules) for modules in ("dpfilter_sdk", "numpy, grpc")] for _ in range(15)]
+ours, peer = map(min, zip(*rounds, strict=True))
+print(f"import dpfilter_sdk: {ours * 1e3:.0f} ms; numpy and grpc: {peer * 1e3:.0f} ms")
+target("our import / theirs", ours / peer, most=1.5)
+finish()
