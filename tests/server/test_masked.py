@@ -20,7 +20,7 @@ from dpfilter_sdk._proto import helper_pb2 as pb
 from dpfilter_sdk.channel import bearer, method, open_channel
 from dpfilter_sdk.mechanisms import Masked
 from rigs.processes import eventually
-from rigs.site import LEVEL, START, Site, level, refused, with_helper
+from rigs.site import LEVEL, START, Site, command, level, refused, with_helper
 
 SIGMA = 3.730632 * 0.25
 OTHER_MODEL = ("P0 = [[4]]", "P0 = [[4]]\n" + LEVEL[LEVEL.index("[models") :].replace("tank", "well"))
@@ -78,6 +78,13 @@ def test_a_step_gets_one_answer_even_after_a_restart(helper):
                 helper.unmask(5, other)
         helper.__exit__()
         helper.__enter__()
+
+
+def test_a_renewed_certificate_needs_no_new_study(helper):
+    before = helper.folder.certificates.server.read_bytes()
+    command("helper", "rotate-certificate", helper.folder.path)
+    assert helper.folder.certificates.server.read_bytes() != before
+    assert helper.unmask(5, []).masks
 
 
 def test_a_key_counts_once_however_it_is_listed(helper):

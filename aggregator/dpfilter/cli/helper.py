@@ -16,7 +16,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
     init = actions.add_parser("init", help="make the helper's folder, and print the study's [helper] table")
     serve = actions.add_parser("serve", help="run the helper")
-    for action in (init, serve):
+    rotate = actions.add_parser("rotate-certificate", help="renew the helper's certificate, with no restart")
+    for action in (init, serve, rotate):
         action.add_argument("folder", metavar="DIR", type=Path, help="the helper's folder")
     init.add_argument("--address", metavar="HOST:PORT", default=DEFAULT_ADDRESS, help="for the aggregator")
     init.add_argument("--listen", metavar="HOST:PORT", help="where to listen, if not on that port")
@@ -29,6 +30,10 @@ def run(args: argparse.Namespace) -> None:
     if args.action == "serve":
         study = Study.load(args.study) if args.study else None
         serve_until_signal(running(folder, study), lambda address: f"helper on {address}")
+        return
+    if args.action == "rotate-certificate":
+        folder.certificates.issue(folder.settings()[:1])
+        note(f"New connections get a certificate that ends on {folder.certificates.expiry():%Y-%m-%d}.")
         return
     table = folder.create(args.address, args.listen)
     if args.json:

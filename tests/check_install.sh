@@ -1,0 +1,34 @@
+#!/bin/sh
+# Installs the committed project in three ways, outside the checkout, and runs each.
+set -eu
+checkout=$PWD
+python=$(cd "$(dirname "$PYTHON")" && pwd)/python
+work=$(mktemp -d)
+daemon=
+trap '[ -z "$daemon" ] || kill "$daemon"; rm -rf "$work"' EXIT
+cd "$work"
+git clone -q "$checkout" source
+"$python" -m pip wheel -q --no-deps -w wheels ./source ./source/client_sdk
+
+install() {
+    name=$1
+    shift
+    "$python" -m venv "$name"
+    "$name/bin/pip" install -q "$@"
+}
+
+install wheel wheels/dpfilter-*.whl
+wheel/bin/dpfilter demo --participants 20 --json
+install git "git+file://$checkout"
+git/bin/dpfilter demo --participants 20 --json
+
+oldest=$(sed -n 's/^dependencies = //p' source/client_sdk/pyproject.toml | tr -d '[]",' | tr '>' '=')
+# shellcheck disable=SC2086
+install sdk wheels/dpfilter_sdk-*.whl $oldest
+sdk/bin/python -c 'from importlib.util import find_spec; assert not find_spec("scipy") and not find_spec("dpfilter")'
+wheel/bin/dpfilter init aggregator --study source/examples/studies/traffic.toml --address 127.0.0.1:0
+wheel/bin/dpfilter serve aggregator 2>log &
+daemon=$!
+sdk/bin/python source/examples/embedded_participant.py aggregator/invite.toml state 3
+test "$(wheel/bin/dpfilter export aggregator --reports | wc -l)" -eq 4
+echo "All three installs work; the SDK ran with $oldest."

@@ -1,0 +1,46 @@
+import doctest
+import re
+import subprocess
+import sys
+
+import pytest
+
+from dpfilter.server.folder import Folder
+from rigs.processes import Server
+from rigs.site import export
+from support import ROOT, example
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if ">>>" in page.read_text()], ids=lambda page: page.name
+)
+def test_snippets_run_as_shown(page, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    result = doctest.testfile(str(page), module_relative=False, optionflags=doctest.ELLIPSIS)
+    assert result.attempted and not result.failed
+
+
+def test_links_lead_somewhere():
+    links = [
+        (page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^) ]+)\)", page.read_text())
+    ]
+    assert len(links) > 50
+    for page, link in links:
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        assert target.exists(), f"{page.name}: {link}"
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings], (
+                link
+            )
+
+
+def test_the_embedded_participant_reports_to_a_daemon(tmp_path):
+    folder = Folder.create(tmp_path / "aggregator", example("traffic"), ["127.0.0.1:0"])
+    with Server(tmp_path / "log", "serve", folder.path):
+        app = [ROOT / "examples" / "embedded_participant.py", folder.invite_file, tmp_path / "state", "1"]
+        assert subprocess.check_output([sys.executable, *app], text=True).startswith("1 reports stored")
+    assert len(export(folder, "--reports")) == 1
