@@ -13,6 +13,7 @@ from dpfilter_sdk.study import Model, as_study
 from dpfilter_sdk.toml_file import FilePath, Floats
 
 from ..estimate import Estimate
+from .batch import positive
 from .dynamics import jump_shapes, own_dynamics
 from .misfit import ALARM, Tally, fresh_record, misfit_of, note
 from .outliers import GATE, LARGEST, WIDEST
@@ -228,6 +229,8 @@ class SumFilter:
             L[:, group.T] = group.own.L
             known += group.own.L @ group.roster["m"].sum(axis=1)
         scale = 1 / present if self.study.statistic == "mean" else 1.0
+        if (np.diag(L @ totals.P @ L.T) < 0).any():  # by rounding, after a very long gap
+            totals.P, troubled = np.ascontiguousarray(positive(totals.P[:, :, None])[:, :, 0]), True
         covariance = scale**2 * (L @ totals.P @ L.T)
         misfit = max(misfit_of(r) for r, g in zip(self._records, totals.groups, strict=True) if len(g.roster))
         trusted = misfit < ALARM and not troubled
