@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, Context
 
 from dpfilter_sdk import Study
 from dpfilter_sdk.calibration import epsilon_for
@@ -57,19 +58,22 @@ def explain(study: Study, model: str | None = None, rho: float | None = None) ->
             continue
         chosen = study.models[name]
         size, whose = own_rho(rho, chosen.rho), f" (model {name})" if len(study.models) > 1 else ""
+        # A state that no reading sees adds nothing to sigma, and shows only through the states it moves.
+        seen = [state for state, column in zip(chosen.states, chosen.C.T, strict=True) if column.any()]
+        covered = [state for state in chosen.protect if state in seen]
         hidden.append(
-            f"A change in {' and '.join(chosen.protect or chosen.readings)}{whose} of up to {size:g} for "
-            f"one step, or {size / 10:g} for 100 steps: rho = {size:g} bounds the root of its summed "
-            "squares over the whole stream."
+            f"A change in {' and '.join(covered or chosen.readings)}{whose} of up to {size:g} for one step, "
+            f"or {size / 10:g} for 100 steps: rho = {size:g} bounds the root of its summed squares over the "
+            "whole stream, including all that it changes later."
         )
-        if chosen.protect and (others := [state for state in chosen.states if state not in chosen.protect]):
-            visible.append(f"{', '.join(others)}{whose}: the guarantee does not cover a change there.")
+        if covered and (others := [state for state in chosen.states if state not in covered]):
+            visible.append(f"Changes in {' and '.join(others)}{whose}: the noise is not sized for them.")
         changes += [Change(name, size * k, n, epsilon_at(k * math.sqrt(n))) for k, n in _CHANGES]
 
-    factor = f"{math.exp(study.epsilon):.3g}" if study.epsilon < 700 else f"e^{study.epsilon:g}"
+    factor = rounded_up(math.exp(study.epsilon)) if study.epsilon < 700 else f"e^{rounded_up(study.epsilon)}"
     hidden.append(
         f"Hidden means that, with it or without it, anything an observer might see is at most {factor} "
-        f"times as likely{f', plus a probability of {delta:g}' if delta else ''}."
+        f"times as likely{f', plus a probability of {rounded_up(delta)}' if delta else ''}."
     )
     if not study.events:
         visible.append("A larger or a lasting change. A constant offset is hidden less with every step.")
@@ -81,6 +85,11 @@ def explain(study: Study, model: str | None = None, rho: float | None = None) ->
         "What you also report to another study, or from a second state folder: the losses add up.",
     ]
     return Explanation(study.epsilon, delta, sigma, hidden, visible, _trust(study), changes)
+
+
+def rounded_up(number: float) -> str:
+    """Four digits of a privacy loss, which must not be understated by more than a double's own error."""
+    return f"{float(Context(4, ROUND_CEILING).create_decimal(f'{number:.13g}')):g}"
 
 
 def _trust(study: Study) -> list[str]:

@@ -97,7 +97,7 @@ class Participant:
         if values is None or len(values) != len(self._readings):
             raise InputError(f"a reading is {len(self._readings)} number(s): {', '.join(self._readings)}")
         self._outbox.release(self._step(at), values, self._mechanism)
-        self._sender.wake()
+        self._sender.note_report()
 
     def flush(self, timeout: float | None = 10.0) -> bool:
         """Wait until no report is pending. `status` counts any that were refused or dropped instead."""

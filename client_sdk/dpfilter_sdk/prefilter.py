@@ -46,17 +46,15 @@ def design_prefilter(events: Events) -> Taps | Buffers:
 
 
 def whole_count(count: float, events: Events) -> int | None:
-    """A count as an integer, or None for NaN: a step that was not counted."""
+    """A count as an integer, or None for NaN: a step that was not counted.
+
+    One that is too large is clipped. Refusing it would show as a skipped step, and so give an event away.
+    """
     if count != count:
         return None
-    if not 0 <= count <= events.max_count or count != int(count):
-        expected = (
-            "0 or 1 in a study with the detector"
-            if events.detector
-            else f"a whole number (an integer) from 0 to {events.max_count:,}"
-        )
-        raise InputError(f"a count must be {expected}")
-    return int(count)
+    if not 0 <= count < math.inf or count != int(count):
+        raise InputError("a count must be a whole number (an integer), from 0 on")
+    return min(int(count), events.max_count)
 
 
 class EventNoise:

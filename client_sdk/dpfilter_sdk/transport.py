@@ -34,13 +34,19 @@ class Sender:
         self._metadata = bearer(enrolment.credential.hex())
         self._changed = threading.Condition()
         self._waiters = 0
-        self._stopping = self._enrolled = False
+        self._stopping = self._enrolled = self._idle = False
         self._call: Any = None
         self._retry = FIRST_RETRY
         self._thread = threading.Thread(target=self._run, name="dpfilter-sender", daemon=True)
         self._thread.start()
 
-    def wake(self) -> None:
+    def note_report(self) -> None:
+        """Wake the thread only if it waits for work: a burst should not cost a switch for each report."""
+        with self._changed:
+            if self._idle or self._outbox.pending == BATCH:
+                self._changed.notify_all()
+
+    def _wake(self) -> None:
         with self._changed:
             self._changed.notify_all()
 
@@ -71,10 +77,18 @@ class Sender:
             self._changed.wait_for(lambda: self._stopping or until(), timeout)
             return not self._stopping
 
+    def _await_work(self, timeout: float | None = None) -> bool:
+        """False if none came in time, or the thread should end."""
+        with self._changed:
+            self._idle = True
+            running = self._sleep(self._has_work, timeout)
+            self._idle = False
+            return running and self._has_work()
+
     def _run(self) -> None:
         addresses = self._invite.addresses
         turn = self._enrolment.credential[0]  # spreads a fleet over the addresses
-        while self._outbox.leaving != LEFT and self._sleep(lambda: self._has_work() or not self._enrolled):
+        while self._outbox.leaving != LEFT and (self._await_work() if self._enrolled else not self._stopping):
             address = addresses[turn % len(addresses)]
             try:
                 with open_channel(address, self._invite.ca, self._invite.tls) as channel:
@@ -98,14 +112,14 @@ class Sender:
             call = enrol(self._enrolment, CALL_TIMEOUT, bearer(self._invite.token))
             self._outbox.note_enrolled(self._result(call).participant)
             self._enrolled = True
-        while self._sleep(self._has_work, STREAM_LIFE) and self._has_work():
+        while self._await_work(STREAM_LIFE):
             if self._outbox.pending:
                 self._stream(channel)
             else:
                 leave = method(channel, "Aggregator.Leave").future
                 self._result(leave(pb.LeaveRequest(), CALL_TIMEOUT, self._metadata))
                 self._outbox.note_leaving(LEFT)
-                self.wake()
+                self._wake()
                 return
 
     def _stream(self, channel: Any) -> None:
@@ -114,7 +128,7 @@ class Sender:
         acks = self._track(report(iter(batches.get, None), STREAM_LIFE + CALL_TIMEOUT, self._metadata))
         end = time.monotonic() + STREAM_LIFE
         try:
-            while (left := end - time.monotonic()) > 0 and self._sleep(self._has_work, left):
+            while (left := end - time.monotonic()) > 0 and self._await_work(left):
                 self._sleep(lambda: self._waiters or self._outbox.pending >= BATCH, LINGER)
                 parcel = self._outbox.oldest(BATCH)
                 if parcel is None:
@@ -131,7 +145,7 @@ class Sender:
         except grpc.RpcError as error:
             if error.code() == grpc.StatusCode.INVALID_ARGUMENT:  # resending would block the outbox
                 self._outbox.settle(parcel, 0, len(parcel.reports))
-                self.wake()
+                self._wake()
             raise
         if len(outcomes) != len(parcel.reports):
             raise StateError("the aggregator did not acknowledge the batch")
@@ -141,7 +155,7 @@ class Sender:
             self.last_error = f"the aggregator refused {refused} step(s) in its future; check the clock"
         self._outbox.settle(parcel, late, refused)
         self._retry = FIRST_RETRY
-        self.wake()
+        self._wake()
 
     def _track(self, call: Any) -> Any:
         """Let `stop` cancel this call."""

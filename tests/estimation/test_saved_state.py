@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dpfilter.estimation import FleetFilter, SumFilter
+from dpfilter.estimation import FleetFilter
+from dpfilter.estimation.sums import SumFilter
 from dpfilter_sdk import InputError, StateError
 from estimation.dense import DenseFilter, fleet_run, noisy_run, random_study, track
 from support import example

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
 
-from dpfilter.estimation import FleetFilter, SumFilter, fleet_errors
+from dpfilter.estimation import FleetFilter
+from dpfilter.estimation.steady import fleet_errors
+from dpfilter.estimation.sums import SumFilter
 from dpfilter_sdk import InputError
 from estimation.dense import make_study, random_study
 from support import example

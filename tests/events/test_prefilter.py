@@ -121,16 +121,19 @@ def test_the_horizon_counts_every_released_step_across_runs():
         release_all(EventNoise(s), {10**6: 1}, memory)
 
 
-@pytest.mark.parametrize("count", [4.25, -47, 1e9 + 47, 4e300, math.inf, -math.inf])
+@pytest.mark.parametrize("count", [4.25, -47, math.inf, -math.inf])
 def test_a_bad_count_is_refused_without_being_quoted(count):
     with pytest.raises(InputError, match="whole number") as refusal:
         release_all(EventNoise(study()), {0: count})
     assert not set("47") & set(str(refusal.value))
 
 
-def test_the_detector_takes_only_zero_and_one():
-    with pytest.raises(InputError, match="0 or 1"):
-        release_all(EventNoise(study(PAPER, "input", "detector = true")), {0: 2})
+@pytest.mark.parametrize(("more", "count", "most"), [("detector = true", 50, 1), ("", 4e300, 10**9)])
+def test_a_count_that_is_too_large_is_clipped_and_leaves_no_visible_gap(more, count, most):
+    device = EventNoise(study(PAPER, "input", more))
+    (report,), _ = release_all(device, {0: count})
+    assert not report.filled
+    assert math.ldexp(report.values[0], device.exponent) == pytest.approx(most, abs=7 * device.sigma)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from dpfilter.guarantee import explain
 from dpfilter.simulation.fleet import synthetic_table
 from rigs.processes import Server, eventually
 from rigs.site import command, http_get, level
-from support import STUDIES, dpfilter
+from support import STUDIES, dpfilter, example
 
 
 @pytest.mark.parametrize("mechanism", ["input", "masked"])
@@ -61,6 +62,13 @@ def test_explain_gives_the_exact_epsilon_of_longer_changes():
         assert delta == pytest.approx(0.05, rel=1e-3)
     text = " ".join(command("explain", STUDIES / "traffic.toml").split())
     assert all(
-        words in text for words in ("10 for 100 steps", "network address", "speed: ", "constant offset")
+        words in text
+        for words in ("10 for 100 steps", "network address", "Changes in speed", "constant offset")
     )
     assert "1 event" in command("explain", STUDIES / "events.toml")
+
+
+def test_explain_never_overstates():
+    told = explain(example("traffic", ('protect = ["position"]', 'protect = ["position", "speed"]')))
+    assert "speed" not in told.hidden[0] and "speed" in told.visible[0]
+    assert "at most 1.001 times" in explain(level(("epsilon = 1.0", "epsilon = 1e-4"))).hidden[-1]

@@ -3,6 +3,8 @@
 import hmac
 import math
 import os
+import shutil
+import sqlite3
 import struct
 from contextlib import ExitStack
 
@@ -11,8 +13,9 @@ import pytest
 
 from dpfilter.server import records
 from dpfilter.server.embedded import embedded
+from dpfilter.server.helper import client
 from dpfilter.server.helper.daemon import HelperFolder, running
-from dpfilter.server.helper.vault import handle_of, server_noise
+from dpfilter.server.helper.vault import Vault, handle_of, server_noise
 from dpfilter.server.log import Kind
 from dpfilter.server.rpc import free_address
 from dpfilter_sdk import InputError, Participant, StateError, StudyError, masking
@@ -78,6 +81,33 @@ def test_a_step_gets_one_answer_even_after_a_restart(helper):
                 helper.unmask(5, other)
         helper.__exit__()
         helper.__enter__()
+
+
+def test_a_helper_that_has_lost_answers_refuses_to_start(helper, tmp_path):
+    helper.unmask(5, [])
+    copy = HelperFolder(shutil.copytree(helper.folder.path, tmp_path / "after a crash"))
+    (copy.path / "helper.db-wal").write_bytes(b"damaged")
+    with embedded() as servers, pytest.raises(StateError, match="twice"):
+        servers.start(running(copy))
+
+
+def test_a_helper_that_fails_halfway_cannot_make_the_aggregator_draw_again(helper, tmp_path, monkeypatch):
+    unmask, failures, draws = Vault.unmask, [sqlite3.Error()] * 3, []
+
+    def failing(vault, study, model, *rest):
+        if model == "well" and failures:
+            raise failures.pop()
+        return unmask(vault, study, model, *rest)
+
+    monkeypatch.setattr(Vault, "unmask", failing)
+    monkeypatch.setattr(client, "server_noise", lambda _, model: draws.append(model) or [0])
+    with Site(tmp_path, helper.study, helper_token=helper.token) as site:
+        for model in ("tank", "well"):
+            with site.participant(model, model=model) as me:
+                me.report([1.0], at=START)
+                assert me.flush(30)
+        site.close(START)
+    assert not failures and draws == ["tank", "well"]
 
 
 def test_a_renewed_certificate_needs_no_new_study(helper):

@@ -47,7 +47,7 @@ def test_the_page_asks_for_the_token_updates_live_and_keeps_text_as_text(page, t
         page.fill("#token", site.folder.operator_token)
         page.press("#token", "Enter")
         expect(page.locator("h1")).to_have_text(NAME)
-        expect(page.locator("#terms")).to_contain_text("ε = 1, δ = 0.00001")
+        expect(page.locator("#terms")).to_contain_text("ε = 1, δ = 1e-05")
         expect(page.locator("#hidden")).to_contain_text("<b>y")
         assert page.locator("body img, body b, body i").count() == 0
 

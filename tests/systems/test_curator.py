@@ -1,3 +1,4 @@
+import io
 import os
 import pickle
 import sys
@@ -82,12 +83,14 @@ def test_real_releases_are_exact_noise_on_a_public_grid(redesign):
 
 
 def test_a_fork_or_a_pickle_cannot_release_from_the_same_past(monkeypatch):
-    curator = curator_filter(study_of("stable"), 10)
+    curator = curator_filter(study_of("stable"), 20_000)
+    curator.step(np.r_[np.nan, np.ones(19_999)])
     with pytest.raises(StateError, match="true readings"):
-        pickle.dumps(curator)
+        pickle.dump(curator, file := io.BytesIO())
+    assert file.getvalue() == b""
     monkeypatch.setattr(os, "getpid", lambda: -1)
     with pytest.raises(StateError, match="fork"):
-        curator.step(np.zeros(10))
+        curator.step(np.zeros(20_000))
 
 
 def test_threads_take_turns():

@@ -3,12 +3,11 @@
 import argparse
 import textwrap
 from dataclasses import asdict
-from decimal import ROUND_CEILING, Context
 from pathlib import Path
 
 from dpfilter_sdk import Study
 
-from ..guarantee import Change, explain
+from ..guarantee import Change, explain, rounded_up
 from .output import add_json_flag, print_json
 
 
@@ -25,9 +24,8 @@ def run(args: argparse.Namespace) -> None:
     if args.json:
         print_json({"name": study.name} | asdict(told))
         return
-    print(
-        f"{study.name}: epsilon {told.epsilon:.6g}, delta {told.delta:g}, over a participant's whole stream"
-    )
+    epsilon, delta = rounded_up(told.epsilon), rounded_up(told.delta)
+    print(f"{study.name}: epsilon {epsilon}, delta {delta}, over a participant's whole stream")
     for model, sigma in told.sigma.items():
         if sigma:
             print(f"The device adds noise with a standard deviation of {sigma:.6g} (model {model}).")
@@ -39,11 +37,10 @@ def run(args: argparse.Namespace) -> None:
         print(f"\n{title}")
         for line in lines:
             print(textwrap.fill(line, 100, initial_indent="  - ", subsequent_indent="    "))
-    print(f"\nThe epsilon that larger or longer changes get, at delta {told.delta:g} (above 10 hides little)")
+    print(f"\nThe epsilon that larger or longer changes get, at delta {delta} (above 10 hides little)")
     for change in told.changes:
         model = f"{change.model}: " if len(told.sigma) > 1 else ""
-        epsilon = Context(4, ROUND_CEILING).create_decimal(repr(change.epsilon))
-        print(f"  {model + _describe(change):<40} {float(epsilon):g}")
+        print(f"  {model + _describe(change):<40} {rounded_up(change.epsilon)}")
 
 
 def _describe(change: Change) -> str:

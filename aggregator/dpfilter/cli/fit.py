@@ -6,8 +6,7 @@ from pathlib import Path
 from dpfilter_sdk import InputError
 from dpfilter_sdk.toml_file import is_name
 
-from ..fitting import Fitted, fit_readings
-from ..fitting.fitter import check_request
+from ..fitting.fitter import Fitted, check_request, fit_readings
 from ..fitting.study_text import PUBLIC_SAMPLE
 from ..tables import Readings, read_readings
 from .output import add_json_flag, note, print_json

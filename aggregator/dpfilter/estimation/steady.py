@@ -41,6 +41,7 @@ class _Means:
     L: Floats
     P0: Floats
     unseen: Floats
+    movable: list[int]  # the study's own states, without those that stand for correlated noise
 
 
 def fleet_errors(study: Study, counts: Mapping[str, int], mechanism: str) -> Steady:
@@ -94,7 +95,10 @@ def _means(study: Study, counts: Mapping[str, int], mechanism: str) -> _Means:
     R = np.maximum(sensor, 1e-12 * np.where(moving > 0, moving, privacy))
     R += privacy * (mechanism in ("input", "masked"))
     L = np.hstack([block[3] for block in blocks])
-    return _Means(A, Q, C, np.diag(R), L, P0, np.diag(privacy * (mechanism == "input-naive")))
+    named = [len(study.models[name].A) for name in sizes] + [len(A)]
+    real = np.concatenate([np.arange(len(block[0])) < n for block, n in zip(blocks, named, strict=False)])
+    unseen = np.diag(privacy * (mechanism == "input-naive"))
+    return _Means(A, Q, C, np.diag(R), L, P0, unseen, np.flatnonzero(real).tolist())
 
 
 def _update(system: _Means, P: Floats) -> tuple[Floats, Floats]:
@@ -168,7 +172,8 @@ def _settling(system: _Means, K: Floats) -> int | None:
     """
     A, L = system.A, system.L
     F = np.eye(len(A)) - K @ system.C
-    errors = (F @ jump_shapes(A, L)[0].T).T[:, :, None]  # (outputs, states, steps)
+    jumps = jump_shapes(A[system.movable][:, system.movable], L[:, system.movable])[0]
+    errors = (F[:, system.movable] @ jumps.T).T[:, :, None]  # (outputs, states, steps)
     F = F @ A
     while errors.shape[2] < 256:
         errors, F = np.concatenate([errors, F @ errors], axis=2), F @ F

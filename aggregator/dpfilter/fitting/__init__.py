@@ -1,5 +1,5 @@
 """A study from a table of sample readings. docs/fit.md describes the model and the method."""
 
-from .fitter import Fitted, fit, fit_readings
+from .fitter import fit
 
-__all__ = ["Fitted", "fit", "fit_readings"]
+__all__ = ["fit"]

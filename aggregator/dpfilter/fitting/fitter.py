@@ -10,7 +10,8 @@ from dpfilter_sdk import InputError, Study, noise_multiplier
 from dpfilter_sdk.study_file import MAX_READINGS, MAX_STATES
 from dpfilter_sdk.toml_file import MAX_NAME, Floats
 
-from ..tables import Columns, Readings, TableData, read_readings
+from ..tables import Columns, Readings, read_readings
+from ..tables.readings import TableData
 from ..tables.words import plural
 from .extremes import absurd, bounds
 from .own import fit_own

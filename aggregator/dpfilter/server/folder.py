@@ -9,7 +9,7 @@ from typing import Any
 
 import tomli_w
 
-from dpfilter.estimation import SumFilter
+from dpfilter.estimation.sums import SumFilter
 from dpfilter_sdk import InputError, Study, invite
 from dpfilter_sdk.channel import open_channel
 from dpfilter_sdk.toml_file import read_text

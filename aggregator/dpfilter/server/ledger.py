@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dpfilter.estimate import Estimate
-from dpfilter.estimation import FleetFilter, SumFilter
+from dpfilter.estimation import FleetFilter
+from dpfilter.estimation.sums import SumFilter
 from dpfilter_sdk import StateError, Study
 from dpfilter_sdk.report import LAST_STEP
 

@@ -12,7 +12,9 @@ from dpfilter_sdk.study import Helper
 from dpfilter_sdk.toml_file import Floats
 
 from ..estimate import Estimate
-from ..estimation import FleetFilter, SumFilter, fleet_errors
+from ..estimation import FleetFilter
+from ..estimation.steady import fleet_errors
+from ..estimation.sums import SumFilter
 from .fleet import Batch, model_rows
 from .noise import clipped, local_reports, masked_sum
 

@@ -23,7 +23,8 @@ from .truth import plain_mean, readout, table_statistic
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..tables import Columns, TableData
+    from ..tables import Columns
+    from ..tables.readings import TableData
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ from dpfilter_sdk.toml_file import FilePath, Floats
 from .band import Band
 from .design import Design, for_design, kalman, verified
 from .dyadic import Dyadic
-from .exact import ExactFilter, OneStream, check_simulation, true_readings
+from .exact import ExactFilter, OneStream, Unpicklable, check_simulation, true_readings
 from .linear import System
 from .plant import Counts, Fleet, build_fleet, fleet_counts
 from .redesign import redesigned
@@ -50,7 +50,7 @@ def curator_filter(
     return CuratorFilter(study, fleet, design, simulation)
 
 
-class CuratorFilter:
+class CuratorFilter(Unpicklable):
     """Made by `curator_filter`. Its memory is made of true readings, and is never written anywhere."""
 
     def __init__(

@@ -98,6 +98,10 @@ class OneStream:
     def __exit__(self, *error: object) -> None:
         self._lock.release()
 
+
+class Unpicklable:
+    """Refuses at once, before any of its state has been written."""
+
     def __reduce__(self) -> NoReturn:
         raise StateError("a curator's filter holds true readings, so it cannot be pickled or cloned")
 

@@ -18,7 +18,7 @@ from dpfilter_sdk.calibration import EPSILON_RANGE
 from dpfilter_sdk.toml_file import Floats
 
 from .dyadic import Dyadic
-from .exact import ExactFilter, Noise, OneStream, check_simulation, true_readings
+from .exact import ExactFilter, Noise, OneStream, Unpicklable, check_simulation, true_readings
 from .linear import LARGEST_ENTRY, as_system
 from .norms import h2_norm, hinf_norm, l1_gain
 
@@ -26,7 +26,7 @@ MAX_PARTICIPANTS = 1_000_000
 RHO_RANGE = (1e-50, 1e50)
 
 
-class _FilterSum:
+class _FilterSum(Unpicklable):
     """What the two mechanisms share. Participants given the same filter object share one run of it."""
 
     def __init__(

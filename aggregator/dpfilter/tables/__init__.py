@@ -6,6 +6,6 @@ Messages and notes point at a cell by line and column, and never quote one: it m
 """
 
 from .columns import Columns
-from .readings import Readings, TableData, read_readings
+from .readings import Readings, read_readings
 
-__all__ = ["Columns", "Readings", "TableData", "read_readings"]
+__all__ = ["Columns", "Readings", "read_readings"]

@@ -59,17 +59,20 @@ class Unmasker:
                     self._recorded.setdefault(found, sums)
 
     async def _ask(self, step: int, reports: Rows) -> Sums:
-        sums = {}
+        """Noise is drawn only once every answer is in. A helper that could make us draw it again, by
+        failing halfway, could average it away from the sums that we discard."""
+        answers = []
         for index, model in enumerate(records.model_order(self._roster.study)):
-            rows = reports[reports["model"] == index]
-            if len(rows) and (found := await self._sum(step, model, rows)):
-                sums[model] = found
+            if len(rows := reports[reports["model"] == index]):
+                answers.append((model, rows, await self._answer(step, model, rows["id"].tolist())))
         self.trouble = None
-        return sums
+        sums = {model: self._sum(step, model, rows, answer) for model, rows, answer in answers}
+        return {model: found for model, found in sums.items() if found}
 
-    async def _sum(self, step: int, model: str, rows: Rows) -> tuple[Ids, Floats] | None:
+    def _sum(
+        self, step: int, model: str, rows: Rows, answer: pb.UnmaskResponse | None
+    ) -> tuple[Ids, Floats] | None:
         study = self._roster.study
-        answer = await self._answer(step, model, rows["id"].tolist())
         if answer is None:
             self._discard("the helper has answered this step for another list", step)
             return None
@@ -79,9 +82,10 @@ class Unmasker:
             return None
         rows = np.delete(rows, answer.excluded[:])
         words = rows["values"][:, : len(bounds)].astype(np.uint64).sum(axis=0, dtype=np.uint64)
-        unmasked = (words - np.array(answer.masks[:], np.uint64)).view(np.int64).tolist()
+        # Our noise goes in before the word is read as signed, or the helper could place the wrap.
+        words += np.array(server_noise(study, model), np.int64).view(np.uint64)
+        noisy = (words - np.array(answer.masks[:], np.uint64)).view(np.int64).astype(float)
         point = masking.fixed_point(study, model)
-        noisy = [float(x + drawn) for x, drawn in zip(unmasked, server_noise(study, model), strict=True)]
         total, reach = np.ldexp(noisy, point.exponent), masking.NOISE_REACH * point.sigma
         if ((total < len(rows) * bounds[:, 0] - reach) | (total > len(rows) * bounds[:, 1] + reach)).any():
             self._discard("a sum is outside the bounds, so a device or the helper is faulty", step)

@@ -86,7 +86,7 @@ class HelperService:
         except AlreadyAnswered as error:
             event("refused a second list for a step", warning=True, error=str(error))
             raise Refusal(Code.ALREADY_EXISTS, str(error)) from None
-        except sqlite3.Error as error:
+        except (sqlite3.Error, OSError) as error:
             raise Refusal(Code.UNAVAILABLE, f"the helper's database: {error}") from None
 
     async def Register(self, request: pb.RegisterRequest, context: Any) -> pb.RegisterResponse:

@@ -2,13 +2,14 @@
 
 Why that suffices: a participant's mask for a step enters at most one answer, at most once, and that
 answer carries noise calibrated to hide the participant's whole stream. Whatever list the aggregator
-chooses, even of one, it learns a noisy sum. The private key lives in the same database as the
-answers, so that losing the record of the answers loses the power to give more.
+chooses, even of one, it learns a noisy sum. A vault that has lost an answer refuses to open.
 """
 
 import hashlib
+import os
 import sqlite3
 from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,7 +17,7 @@ import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from dpfilter_sdk import DpfilterError, Study, masking, noise
-from dpfilter_sdk.storage import open_database, transaction
+from dpfilter_sdk.storage import open_database, private_file, transaction
 
 FORMAT = 1
 HANDLE_BYTES = 16
@@ -57,15 +58,20 @@ class Vault:
     """Not thread-safe: the daemon calls it from one thread."""
 
     def __init__(self, path: Path, *, create: bool = False) -> None:
-        self._db = open_database(path, _SCHEMA, FORMAT)
-        if create:
-            self._db.execute(
-                "INSERT INTO identity VALUES (?)", (X25519PrivateKey.generate().private_bytes_raw(),)
-            )
-        row = self._db.execute("SELECT private_key FROM identity").fetchone()
-        if not row:
-            self._db.close()
-            raise sqlite3.DatabaseError("it has lost the helper's key")
+        with ExitStack() as opened:
+            self._db = opened.enter_context(closing(open_database(path, _SCHEMA, FORMAT)))
+            self._tally = private_file(path.with_suffix(".count"))
+            opened.callback(os.close, self._tally)
+            if create:
+                key = X25519PrivateKey.generate().private_bytes_raw()
+                self._db.execute("INSERT INTO identity VALUES (?)", (key,))
+            row = self._db.execute("SELECT private_key FROM identity").fetchone()
+            self._answered: int = self._db.execute("SELECT count(*) FROM answers").fetchone()[0]
+            whole = self._db.execute("PRAGMA quick_check(1)").fetchone()[0] == "ok"
+            # SQLite ignores a damaged write-ahead log, so a second file keeps count of the answers.
+            if not row or not whole or self._answered < int.from_bytes(os.pread(self._tally, 8, 0)):
+                raise sqlite3.DatabaseError("it is corrupt, and might answer a step twice; start a new study")
+            self._opened = opened.pop_all()
         self._private: bytes = row[0]
         self.public_key = X25519PrivateKey.from_private_bytes(self._private).public_key().public_bytes_raw()
         self._keys: dict[bytes, dict[bytes, bytes]] = {}
@@ -104,14 +110,17 @@ class Vault:
         with transaction(self._db):  # durable before it is given
             query = "SELECT listed, masks FROM answers WHERE fingerprint = ? AND step = ?"
             row = self._db.execute(query, (fingerprint, step)).fetchone()
-            if row is None:
+            if new := row is None:
                 drawn = np.array(server_noise(study, model), np.int64).view(np.uint64)
                 masks = masking.mask_sum(places, fingerprint, step, len(drawn)) - drawn
                 row = who, masks.astype("<u8").tobytes()
                 self._db.execute("INSERT INTO answers VALUES (?, ?, ?, ?)", (fingerprint, step, *row))
+        if new:
+            self._answered += 1
+            os.pwrite(self._tally, self._answered.to_bytes(8), 0)
         if row[0] != who:
             raise AlreadyAnswered(f"step {step} has been answered for another list")
         return Answer(excluded=excluded, masks=np.frombuffer(row[1], "<u8").tolist())
 
     def close(self) -> None:
-        self._db.close()
+        self._opened.close()

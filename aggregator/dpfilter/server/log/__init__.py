@@ -1,5 +1,7 @@
 """The log: one small interface, on SQLite or on NATS JetStream."""
 
-from .base import Conflict, Entry, Kind, Log, LogError
-
-__all__ = ["Conflict", "Entry", "Kind", "Log", "LogError"]
+from .base import Conflict as Conflict
+from .base import Entry as Entry
+from .base import Kind as Kind
+from .base import Log as Log
+from .base import LogError as LogError

@@ -12,7 +12,7 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from dpfilter.estimate import csv_header, csv_row, json_row
-from dpfilter.guarantee import explain
+from dpfilter.guarantee import explain, rounded_up
 from dpfilter_sdk import InputError
 from dpfilter_sdk.channel import is_loopback
 from dpfilter_sdk.invite import split_address
@@ -130,7 +130,10 @@ class _Routes:
         told = explain(study)
         keys = "name", "period", "names", "unit", "statistic", "epsilon", "delta", "trust"
         privacy = {"hidden": told.hidden, "visible": told.visible, "trust": told.trust}
-        return web.json_response({key: getattr(study, key) for key in keys} | {"privacy": privacy})
+        terms = f"ε = {rounded_up(told.epsilon)}, δ = {rounded_up(told.delta)}"
+        return web.json_response(
+            {key: getattr(study, key) for key in keys} | {"terms": terms, "privacy": privacy}
+        )
 
     def _range(self, request: web.Request, default_steps: int | None) -> tuple[int, int]:
         """`from` and `to` are steps; `last` keeps only so many at the end."""

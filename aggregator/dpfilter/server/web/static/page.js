@@ -24,7 +24,7 @@ function setState(text) {
 
 function showStudy() {
   $("name").textContent = document.title = study.name;
-  $("terms").textContent = `ε = ${+study.epsilon.toPrecision(4)}, δ = ${+study.delta.toPrecision(4)}`;
+  $("terms").textContent = study.terms;
   for (const [id, lines] of Object.entries(study.privacy)) {
     $(id).replaceChildren(...lines.map((textContent) => Object.assign(document.createElement("li"), { textContent })));
   }
