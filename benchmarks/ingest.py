@@ -1,13 +1,13 @@
 """The ingest path beside a bare grpc.aio echo server, under the same generator."""
 
 import asyncio
-import statistics
 import sys
 from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import Any
 
 import grpc
+import numpy as np
 
 from common import finish, load, new_aggregator, server, target
 from dpfilter.server.folder import Folder
@@ -37,20 +37,21 @@ async def echo(folder: Folder) -> None:
     await bare.wait_for_termination()
 
 
-def rate(command: list[str], batch: int) -> float:
+def measure(command: list[str], batch: int) -> tuple[float, float]:
+    """Reports a second, and the server's CPU for each, which shows what a slow generator would hide."""
     with new_aggregator() as folder, server(*command, folder.path) as process:
-        return load(folder, "flood", streams=STREAMS, batch=batch, seconds=SECONDS, server=process.pid)[
-            "rate"
-        ]
+        found = load(folder, "flood", streams=STREAMS, batch=batch, seconds=SECONDS, server=process.pid)
+        return found["rate"], 1e6 * found["cpu"]
 
 
 def main() -> None:
     daemon = ["-m", "dpfilter", "serve"]
-    rounds = [(rate([__file__], 1), rate(daemon, 1), rate(daemon, BATCH)) for _ in range(ROUNDS)]
-    baseline, single, batched = map(statistics.median, zip(*rounds, strict=True))
-    print(f"per second: echo {baseline:,.0f}, single reports {single:,.0f}, in batches {batched:,.0f}")
-    target("one-report messages / echo", single / baseline, least=0.5)
-    target(f"reports in batches of {BATCH} / echo", batched / baseline, least=15)
+    rounds = [(measure([__file__], 1), measure(daemon, 1), measure(daemon, BATCH)) for _ in range(ROUNDS)]
+    rates, costs = np.median(rounds, axis=0).T
+    for name, rate, cost in zip(("echo", "one-report messages", "batches"), rates, costs, strict=True):
+        print(f"{name}: {rate:,.0f} a second, {cost:.1f} us of the server's CPU each")
+    target("one-report messages / echo", rates[1] / rates[0], least=0.5)
+    target(f"reports in batches of {BATCH} / echo", rates[2] / rates[0], least=15)
     finish()
 
 

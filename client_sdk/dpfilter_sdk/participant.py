@@ -100,9 +100,12 @@ class Participant:
         self._sender.note_report()
 
     def flush(self, timeout: float | None = 10.0) -> bool:
-        """Wait until no report is pending. `status` counts any that were refused or dropped instead."""
+        """True once no report is pending; False after the timeout, or if the latest one was refused.
+
+        Earlier reports that were refused, or dropped from a full outbox, are counted in `status`.
+        """
         self._check_process()
-        return self._sender.wait_until(lambda: not self._outbox.pending, timeout)
+        return self._sender.wait_until(lambda: not self._outbox.pending, timeout) and not self._sender.refused
 
     def leave(self, timeout: float | None = 10.0) -> bool:
         """Stop reporting for good, send what is pending, and tell the aggregator.

@@ -3,6 +3,7 @@
 import codecs
 import math
 import os
+import re
 import tomllib
 from collections.abc import Sequence
 from typing import Any, NoReturn, TypeVar
@@ -31,12 +32,14 @@ def read_text(path: FilePath, error: type[InputError] = InputError) -> str:
     if len(raw) > MAX_BYTES:
         raise error(f"{os.fspath(path)}: larger than the limit of {MAX_BYTES // 1024} KiB")
     marked = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    for encoding in ["utf-16"] if marked else ["utf-8-sig", "cp1252"]:
+    # Western text has its accents one or two at a time; other code pages, and damaged UTF-8, do not.
+    western = not re.search(rb"[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]", raw)
+    for encoding in ["utf-16"] if marked else ["utf-8-sig", *["cp1252"] * western]:
         try:
             return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
         except UnicodeDecodeError:
             continue
-    raise error(f"{os.fspath(path)}: not a text file; save it as UTF-8")
+    raise error(f"{os.fspath(path)}: not text in a known encoding; save it as UTF-8")
 
 
 class Table:
@@ -108,7 +111,7 @@ class Table:
 
     def line(self, key: str, default: str = _REQUIRED) -> str:
         value = self.text(key, default)
-        return self._checked(key, "one line of printable text", value, value.isprintable())
+        return self._checked(key, "one line of printable text", value, _printable(value))
 
     def flag(self, key: str, default: bool) -> bool:
         value: bool = self.get(key, "true or false", default)
@@ -117,6 +120,7 @@ class Table:
     def choice(self, key: str, options: Sequence[str], default: str = _REQUIRED) -> str:
         expected = " or ".join(map(repr, options))
         value: str = self.get(key, expected, default)
+        value = value.lower() if isinstance(value, str) else value
         return self._checked(key, expected, value, value in options)
 
     def integer(self, key: str, low: int, high: int = 2**53, default: int = _REQUIRED) -> int:
@@ -156,7 +160,12 @@ class Table:
 
 
 def is_name(value: object) -> bool:
-    return isinstance(value, str) and 0 < len(value) <= MAX_NAME and value.isprintable()
+    return isinstance(value, str) and 0 < len(value) <= MAX_NAME and _printable(value)
+
+
+def _printable(text: str) -> bool:
+    """Joiners, which Persian and emoji need, and no-break spaces count too."""
+    return re.sub("[\u200c\u200d\xa0]", "", text).isprintable()
 
 
 def _is_number(value: object) -> bool:

@@ -30,6 +30,7 @@ _jitter = random.SystemRandom().uniform  # leaves the host's generators alone
 class Sender:
     def __init__(self, invite: Invite, enrolment: pb.EnrolRequest, outbox: Outbox) -> None:
         self.last_error: str | None = None
+        self.refused = False  # whether the aggregator turned down the latest report that it answered
         self._invite, self._enrolment, self._outbox = invite, enrolment, outbox
         self._metadata = bearer(enrolment.credential.hex())
         self._changed = threading.Condition()
@@ -144,6 +145,7 @@ class Sender:
             outcomes = list(next(acks, pb.Ack()).outcomes)
         except grpc.RpcError as error:
             if error.code() == grpc.StatusCode.INVALID_ARGUMENT:  # resending would block the outbox
+                self.refused = True
                 self._outbox.settle(parcel, 0, len(parcel.reports))
                 self._wake()
             raise
@@ -153,6 +155,7 @@ class Sender:
         refused = len(outcomes) - late - outcomes.count(pb.OUTCOME_STORED)
         if refused:
             self.last_error = f"the aggregator refused {refused} step(s) in its future; check the clock"
+        self.refused = outcomes[-1] not in (pb.OUTCOME_STORED, pb.OUTCOME_LATE)
         self._outbox.settle(parcel, late, refused)
         self._retry = FIRST_RETRY
         self._wake()

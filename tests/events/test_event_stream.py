@@ -51,7 +51,7 @@ def test_output_noise_is_calibrated_to_the_filters_norm(mechanism, sigma):
 @pytest.mark.parametrize("mechanism", ["zfe", "output"])
 def test_a_refused_count_is_not_quoted_and_uses_no_step(mechanism):
     stream = EventStream(study("running_count = 1"), mechanism=mechanism)
-    for count in (47.5, -47, "47", [47], None, 47**400):
+    for count in (47.5, -47, "47", [47], None, -(47**400)):
         with pytest.raises(InputError, match="whole number") as refusal:
             stream.step(count)
         assert "47" not in str(refusal.value)

@@ -109,7 +109,9 @@ def test_a_stalled_connection_is_given_up_and_nothing_is_lost(wire, join, monkey
 def test_refused_and_late_reports_are_counted_and_block_nothing(wire, join):
     wire.outcome = lambda step: {1: pb.OUTCOME_LATE, 99: pb.OUTCOME_FUTURE}.get(step, pb.OUTCOME_STORED)
     me = join()
-    for step in (99, 1, 2):
+    me.report([1.0], at=99)
+    assert not me.flush(30) and not me.status.pending
+    for step in (1, 2):
         me.report([1.0], at=step)
     assert me.flush(30)
     assert (me.status.stored, me.status.late, me.status.refused) == (2, 1, 1)

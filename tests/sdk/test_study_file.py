@@ -52,6 +52,17 @@ def test_files_as_editors_save_them(tmp_path, encoding, line_end):
     assert Study.load(path).fingerprint() == clean.fingerprint()
 
 
+@pytest.mark.parametrize(("name", "encoding"), [("уровень", "cp1251"), ("水箱", "gbk")])
+def test_other_code_pages_get_a_message(tmp_path, name, encoding):
+    (path := tmp_path / "s.toml").write_bytes(LEVEL.replace("tank", f"'{name}'").encode(encoding))
+    with pytest.raises(StudyError, match="save it as UTF-8"):
+        Study.load(path)
+
+
+def test_choices_take_any_letter_case():
+    assert level(("[estimate]", "calibration = 'Kappa'\n[estimate]")).calibration == "kappa"
+
+
 def loads_or_refuses(text):
     try:
         study = Study.loads(text)

@@ -150,7 +150,10 @@ def test_limits_on_participants_streams_and_rate(tmp_path):
         second.call("Leave", pb.LeaveRequest())
         with refused("PERMISSION_DENIED", "left"):
             second.send({START: 1.0})
-        assert site.client().id
+        for _ in range(18):
+            site.client().call("Leave", pb.LeaveRequest())
+        with refused("RESOURCE_EXHAUSTED", "enrolled and left"):
+            site.client()
 
 
 def test_many_streams_are_all_served_and_cancelled_ones_leave_nothing(site):

@@ -20,6 +20,7 @@ from dpfilter.server.log import Kind
 from dpfilter.server.rpc import free_address
 from dpfilter_sdk import InputError, Participant, StateError, StudyError, masking
 from dpfilter_sdk._proto import helper_pb2 as pb
+from dpfilter_sdk._proto.aggregator_pb2 import LeaveRequest
 from dpfilter_sdk.channel import bearer, method, open_channel
 from dpfilter_sdk.mechanisms import Masked
 from rigs.processes import eventually
@@ -247,3 +248,31 @@ def test_steps_wait_for_the_helper_and_late_reports_stay_masked(tmp_path, log_ur
         assert [row["participants"] for row in published] == ["5", "5"]
         assert site.export("--recompute") == published  # with the helper gone again
         assert site.get("/healthz")[0] == 200
+
+
+def test_a_faulty_device_is_not_mistaken_for_a_healthy_study(tmp_path):
+    helper = Helper(tmp_path, level())
+    with helper, Site(tmp_path, helper.study, helper_token=helper.token) as site:
+        site.client(sealed_key=helper.seal(os.urandom(32))).send({START: 1.0})  # with no mask
+        site.close(START)
+        assert not site.estimate().trusted
+        assert site.get("/healthz") == (503, "masked sums are being discarded\n")
+
+
+def test_an_erasure_does_not_change_the_recomputed_sums(tmp_path):
+    helper = Helper(tmp_path, level())
+    with helper, Site(tmp_path, helper.study, helper_token=helper.token) as site:
+        keys = [os.urandom(32) for _ in range(8)]
+        clients, steps = [site.client(sealed_key=helper.seal(key)) for key in keys], range(START, START + 3)
+        calls = []
+        for key, each in zip(keys, clients, strict=True):
+            device = Masked(helper.study, "tank", key)
+            words = [device.release(step, [1.0], b"", 0)[0][0].values[0] for step in steps]
+            calls.append(each.call("Report", iter([each.batch(dict.fromkeys(steps, 0.0), values=words)])))
+        assert all(list(call) for call in calls)  # sent together, so that they share entries of the log
+        for each in clients[::2]:
+            each.call("Leave", LeaveRequest())
+        site.close(START + 4)
+        for each in clients[1::2]:
+            command("admin", "erase", site.folder.path, each.id)
+        assert site.export("--recompute") == site.export()

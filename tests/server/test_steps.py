@@ -200,3 +200,45 @@ def test_a_leaping_clock_closes_nothing_until_a_report_agrees():
     assert schedule.due(4 * 10**9 - 1) == 4 * 10**9 - 1
     assert Schedule(lambda: 4e9, 1.0, 0.0, LEAP, 999).due(999) < 1010
     assert Schedule(time.time, 1.0, 0.0, LEAP, int(time.time()) - 7 * 86_400).due(-1) > time.time() - 5
+
+
+def test_a_restart_believes_a_gap_once_a_report_agrees_or_the_fleet_is_silent():
+    month = 31 * 86_400
+
+    def due(newest):
+        return Schedule(lambda: 1000.5 + month, 1.0, 0.0, LEAP, 999).due(newest)
+
+    assert due(1000) < 1010
+    assert due(1000 + month) == due(500) == 999 + month
+
+
+def test_a_short_run_under_a_wrong_clock_deletes_nothing_and_is_noticed(site):
+    site.client().send({START: 1.0})
+    site.close(START + 1)
+    site.close(START + 31 * 86_400)
+    site.restart()
+    site.servers.call(site.view.estimator._expire(eventually(lambda: site.view.estimator.ledger)))
+    assert len(site.export("--reports")) == 1
+    site.clock.now = START + 2
+    assert site.get("/healthz") == (503, "the clock is behind steps that have already closed\n")
+
+
+@pytest.mark.parametrize("restart", [True, False])
+def test_after_an_outage_backlogs_are_still_on_time(tmp_path, log_url, restart):
+    with Site(tmp_path, log=log_url, catch_up=1000.0) as site:
+        client = site.client()
+        if restart:
+            site.restart(client)
+        site.clock.now += 5 if restart else 5000
+        eventually(lambda: site.view.estimator.ledger and site.view.estimator._closer._paused_until)
+        time.sleep(0.1)
+        assert client.send({START: 1.0}) == ["stored"]
+        site.view.estimator._closer._paused_until = 1.0
+        eventually(lambda: site.view.feed.latest)
+        assert site.estimate(START).reports == 1
+
+
+def test_recomputing_gives_every_step_from_the_first_late_report(site):
+    site.close(START + 1)
+    site.client().send({START - 600: 1.0})
+    assert [int(row["step"]) for row in site.export("--recompute")] == list(range(START - 600, START + 2))

@@ -53,7 +53,7 @@ async def _export(args: argparse.Namespace) -> None:
 async def _write_estimates(
     estimates: AsyncIterator[tuple[int, Estimate]], study: Study, args: argparse.Namespace
 ) -> None:
-    writer, untrusted, incomplete = csv.writer(sys.stdout, lineterminator="\n"), 0, 0
+    writer, untrusted, incomplete, used = csv.writer(sys.stdout, lineterminator="\n"), 0, 0, 0
     if not args.json:
         writer.writerow(csv_header(study.names) + ["trusted", "complete"] * args.details)
     async for step, estimate in estimates:
@@ -62,11 +62,14 @@ async def _write_estimates(
         if step < args.first:
             continue
         untrusted, incomplete = untrusted + (not estimate.trusted), incomplete + (not estimate.complete)
+        used += estimate.reports
         if args.json:
             print_json(json_row(step, study.period, estimate))
         else:
             flags = [int(estimate.trusted), int(estimate.complete)] * args.details
             writer.writerow([*csv_row(step, study.period, estimate), *flags])
+    if not used and not args.recompute:
+        note("no report was on time for these steps; --recompute uses late ones too")
     if untrusted:
         note(f"warning: at {untrusted:,} steps the model does not fit; --details marks them")
     if incomplete:

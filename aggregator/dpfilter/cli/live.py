@@ -101,7 +101,12 @@ def run_live(
     # The clock stands at the end of the block being reported, and the grace keeps that block open.
     clock = ManualClock((first + block + 0.5) * period)
     options = daemon.Options(http="", clock=clock, leap=math.inf)
-    settings = {"grace": block * period, "retention_days": 1e6, "limits": Limits(reports_per_second=1e9)}
+    settings = {
+        "grace": block * period,
+        "catch_up": 0.0,
+        "retention_days": 1e6,
+        "limits": Limits(reports_per_second=1e9),
+    }
     with deployed(study, values.shape[1], model, masked, options, **settings) as live:
         with ThreadPoolExecutor(2) as threads:  # one works while the other waits for its commit
             for start in range(0, total, block):

@@ -12,6 +12,7 @@ from dpfilter_sdk import InputError, Study
 from dpfilter_sdk._proto import admin_pb2, aggregator_pb2
 from dpfilter_sdk.toml_file import read_text
 
+from .closer import Closer
 from .estimator import Estimator
 from .feed import Feed
 from .folder import Folder, check_servable
@@ -64,8 +65,9 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
                 unmasker = Unmasker(log, roster, read_text(folder.helper_token_file).strip())
                 stack.push_async_callback(unmasker.close)
             schedule = partial(Schedule, options.clock, study.period, settings.grace, options.leap)
-            estimator = Estimator(log, roster, settings, schedule, unmasker)
-            await _prepare(estimator.start, log.shared)
+            closer = Closer(log, roster, schedule, settings.catch_up, ingests=options.role == "all")
+            estimator = Estimator(log, roster, settings, closer, unmasker)
+            await _prepare(closer.start, log.shared)
             stack.push_async_callback(estimator.finish)
             jobs.append(estimator.run)
         await stack.enter_async_context(_background(jobs))

@@ -1,29 +1,28 @@
-"""The role that closes steps, runs the ledger over the log, and publishes its estimates."""
+"""The role that has steps closed, runs the ledger over the log, and publishes its estimates."""
 
 import asyncio
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import NoReturn
 
 from . import records, upkeep
+from .closer import Closer
 from .helper.client import Unmasker
 from .ledger import Ledger
 from .log import Conflict, Entry, Kind, Log, LogError
 from .log.base import MAX_ENTRY
 from .monitor import event, persist, repeat
-from .records import STEP, Published
+from .records import Published
 from .roster import Roster
-from .schedule import Schedule
 from .settings import Settings
 
 TICK = 0.02  # seconds between looks at the clock
 RENEW = 0.5  # between renewals of the lease
 CHECKPOINT_EVERY = 10.0  # at least; and never more than a twentieth of the time
-EXPIRE_EVERY = 60.0
+HOUR = 3600.0
 ERASE_DELAY = 2.0  # for every ingest process to learn of a revocation
-THREAD_ABOVE = 5000  # participants; below this a step is quicker than the hop to a thread
+THREAD_ABOVE = 5000  # participants or reports; below this a step is quicker than the hop to a thread
 
 
 class Estimator:
@@ -34,29 +33,20 @@ class Estimator:
         log: Log,
         roster: Roster,
         settings: Settings,
-        schedule: Callable[[int | None], Schedule],
+        closer: Closer,
         unmasker: Unmasker | None,
     ) -> None:
         self.ledger: Ledger | None = None  # None while standing by
         self.delay = 0.0  # seconds from the last step's closing time to its publication
-        self._log, self._roster, self._settings, self._schedule = log, roster, settings, schedule
+        self._log, self._roster, self._settings, self._closer = log, roster, settings, closer
         self._unmasker = unmasker
         self._unpublished: list[Published] = []
         self._published = (0, -1)  # the position and last step of the latest estimates
         self._checkpoint = 0  # the journal position that the latest checkpoint covers
         self._checkpoint_at = 0.0
-        self._hold_until = 0.0  # no step closes before this, while backlogs arrive after a restart
+        self._started = time.monotonic()
         self._between_entries = asyncio.Lock()
         self._at_rest = False  # all that the ledger has estimated is published
-
-    async def start(self) -> None:
-        """Mark the first step of a new log, so that every report has a closing before it."""
-        if not await self._log.last(Kind.CLOSE):
-            with suppress(Conflict):
-                await self._log.append(Kind.CLOSE, STEP.pack(self._schedule(None).due(-1)), after=0)
-        else:
-            self._hold_until = time.monotonic() + (0 if self._log.shared else self._settings.catch_up)
-        await self._roster.refresh()
 
     async def run(self) -> NoReturn:
         while True:
@@ -85,22 +75,17 @@ class Estimator:
         self._checkpoint_at = time.monotonic() + CHECKPOINT_EVERY
         if self._unmasker:
             self._unmasker.rewind(ledger.position)
-        self.ledger, schedule = ledger, self._schedule(self._roster.closed)
+        self.ledger = ledger
+        self._closer.take_over()
         event("leading", checkpoint=ledger.position, published=self._published[1])
+        retention = self._settings.retention_days * 86_400
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(repeat(partial(self._close, ledger, schedule), TICK))
-            tasks.create_task(self._follow(ledger, schedule))
+            tasks.create_task(repeat(lambda: self._closer.close(ledger.newest), TICK))
+            tasks.create_task(self._follow(ledger))
             tasks.create_task(repeat(partial(self._erase, ledger), 0.2))
-            tasks.create_task(repeat(self._expire, EXPIRE_EVERY))
+            tasks.create_task(repeat(partial(self._expire, ledger), min(HOUR, 1 + retention / 100)))
 
-    async def _close(self, ledger: Ledger, schedule: Schedule) -> None:
-        """Closing follows the clock alone. While the helper is down, the log holds the closed steps."""
-        due = schedule.due(ledger.newest)
-        if due > self._roster.closed and time.monotonic() >= self._hold_until:
-            await self._log.append(Kind.CLOSE, STEP.pack(due))
-            self._roster.closed = max(self._roster.closed, due)
-
-    async def _follow(self, ledger: Ledger, schedule: Schedule) -> NoReturn:
+    async def _follow(self, ledger: Ledger) -> NoReturn:
         while True:
             page = await persist(partial(self._log.read, None, ledger.position))
             async with self._between_entries:
@@ -108,6 +93,7 @@ class Estimator:
                 await self._consume(ledger, page)
                 if self._unpublished:
                     await persist(self._publish)
+                    schedule = self._closer.schedule
                     self.delay = schedule.clock() - schedule.closes_at(self._published[1])
                 self._at_rest = True
                 if time.monotonic() > self._checkpoint_at and ledger.position > self._checkpoint:
@@ -120,7 +106,7 @@ class Estimator:
 
     async def _consume(self, ledger: Ledger, page: list[Entry]) -> None:
         for entry in page:
-            large = ledger.participants > THREAD_ABOVE
+            large = ledger.size > THREAD_ABOVE
             if large and entry.kind == Kind.CLOSE:
                 await asyncio.to_thread(ledger.apply, entry)
             else:
@@ -173,9 +159,13 @@ class Estimator:
         self._checkpoint = ledger.position
         self._checkpoint_at = began + max(CHECKPOINT_EVERY, 20 * (time.monotonic() - began))
 
-    async def _expire(self) -> None:
+    async def _expire(self, ledger: Ledger) -> None:
+        """A short run under a wrong clock must delete nothing, so at first only reports tell the time."""
+        today = self._roster.closed
+        if time.monotonic() < self._started + HOUR:
+            today = min(today, ledger.newest)
         steps = self._settings.retention_days * 86_400 / self._roster.study.period
-        await upkeep.expire(self._log, self._roster.closed - int(steps), self._checkpoint)
+        await upkeep.expire(self._log, today - int(steps), self._checkpoint)
 
     async def _erase(self, ledger: Ledger) -> None:
         if not (ids := sorted(self._roster.erasing)):

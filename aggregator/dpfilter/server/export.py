@@ -4,6 +4,7 @@ Reports pass through a temporary database, which sorts them and keeps the first 
 memory does not grow with the log.
 """
 
+import heapq
 import json
 import sqlite3
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator
@@ -21,6 +22,7 @@ from .log import Entry, Kind, Log, LogError
 from .records import STEP, Published, Rows, Sums
 from .upkeep import stored_reports
 
+LONGEST_GAP = 100_000  # steps with nobody present, before the daemon's first, that still get rows
 CHUNK = 20_000  # reports
 
 
@@ -129,10 +131,9 @@ async def recompute(log: Log, study: Study) -> AsyncGenerator[tuple[int, Estimat
             ledger.apply(entry)
             while ledger.behind:
                 published = ledger.advance()
-                # Before the daemon's own first step, only those with somebody present get a row.
-                for item in records.each_step(
-                    published, 0 if published.estimate.participants else spool.first_close + 1
-                ):
+                # One report dated 1970 must not give a row for every second since.
+                start = spool.first_close + 1 if published.last - published.first > LONGEST_GAP else 0
+                for item in records.each_step(published, start):
                     yield item
 
 
@@ -142,14 +143,32 @@ async def _from_sums(log: Log, study: Study) -> AsyncIterator[tuple[int, Estimat
     published_to = records.decode_estimates(last.data, len(study.names))[-1].last if last else -1
     recorded = (records.decode_sums(entry.data) async for entry in log.scan_large(Kind.SUMS))
     ahead: tuple[int, Sums] | None = await anext(recorded, None)
+    last_listed, leaving = await _last_sums_of_leavers(log), list[tuple[int, Entry]]()
     async for entry in log.scan(None):
+        if entry.kind == Kind.CONTROL and (record := json.loads(entry.data))["type"] == "leave":
+            heapq.heappush(leaving, (last_listed.get(record["id"], -1), entry))
+            continue
         ledger.apply(entry)
         while ledger.behind:
             if ledger.done >= published_to:
                 return
+            while leaving and leaving[0][0] <= ledger.done:
+                ledger.apply(heapq.heappop(leaving)[1])
             while ahead and ahead[0] <= ledger.done:
                 ahead = await anext(recorded, None)
             sums = ahead[1] if ahead and ahead[0] == ledger.done + 1 else None
             published: Published = ledger.advance(sums, until=ahead[0] - 1 if ahead else published_to)
             for item in records.each_step(published):
                 yield item
+
+
+async def _last_sums_of_leavers(log: Log) -> dict[int, int]:
+    """A leaver stays until its last sum. After an erasure, the journal cannot say when that is."""
+    controls = [json.loads(entry.data) async for entry in log.scan(Kind.CONTROL)]
+    leavers, last = [record["id"] for record in controls if record["type"] == "leave"], {}
+    if leavers:
+        async for entry in log.scan_large(Kind.SUMS):
+            step, sums = records.decode_sums(entry.data)
+            for ids, _ in sums.values():
+                last.update(dict.fromkeys(ids[np.isin(ids, leavers)].tolist(), step))
+    return last

@@ -9,6 +9,7 @@ Recovery, a standby and `export --recompute` all feed entries to a `Ledger`:
 
 import io
 import json
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -48,14 +49,16 @@ class Ledger:
         self._filter = _filter_kind(study)(study)
         self._dtype = records.report_dtype(study)
         self._arrived: list[bytes] = []  # reports that no closing has taken yet, in log order
+        self._bytes_waiting = 0  # since the last closing
         self._closing: Rows = np.empty(0, self._dtype)  # of steps from `done` + 1 to `closed`, by step and id
         self._steps = self._closing["step"]
         self._leaving: set[int] = set()
         self._barred: set[int] = set()
 
     @property
-    def participants(self) -> int:
-        return int(self._filter.participants)
+    def size(self) -> int:
+        """A measure of the next closing's work: the participants, or the reports waiting if they are more."""
+        return max(self._filter.participants, self._bytes_waiting // self._dtype.itemsize)
 
     @property
     def behind(self) -> bool:
@@ -78,6 +81,7 @@ class Ledger:
         if not self.study.events and rows["step"].min() <= self.done:
             data = rows[rows["step"] > self.done].tobytes()
         self._arrived.append(data)
+        self._bytes_waiting += len(data)
 
     def _control(self, data: bytes) -> None:
         record = json.loads(data)
@@ -102,7 +106,7 @@ class Ledger:
             self.closed = self.done = last
         if last <= self.closed:
             return
-        rows = self._waiting()
+        rows, self._bytes_waiting = self._waiting(), 0
         taken = rows["step"] <= last
         rows, self._arrived, self.closed = rows[taken], [rows[~taken].tobytes()], last
         if not isinstance(self._filter, FleetFilter | SumFilter) and len(rows):
@@ -137,6 +141,8 @@ class Ledger:
             estimate = chosen.close(first)
         elif isinstance(chosen, SumFilter):
             estimate = chosen.step(sums or {})
+            if len(np.unique(rows["model"])) > len(sums or {}):  # a model's sum was discarded
+                estimate = replace(estimate, trusted=False)
         else:
             index = np.array([self.study.model_names.index(name) for name in records.model_order(self.study)])
             ids, sigmas = rows["id"].copy(), rows["sigma"].copy()

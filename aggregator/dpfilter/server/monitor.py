@@ -34,6 +34,7 @@ def log_to_stderr() -> None:
     handler.setFormatter(_JsonLines())
     logging.raiseExceptions = False  # a full disk must not turn log lines into tracebacks
     logging.getLogger().addHandler(handler)
+    logging.getLogger("asyncio").setLevel(logging.ERROR)  # it warns of how nats-py closes TLS connections
     _logger.setLevel(logging.INFO)
 
 

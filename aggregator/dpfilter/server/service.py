@@ -23,6 +23,7 @@ from .settings import Settings
 
 MAX_MESSAGE = 1 << 20
 MAX_WATCHERS = 256
+TURNOVER = 10  # enrolments ever, for each participant allowed at once: those who left are remembered
 STREAMS_EACH = 8  # a participant uses one, but those of broken connections linger
 
 
@@ -70,6 +71,10 @@ class AggregatorService:
     async def _admit(self, request: pb.EnrolRequest) -> Member:
         if self._roster.active + self._enrolling >= self._capacity:
             raise Refusal(Code.RESOURCE_EXHAUSTED, f"the study is full, at {self._capacity} participants")
+        if len(self._roster.members) >= TURNOVER * self._settings.limits.participants:
+            raise Refusal(
+                Code.RESOURCE_EXHAUSTED, "too many have enrolled and left; raise limits.participants"
+            )
         hashed = digest(request.credential.hex())
         self._enrolling += 1
         try:

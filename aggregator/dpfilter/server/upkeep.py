@@ -94,6 +94,8 @@ async def copy_log(source: Log, target: Log) -> int:
             if checkpoint and entry.position <= checkpoint[0]:
                 covered = position
         count += len(page)
+    async for entry in source.scan(Kind.ARCHIVE, ends[Kind.ARCHIVE]):  # what an erasure moved meanwhile
+        await target.append(entry.kind, entry.data)
     if checkpoint:
         await save_checkpoint(target, covered, checkpoint[1])
     return count

@@ -40,6 +40,10 @@ class View:
             found.append("reports cannot be stored")
         if self.unmasker and self.unmasker.trouble:
             found.append("the helper does not answer")
+        if self.unmasker and self.unmasker.discarding:
+            found.append("masked sums are being discarded")
+        if (self.roster.closed + 1) * self.roster.study.period > self.clock() + STALL:
+            found.append("the clock is behind steps that have already closed")
         if self.estimator and self.lag > STALL + self.folder.settings.catch_up:
             found.append(f"the next estimate is {self.lag:.0f} s overdue")
         return found

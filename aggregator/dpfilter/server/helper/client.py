@@ -28,6 +28,7 @@ class Unmasker:
     def __init__(self, log: Log, roster: Roster, token: str) -> None:
         self.trouble: str | None = None  # why steps are waiting
         self.discarded = 0  # sums that could not be used
+        self.discarding = False  # whether the last step had one
         self._log, self._roster, self._metadata = log, roster, bearer(token)
         self._channel: Any = None
         self._handles: dict[int, bytes] = {}
@@ -65,8 +66,9 @@ class Unmasker:
         for index, model in enumerate(records.model_order(self._roster.study)):
             if len(rows := reports[reports["model"] == index]):
                 answers.append((model, rows, await self._answer(step, model, rows["id"].tolist())))
-        self.trouble = None
+        self.trouble, before = None, self.discarded
         sums = {model: self._sum(step, model, rows, answer) for model, rows, answer in answers}
+        self.discarding = self.discarded > before
         return {model: found for model, found in sums.items() if found}
 
     def _sum(

@@ -10,6 +10,7 @@ import json
 import secrets
 import ssl
 import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -62,10 +63,10 @@ class JetStreamLog(Log):
 
     @classmethod
     async def connect(cls, url: str, settings: NatsSettings, *, create: bool = True) -> "JetStreamLog":
-        client, problem = Client(), ["no answer"]
+        client, problems = Client(), deque[str](maxlen=20)
 
         async def on_error(error: Exception) -> None:
-            problem[0] = str(error) or problem[0]
+            problems.append(str(error) or "no answer")
 
         try:
             async with asyncio.timeout(CONNECT_TIMEOUT):
@@ -75,7 +76,7 @@ class JetStreamLog(Log):
                 log = cls(client, settings.stream)
                 log._check_version()
                 while not await log._prepare(settings, create):
-                    problem[0] = "JetStream is not enabled, or has no leader"
+                    problems.append("JetStream is not enabled, or has no leader")
                     await asyncio.sleep(0.2)
                 return log
         except (LogError, TimeoutError) as error:
@@ -84,7 +85,8 @@ class JetStreamLog(Log):
             unreached = isinstance(error, TimeoutError) or isinstance(
                 error.__cause__, nats.errors.NoServersError
             )
-            raise LogError(f"cannot use the NATS log: {problem[0] if unreached else error}") from None
+            causes = "; ".join(dict.fromkeys(problems)) or "no answer"
+            raise LogError(f"cannot use the NATS log: {causes if unreached else error}") from None
 
     def _check_version(self) -> None:
         version = self._client.connected_server_version
