@@ -1,7 +1,9 @@
 """One exact release beside OpenDP's, and the cost of importing the SDK."""
 
+import os
 import subprocess
 import sys
+import tempfile
 import timeit
 
 import opendp.prelude as dp
@@ -27,8 +29,12 @@ ours, peer = map(min, zip(*rounds, strict=True))
 print(f"one release: {ours * 1e6:.1f} us; OpenDP: {peer * 1e6:.1f} us")
 target("OpenDP's time / ours", peer / ours, least=5)
 
-rounds = [[import_seconds(modules) for modules in ("dpfilter_sdk", "numpy, grpc")] for _ in range(15)]
-ours, peer = map(min, zip(*rounds, strict=True))
-print(f"import dpfilter_sdk: {ours * 1e3:.0f} ms; numpy and grpc: {peer * 1e3:.0f} ms")
+imports = "dpfilter_sdk", "numpy, grpc", "dpfilter_sdk.transport"
+with tempfile.TemporaryDirectory() as cache:  # bytecode is cached for both sides, as after any install
+    os.environ.update(PYTHONPYCACHEPREFIX=cache, PYTHONDONTWRITEBYTECODE="")
+    rounds = [[import_seconds(modules) for modules in imports] for _ in range(15)]
+ours, peer, whole = (1e3 * min(times) for times in zip(*rounds, strict=True))
+print(f"import dpfilter_sdk: {ours:.0f} ms, {whole:.0f} with its transport; numpy and grpc: {peer:.0f} ms")
 target("our import / theirs", ours / peer, most=1.5)
+target("with the transport, which the first Participant loads", whole / peer, most=1.5)
 finish()

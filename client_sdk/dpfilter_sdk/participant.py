@@ -19,7 +19,6 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from . import masking
-from ._proto import aggregator_pb2 as pb
 from .errors import InputError, StateError
 from .invite import Invite
 from .mechanisms import mechanism_for
@@ -27,7 +26,6 @@ from .outbox import LEAVING, LEFT, Outbox, Status
 from .report import LAST_STEP
 from .study import Study, as_study
 from .toml_file import FilePath
-from .transport import Sender
 
 CLOSE_TIMEOUT = 2.0
 _open: set["Participant"] = set()
@@ -51,6 +49,8 @@ class Participant:
         rho: float | None = None,
         outbox_limit: int = 100_000,
     ) -> None:
+        from .transport import Sender  # so that a process which only reads studies loads no gRPC
+
         if not isinstance(outbox_limit, int) or outbox_limit < 1:
             raise InputError(f"outbox_limit must be a positive whole number, not {outbox_limit!r}")
         self._study = as_study(study)
@@ -62,12 +62,10 @@ class Participant:
         self._outbox = Outbox(Path(state).absolute(), fingerprint, outbox_limit)
         try:
             self._mechanism = mechanism_for(self._study, model, rho, self._outbox.mask_key)
-            enrolment = pb.EnrolRequest(
-                credential=self._outbox.credential, model=model, fingerprint=fingerprint
-            )
+            sealed = b""
             if helper := self._study.helper:
-                enrolment.sealed_key = masking.seal(self._outbox.mask_key, helper.public_key, fingerprint)
-            self._sender = Sender(invited, enrolment, self._outbox)
+                sealed = masking.seal(self._outbox.mask_key, helper.public_key, fingerprint)
+            self._sender = Sender(invited, self._outbox, model, fingerprint, sealed)
         except BaseException:
             self._outbox.close()
             raise

@@ -28,7 +28,12 @@ _jitter = random.SystemRandom().uniform  # leaves the host's generators alone
 
 
 class Sender:
-    def __init__(self, invite: Invite, enrolment: pb.EnrolRequest, outbox: Outbox) -> None:
+    def __init__(
+        self, invite: Invite, outbox: Outbox, model: str, fingerprint: bytes, sealed_key: bytes
+    ) -> None:
+        enrolment = pb.EnrolRequest(
+            credential=outbox.credential, model=model, fingerprint=fingerprint, sealed_key=sealed_key
+        )
         self.last_error: str | None = None
         self.refused = False  # whether the aggregator turned down the latest report that it answered
         self._invite, self._enrolment, self._outbox = invite, enrolment, outbox

@@ -7,7 +7,7 @@ import os
 import tomllib
 import urllib.error
 import urllib.request
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 
 import grpc
 import pytest
@@ -74,7 +74,8 @@ def command(*args, status=0):
 
 
 def export(folder, *flags):
-    return list(csv.DictReader(io.StringIO(command("export", folder.path, *flags))))
+    with redirect_stderr(io.StringIO()):  # its warnings about the model
+        return list(csv.DictReader(io.StringIO(command("export", folder.path, *flags))))
 
 
 def http_get(address, path, token=None):

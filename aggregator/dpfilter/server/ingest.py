@@ -23,6 +23,7 @@ from .settings import Limits
 
 MAX_BATCH = 4096  # reports
 MAX_GROUPS = 16  # log entries waiting to be written, past which batches are refused
+GATHER = 0.005  # seconds between entries, so that a steady trickle of reports shares its commits
 BURST = 100.0  # seconds' worth of the rate limit that a participant may send at once
 OUTCOMES = ("stored", "late", "future", "malformed", "throttled", "overloaded", "unavailable")
 
@@ -177,7 +178,7 @@ class Ingest:
 
     async def _write(self) -> None:
         while self._groups:
-            group = self._groups.popleft()
+            group, began = self._groups.popleft(), time.monotonic()
             try:
                 await self._log.append(Kind.REPORTS, group.encode(self._dtype))
                 self.trouble = None
@@ -192,3 +193,5 @@ class Ingest:
                     waiter.set_exception(LogError(self.trouble))
                 else:
                     waiter.set_result(self._roster.closed)
+            if len(self._groups) < 2:
+                await asyncio.sleep(began + GATHER - time.monotonic())
