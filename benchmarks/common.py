@@ -51,7 +51,7 @@ def server(*args: object) -> Iterator[psutil.Process]:
                 raise SystemExit(log.read())
             yield psutil.Process(process.pid)
         finally:
-            process.terminate()
+            process.kill()
 
 
 def load(folder: Folder, pattern: str, **options: object) -> dict[str, Any]:

@@ -89,8 +89,9 @@ class Generator:
                 if estimate.step == first + seconds - 1:
                     return
 
+        cpu = cpu_seconds(process)
         await asyncio.gather(watch(), *(run(stream, i / streams) for i, stream in enumerate(opened)))
-        return found
+        return found | {"cores": [(cpu_seconds(process) - cpu) / seconds]}
 
     async def crowd(self, participants: int) -> dict[str, float]:
         """Each enrols, reports once and hangs up."""

@@ -4,14 +4,14 @@ import sys
 
 import numpy as np
 
-from common import cpu_seconds, finish, load, new_aggregator, server, target
+from common import finish, load, new_aggregator, server, target
 
 PARTICIPANTS = 2000
 SECONDS = int(sys.argv[1]) if sys.argv[1:] else 300
 
 with new_aggregator() as folder, server("-m", "dpfilter", "serve", folder.path) as daemon:
     found = load(folder, "steady", streams=PARTICIPANTS, seconds=SECONDS, server=daemon.pid)
-    print(f"the daemon used {cpu_seconds(daemon) / SECONDS:.2f} of a core")
+print(f"the daemon used {found['cores'][0]:.2f} of a core")
 _, second, *_, last = (np.median(part) / 2**20 for part in np.array_split(found["memory"], 5))
 print(f"memory: {second:.0f} MiB in the second fifth of the run, {last:.0f} MiB in the last")
 target("fewest reports in a step", min(found["reports"]), least=PARTICIPANTS)

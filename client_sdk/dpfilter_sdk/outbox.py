@@ -75,7 +75,7 @@ class Outbox:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._lock = lock_folder(folder)
             undo.callback(os.close, self._lock)
-            self._db = open_database(folder / "state.db", _SCHEMA, FORMAT)
+            self._db = open_database(folder / "state.db", _SCHEMA, FORMAT, small=True)
             undo.callback(self._db.close)
             self._check(fingerprint)
             row = self._db.execute("SELECT credential, mask_key, leaving FROM state").fetchone()

@@ -26,13 +26,18 @@ def lock_folder(folder: Path) -> int:
     return lock
 
 
-def open_database(path: Path, schema: str, version: int) -> sqlite3.Connection:
-    """Open or create an owner-only database whose commits survive a power cut."""
+def open_database(path: Path, schema: str, version: int, *, small: bool = False) -> sqlite3.Connection:
+    """Open or create an owner-only database whose commits survive a power cut.
+
+    A `small` one writes a kilobyte at a time and keeps its journal short, to spare a device's flash.
+    """
     if not path.exists():
         os.close(private_file(path))  # SQLite gives its journal files the same mode
     db = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
     try:
         found = database_version(db, path, version)
+        if small:
+            db.executescript("PRAGMA page_size = 1024; PRAGMA wal_autocheckpoint = 200")
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")  # NORMAL can lose the last commits
         db.execute("PRAGMA fullfsync = ON")  # macOS needs it for the same promise

@@ -114,3 +114,21 @@ def test_a_lone_process_takes_and_keeps_the_lease(run):
         assert [await log.lead() for _ in range(3)] == [True] * 3
 
     run(work)
+
+
+def test_a_cancellation_is_never_swallowed(run):
+    async def work(log):
+        async def busy():
+            while True:
+                await log.append(Kind.REPORTS, b"x")
+                await log.read(None, 0, limit=3)
+
+        for turns in range(150):
+            task = asyncio.create_task(busy())
+            for _ in range(turns):
+                await asyncio.sleep(0)
+            task.cancel()
+            await asyncio.wait([task], timeout=5)
+            assert task.cancelled()
+
+    run(work)

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import os
 import shutil
 import tempfile
 import time
@@ -32,7 +33,8 @@ from .process import allow_many_files
 
 BLOCK = 100  # steps that each participant reports before the clock moves
 PATIENCE = 120.0  # seconds for which a block may take to arrive, or to be published
-FILES_EACH, BYTES_EACH = 7, 5 << 20  # what a participant and its connection hold
+FILES_EACH, BYTES_EACH = 7, 300_000  # what a participant and its connection hold
+MEMORY = Path("/dev/shm")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,17 +49,21 @@ class Deployment:
     servers: Embedded
     view: View
     fleet: list[Participant]
+    in_memory: bool
 
 
 @contextmanager
 def deployed(
     study: Study, size: int, model: str | None, masked: bool, options: daemon.Options, **settings: Any
 ) -> Iterator[Deployment]:
-    """Everything lives in a temporary folder, which goes at the end."""
+    """Everything lives in temporary folders, which go at the end."""
     if size > (most := (allow_many_files() - 200) // FILES_EACH):
         raise InputError(f"the limit on open files allows {most:,} live participants, not {size:,}")
     with ExitStack() as stack:
-        root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="dpfilter-", dir=_scratch(size))))
+        scratch = [
+            tempfile.TemporaryDirectory(prefix="dpfilter-", dir=at) for at in (None, _memory_for(size))
+        ]
+        root, states = (Path(stack.enter_context(each)) for each in scratch)
         servers, token = stack.enter_context(embedded()), ""
         if masked:
             second = helper.HelperFolder(root / "helper")
@@ -68,15 +74,15 @@ def deployed(
         view = servers.start(daemon.running(folder, options))
         fleet = []
         for i in range(size):
-            fleet.append(Participant(study, folder.invite_file, root / f"participant-{i}", model=model))
+            fleet.append(Participant(study, folder.invite_file, states / str(i), model=model))
             stack.callback(fleet[-1].close, 0)
-        yield Deployment(servers, view, fleet)
+        yield Deployment(servers, view, fleet, states.is_relative_to(MEMORY))
 
 
-def _scratch(size: int) -> str | None:
-    """In memory if there is room: a real fleet does not share one disk, and this state is thrown away."""
-    memory = Path("/dev/shm")
-    return str(memory) if memory.is_dir() and shutil.disk_usage(memory).free > 2 * size * BYTES_EACH else None
+def _memory_for(size: int) -> Path | None:
+    """Participants' state goes in memory if there is room, since a real fleet does not share one disk."""
+    roomy = MEMORY.is_dir() and shutil.disk_usage(MEMORY).free > size * BYTES_EACH
+    return MEMORY if roomy and os.access(MEMORY, os.W_OK) else None
 
 
 def _with_helper(study: Study, table: dict[str, str], size: int) -> Study:
@@ -108,7 +114,8 @@ def run_live(
         "limits": Limits(reports_per_second=1e9),
     }
     with deployed(study, values.shape[1], model, masked, options, **settings) as live:
-        with ThreadPoolExecutor(2) as threads:  # one works while the other waits for its commit
+        # Threads overlap the waits for a disk; in memory they would only contend.
+        with ThreadPoolExecutor(1 if live.in_memory else 4) as threads:
             for start in range(0, total, block):
                 rows = values[start : start + block]
                 times = [((first + start + np.arange(len(rows)) + 0.5) * period).tolist()] * len(live.fleet)

@@ -36,6 +36,11 @@ _NO_SUCH_MESSAGE = (10037, 10043, 10057)
 
 @contextmanager
 def _translated() -> Iterator[None]:
+    """Raises NATS's errors as ours. Also raises a cancellation that nats-py, or `wait_for` in Python 3.11,
+    has swallowed, which would keep the daemon from ever stopping."""
+    task = asyncio.current_task()
+    assert task
+    cancellations = task.cancelling()
     try:
         yield
     except APIError as error:
@@ -43,6 +48,9 @@ def _translated() -> Iterator[None]:
         raise kind(f"JetStream: {error.description}") from error
     except (nats.errors.Error, TimeoutError, OSError) as error:
         raise LogError(f"NATS: {str(error).removeprefix('nats: ') or 'no answer'}") from error
+    finally:
+        if task.cancelling() > cancellations:
+            raise asyncio.CancelledError
 
 
 class JetStreamLog(Log):
