@@ -92,7 +92,9 @@ class Outbox:
         row = self._db.execute("SELECT fingerprint, released FROM state").fetchone()
         # SQLite takes an emptied file for a new one, and ignores a damaged write-ahead log. Either
         # would forget released steps, so the lock file keeps a second count of them.
-        if (row[1] if row else 0) < int.from_bytes(os.pread(self._lock, 8, 0)):
+        counted = row[1] if row else 0
+        marked = self._db.execute("SELECT total(last - first + 1) FROM released").fetchone()[0]
+        if not marked >= counted >= int.from_bytes(os.pread(self._lock, 8, 0)):
             raise sqlite3.DatabaseError("it has lost track of steps that were released")
         if row is None:
             values = fingerprint, secrets.token_bytes(32), secrets.token_bytes(KEY_BYTES)

@@ -181,8 +181,8 @@ def test_one_state_has_one_owner_and_one_study(join, tmp_path):
     [
         lambda data: b"",
         lambda data: b"junk" * 999,
-        lambda data: data[:5000],
-        lambda data: data[:4096] + b"\7" * 12288,
+        lambda data: data[: len(data) // 2],
+        lambda data: data[:1024].ljust(len(data), b"\7"),
     ],
 )
 def test_corrupt_state_stops_reporting(join, tmp_path, damage):
