@@ -28,8 +28,8 @@ class SimulatedSources:
         prefilter = design_prefilter(self._events)
         self._poles: Floats | None = None
         if isinstance(prefilter, Buffers):
-            self._poles = np.array(prefilter.poles, dtype=float)[:, None] / 2**POLE_BITS
-            self._weights = np.array(prefilter.weights, dtype=float) / 2**WEIGHT_BITS
+            self._poles = np.array(prefilter.poles, dtype=float)[:, None] / 2.0**POLE_BITS
+            self._weights = np.array(prefilter.weights, dtype=float) / 2.0**WEIGHT_BITS
         else:
             self._weights = prefilter.taps / UNIT
         if sources * len(self._weights) > MAX_NUMBERS:
