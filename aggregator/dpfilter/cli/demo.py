@@ -10,17 +10,18 @@ from pathlib import Path
 
 import numpy as np
 
-from dpfilter_sdk import InputError, Study
+from dpfilter_sdk import Study
 
 from ..estimation.steady import fleet_errors
 from ..server.daemon import Options
 from ..server.rpc import free_address
 from ..simulation.checks import whole
 from ..simulation.fleet import synthetic_fleet, synthetic_table
-from ..simulation.plots import plot_estimates, plot_format
+from ..simulation.plots import plot_estimates
 from ..simulation.scores import score
 from .live import deployed, run_live
 from .output import add_json_flag, natural, note, print_json, progress_bar
+from .scoring import check_outputs
 
 STEPS, WARM_UP = 600, 100
 
@@ -50,9 +51,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _measure(study: Study, size: int, steps: int, masked: bool, args: argparse.Namespace) -> None:
-    plot_format(args.plot)
-    if not args.plot.absolute().parent.is_dir():
-        raise InputError(f"{args.plot}: its folder does not exist")
+    check_outputs([], plot=args.plot)
     note(f"{size:,} cars report their positions to a daemon, over TLS on loopback, for {steps:,} steps.")
     readings, truth = synthetic_table(study, size, steps, args.seed)
     with progress_bar("demo") as progress:

@@ -29,19 +29,13 @@ from ..server.helper import daemon as helper
 from ..server.settings import Limits
 from ..server.view import View
 from ..simulation.checks import Progress
+from ..simulation.live import Delivery
 from .process import allow_many_files
 
 BLOCK = 100  # steps that each participant reports before the clock moves
 PATIENCE = 120.0  # seconds for which a block may take to arrive, or to be published
 FILES_EACH, BYTES_EACH = 7, 300_000  # what a participant and its connection hold
 MEMORY = Path("/dev/shm")
-
-
-@dataclass(frozen=True, eq=False)
-class Delivery:
-    estimates: list[Estimate]
-    noisy: Floats
-    reports: int
 
 
 @dataclass(frozen=True)

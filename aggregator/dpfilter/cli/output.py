@@ -1,4 +1,4 @@
-"""What the commands print: results to stdout, progress to stderr."""
+"""What the commands share: kinds of argument, results on stdout, and progress on stderr."""
 
 import argparse
 import json
@@ -21,6 +21,22 @@ def natural(text: str) -> int:
     if not (text.isascii() and text.isdigit() and len(text) < 20 and int(text) < 2**63):
         raise argparse.ArgumentTypeError(f"expected a whole number from 0 on, not {text!r}")
     return int(text)
+
+
+def participant_counts(text: str) -> int | dict[str, int]:
+    """An argument that is a fleet's size, or one for each model."""
+    try:
+        if "=" not in text:
+            return int(text)
+        pairs = [part.rpartition("=") for part in text.split(",")]
+        counts = {name.strip(): int(count) for name, _, count in pairs}
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected a whole number, or MODEL=N,MODEL=N, not {text!r}"
+        ) from None
+    if len(counts) < len(pairs):
+        raise argparse.ArgumentTypeError(f"a model is counted twice in {text!r}; give N once for each model")
+    return counts
 
 
 def print_json(result: Any) -> None:

@@ -11,14 +11,14 @@ from ..planning import FleetSize, Outcome, plan
 from ..planning.comparison import fleet_sizes
 from ..planning.outcomes import chosen_mechanisms
 from ..systems.plant import MAX_PARTICIPANTS
-from .output import add_json_flag, note, print_json
+from .output import add_json_flag, note, participant_counts, print_json
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", help="the study file")
     parser.add_argument(
         "--participants",
-        type=_participants,
+        type=participant_counts,
         metavar="N",
         help="the fleet's size, split evenly over the models; or a count for each, as car=180,truck=20",
     )
@@ -56,21 +56,6 @@ def run(args: argparse.Namespace) -> None:
         print_json(result)
     else:
         print("\n\n".join(sections))
-
-
-def _participants(text: str) -> int | dict[str, int]:
-    try:
-        if "=" not in text:
-            return int(text)
-        pairs = [part.rpartition("=") for part in text.split(",")]
-        counts = {name.strip(): int(count) for name, _, count in pairs}
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"expected a whole number, or MODEL=N,MODEL=N, not {text!r}"
-        ) from None
-    if len(counts) < len(pairs):
-        raise argparse.ArgumentTypeError(f"a model is counted twice in {text!r}")
-    return counts
 
 
 def _comparison(study: Study, participants: int, outcomes: Mapping[str, Outcome]) -> str:

@@ -11,7 +11,7 @@ from dpfilter_sdk import Study
 
 from ..simulation import Simulation, simulate
 from ..simulation.checks import whole
-from .output import note, print_json, progress_bar
+from .output import note, participant_counts, print_json, progress_bar
 from .scoring import add_scoring_options, check_outputs, score_table, scores_as_json
 
 MAX_WORKERS = 61  # the most that a process pool takes on every system
@@ -23,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--participants",
         metavar="N",
-        type=_participants,
+        type=participant_counts,
         required=True,
         help="the fleet's size, shared evenly among the models; or MODEL=N,MODEL=N",
     )
@@ -85,19 +85,6 @@ def _as_text(result: Simulation) -> str:
     if not math.isnan(error):
         lines.append(f"The RMSE's standard error over the runs is {error:.2g}.")
     return "\n".join(lines)
-
-
-def _participants(text: str) -> int | dict[str, int]:
-    try:
-        if "=" not in text:
-            return int(text)
-        pairs = [item.rsplit("=", 1) for item in text.split(",")]
-        counts = {name.strip(): int(size) for name, size in pairs}
-        if len(counts) == len(pairs):
-            return counts
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"expected a whole number, or MODEL=N once for each model, not {text!r}")
 
 
 def _change(text: str) -> tuple[int, str, float]:

@@ -3,7 +3,6 @@
 import argparse
 import asyncio
 from contextlib import aclosing
-from functools import partial
 from pathlib import Path
 
 from dpfilter_sdk import Study
@@ -34,7 +33,7 @@ async def _watch(folder: Folder, first: int | None, left: int | None, as_json: b
             note("waiting for the first estimate")
         step = first if first is not None else feed.latest[0] if feed.latest else 0
 
-        async def follow(study: Study) -> None:
+        async def follow() -> None:
             nonlocal step, left
             async with aclosing(feed.read(step, follow=True)) as estimates:
                 while left != 0:
@@ -47,7 +46,7 @@ async def _watch(folder: Folder, first: int | None, left: int | None, as_json: b
 
         refreshing = asyncio.create_task(feed.run())
         try:
-            await persist(partial(follow, study))
+            await persist(follow)
         finally:
             refreshing.cancel()
 

@@ -173,8 +173,12 @@ def _settling(system: _Means, K: Floats) -> int | None:
     A, L = system.A, system.L
     F = np.eye(len(A)) - K @ system.C
     jumps = jump_shapes(A[system.movable][:, system.movable], L[:, system.movable])[0]
-    errors = (F[:, system.movable] @ jumps.T).T[:, :, None]  # (outputs, states, steps)
-    F = F @ A
+    return settling_steps(F @ A, L, (F[:, system.movable] @ jumps.T).T)
+
+
+def settling_steps(F: Floats, L: Floats, starts: Floats) -> int | None:
+    """The steps until L e stays within `SETTLED`, under e' = F e from each row of `starts`; None: never."""
+    errors = starts[:, :, None]  # (outputs, states, steps)
     while errors.shape[2] < 256:
         errors, F = np.concatenate([errors, F @ errors], axis=2), F @ F
     sizes = []

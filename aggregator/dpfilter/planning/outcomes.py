@@ -9,10 +9,9 @@ from scipy.linalg import block_diag
 
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.events_spec import MECHANISMS as DEVICE_SIDE
-from dpfilter_sdk.toml_file import Floats
 
 from ..estimation.dynamics import jump_shapes
-from ..estimation.steady import LONGEST_SETTLING, SETTLED, fleet_errors
+from ..estimation.steady import fleet_errors, settling_steps
 from ..systems.curator import curator_design
 from ..systems.design import Estimator
 from ..systems.plant import Fleet
@@ -90,15 +89,4 @@ def _settling(fleet: Fleet, estimator: Estimator) -> int | None:
     """The count that `fleet_errors` gives for the Kalman filters, with the same sudden changes."""
     sources, (A, _, C, _) = fleet.sources, estimator.errors(fleet.plant)
     jumps = jump_shapes(block_diag(*(s.A for s in sources)), np.hstack([s.count * s.L for s in sources]))[0]
-    states: Floats = (jumps @ fleet.J.T @ estimator.start().T)[:, :, None]  # (names, states, steps)
-    for _ in range(8):
-        states, A = np.concatenate([states, A @ states], axis=2), A @ A
-    block, settled = states.shape[2], 0
-    for first in range(0, LONGEST_SETTLING, block):
-        errors = np.abs(np.einsum("os,ost->ot", C, states)).max(axis=0)
-        if (errors > SETTLED).any():
-            settled = first + int(np.flatnonzero(errors > SETTLED)[-1]) + 1
-        if errors.max() < 1e-6:
-            break
-        states = A @ states
-    return settled if settled <= LONGEST_SETTLING // 2 else None
+    return settling_steps(A, C, jumps @ fleet.J.T @ estimator.start().T)

@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 import tomli_w
@@ -14,18 +15,11 @@ from .checks import Progress
 from .mechanisms import Mechanism
 
 
-class Delivery(Protocol):
-    @property
-    def estimates(self) -> Sequence[Estimate]:
-        """One for each step."""
-
-    @property
-    def noisy(self) -> Floats:
-        """The reports as stored, laid out like the readings."""
-
-    @property
-    def reports(self) -> int:
-        """How many were stored."""
+@dataclass(frozen=True, eq=False)
+class Delivery:
+    estimates: Sequence[Estimate]  # one for each step
+    noisy: Floats  # the reports as stored, laid out like the readings
+    reports: int  # how many were stored
 
 
 class RunLive(Protocol):
