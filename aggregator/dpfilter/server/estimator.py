@@ -177,5 +177,5 @@ class Estimator:
         async with self._between_entries:  # recovery must never need the entries that go
             await self._save(ledger)
         await upkeep.erase(self._log, ledger.study, ids, self._checkpoint)
-        await self._roster.record("erased", ids=ids)
+        await self._roster.record("erased", ids=ids, remains=[])
         event("erased", participants=ids)

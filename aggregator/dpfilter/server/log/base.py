@@ -57,6 +57,11 @@ class Log(ABC):
     def __init__(self) -> None:
         self._appended: defaultdict[Kind, asyncio.Event] = defaultdict(asyncio.Event)
 
+    @property
+    def trouble(self) -> str | None:
+        """Why the log cannot be used right now, if it cannot."""
+        return None
+
     async def append(self, kind: Kind, data: bytes, after: int | None = None) -> int:
         """Return the entry's position once it is durable.
 
