@@ -10,24 +10,23 @@ from ..simulation import Replay, replay
 from ..simulation.live import RunLive
 from .output import note, print_json, progress_bar
 from .scoring import add_scoring_options, check_outputs, score_table, scores_as_json
-from .table_options import add_table_options, columns_from
+from .table_options import add_table_arguments, columns_from
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "The scores and the plot are made from the true readings: they are not private."
     add = parser.add_argument
     add("study", metavar="STUDY", type=Path, help="the study file")
-    add("data", metavar="DATA", type=Path, help="a wide or long table of true readings")
     add("--live", action="store_true", help="go through real participants and a real daemon, on loopback")
     add("--model", metavar="NAME", help="the model of the table's participants, if the study has several")
     add("--out", metavar="CSV", type=Path, help="write the estimates, a row for every step")
     add_scoring_options(parser, skip=0)
-    add_table_options(parser)
+    add_table_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     study = Study.load(args.study)
-    check_outputs([args.study, args.data], plot=args.plot, out=args.out)
+    check_outputs([args.study, *args.data], plot=args.plot, out=args.out)
     with progress_bar("replay") as progress:
         result = replay(
             study,

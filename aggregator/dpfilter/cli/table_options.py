@@ -2,9 +2,22 @@
 
 import argparse
 from dataclasses import fields
+from pathlib import Path
 
 from ..tables import Columns
 from ..tables.columns import CHOICES
+
+
+def add_table_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add `data`, a list of one or more paths, and the options that `columns_from` collects."""
+    parser.add_argument(
+        "data",
+        metavar="DATA",
+        type=Path,
+        nargs="+",
+        help="a wide or long table of true readings; several files, a folder or a zip are joined",
+    )
+    add_table_options(parser)
 
 
 def add_table_options(parser: argparse.ArgumentParser) -> None:

@@ -23,7 +23,7 @@ from .text import load_text
 from .times import Times, read_times, within
 from .words import is_missing, listed, names_time, natural_order, plural
 
-TableData = FilePath | pd.DataFrame | NDArray[Any]
+TableData = FilePath | Sequence[FilePath] | pd.DataFrame | NDArray[Any]
 
 _DETECT = Columns()
 
@@ -57,6 +57,8 @@ def read_readings(
     if period is not None and not (isinstance(period, int | float | np.number) and 1e-3 <= period <= 1e9):
         raise InputError(f"period must be a number of seconds from 0.001 to 1e9, not {period!r}")
     notes: list[str] = []
+    if isinstance(data, list | tuple) and len(data) == 1 and isinstance(data[0], str | os.PathLike):
+        data = data[0]
     if isinstance(data, np.ndarray | list | tuple):
         return _from_array(data, period, names, columns, counts)
     if isinstance(data, pd.DataFrame):
