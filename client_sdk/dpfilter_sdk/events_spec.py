@@ -21,6 +21,9 @@ MAX_LAGS = 512
 TAPS_RANGE = (128, 16_384)
 _NEGLIGIBLE = 1e-12
 
+# A part of the fingerprint: its values by study-file key. The key is empty if others decide the value.
+Part = dict[str, str | Iterable[float]]
+
 
 @dataclass(frozen=True)
 class Events:
@@ -71,10 +74,21 @@ class Events:
             return "mmse needs the public moments of the counts, in events.mean and events.autocorrelation"
         return None
 
-    def fingerprint_parts(self) -> list[str | Iterable[float]]:
+    def fingerprint_parts(self) -> list[Part]:
         """The parts that the device uses."""
-        numbers = [self.rho, self.max_count, self.horizon or 0, self.taps]
-        return ["zfe" if self.shaped else self.mechanism, numbers, self.b, self.a]
+        average = self.a == (len(self.b),) and set(self.b) == {1.0}
+        b, a = ("events.moving_average", "") if average else ("events.filter.b", "events.filter.a")
+        return [
+            {"events.mechanism": "zfe" if self.shaped else self.mechanism},
+            {
+                "events.rho": [self.rho],
+                "events.detector": [self.max_count],
+                "events.running_count": [self.horizon or 0],
+                "": [self.taps],
+            },
+            {b: self.b},
+            {a: self.a},
+        ]
 
 
 def parse_events(table: Table) -> Events:

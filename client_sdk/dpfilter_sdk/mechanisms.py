@@ -8,7 +8,7 @@ from . import masking, noise
 from .errors import InputError, StateError
 from .prefilter import EventNoise
 from .report import LARGEST, MISSING, Mechanism, Report
-from .study import Study
+from .study import Study, as_double
 
 
 def mechanism_for(study: Study, model: str, rho: float | None = None, mask_key: bytes = b"") -> Mechanism:
@@ -57,7 +57,7 @@ class Masked:
 
     def __init__(self, study: Study, model: str, key: bytes, rho: float | None = None) -> None:
         assert study.helper
-        if rho is not None and rho != study.models[model].rho:
+        if rho is not None and as_double(rho) != study.models[model].rho:
             raise InputError(
                 "in a masked study the servers add the noise, so a participant cannot choose rho"
             )

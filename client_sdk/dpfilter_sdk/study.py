@@ -6,12 +6,13 @@ import os
 import struct
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 
 import numpy as np
 
 from .calibration import noise_multiplier
 from .errors import InputError, StudyError
-from .events_spec import Events
+from .events_spec import Events, Part
 from .toml_file import FilePath, Floats, read_text
 
 EVENT_MODEL = "events"  # what the sources of an event study enrol as
@@ -140,25 +141,57 @@ class Study:
 
     def fingerprint(self, model: str | None = None) -> bytes:
         """A hash of the parts that a device of this model uses, as docs/protocol.md lays it out."""
-        name = self.model_name(model)
-        parts: list[str | Iterable[float]] = ["dpfilter study 1", self.name, name, self.calibration]
-        parts += [self.trust, [self.period, self.epsilon, self.delta]]
-        if self.events:
-            parts += self.events.fingerprint_parts()
-        else:
-            chosen = self.models[name]
-            parts += [[len(chosen.readings), chosen.rho], chosen.CS.flat]
-            parts.append([] if chosen.bounds is None else chosen.bounds.flat)
-        if self.helper:
-            parts += [self.helper.public_key.hex(), [self.helper.horizon, self.helper.max_participants]]
         digest = hashlib.sha256()
-        for part in parts:
-            # Adding 0.0 turns -0.0 into 0.0.
-            raw = (
-                part.encode() if isinstance(part, str) else b"".join(struct.pack(">d", x + 0.0) for x in part)
-            )
+        for part in _device_parts(self, self.model_name(model)):
+            raw = b"".join(map(_encode, part.values()))
             digest.update(struct.pack(">I", len(raw)) + raw)
         return digest.digest()
+
+
+def device_differences(old: Study, new: Study, model: str) -> list[str]:
+    """The study-file keys that give a device of this model different fingerprints in two studies."""
+    if model not in old.model_names or model not in new.model_names or bool(old.events) != bool(new.events):
+        return ["events" if old.events or new.events else f"models.{model}"]
+    before, after = (
+        {key: _encode(value) for part in _device_parts(study, model) for key, value in part.items()}
+        for study in (old, new)
+    )
+    keys = [key for key in before | after if key and before.get(key) != after.get(key)]
+    if old.models and old.models[model].protect != new.models[model].protect:
+        keys = [f"models.{model}.protect" if key == f"models.{model}.C" else key for key in keys]
+    return keys
+
+
+def _device_parts(study: Study, model: str) -> list[Part]:
+    """What a device uses, in the fingerprint's order."""
+    parts: list[Part] = [
+        {"format": "dpfilter study 1"},
+        {"name": study.name},
+        {"models": model},
+        {"privacy.calibration": study.calibration},
+        {"privacy.trust": study.trust},
+        {"period": [study.period], "privacy.epsilon": [study.epsilon], "privacy.delta": [study.delta]},
+    ]
+    if study.events:
+        parts += study.events.fingerprint_parts()
+    else:
+        chosen, table = study.models[model], f"models.{model}"
+        parts += [
+            {f"{table}.readings": [len(chosen.readings)], f"{table}.rho": [chosen.rho]},
+            {f"{table}.C": chosen.CS.flat},
+            {f"{table}.bounds": [] if chosen.bounds is None else chosen.bounds.flat},
+        ]
+    if helper := study.helper:
+        parts += [
+            {"helper.public_key": helper.public_key.hex()},
+            {"helper.horizon": [helper.horizon], "helper.max_participants": [helper.max_participants]},
+        ]
+    return parts
+
+
+def _encode(value: str | Iterable[float]) -> bytes:
+    # Adding 0.0 turns -0.0 into 0.0.
+    return value.encode() if isinstance(value, str) else b"".join(struct.pack(">d", x + 0.0) for x in value)
 
 
 def as_study(study: Study | FilePath) -> Study:
@@ -172,6 +205,14 @@ def own_rho(rho: float | None, least: float) -> float:
     """A participant's own rho, which may be larger than the study's and never smaller."""
     if rho is None:
         return least
-    if not isinstance(rho, int | float | np.number) or not least <= rho <= least * 1e9:
+    if not least <= as_double(rho) <= least * 1e9:
         raise InputError(f"rho must lie between the study's, {least:g}, and 1e9 times that, not {rho!r}")
     return float(rho)
+
+
+def as_double(number: object) -> float:
+    """A real number as a double, or NaN. NumPy would compare a narrower float in its own precision."""
+    try:
+        return float(number) if isinstance(number, Real) else math.nan
+    except OverflowError:
+        return math.nan
