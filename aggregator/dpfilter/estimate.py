@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
+from dpfilter_sdk import Study
 from dpfilter_sdk.toml_file import Floats
 
 Z95 = 1.959963984540054  # the 95% band is value +- Z95 x std
@@ -21,8 +22,8 @@ class Estimate:
     participants: int  # present at this step, whether or not they reported
     reports: int = 0  # used at this step
     misfit: float = math.nan  # recent squared innovations over what the model expects: 1 is a fit
-    trusted: bool = True  # False when the model does not fit, and the band should not be believed
-    complete: bool = True  # False when an event source's steps are missing
+    trusted: bool = True  # False when the band should not be believed; `doubt` says why
+    complete: bool = True  # False when an event source's steps are missing, or a restore lost reports
 
     @property
     def std(self) -> Floats:
@@ -32,6 +33,17 @@ class Estimate:
     @classmethod
     def of_nobody(cls, outputs: int) -> "Estimate":
         return cls(np.full(outputs, np.nan), np.full((outputs, outputs), np.nan), 0)
+
+
+def doubt(study: Study, estimate: Estimate) -> str | None:
+    """Why an estimate is not trusted, or None if it is. A daemon that lacks reports gives no misfit."""
+    if estimate.trusted:
+        return None
+    if math.isnan(estimate.misfit) and not estimate.complete:
+        return "reports were lost or given up when the aggregator was restored or upgraded"
+    if math.isnan(estimate.misfit) and study.helper:
+        return "a masked sum was discarded, since a device or the helper is faulty"
+    return "the model does not fit the reports"
 
 
 def csv_text(text: str) -> str:

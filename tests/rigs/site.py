@@ -73,6 +73,10 @@ def command(*args, status=0):
     return out.getvalue()
 
 
+def admin(site, action, *args, status=0):
+    return command("admin", action, site.folder.path, *args, status=status)
+
+
 def export(folder, *flags):
     with redirect_stderr(io.StringIO()):  # its warnings about the model
         return list(csv.DictReader(io.StringIO(command("export", folder.path, *flags))))

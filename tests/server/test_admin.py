@@ -9,11 +9,7 @@ import pytest
 
 from dpfilter.server.folder import Folder
 from dpfilter_sdk.invite import Invite
-from rigs.site import START, Client, Site, command, level, refused
-
-
-def admin(site, action, *args, status=0):
-    return command("admin", action, site.folder.path, *args, status=status)
+from rigs.site import START, Client, Site, admin, level, refused
 
 
 def test_rotating_the_invite_keeps_the_fleet(either_site):

@@ -11,59 +11,19 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 
-from dpfilter.server import records
 from dpfilter.server.embedded import embedded
 from dpfilter.server.helper import client
 from dpfilter.server.helper.daemon import HelperFolder, running
-from dpfilter.server.helper.vault import Vault, handle_of, server_noise
-from dpfilter.server.log import Kind
+from dpfilter.server.helper.vault import Vault, server_noise
 from dpfilter.server.rpc import free_address
 from dpfilter_sdk import InputError, Participant, StateError, StudyError, masking
-from dpfilter_sdk._proto import helper_pb2 as pb
 from dpfilter_sdk._proto.aggregator_pb2 import LeaveRequest
-from dpfilter_sdk.channel import bearer, method, open_channel
 from dpfilter_sdk.mechanisms import Masked
+from rigs.masked import SIGMA, Helper, recorded_sums
 from rigs.processes import eventually
 from rigs.site import LEVEL, START, Site, command, level, refused, with_helper
 
-SIGMA = 3.730632 * 0.25
 OTHER_MODEL = ("P0 = [[4]]", "P0 = [[4]]\n" + LEVEL[LEVEL.index("[models") :].replace("tank", "well"))
-
-
-class Helper:
-    """A real helper, called as an aggregator may choose to."""
-
-    def __init__(self, root, study):
-        self.folder = HelperFolder(root / "helper")
-        self.table = self.folder.create("127.0.0.1:0")
-        self.study, self.token = with_helper(study, self.table), self.folder.token_file.read_text().strip()
-
-    def __enter__(self):
-        self._stack = ExitStack()
-        self._stack.enter_context(embedded()).start(running(self.folder, self.study))
-        self.channel = self._stack.enter_context(open_channel(self.table["address"], self.table["ca"]))
-        return self
-
-    def __exit__(self, *_):
-        self._stack.close()
-
-    def seal(self, key, study=None, model="tank"):
-        return masking.seal(key, self.study.helper.public_key, (study or self.study).fingerprint(model))
-
-    def unmask(self, step, sealed, model="tank", study=None, token=None):
-        about = {"model": model, "fingerprint": (study or self.study).fingerprint(model)}
-        secret, handles = bearer(token or self.token), b"".join(map(handle_of, sealed))
-        method(self.channel, "Helper.Register")(pb.RegisterRequest(sealed_keys=sealed, **about), 30, secret)
-        return method(self.channel, "Helper.Unmask")(
-            pb.UnmaskRequest(step=step, handles=handles, **about), 30, secret
-        )
-
-    def learn(self, step, keys, answer, reading=0.0):
-        """What the aggregator gets from the answer, if each of these keys' devices sent the reading."""
-        devices = [Masked(self.study, "tank", key) for key in keys]
-        total = sum(device.release(step, [reading], b"", 0)[0][0].values[0] for device in devices)
-        word = (total - answer.masks[0] + 2**63) % 2**64 - 2**63
-        return math.ldexp(word, masking.fixed_point(self.study, "tank").exponent)
 
 
 @pytest.fixture
@@ -101,7 +61,7 @@ def test_a_helper_that_fails_halfway_cannot_make_the_aggregator_draw_again(helpe
         return unmask(vault, study, model, *rest)
 
     monkeypatch.setattr(Vault, "unmask", failing)
-    monkeypatch.setattr(client, "server_noise", lambda _, model: draws.append(model) or [0])
+    monkeypatch.setattr(client, "own_noise", lambda _, model, *rest: draws.append(model) or [0])
     with Site(tmp_path, helper.study, helper_token=helper.token) as site:
         for model in ("tank", "well"):
             with site.participant(model, model=model) as me:
@@ -203,13 +163,6 @@ def test_the_device_enforces_the_horizon_and_has_no_own_rho(tmp_path):
         with pytest.raises(StateError, match="horizon") if step == 2 else ExitStack():
             me.report([1.0], at=step)
         me.close(0)
-
-
-def recorded_sums(site):
-    async def read():
-        return dict([records.decode_sums(e.data) async for e in site.view.feed._log.scan_large(Kind.SUMS)])
-
-    return site.servers.call(read())
 
 
 def test_both_servers_add_their_noise(tmp_path):

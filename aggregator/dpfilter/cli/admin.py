@@ -7,7 +7,7 @@ from pathlib import Path
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import admin_pb2 as pb
 
-from ..server import operations
+from ..server import operations, restore
 from ..server.files import write_private
 from ..server.folder import Folder
 from .init import add_certificate_options, has_own_certificate
@@ -21,6 +21,7 @@ _ACTIONS = {
     "erase": "revoke a participant, and remove its reports from the log",
     "retune": "switch to a study whose model differs only where devices do not look",
     "backup": "copy the folder and its log, while the daemon runs",
+    "restored": "say that a stopped daemon's folder was put back to an earlier state",
     "migrate": "move a stopped daemon's SQLite log to NATS JetStream",
     "ingest-folder": "make a folder with only what an ingest machine needs",
 }
@@ -31,6 +32,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     each = {name: actions.add_parser(name, help=text, description=text) for name, text in _ACTIONS.items()}
     for action in each.values():
         action.add_argument("folder", metavar="DIR", type=Path, help="the aggregator's folder")
+    shipped = "take over the token of this invite, which apps already have"
+    each["rotate-invite"].add_argument("--invite", metavar="FILE", type=Path, help=shipped)
     add_certificate_options(each["rotate-certificate"])
     for name in ("revoke", "erase"):
         each[name].add_argument("participant", type=natural, help="its pseudonym")
@@ -44,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
     folder = Folder(args.folder)
     match args.action:
         case "rotate-invite":
-            operations.rotate_invite(folder)
+            operations.rotate_invite(folder, args.invite)
             note(f"Only the new {folder.invite_file} enrols from now on.")
         case "rotate-token":
             operations.rotate_token(folder)
@@ -66,6 +69,9 @@ def run(args: argparse.Namespace) -> None:
         case "backup":
             asyncio.run(operations.back_up(folder, args.target))
             note(f"{args.target} is a whole copy: `dpfilter serve` runs from it.")
+        case "restored":
+            operations.declare_restored(folder)
+            note(f"The daemon will start as a restored copy. {restore.UNKNOWN}")
         case "migrate":
             count = asyncio.run(operations.migrate(folder, args.url))
             note(f"Moved {count:,} entries. The old log is kept as {folder.log_file}.moved.")

@@ -12,6 +12,7 @@ from dpfilter_sdk import InputError, Study
 from dpfilter_sdk._proto import admin_pb2, aggregator_pb2
 from dpfilter_sdk.toml_file import read_text
 
+from . import restore
 from .closer import Closer
 from .estimator import Estimator
 from .feed import Feed
@@ -49,10 +50,13 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
     if options.role != "all" and not (options.log or folder.log_url):
         raise InputError(f"--role {options.role} needs a log that processes can share: --log nats://...")
     async with AsyncExitStack() as stack:
+        restore.notice_old_backup(folder)
         log = await folder.open_log(options.log)
         stack.push_async_callback(log.aclose)
         roster = Roster(log, study, settings.invite_sha256)
         await _prepare(roster.start, log.shared)
+        if not log.shared:
+            await restore.claim(folder, roster, options.clock())
         feed = Feed(log, len(study.names))
         await _prepare(feed.refresh, log.shared)
         jobs: list[Callable[[], Coroutine[Any, Any, object]]] = [feed.run]

@@ -50,7 +50,7 @@ class Spool:
                 record = json.loads(entry.data)
                 if record["type"] == "leave":
                     leavers[record["id"]] = closed
-                elif record["type"] in ("study", "revoke", "erase"):
+                elif record["type"] in ("study", "revoke", "erase", "restored"):
                     self.controls.append((closed, entry.data))
                     erased += [record["id"]] if record["type"] == "erase" else []
         if erased:  # an erasure may still be under way

@@ -32,6 +32,7 @@ class Folder:
         self.invite_file, self.token_file = path / "invite.toml", path / "operator.token"
         self.helper_token_file = path / "helper.token"
         self.log_file, self.url_file = path / "log.db", path / "log.url"
+        self.origin_file = path / "origin.toml"
 
     @classmethod
     def create(

@@ -9,6 +9,7 @@ Recovery, a standby and `export --recompute` all feed entries to a `Ledger`:
 
 import io
 import json
+import math
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -38,6 +39,11 @@ def _filter_kind(study: Study) -> "type[EventFilter] | type[SumFilter] | type[Fl
     return SumFilter if study.helper else FleetFilter
 
 
+def _distrusted(estimate: Estimate, *, complete: bool) -> Estimate:
+    """Reports are missing, so the misfit is unknown. That is how `doubt` tells this from a bad model."""
+    return replace(estimate, trusted=False, misfit=math.nan, complete=complete)
+
+
 class Ledger:
     def __init__(self, study: Study) -> None:
         self.study = study
@@ -54,6 +60,7 @@ class Ledger:
         self._steps = self._closing["step"]
         self._leaving: set[int] = set()
         self._barred: set[int] = set()
+        self._lost = range(0)  # the steps between the making of this copy of the log and its restoring
 
     @property
     def size(self) -> int:
@@ -96,6 +103,8 @@ class Ledger:
         elif record["type"] in ("revoke", "erase"):
             self._barred.add(record["id"])
             self._filter.leave(np.array([record["id"]]))
+        elif record["type"] == "restored":
+            self._lost = range(record["first"], record["last"] + 1)
 
     def _waiting(self) -> Rows:
         rows = np.frombuffer(b"".join(self._arrived), self._dtype)
@@ -128,6 +137,14 @@ class Ledger:
 
     def advance(self, sums: Sums | None = None, until: int = LAST_STEP) -> Published:
         """Estimate the next step, or pass over the next ones at which nobody is present, up to `until`."""
+        first = self.done + 1
+        edges = [edge - 1 for edge in (self._lost.start, self._lost.stop) if edge > first]
+        published = self._estimate(sums, min([until, *edges]))
+        if first in self._lost or records.is_given_up(sums or {}):
+            return published._replace(estimate=_distrusted(published.estimate, complete=False))
+        return published
+
+    def _estimate(self, sums: Sums | None, until: int) -> Published:
         assert self.closed is not None
         first, rows, chosen = self.done + 1, self.due(), self._filter
         self._let_leave()
@@ -142,7 +159,7 @@ class Ledger:
         elif isinstance(chosen, SumFilter):
             estimate = chosen.step(sums or {})
             if len(np.unique(rows["model"])) > len(sums or {}):  # a model's sum was discarded
-                estimate = replace(estimate, trusted=False)
+                estimate = _distrusted(estimate, complete=True)
         else:
             index = np.array([self.study.model_names.index(name) for name in records.model_order(self.study)])
             ids, sigmas = rows["id"].copy(), rows["sigma"].copy()
@@ -165,6 +182,7 @@ class Ledger:
         assert not self.behind
         facts = {"format": FORMAT, "study": self.study.text, "closed": self.closed, "newest": self.newest}
         facts |= {"leaving": sorted(self._leaving), "barred": sorted(self._barred)}
+        facts |= {"lost": [self._lost.start, self._lost.stop]}
         arrays = {f"filter.{name}": array for name, array in self._filter.state().items()}
         arrays |= {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8), "waiting": self._waiting()}
         np.savez(buffer := io.BytesIO(), **arrays)  # type: ignore[arg-type]
@@ -185,4 +203,5 @@ class Ledger:
         ledger.position, ledger.closed, ledger.newest = position, facts["closed"], facts["newest"]
         ledger.done = -1 if ledger.closed is None else ledger.closed
         ledger._leaving, ledger._barred = set(facts["leaving"]), set(facts["barred"])
+        ledger._lost = range(*facts.get("lost", (0, 0)))
         return ledger

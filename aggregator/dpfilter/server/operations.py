@@ -1,5 +1,6 @@
 """What an operator does to an aggregator from outside its process."""
 
+import os
 from contextlib import aclosing, suppress
 from pathlib import Path
 
@@ -9,9 +10,11 @@ from google.protobuf.message import Message
 from dpfilter_sdk import InputError, StateError
 from dpfilter_sdk._proto import admin_pb2 as pb
 from dpfilter_sdk.channel import bearer, describe, method
-from dpfilter_sdk.invite import split_address
+from dpfilter_sdk.invite import Invite, split_address
+from dpfilter_sdk.storage import lock_folder
 from dpfilter_sdk.toml_file import read_text
 
+from . import restore
 from .files import new_folder, write_private
 from .folder import Folder
 from .log.sqlite import SqliteLog
@@ -36,8 +39,9 @@ def ask(folder: Folder, name: str, request: Message, timeout: float = 30) -> Non
     raise StateError(f"the daemon must be running for this, and did not answer ({failures[0]})")
 
 
-def rotate_invite(folder: Folder) -> None:
-    token = new_token()
+def rotate_invite(folder: Folder, shipped: Path | None = None) -> None:
+    """Make a new token, or take over that of an invite which apps already have."""
+    token = Invite.load(shipped).token if shipped else new_token()
     ask(folder, "RotateInvite", pb.RotateInviteRequest(token=token))
     folder.write_invite(token)
 
@@ -64,9 +68,10 @@ async def back_up(folder: Folder, target: Path) -> None:
     if target.resolve().is_relative_to(folder.path.resolve()):
         raise InputError(f"{target} lies inside {folder.path}; choose a folder outside it")
     async with folder.reading() as (log, _):
-        skipped = (folder.log_file.name, folder.url_file.name, "lock", ".")
+        skipped = (folder.log_file.name, folder.url_file.name, folder.origin_file.name, "lock", ".")
         files = [path for path in folder.path.glob("*") if not path.name.startswith(skipped)]
         with new_folder(target):
+            restore.mark_as_copy(Folder(target))
             if isinstance(log, SqliteLog):
                 await log.copy_to(Folder(target).log_file)
             else:
@@ -75,9 +80,22 @@ async def back_up(folder: Folder, target: Path) -> None:
             _copy(folder, [*files, *folder.path.glob("tls/*")], target)
 
 
-async def migrate(folder: Folder, url: str) -> int:
+def declare_restored(folder: Folder) -> None:
+    _require_sqlite(folder)
+    os.close(lock_folder(folder.path))  # a daemon reads the mark only as it starts
+    restore.mark_as_copy(folder)
+
+
+def _require_sqlite(folder: Folder) -> None:
     if folder.log_url or not folder.log_file.exists():
-        raise InputError(f"{folder.path} has no SQLite log to move")
+        raise InputError(f"{folder.path} has no SQLite log")
+
+
+async def migrate(folder: Folder, url: str) -> int:
+    _require_sqlite(folder)
+    restore.notice_old_backup(folder)
+    if restore.is_copy(folder):
+        raise InputError(f"{folder.path} is a copy; serve it once, so that its log records that")
     # The writable log holds the folder's lock, so no daemon runs meanwhile.
     async with aclosing(SqliteLog(folder.log_file)) as source, aclosing(await folder.connect(url)) as target:
         count = await copy_log(source, target)

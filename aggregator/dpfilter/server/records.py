@@ -1,10 +1,11 @@
 """The bytes of each kind of log entry (format 1). Arrays are packed rows, little-endian.
 
-CONTROL    JSON with a "type": study, enrol, leave, revoke, erase, erased or invite
+CONTROL    JSON with a "type": study, enrol, leave, revoke, erase, erased, invite, restored or upgraded
 REPORTS    rows of `report_dtype`
 CLOSE      the last step that is closed, as an int64
 ESTIMATES  rows of `estimate_dtype`
-SUMS       JSON, in parts: the step and, for each model, who reported and their noisy sum
+SUMS       JSON, in parts: the step and, for each model, who reported and their noisy sum;
+           sums over nobody if the step was given up
 ARCHIVE    the last closed step when they arrived, as an int64, then rows of `report_dtype`
 """
 
@@ -89,6 +90,15 @@ def decode_step(data: bytes) -> int:
 
 def control(kind: str, **fields: Any) -> bytes:
     return json.dumps({"type": kind, **fields}, separators=(",", ":"), ensure_ascii=False).encode()
+
+
+def given_up(study: Study) -> Sums:
+    """What is recorded for a step that will never be unmasked."""
+    return {name: (np.empty(0, np.int64), np.zeros(len(study.readings(name)))) for name in study.model_names}
+
+
+def is_given_up(sums: Sums) -> bool:
+    return any(not len(ids) for ids, _ in sums.values())
 
 
 def encode_sums(step: int, sums: Sums) -> bytes:

@@ -5,10 +5,13 @@ import json
 from dataclasses import dataclass
 
 from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.study import device_differences
 
 from . import records
 from .log import Conflict, Kind, Log
 from .monitor import event
+
+REVOKED = "was revoked by the operator"
 
 
 @dataclass(slots=True)
@@ -30,16 +33,19 @@ def pseudonym(credential_digest: str) -> int:
 
 def check_compatible(old: Study, new: Study) -> None:
     """Refuse a study under which enrolled devices or stored estimates would mean something else."""
-    if set(old.model_names) != set(new.model_names) or (old.names, old.statistic) != (
-        new.names,
-        new.statistic,
-    ):
-        raise InputError("a running study keeps its models' names, and its estimate's names and statistic")
+    kept = {
+        "models": (sorted(old.model_names), sorted(new.model_names)),
+        "estimate.names": (list(old.names), list(new.names)),
+        "estimate.statistic": (old.statistic, new.statistic),
+    }
+    for key, (before, after) in kept.items():
+        if before != after:
+            raise InputError(f"a running study keeps its {key}: {before!r}, not {after!r}")
     for model in old.model_names:
-        if old.fingerprint(model) != new.fingerprint(model):
+        if keys := device_differences(old, new, model):
             raise InputError(
-                f"the study differs in a part that devices of model {model!r} use: "
-                "its name, period, privacy, rho, bounds, protected columns of C, events or helper key"
+                f"the study differs in what devices of model {model!r} use: {', '.join(keys)}; "
+                "`dpfilter fit --like STUDY` keeps all of that"
             )
 
 
@@ -49,7 +55,11 @@ class Roster:
         self.members: dict[int, Member] = {}
         self.active = 0
         self.erasing: set[int] = set()  # asked for, and not yet done
+        self.remains: list[str] = []  # what the last erasure could not remove
         self.closed = -1  # the last closed step that this process knows of
+        self.restored = False  # whether this log was ever restored from a copy, and so may lack enrolments
+        self.given_up = -1  # masked steps up to this one may have been published from another copy
+        self._barred_ahead: set[int] = set()  # revoked, though not enrolled in this log
         self._log, self._position = log, 0
         self._studies: set[str] = set()
         self._syncing = asyncio.Lock()
@@ -101,15 +111,22 @@ class Roster:
             case "invite":
                 self.invite_digest = record["digest"]
             case "enrol" if (who := pseudonym(record["digest"])) not in self.members:
+                barred = REVOKED if who in self._barred_ahead else ""
                 self.members[who] = Member(
-                    who, record["digest"], record["model"], bytes.fromhex(record["sealed"])
+                    who, record["digest"], record["model"], bytes.fromhex(record["sealed"]), barred
                 )
-                self.active += 1
+                self.active += not barred
             case "leave" | "revoke" | "erase" as kind:
-                member = self.members[record["id"]]
-                self.active -= not member.barred
-                member.barred = "has left the study" if kind == "leave" else "was revoked by the operator"
+                if member := self.members.get(record["id"]):
+                    self.active -= not member.barred
+                    member.barred = "has left the study" if kind == "leave" else REVOKED
+                else:
+                    self._barred_ahead.add(record["id"])
                 if kind == "erase":
-                    self.erasing.add(member.id)
+                    self.erasing.add(record["id"])
             case "erased":
                 self.erasing -= set(record["ids"])
+                self.remains = record.get("remains", [])
+            case "restored" | "upgraded" as kind:
+                self.restored |= kind == "restored"
+                self.given_up = record["last"]

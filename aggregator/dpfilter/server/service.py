@@ -153,7 +153,7 @@ class AdminService:
     async def Revoke(self, request: admin_pb2.RevokeRequest, context: Any) -> admin_pb2.Done:
         require(context, self._operator, "the operator's token")
         await self._roster.sync()
-        if request.participant not in self._roster.members:
+        if request.participant not in self._roster.members and not self._roster.restored:
             raise Refusal(Code.NOT_FOUND, f"no participant {request.participant} is enrolled")
         await self._roster.record("erase" if request.erase else "revoke", id=request.participant)
         event("revoked", participant=request.participant)

@@ -17,7 +17,8 @@ from ..monitor import event, persist
 from ..records import Ids, Rows, Sums
 from ..roster import Roster
 from .daemon import MAX_MESSAGE, MAX_REGISTER
-from .vault import handle_of, server_noise
+from .own_noise import own_noise
+from .vault import handle_of
 
 
 class HelperError(DpfilterError):
@@ -60,10 +61,13 @@ class Unmasker:
                     self._recorded.setdefault(found, sums)
 
     async def _ask(self, step: int, reports: Rows) -> Sums:
-        """Noise is drawn only once every answer is in. A helper that could make us draw it again, by
-        failing halfway, could average it away from the sums that we discard."""
-        answers = []
-        for index, model in enumerate(records.model_order(self._roster.study)):
+        """No sum is formed until every answer is in. A helper that failed halfway could otherwise try one
+        list after another, and learn from the sums that we discard."""
+        study, answers = self._roster.study, []
+        if step <= self._roster.given_up:
+            event("gave up a step that may have been published before", warning=True, step=step)
+            return records.given_up(study)
+        for index, model in enumerate(records.model_order(study)):
             if len(rows := reports[reports["model"] == index]):
                 answers.append((model, rows, await self._answer(step, model, rows["id"].tolist())))
         self.trouble, before = None, self.discarded
@@ -85,7 +89,8 @@ class Unmasker:
         rows = np.delete(rows, answer.excluded[:])
         words = rows["values"][:, : len(bounds)].astype(np.uint64).sum(axis=0, dtype=np.uint64)
         # Our noise goes in before the word is read as signed, or the helper could place the wrap.
-        words += np.array(server_noise(study, model), np.int64).view(np.uint64)
+        digests = [self._roster.members[who].digest for who in rows["id"].tolist()]
+        words += np.array(own_noise(study, model, step, digests), np.int64).view(np.uint64)
         noisy = (words - np.array(answer.masks[:], np.uint64)).view(np.int64).astype(float)
         point = masking.fixed_point(study, model)
         total, reach = np.ldexp(noisy, point.exponent), masking.NOISE_REACH * point.sigma

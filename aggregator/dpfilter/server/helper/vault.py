@@ -49,7 +49,7 @@ def handle_of(sealed_key: bytes) -> bytes:
 
 
 def server_noise(study: Study, model: str) -> list[int]:
-    """One server's full noise for one sum, in units of the grid."""
+    """The helper's full noise for one sum, in units of the grid."""
     point = masking.fixed_point(study, model)
     return [noise.gaussian(0, point.sigma, point.exponent) for _ in study.readings(model)]
 

@@ -1,0 +1,64 @@
+"""Noticing that a folder is a copy, whose original may have gone on, and recording that in its log.
+
+`origin.toml` holds the inode of the SQLite log that was last served from this folder. A copy's log is
+another file. What this cannot see is a log whose old bytes came back into the same inode, as with a
+disk's snapshot; `dpfilter admin restored` is for that. Copies of a folder whose log is on NATS share
+that log, so none of them is behind.
+"""
+
+import tomli_w
+
+from dpfilter_sdk.toml_file import Table, read_text
+
+from .files import write_private
+from .folder import Folder
+from .monitor import event
+from .roster import Roster
+
+FORMAT = 1
+UNKNOWN = (
+    "It cannot know of the reports, enrolments, revocations, erasures, retunings, invites and tokens "
+    'since it was made: follow "Restoring a backup" in docs/daemon.md.'
+)
+
+
+def mark_as_copy(folder: Folder) -> None:
+    _write_origin(folder, "")
+
+
+def notice_old_backup(folder: Folder) -> None:
+    """Release 1 wrote no origin, but its backups lack the lock file. Call this before taking the lock."""
+    if folder.log_file.exists() and not (folder.origin_file.exists() or (folder.path / "lock").exists()):
+        mark_as_copy(folder)
+
+
+def is_copy(folder: Folder) -> bool:
+    if not folder.origin_file.exists():
+        return False
+    table = Table.parse(read_text(folder.origin_file), str(folder.origin_file))
+    table.version(FORMAT)
+    return table.line("log_inode") != _inode(folder)
+
+
+async def claim(folder: Folder, roster: Roster, now: float) -> None:
+    """Make the folder the original from now on, before its SQLite log takes a report or closes a step."""
+    await roster.refresh()
+    if is_copy(folder):
+        first, last = roster.closed + 1, max(roster.closed, roster.study.step_at(now) - 1)
+        await roster.record("restored", first=first, last=last)
+        event(f"{folder.path} is a restored copy. {UNKNOWN}", warning=True, first=first, last=last)
+    elif folder.origin_file.exists():
+        return
+    elif roster.study.helper and roster.closed >= 0:
+        # Release 1's folder, or a copy of it: the steps that wait may have been published with other noise.
+        await roster.record("upgraded", last=max(roster.closed, roster.given_up))
+    _write_origin(folder, _inode(folder))
+
+
+def _inode(folder: Folder) -> str:
+    return str(folder.log_file.stat().st_ino)  # as text, since it may not fit TOML's integers
+
+
+def _write_origin(folder: Folder, inode: str) -> None:
+    heading = "# How `dpfilter serve` tells this folder from a copy of it.\n"
+    write_private(folder.origin_file, heading + tomli_w.dumps({"format": FORMAT, "log_inode": inode}))
