@@ -9,6 +9,7 @@ from dpfilter import FleetFilter
 from dpfilter.systems import CuratorInputNoise, CuratorOutputNoise, Fir, curator_filter
 from dpfilter_sdk import Study
 from dpfilter_sdk.mechanisms import mechanism_for
+from support import example
 from systems.curated import COUNTS, MIXED, study_of, trajectory
 
 EPSILON, DELTA = 0.7, 1e-4
@@ -178,3 +179,56 @@ def test_noise_before_linear_filters(noise):
             assert 0.999 * DELTA <= delta_at(EPSILON, distance) <= DELTA
         else:
             assert 0.999 * EPSILON <= distance <= EPSILON
+
+
+CANCELLING = """
+    format = 1
+    name = "cancelling"
+    period = 1.0
+    privacy = { epsilon = 1.0, delta = 1e-5 }
+    estimate = { names = ["other"], statistic = "sum" }
+    [models.m]
+    states = ["hidden", "other"]
+    readings = ["both", "hidden"]
+    protect = ["hidden"]
+    rho = 1.0
+    A = [[0.5, 0], [0, 0.5]]
+    B = [[1, 0], [0, 1]]
+    C = [[1, 1], [1, 0]]
+    D = [[0, 0], [0, 0]]
+    L = [[0, 1]]
+    x0 = [0, 0]
+    P0 = [[1, 0], [0, 1]]
+    """
+
+
+@pytest.mark.parametrize("redesign", [False, True])
+@pytest.mark.parametrize("level", [1e4, 1e9])
+def test_a_filter_that_cancels_the_hidden_state_still_hides_its_rounding(level, redesign):
+    """The two sums lie either side of a power of two, so they round `other` differently."""
+    study, steps = Study.loads(CANCELLING), 100
+    edge, other = 2.0 ** np.ceil(np.log2(level)), np.random.default_rng(5).uniform(-0.01, 0.01, steps)
+
+    def run(hidden):
+        curator = curator_filter(study, 1, redesign=redesign, simulation=np.random.default_rng(0))
+        return np.ravel([curator.step([[hidden + x, hidden]]).value for x in other]) / curator.sigma
+
+    distance = np.linalg.norm(run(edge - 0.05) - run(edge + 0.05))
+    assert 0 < distance * study.multiplier <= 1
+
+
+def test_a_curator_hides_changes_of_the_protected_states_and_a_device_those_of_any_reading():
+    study = example(
+        "traffic",
+        ('readings = ["position"]', 'readings = ["position", "speed"]'),
+        ("B = [[0.5, 0], [1, 0]]", "B = [[0.5, 0, 0], [1, 0, 0]]"),
+        ("C = [[1, 0]]", "C = [[1, 0], [0, 1]]"),
+        ("D = [[0, 1]]", "D = [[0, 1, 0], [0, 0, 0.1]]"),
+    )
+    sigma, distances = curator_filter(study, 1).sigma, []
+    for direction in np.eye(2):
+        respond = curator_response(study, 1, False, np.zeros((40, 1, 2)), 0, direction[:, None])
+        distances.append(np.linalg.norm(respond(100 * worst_change(respond, 40, 1))) / sigma)
+    position, speed = (delta_at(study.epsilon, distance) for distance in distances)
+    assert position <= study.delta < 0.99 < speed
+    assert delta_at(study.epsilon, 100 / mechanism_for(study, "car").sigma) <= study.delta

@@ -4,6 +4,7 @@ Why the noise suffices. The filter is linear, time-invariant and exact, and star
 deviations from the public prior mean. So from the first step on, two adjacent fleets' estimates differ by
 the filter's response to one participant's change, which is at most norm_i x rho_i in l2. Who has a gap is
 taken to be public. A gap deletes a step of that change, and clipping shrinks it: neither adds energy.
+The readings' own rounding is part of the change, which is why `design` puts a floor under each norm.
 """
 
 import math

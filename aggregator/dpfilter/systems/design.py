@@ -11,11 +11,13 @@ from scipy.linalg import block_diag, solve_discrete_are
 from dpfilter_sdk import InputError
 from dpfilter_sdk.toml_file import Floats
 
+from .coordinates import norm2
 from .exact import Noise
 from .linear import System, spectral_radius
 from .norms import hinf_norm
 from .plant import Plant, square_root
 
+ROUNDING = 1e-3  # the share of a hidden change's size that is hidden in any direction
 _DRIFTS = 10.0 ** np.arange(-16, 1)
 
 
@@ -68,19 +70,32 @@ class Design:
 
 def verified(plant: Plant, estimator: Estimator, multiplier: float) -> Design:
     """Prove the estimator stable and bound its norms: sigma = multiplier x the largest norm_i rho_i."""
-    F, G, H, K = estimator.F, estimator.G, estimator.H, estimator.K
-    n, p = G.shape
-    # Delaying W u by one step leaves the norm alone, and spares rounding the products G W and K W.
-    A, C = np.block([[F, G], [np.zeros((p, n + p))]]), np.hstack([H, K])
-    norms = tuple(
-        hinf_norm(System(A, np.vstack([np.zeros((n, channel.W.shape[1])), channel.W]), C, 0))
-        for channel in plant.channels
-    )
+    norms = tuple(_floored_norm(estimator, channel.W) for channel in plant.channels)
     sensitivity = max(norm * channel.rho for norm, channel in zip(norms, plant.channels, strict=True))
     noise = Noise.for_sensitivity(sensitivity, multiplier)
     A, B, C, D = estimator.errors(plant)
     covariance = C @ stationary(A, B @ B.T) @ C.T + D @ D.T + noise.variance * np.eye(len(C))
     return Design(estimator, norms, noise, covariance)
+
+
+def _floored_norm(estimator: Estimator, W: Floats) -> float:
+    """The gain through W, or `ROUNDING` times the gain in any direction of the readings that W touches.
+
+    Readings are rounded, so a hidden change reaches them as W u + e, with e in any such direction. A
+    filter that cancels W u still passes e. With the floor, the estimate moves by at most
+    norm x (|u| + |e| / (ROUNDING |W|)).
+    """
+    norm, touched = _norm(estimator, W), np.eye(len(W))[:, W.any(axis=1)]
+    if touched.shape[1] == 1:  # a single reading has no other direction
+        return norm
+    return max(norm, ROUNDING * norm2(W) * _norm(estimator, touched))
+
+
+def _norm(e: Estimator, W: Floats) -> float:
+    n, p = e.G.shape
+    # Delaying W u by one step leaves the norm alone, and spares rounding the products G W and K W.
+    A, C = np.block([[e.F, e.G], [np.zeros((p, n + p))]]), np.hstack([e.H, e.K])
+    return hinf_norm(System(A, np.vstack([np.zeros((n, W.shape[1])), W]), C, 0))
 
 
 def stationary(A: Floats, Q: Floats) -> Floats:
