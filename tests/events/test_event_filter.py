@@ -28,6 +28,7 @@ from events.rig import (
     values,
     variances,
 )
+from support import example
 
 LINEAR = [(PAPER, "zfe"), (WEEK, "zfe"), (WEEK, "input"), (COUNT, "zfe"), (COUNT, "input")]
 EVERY = [*LINEAR, (PAPER, "mmse")]
@@ -288,3 +289,51 @@ def test_a_real_device_whose_clock_jumps_and_returns(kind):
             estimate = event_filter.close(step)
             assert estimate.complete
             assert abs(estimate.value[0] - truth(s, u)[step]) < 7 * estimate.std[0]
+
+
+def through_a_device(s, steps, first_close):
+    """The estimates when a device counts 1,000 at each of these steps, in this order."""
+    device, event_filter, memory, estimates = EventNoise(s), EventFilter(s), b"", []
+    for step in steps:
+        reports, memory = device.release(step, [1000], memory, 0)
+        for report in reports:
+            value = math.ldexp(report.values[0], device.exponent)
+            event_filter.receive([1], report.step, value, device.sigma, report.origin, report.filled)
+        if step >= first_close:
+            estimates.append(event_filter.close(step))
+            event_filter = EventFilter.restore(s, event_filter.state())
+    return estimates
+
+
+@pytest.mark.parametrize("mechanism", ["zfe", "input"])
+@pytest.mark.parametrize("period", [1, 86_400])
+@pytest.mark.parametrize("unset", [5, 946_684_800], ids=["1970", "2000"])
+@pytest.mark.parametrize(("position", "closed"), [(0, False), (0, True), (3, False)])
+def test_a_clock_that_was_not_yet_set_costs_a_running_count_nothing(
+    mechanism, period, unset, position, closed
+):
+    s = example("events", (PAPER, COUNT), ('"zfe"', f'"{mechanism}"'), ("period = 1.0", f"period = {period}"))
+    today = s.step_at(1.8e9)
+    steps = list(range(today, today + 8))
+    steps.insert(position, s.step_at(unset))
+    estimates = through_a_device(s, steps, 0 if closed else today)
+    assert incomplete(estimates) == []
+    assert abs(estimates[-1].value[0] - 9000) < 7 * estimates[-1].std[0]
+
+
+def test_the_unset_clock_still_costs_nothing_once_its_run_is_retired():
+    s, today = study(COUNT), 1_800_000_000
+    reports = [r for origin in [5, *range(today, today + 20)] for r in run_of(s, [3], origin=origin)]
+    estimates = play(s, reports, range(today, today + 20), lambda source, t: max(t, today))
+    assert (incomplete(estimates), estimates[-1].value[0]) == ([], pytest.approx(63))
+
+
+def test_an_outage_of_a_year_is_no_unset_clock():
+    today = 1_800_000_000
+    estimates = through_a_device(study(COUNT), [today - 365 * 86_400, today, today + 1], today)
+    assert incomplete(estimates) == [0, 1]
+
+
+def test_a_moving_average_misses_misdated_counts_for_one_window():
+    today = 1_800_000_000
+    assert incomplete(through_a_device(study(WEEK), [5, *range(today, today + 12)], today)) == list(range(6))

@@ -21,6 +21,7 @@ from .waiting import REPORT, Waiting
 
 STATE_FORMAT = 1
 MISFIT_LIMIT = 4.0
+CLOCK_JUMP = 5 * 365 * 86_400  # seconds: so long a gap between runs is a clock being set, not an outage
 _STEP_LIMIT = FOR_EVER // 4
 
 
@@ -159,7 +160,10 @@ class EventFilter:
         intake, runs = self._intake, self._intake.runs
         older = np.flatnonzero(~runs.newest)
         ends = runs.table["origin"][older + 1] - 1
-        short = runs.table["last"][older] < ends
+        missing = ends - runs.table["last"][older]
+        short = missing > 0
+        if self._events.horizon:  # a total holds the counts of an unset clock too, whatever their dates
+            short &= missing * self._study.period < CLOCK_JUMP
         older, ends = older[short], ends[short]
         peaks = np.maximum(runs.table["peak"][older], runs.table["peak"][older + 1])
         faded = bool((ends + intake.equaliser.fade(peaks, reports=False) <= self._now).all())
