@@ -114,3 +114,72 @@ def test_what_no_reading_sees_has_an_unbounded_error(growth):
 def test_a_bad_request_is_named(counts, mechanism, message):
     with pytest.raises(InputError, match=message):
         fleet_errors(example("traffic"), counts, mechanism)
+
+
+def walk(B, *, D=0.0, P0=1.0, epsilon=1.0, delta=1e-5):
+    """A random walk seen directly."""
+    return example(
+        "stable",
+        ("[[0.9]]", "[[1]]"),
+        ("[[0.4472135954999579, 0]]", f"[[{B}, 0]]"),
+        ("[[0, 0.1]]", f"[[0, {D}]]"),
+        ("P0 = [[1]]", f"P0 = [[{P0}]]"),
+        ("1.0986122886681098", f"{epsilon}"),
+        ("delta = 0.05", f"delta = {delta}"),
+        ('"kappa"', '"analytic"'),
+        ('"sum"', '"mean"'),
+    )
+
+
+@pytest.mark.parametrize("P0", [0.0, 1e-12, 1.0, 1e8])
+@pytest.mark.parametrize(
+    ("B", "epsilon", "delta"),
+    [
+        (1e-9, 1, 1e-5),
+        (1e-7, 1, 1e-5),
+        (1e-6, 1, 1e-5),
+        (0.1, 1e-6, 1e-12),
+        (1e-3, 1e-6, 1e-12),
+        (1e9, 1, 1e-5),
+    ],
+)
+def test_a_random_walk_far_slower_or_faster_than_its_noise(B, epsilon, delta, P0):
+    study = walk(B, P0=P0, epsilon=epsilon, delta=delta)
+    q, r = B**2, study.sigma() ** 2
+    predicted = (q + np.sqrt(q * q + 4 * q * r)) / 2
+    steady = fleet_errors(study, {"unit": 100}, "input")
+    np.testing.assert_allclose(steady.covariance, predicted * r / (predicted + r) / 100, rtol=1e-3)
+
+
+@pytest.mark.parametrize("study", [walk(1e-13), walk(1e-30), walk(1e-6, epsilon=1e-6, delta=1e-12)])
+def test_a_filter_too_slow_to_follow_is_not_called_exact_or_blind(study):
+    with pytest.raises(InputError, match="numerical range"):
+        fleet_errors(study, {"unit": 100}, "input")
+
+
+def test_a_slow_walk_under_fast_swings():
+    parts = {"A": np.diag([0.5, 1]), "B": np.diag([1, 1e-8]), "C": [[1, 1]], "L": [[0, 1]], "x0": [0, 0]}
+    study = make_study({"m": parts | {"P0": np.eye(2)}})
+    slow_noise = study.sigma() ** 2 + 1 / (1 - 0.5) ** 2  # the spectrum of all else, at frequency zero
+    steady = fleet_errors(study, {"m": 1}, "input")
+    np.testing.assert_allclose(steady.covariance, 1e-8 * np.sqrt(slow_noise), rtol=1e-3)
+
+
+@pytest.mark.parametrize("D", [0.0, 1e-8, 1e-3])
+def test_a_sensor_that_is_perfect_or_nearly_so(D):
+    steady = fleet_errors(walk(1.0, D=D), {"unit": 100}, "none")
+    np.testing.assert_allclose(steady.covariance, D**2 / 100, rtol=1e-3)
+
+
+@pytest.mark.parametrize("cars", [100, 215, 2154])
+def test_a_position_that_nothing_sees_does_not_drown_the_rest(cars):
+    """With perfect fixes, the reports give the sum of the flow's position and the mean offset."""
+    study = example("highway", ("D = [[0, 1]]", "D = [[0, 0]]"))
+    A = np.array([[1, 1, 1], [0, 1, 0], [0, 0, 0.98]])  # that sum, the flow's speed, the mean relative speed
+    B = np.array([[0.15, 0.5 / cars**0.5], [0.3, 0], [0, 1 / cars**0.5]])
+    P = np.eye(3)
+    for _ in range(30_000):
+        P = A @ P @ A.T + B @ B.T
+        P -= np.outer(P[0], P[0]) / P[0, 0]
+    steady = fleet_errors(study, {"car": cars}, "none")
+    np.testing.assert_allclose(steady.covariance, P[1:, 1:].sum(), rtol=1e-3)

@@ -115,7 +115,7 @@ def test_a_fitted_study(tmp_path):
     study = fit(tmp_path / "sample.csv", epsilon=1, delta=1e-5, rho=1, season=12)
     found = {name: each.rmse for name, each in plan(study, 300).mechanisms.items()}
     assert study.shared
-    assert found["none"] < found["output-redesigned"] <= found["output"] < found["input"]
+    assert 0 == found["none"] < found["output-redesigned"] <= found["output"] < found["input"]
     assert found["masked"] < found["input"] < found["input-naive"]
 
 
@@ -191,3 +191,8 @@ def test_the_plot_shows_the_curves_but_not_an_error_of_zero():
 def test_bad_epsilons(epsilons):
     with pytest.raises(InputError, match="epsilon"):
         plan(study_of("stable"), 10, mechanisms=["none"]).against_epsilon(epsilons)
+
+
+def test_a_statistic_seen_through_enormous_noise_is_not_called_unrevealed():
+    study = example("stable", ("[[0.9]]", "[[1]]"), ("[[0, 0.1]]", "[[0, 1e15]]"))
+    assert all("numerical range" in each.reason for each in plan(study, 100).mechanisms.values())

@@ -4,7 +4,7 @@ The participants of one model are then alike, so the mean of their reports says 
 about the mean of their states. That leaves one small system: the shared state, and each model's mean.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,12 +13,11 @@ from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.masking import fixed_point
 from dpfilter_sdk.toml_file import Floats
 
-from .dynamics import block_diagonal, jump_shapes, own_dynamics, shared_dynamics, transition
+from .dynamics import block_diagonal, jump_shapes, own_dynamics, shared_dynamics
+from .riccati import Problem, limit
 from .sums import SumFilter
 
 MECHANISMS = ("none", "input-naive", "input", "masked")
-WARM_UP = 64  # plain Riccati steps, which use up a diffuse P0
-DOUBLINGS = 24  # so the horizon is 17 million steps
 SETTLED = 0.05  # of a sudden change
 LONGEST_SETTLING = 2**17
 MAX_STATES = 512
@@ -31,16 +30,7 @@ class Steady:
 
 
 @dataclass(frozen=True, eq=False)
-class _Means:
-    """x' = A x + noise (Q), y = C x + noise (R), z = L x. The filter is unaware of the noise `unseen`."""
-
-    A: Floats
-    Q: Floats
-    C: Floats
-    R: Floats
-    L: Floats
-    P0: Floats
-    unseen: Floats
+class _Means(Problem):
     movable: list[int]  # the study's own states, without those that stand for correlated noise
 
 
@@ -54,7 +44,7 @@ def fleet_errors(study: Study, counts: Mapping[str, int], mechanism: str) -> Ste
         SumFilter.check(study)
     system = _means(study, counts, mechanism)
     with np.errstate(all="ignore"):
-        covariance, K = _limit(system)
+        covariance, K = limit(system)
         return Steady(covariance, _settling(system, K) if np.isfinite(covariance).all() else None)
 
 
@@ -92,77 +82,13 @@ def _means(study: Study, counts: Mapping[str, int], mechanism: str) -> _Means:
         sensor, privacy = np.append(sensor, own.r / n), np.append(privacy, np.full(len(own.r), noise))
     moving = np.diag(C @ Q @ C.T)
     # Perfect sensors get a trace of noise, which keeps the innovations' covariance invertible.
-    R = np.maximum(sensor, 1e-12 * np.where(moving > 0, moving, privacy))
-    R += privacy * (mechanism in ("input", "masked"))
+    known = sensor + privacy * (mechanism in ("input", "masked"))
+    R = np.maximum(known, 1e-12 * np.where(moving > 0, moving, privacy))
     L = np.hstack([block[3] for block in blocks])
     named = [len(study.models[name].A) for name in sizes] + [len(A)]
     real = np.concatenate([np.arange(len(block[0])) < n for block, n in zip(blocks, named, strict=False)])
-    unseen = np.diag(privacy * (mechanism == "input-naive"))
+    unseen = np.diag(privacy * (mechanism == "input-naive") - (R - known))
     return _Means(A, Q, C, np.diag(R), L, P0, unseen, np.flatnonzero(real).tolist())
-
-
-def _update(system: _Means, P: Floats) -> tuple[Floats, Floats]:
-    """The Kalman gain for the predicted covariance P, and the filtered covariance."""
-    C, R = system.C, system.R
-    K = np.linalg.lstsq(*_balanced(C @ P @ C.T + R, C @ P), rcond=1e-15)[0].T / np.sqrt(
-        np.diag(C @ P @ C.T + R)
-    )
-    F = np.eye(len(P)) - K @ C
-    after = F @ P @ F.T + K @ R @ K.T
-    return K, (after + after.T) / 2
-
-
-def _balanced(S: Floats, right: Floats) -> tuple[Floats, Floats]:
-    scale = np.sqrt(np.diag(S))[:, None]
-    return S / scale / scale.T, right / scale
-
-
-def _doublings(system: _Means) -> Iterator[tuple[int, Floats]]:
-    """The predicted covariance 1, 2, 4, ... steps after the warm-up, for as long as it is finite.
-
-    This is the doubling algorithm, applied to the difference from the warm-up's last covariance. It
-    follows the filter from P0, so it needs no stabilising solution of the Riccati equation to exist.
-    """
-    A, C, P = system.A, system.C, system.P0
-    for _ in range(WARM_UP):
-        after = A @ _update(system, P)[1] @ A.T + system.Q
-        if not after.max() < 1e100:
-            break
-        P = after
-    K, filtered = _update(system, P)
-    F, H = A - A @ K @ C, A @ filtered @ A.T + system.Q - P
-    G = C.T @ np.linalg.solve(C @ P @ C.T + system.R, C)
-    yield 1, P
-    for doubling in range(DOUBLINGS + 1):
-        if not all(np.abs(M).max() < 1e150 for M in (F, G, H)):
-            return
-        yield 2**doubling, P + H
-        W = np.linalg.inv(np.eye(len(A)) + H @ G)
-        F, G, H = F @ W @ F, G + F.T @ G @ W @ F, H + F @ W @ H @ F.T
-        G, H = (G + G.T) / 2, (H + H.T) / 2
-
-
-def _limit(system: _Means) -> tuple[Floats, Floats]:
-    """The limit of the estimate's error covariance, and the gain there."""
-    A, C, L = system.A, system.C, system.L
-    history: list[Floats] = []
-    growing = np.zeros(len(L), bool)
-    for steps, P in _doublings(system):
-        K, filtered = _update(system, P)
-        if system.unseen.any():
-            filtered = filtered + transition(A - K @ C @ A, K @ system.unseen @ K.T, WARM_UP + steps)[1]
-        covariance = L @ filtered @ L.T
-        history.append(np.diag(covariance))
-        growing |= ~(history[-1] <= 1e12 * history[0]) & (history[0] > 0)
-        recent = np.array(history[-3:])
-        if steps >= 1024 and (growing | (np.ptp(recent, axis=0) <= 1e-6 * recent[-1])).all():
-            break
-    else:  # a variance that still changes at the horizon has no limit, or the limit zero
-        last, before = history[-1], history[max(len(history) - 2, 0)]
-        growing |= (last > 1.5 * before) | (last > 1e90)
-        vanishing = last < 0.6 * before
-        covariance = np.where(vanishing | vanishing[:, None], 0.0, covariance)
-    return np.where(growing | growing[:, None], np.inf, (covariance + covariance.T) / 2), K
 
 
 def _settling(system: _Means, K: Floats) -> int | None:

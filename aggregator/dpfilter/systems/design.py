@@ -15,7 +15,7 @@ from .coordinates import norm2
 from .exact import Noise
 from .linear import System, spectral_radius
 from .norms import hinf_norm
-from .plant import Plant, square_root
+from .plant import Plant, square_root, without_hidden_modes
 
 ROUNDING = 1e-3  # the share of a hidden change's size that is hidden in any direction
 _DRIFTS = 10.0 ** np.arange(-16, 1)
@@ -147,7 +147,9 @@ def for_design(plant: Plant) -> Plant:
         if radii[-1] <= 1 - 1e-3:
             return plants[-1]
     if min(radii) > 1 - 1e-9:
-        raise InputError("the statistic depends on a lasting state that the readings do not reveal")
+        if len(without_hidden_modes(plant.A, plant.C)) < len(plant.A):
+            raise InputError("the statistic depends on a lasting state that the readings do not reveal")
+        raise InputError("the filter is out of numerical range: the sensors' noise dwarfs the states")
     return next(
         each for each, radius in zip(plants, radii, strict=True) if 1 - radius >= (1 - min(radii)) / 2
     )

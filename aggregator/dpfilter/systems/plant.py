@@ -116,8 +116,8 @@ def build_fleet(study: Study, counts: Mapping[str, int]) -> Fleet:
     P0 = block_diag(*(s.P0 / s.count for s in sources))
     # A lasting mode that nothing sees (a shared level traded against own offsets), or that is known
     # for certain, would leave the Riccati equation without a stabilising solution.
-    J = _without_hidden_modes(A, np.vstack([C, L]))
-    J = _without_hidden_modes((J @ A @ J.T).T, np.vstack([B.T, P0]) @ J.T) @ J
+    J = without_hidden_modes(A, np.vstack([C, L]))
+    J = without_hidden_modes((J @ A @ J.T).T, np.vstack([B.T, P0]) @ J.T) @ J
     if not len(J):
         raise InputError("the models leave nothing to estimate: the statistic is known in advance")
     channels = tuple(map(_channel, models, places))
@@ -142,7 +142,7 @@ def _channel(model: Model, place: Floats) -> Channel:
     return Channel(model.gain * place[:, model.CS.any(axis=1)], model.rho)
 
 
-def _without_hidden_modes(A: Floats, C: Floats) -> Floats:
+def without_hidden_modes(A: Floats, C: Floats) -> Floats:
     """Orthonormal rows spanning all but the modes that do not decay and have C v = 0 (the PBH test)."""
     sizes = np.linalg.norm(C, axis=1, keepdims=True)
     C, J = C / np.where(sizes > 0, sizes, 1.0), np.eye(len(A))
