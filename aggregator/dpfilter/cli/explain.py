@@ -29,6 +29,10 @@ def run(args: argparse.Namespace) -> None:
     for model, sigma in told.sigma.items():
         if sigma:
             print(f"The device adds noise with a standard deviation of {sigma:.6g} (model {model}).")
+    for model, sigma in told.server_sigma.items():
+        print(f"Each server adds noise with a standard deviation of {sigma:.6g} to the sum (model {model}).")
+    if told.server_sigma:
+        print("The device adds a mask, and no noise.")
     for title, lines in (
         ("Hidden", told.hidden),
         ("Not hidden", told.visible),
