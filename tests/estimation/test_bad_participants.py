@@ -59,13 +59,24 @@ def test_liars_who_have_a_model_to_themselves_cannot_drag_the_shared_state():
     assert std.max() < 0.1
 
 
-def test_a_large_minority_of_absurd_devices_is_left_out_and_reported():
+def test_impossible_reports_are_treated_as_lost_and_reported_if_they_are_many():
     study = example("meters")
     noisy, _ = noisy_run(study, 100, 40, np.random.default_rng(0))
-    honest = run(study, noisy[:, 40:])[0]
-    noisy[:, :40] = 1e15
+    noisy[10:20, :40] = np.nan
+    expected = run(study, noisy)[0]
+    noisy[10:20, :40] = 1e15
     value, _, trusted = run(study, noisy)
-    np.testing.assert_allclose(value[2:], honest[2:], rtol=1e-9)
+    np.testing.assert_allclose(value, expected, rtol=1e-12)
+    assert (trusted == ((STEPS < 10) | (STEPS >= 20))[:40]).all()
+
+
+def test_without_bounds_whoever_is_left_out_is_judged_by_weight_and_not_by_heads():
+    study = make_study({"m": LEVEL})
+    noisy, _ = noisy_run(study, 500, 40, np.random.default_rng(0))
+    others = run(study, noisy[:, 1:])[0]
+    noisy[:, 0] += 1e6
+    value, _, trusted = run(study, noisy)
+    np.testing.assert_allclose(value, others, atol=1e-9)
     assert not trusted.any()
 
 
@@ -91,17 +102,25 @@ def test_whatever_the_bounds_allow_is_counted():
     noisy, truth = noisy_run(study, 100, 30, np.random.default_rng(0))
     noisy[:, 0] += 1e6
     value, std, trusted = run(study, noisy)
-    assert (np.abs(value - truth[:, 0] - 1e4) < 4 * std)[4:].all()
+    assert (np.abs(value - truth[:, 0] - 1e4) < 4 * std).all()
     assert trusted.all()
 
 
-def test_a_spike_is_treated_as_a_lost_report():
+def test_a_spike_that_the_bounds_allow_is_counted_at_its_step_and_no_longer():
+    study = make_study({"m": LEVEL | {"bounds": [[-100, 100]]}})
+    noisy, truth = noisy_run(study, 30, 40, np.random.default_rng(0))
+    noisy[20, :2] += 40
+    truth[20] += 80 / 30
+    value, std, _ = run(study, noisy)
+    assert (np.abs(value - truth[:, 0]) < 3 * std).all()
+
+
+def test_a_spike_in_position_is_not_taken_for_speed():
     study = example("highway")
-    noisy, _ = noisy_run(study, 30, 30, np.random.default_rng(0))
-    noisy[20, 3] = np.nan
-    expected = run(study, noisy)[0]
+    noisy, _ = noisy_run(study, 30, 40, np.random.default_rng(0))
+    expected, std, _ = run(study, noisy)
     noisy[20, 3] = 1e5
-    np.testing.assert_allclose(run(study, noisy)[0], expected, rtol=1e-12)
+    assert (np.abs(run(study, noisy)[0] - expected) < 0.5 * std).all()
 
 
 @pytest.mark.parametrize("start", [0, 30])
@@ -109,13 +128,13 @@ def test_a_spike_is_treated_as_a_lost_report():
     ("movers", "count", "size"), [(1, 1, 30), (1, 1, 1e12), (1, 10, 30), (1, 10, 1000), (50, 50, 1e9)]
 )
 @pytest.mark.parametrize("shared", [False, True])
-def test_an_honest_jump_or_a_far_start_is_tracked_by_the_fifth_report(shared, movers, count, size, start):
+def test_an_honest_jump_or_a_far_start_is_tracked_at_once(shared, movers, count, size, start):
     study = make_study({"m": LEVEL | {"H": [[1]]}}, WEATHER) if shared else make_study({"m": LEVEL})
     noisy, truth = noisy_run(study, count, 50, np.random.default_rng(1))
     noisy[start:, :movers] += size
     truth[start:] += size * movers / count
     value, std, _ = run(study, noisy)
-    assert (np.abs(value - truth[:, 0]) < 4 * std)[start + 4 :].all()
+    assert (np.abs(value - truth[:, 0]) < 4 * std)[start + 4 * (size < 100) :].all()
     assert std[start + 4 :].max() < 1.5 * study.sigma() / np.sqrt(count)
 
 
@@ -131,15 +150,13 @@ def test_a_jump_in_position_is_not_taken_for_speed(name, movers, start, metres):
     assert (np.abs(run(study, noisy)[0] - expected) < 2 * std).all()
 
 
-def test_a_device_that_recovers_counts_again():
-    study = example("meters")
-    noisy, _ = noisy_run(study, 10, 40, np.random.default_rng(0))
-    noisy[10:20, 0] = np.nan
-    expected = run(study, noisy)[0]
-    noisy[10:20, 0] = 1e15
-    value = run(study, noisy)[0]
-    assert (value != expected)[12:25].all()
-    np.testing.assert_allclose(value[25:], expected[25:], rtol=1e-12)
+def test_a_jump_of_the_whole_fleet_moves_the_shared_state_so_newcomers_are_no_surprise():
+    study = make_study({"m": LEVEL | {"H": [[1]]}}, WEATHER, forget_after=0)
+    noisy, _ = noisy_run(study, 50, 40, np.random.default_rng(0))
+    noisy[20:] += 1000
+    fleet = FleetFilter(study)
+    trusted = [fleet.step(rows, np.arange(50) + 50 * (t // 15)).trusted for t, rows in enumerate(noisy)]
+    assert not trusted[20] and all(trusted[27:])
 
 
 def hostile_study(seed, rng, radius):

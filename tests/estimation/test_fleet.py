@@ -6,7 +6,7 @@ import pytest
 from dpfilter import FleetFilter
 from dpfilter.estimation import bank, common
 from dpfilter_sdk import InputError
-from estimation.dense import DenseFilter, World, noisy_run, random_study
+from estimation.dense import DenseFilter, World, make_study, noisy_run, random_study
 from support import example
 
 NOBODY = np.empty((0, 1))
@@ -158,3 +158,9 @@ def test_an_event_study_is_refused():
 def test_a_bad_gap_is_refused(steps):
     with pytest.raises(InputError, match="whole number"):
         FleetFilter(example("traffic")).skip(steps)
+
+
+def test_a_masked_entry_is_missing():
+    study = make_study({"m": {"A": [[1]], "B": [[0]], "C": [[1]], "L": [[1]], "x0": [0], "P0": [[1e6]]}})
+    estimate = FleetFilter(study).step(np.ma.masked_equal([[10.0], [0.0]], 0))
+    assert (estimate.reports, estimate.value[0]) == (1, pytest.approx(10, abs=0.01))

@@ -6,6 +6,7 @@ the participants are independent, so everything here is a textbook filter, with 
 last axis and in chunks that fit the cache.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from .dynamics import own_dynamics, transition
 from .factors import Evidence
 from .misfit import Tally, fresh_record
 from .roster import Flags, Roster
-from .rows import Rows
+from .rows import Rows, Sigma
 from .saving import Arrays
 
 CHUNK_NUMBERS = 100_000  # of x, P and U together
@@ -40,6 +41,13 @@ class Innovations(NamedTuple):
     vague: bool  # whether the factors outweigh s for anybody
 
 
+class Shift(NamedTuple):
+    """How far one reading of a model's participants lies, for most of them, from its prediction."""
+
+    reports: int
+    size: float  # 0 unless that is a surprise
+
+
 class Bank:
     def __init__(self, study: Study, name: str) -> None:
         self.model, self.sigma = study.models[name], study.sigma(name)
@@ -50,7 +58,7 @@ class Bank:
         seen = np.flatnonzero(own.L.any(axis=0)).tolist() or [0]
         span = slice(seen[0], seen[-1] + 1)
         self.outputs = span, own.L[:, span]  # the states that the statistic needs, and their part of L
-        self.suspects = True  # False only while nobody's conduct has a mark, which saves looking
+        self.any_jumped = True  # False only while nobody present has jumped, which saves looking
         self.record = fresh_record(len(own.C))
         start = {"x": own.x0, "P": own.P0, "U": np.zeros((len(own.A), 0))}
         self.roster = Roster(start | outliers.clean_record(len(own.C)))
@@ -75,7 +83,7 @@ class Bank:
         for name in outliers.clean_record(0):
             self.roster[name][...] = old.roster[name]
 
-    def seat(self, rows: Rows, step: int) -> tuple[Floats, Floats | float]:
+    def seat(self, rows: Rows, step: int) -> tuple[Floats, Sigma]:
         """Admit newcomers. Returns the reports and sigmas in the roster's order."""
         roster, count = self.roster, rows.y.shape[1]
         known = roster["ids"]
@@ -117,8 +125,22 @@ class Bank:
                 P[state, :, who] = P[:, state, who] = U[state, :, who] = 0.0
                 x[state, who], P[state, state, who] = self.own.x0[state], self.own.unknown
 
+    def shifts(self, y: Floats, sigma: Sigma, c: Floats, Uc: Floats) -> list[Shift]:
+        """Test each reading's mean innovation. The median must agree, since a few can move a mean."""
+        found, roster = [], self.roster
+        for j, (C, H) in enumerate(zip(self._readings, self.model.H, strict=True)):
+            used = outliers.possible(self.screen.bounds, j, y[j], sigma)
+            count, weights = int(np.count_nonzero(used)), used.astype(float)
+            e = (y[j] - C(roster["x"]))[used] - H @ c
+            own = weights @ (C(C(roster["P"])) + (sigma**2 + self.own.r[j]))
+            shared = self.own.C[j] @ (roster["U"] @ weights) + count * H @ Uc
+            limit = outliers.GATE * math.sqrt(abs(own) + shared @ shared)
+            size = abs(float(np.median(e))) if abs(e.sum()) > limit else 0.0
+            found.append(Shift(count, min(size, outliers.LARGEST) * (2 * count * size > limit)))
+        return found
+
     def update(
-        self, y: Floats, sigma: Floats | float, step: int, evidence: Evidence | None
+        self, y: Floats, sigma: Sigma, step: int, evidence: Evidence | None
     ) -> tuple[int, list[Tally]]:
         """Use the reports that `seat` has arranged. Returns how many were used, and each reading's tally."""
         reports, tallies = 0, [Tally() for _ in y]
@@ -135,28 +157,27 @@ class Bank:
         return reports, tallies
 
     def _use(self, part: Arrays, reading: outliers.Reading, tally: Tally, evidence: Evidence | None) -> Flags:
-        """Screen one reading of a chunk, and correct the filters by the reports that pass."""
-        used = counted = reading.heard
+        """Screen one reading of a chunk, and correct the filters by it. Returns whose reports were used."""
+        used = outliers.possible(self.screen.bounds, reading.j, reading.y, reading.sigma)
         r = reading.sigma**2 + (float(self.own.r[reading.j]) + TINY)
         new = self._innovations(part, reading, used, r, evidence)
-        wrong = None if self.screen.bounds is None else outliers.impossible(self.screen, reading) & used
-        if evidence and new.g is not None:
-            evidence.remember(self.model.name, reading.j, new.e[used if wrong is None else used & ~wrong])
-            if new.vague:
-                far = outliers.apart(new.e, new.s, new.g, used if wrong is None else used & ~wrong)
-                wrong = far if wrong is None else wrong | far
-        if not outliers.calm(part, reading.j, new.z, wrong):
-            self.suspects = True
-            used, counted = outliers.judge(self.screen, part, reading, new.e, new.z, wrong)
-            tally.rejected += int(np.count_nonzero(reading.heard & ~counted))
+        jump, far = (
+            outliers.apart(new.e, new.s, new.g, used) if new.g is not None and new.vague else (new.e, None)
+        )
+        jumped = outliers.surprises(part, reading, new.z, self.any_jumped, far)
+        tally.add_own(reading.heard, used, new.z, jumped)
+        if len(jumped):
+            self.any_jumped = True
+            if self.screen.offset[reading.j].any():
+                outliers.widen(self.screen, part, reading, jumped, jump[jumped])
+            elif self.screen.bounds is None:  # only the shared state could follow, and nothing limits the lie
+                used[jumped] = False
             new = self._innovations(part, reading, used, r, evidence)
-        elif self.suspects:
-            outliers.forgive(part, reading.j, used)
 
         # With k = P C' / s: x += k e, U -= k g and P -= k s k'. Each is a multiple of h = k sqrt(s).
         x, P, h = part["x"], part["P"], new.Pc * new.weight
         e, g = (new.z, None) if new.g is None else (new.e * new.weight, new.g * new.weight)
-        tally.add(counted, used is counted, new.z, e, g)
+        tally.add_common(e, g)
         x += h * e
         if evidence and g is not None:
             evidence.add(g, e)

@@ -5,6 +5,8 @@ A measurement update keeps that form exactly. A time update adds the shared nois
 `compress` drops as many again, which is the only approximation.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dpfilter_sdk import Study
@@ -12,10 +14,10 @@ from dpfilter_sdk.study import Shared
 from dpfilter_sdk.toml_file import Floats
 
 from . import outliers
-from .bank import Bank
+from .bank import Bank, Shift
 from .dynamics import jump_shapes, root, shared_dynamics, transition
 from .factors import Evidence
-from .misfit import Tally
+from .rows import Sigma
 from .saving import Arrays, saved
 
 EXTRA_FACTORS = 4  # beyond those of the shared state itself
@@ -32,19 +34,17 @@ class Common:
         self._shapes = {model.name: jump_shapes(shared.A, model.H) for model in models}
         self.c, self.Uc = self.own.x0.copy(), root(self.own.P0)
         self.started = False  # x0 and P0 hold until somebody reports
-        self.widening = np.zeros_like(self.own.Q)  # added at the next step, after a jump of the whole fleet
-        self.jumped = outliers.NEVER
+        self.jumped = outliers.NEVER  # the step of the whole fleet's last jump
 
     def predict(self, banks: list[Bank], steps: int) -> None:
         """Move on by this many steps; the banks have done so already."""
         A, Q = transition(self.own.A, self.own.Q, steps)
         c, Uc, noise = A @ self.c, A @ self.Uc, self._noise
         lost = self.own.lost(c, np.diag(Q) + (Uc**2).sum(axis=1))
-        if steps > 1 or lost.any() or self.widening.any():
+        if steps > 1 or lost.any():
             Q = np.where(lost | lost[:, None], 0.0, Q) + np.diag(lost * self.own.unknown)
             c[lost], Uc[lost] = self.own.x0[lost], 0.0
-            noise = np.hstack([root(Q), root(self.widening)])
-            self.widening = np.zeros_like(Q)
+            noise = root(Q)
         self.c = c
         self._compress(banks, Uc, noise)
 
@@ -90,43 +90,46 @@ class Common:
                 part["x"] += z @ part["U"]
                 part["U"][...] = T.T @ part["U"]
 
-    def watch(self, banks: list[Bank], tallies: list[list[Tally]], evidence: Evidence, step: int) -> None:
-        """If most of those who can see it report a jump together, let the shared state follow."""
-        for bank, channels in zip(banks, tallies, strict=True):
-            for j, tally in enumerate(channels):
-                shifted = abs(tally.common) > outliers.GATE
+    def follow_jump(
+        self, banks: list[Bank], reports: Sequence[Floats], sigmas: Sequence[Sigma], step: int
+    ) -> None:
+        """If most of those who can see it report a jump together, widen the shared state to cover it."""
+        shifts = [
+            bank.shifts(y, sigma, self.c, self.Uc)
+            for bank, y, sigma in zip(banks, reports, sigmas, strict=True)
+        ]
+        widening = np.zeros_like(self.own.Q)
+        for bank, channels in zip(banks, shifts, strict=True):
+            for j, (count, size) in enumerate(channels):
                 alone = 2 if bank.screen.offset[j].any() else 0  # so few can jump by themselves
-                if not shifted and tally.rejected <= alone:
+                if not size or count <= alone:
                     continue
                 offset, anything = (shape[j] for shape in self._shapes[bank.model.name])
-                if tally.rejected + tally.count * shifted <= _calm_witnesses(banks, tallies, offset, bank, j):
-                    continue
-                innovations = np.concatenate(evidence.innovations[bank.model.name, j])
-                if not len(innovations) or not offset.any():
-                    continue
-                size = min(abs(float(np.median(innovations))), outliers.LARGEST)
-                self.widening += 9 * size**2 * np.outer(offset, offset)
-                if step - outliers.RELAPSE <= self.jumped < step - 1:
-                    self.widening += np.diag((size * anything) ** 2)
-                self.jumped = step
+                if count > _steady_witnesses(banks, shifts, offset, bank):
+                    relapsed = step - outliers.RELAPSE <= self.jumped
+                    widening += size**2 * (
+                        outliers.COVER * np.outer(offset, offset) + relapsed * np.diag(anything**2)
+                    )
+        if widening.any():
+            self._compress(banks, self.Uc, root(widening))
+            self.jumped = step
 
     def state(self) -> Arrays:
         marks = np.array([self.started, self.jumped], np.int64)
-        return {"c": self.c, "Uc": self.Uc, "widening": self.widening, "marks": marks}
+        return {"c": self.c, "Uc": self.Uc, "marks": marks}
 
     def restore(self, state: Arrays) -> None:
         k = len(self.c)
         self.c, self.Uc = saved(state, "c", (k,)), saved(state, "Uc", (k, None))
-        self.widening = saved(state, "widening", (k, k))
         started, self.jumped = saved(state, "marks", (2,)).tolist()
         self.started = bool(started)
 
 
-def _calm_witnesses(banks: list[Bank], tallies: list[list[Tally]], offset: Floats, bank: Bank, j: int) -> int:
-    """How many report nothing unusual, although a jump by `offset` in reading j of `bank` would show."""
+def _steady_witnesses(banks: list[Bank], shifts: list[list[Shift]], offset: Floats, bank: Bank) -> int:
+    """How many of the other models report no jump, although one by `offset` would show in their readings."""
     witnesses = 0
-    for other, channels in zip(banks, tallies, strict=True):
-        seen = [j] if other is bank else np.flatnonzero(np.abs(other.model.H @ offset) > 1e-3).tolist()
-        calm = [channels[i].count for i in seen if abs(channels[i].common) <= outliers.GATE]
-        witnesses += max(calm, default=0)
+    for other, channels in zip(banks, shifts, strict=True):
+        if other is not bank:
+            seen = np.flatnonzero(np.abs(other.model.H @ offset) > 1e-3).tolist()
+            witnesses += max((channels[i].reports for i in seen if not channels[i].size), default=0)
     return witnesses

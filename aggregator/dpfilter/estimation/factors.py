@@ -18,10 +18,6 @@ class Evidence:
         self.c, self.Uc = c, Uc
         self._information, self._pull = np.eye(Uc.shape[1]), np.zeros(Uc.shape[1])
         self._sharp: list[Floats] = []
-        self.innovations: dict[tuple[str, int], list[Floats]] = {}
-
-    def remember(self, model: str, reading: int, e: Floats) -> None:
-        self.innovations.setdefault((model, reading), []).append(e)
 
     def add(self, g: Floats, e: Floats) -> None:
         """Loadings (factors, participants) and innovations, both divided by sqrt(s)."""

@@ -1,6 +1,7 @@
 """The filter that the daemon, replay and simulation all use."""
 
 from collections.abc import Iterable, Mapping
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from .rows import Rows, split_rows
 from .saving import header, prefixed, read_header, saved, section
 from .statistic import fleet_mean
 
-DOUBTFUL_SHARE = 0.1  # of the fleet: with more refused or left out, the band is not trusted
+DOUBTFUL_SHARE = 0.1  # of the fleet: with more surprising reports, the band is not trusted
 
 
 class FleetFilter:
@@ -69,18 +70,18 @@ class FleetFilter:
             self._predict()
             if len(banks) > 1:
                 self._drop_turncoats(split)
+            ys, noises = zip(*map(Bank.seat, banks, split, repeat(self._clock)), strict=True)
+            if common and self.participants:
+                common.started = True
+                common.follow_jump(banks, ys, noises, self._clock)
             evidence = Evidence(common.c, common.Uc) if common else None
-            reports, troubled, channels = 0, False, []
-            for bank, rows in zip(banks, split, strict=True):
-                y, sigma = bank.seat(rows, self._clock)
+            reports, troubled = 0, False
+            for bank, y, sigma in zip(banks, ys, noises, strict=True):
                 used, tallies = bank.update(y, sigma, self._clock, evidence)
                 reports += used
                 troubled |= note(bank.record, tallies)
-                troubled |= any(t.rejected > DOUBTFUL_SHARE * len(bank.roster) for t in tallies)
-                channels.append(tallies)
+                troubled |= any(t.impossible + t.jumps > DOUBTFUL_SHARE * len(bank.roster) for t in tallies)
             if common and evidence and self.participants:
-                common.started = True
-                common.watch(banks, channels, evidence, self._clock)
                 common.absorb(banks, evidence)
                 troubled |= self._clock - common.jumped <= AFTERMATH
             self._forget()
@@ -182,9 +183,9 @@ class FleetFilter:
         banks, present = [bank for bank in self._banks if len(bank.roster)], self.participants
         if not present:
             return Estimate.of_nobody(len(self.study.names))
-        value, covariance, left_out, swayed = fleet_mean(banks, self._common)
+        value, covariance, swayed = fleet_mean(banks, self._common)
         if self.study.statistic == "sum":
             value, covariance = value * present, covariance * float(present) ** 2
         misfit = max(misfit_of(bank.record) for bank in banks)
-        trusted = misfit < ALARM and not troubled and not swayed and left_out <= DOUBTFUL_SHARE * present
+        trusted = misfit < ALARM and not troubled and not swayed
         return Estimate(value, covariance, present, reports, misfit, trusted)

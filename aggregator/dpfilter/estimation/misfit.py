@@ -17,7 +17,8 @@ import numpy as np
 
 from dpfilter_sdk.toml_file import Floats
 
-from .roster import Flags
+from .outliers import GATE
+from .roster import Flags, Ints
 
 ALARM = 2.0  # innovations with this many times the variance that the model gives them
 MEMORY = 128  # steps
@@ -36,14 +37,20 @@ class Tally:
     squares: float = 0.0  # of z
     total: float = 0.0  # of the innovations, each scaled to unit variance given the shared factors
     loading: Floats | float = 0.0  # of the shared factors on `total`
-    rejected: int = 0
+    impossible: int = 0
+    jumps: int = 0
 
-    def add(self, counted: Flags, clean: bool, z: Floats, e: Floats, g: Floats | None) -> None:
-        """Add a chunk. e and g are scaled as `total` is. If `clean`, those not counted are 0 already."""
-        if not clean:
-            z, e, g = z * counted, e * counted, None if g is None else g * counted
-        self.count += int(np.count_nonzero(counted))
+    def add_own(self, heard: Flags, used: Flags, z: Floats, jumped: Ints) -> None:
+        """Add a chunk's z, which is 0 where no report is used. A jump counts as one at the gate."""
+        count = int(np.count_nonzero(used))
+        self.count += count
+        self.impossible += int(np.count_nonzero(heard)) - count
+        self.jumps += len(jumped)
+        z = np.clip(z, -GATE, GATE) if len(jumped) else z
         self.squares += float(z @ z)
+
+    def add_common(self, e: Floats, g: Floats | None) -> None:
+        """Add a chunk's innovations and their loadings, scaled as `total` is."""
         self.total += float(e.sum())
         if g is not None:
             self.loading = self.loading + g.sum(axis=1)

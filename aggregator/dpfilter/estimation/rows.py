@@ -13,6 +13,7 @@ from dpfilter_sdk.toml_file import Floats
 from .roster import Ints, as_ids, check_distinct
 
 LARGEST_SIGMA = 1e70
+Sigma = Floats | float  # one for each row, or one for all
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +22,7 @@ class Rows:
 
     ids: Ints | None  # None: 0, 1, 2, ...
     y: Floats  # (readings, rows)
-    sigma: Floats | float
+    sigma: Sigma
 
 
 def split_rows(
@@ -72,9 +73,9 @@ def split_rows(
 
 def as_numbers(name: str, given: ArrayLike) -> Floats:
     try:
-        array = np.asarray(given)
+        array = np.asanyarray(given)
         if array.dtype.kind in "fiubO":
-            return array.astype(np.float64, copy=False)
+            return np.asarray(np.ma.filled(array.astype(np.float64, copy=False), np.nan))
     except (TypeError, ValueError, OverflowError):
         pass
     raise InputError(f"{name} must be an array of real numbers")

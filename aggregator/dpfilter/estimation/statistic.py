@@ -11,7 +11,9 @@ from .bank import Bank
 from .common import Common
 from .roster import Flags
 
-ODD, ABSURD = 30.0, 1000.0  # distances from the fleet's median, in units of its spread
+# In units of the fleet's spread:
+ODD, ABSURD = 30.0, 1000.0  # distances from its median
+VAGUE = 3.0  # the deviation of a participant of whom a jump has left too little known
 SAMPLE = 4096  # participants that stand for the fleet in a median
 
 
@@ -20,8 +22,7 @@ class Mean(NamedTuple):
 
     value: Floats
     covariance: Floats
-    left_out: int
-    swayed: bool  # whether a few odd participants move it by more than its band
+    swayed: bool  # whether a few odd participants move it by more than its band, or would if they counted
 
 
 def fleet_mean(banks: list[Bank], common: Common | None) -> Mean:
@@ -43,7 +44,7 @@ def fleet_mean(banks: list[Bank], common: Common | None) -> Mean:
         value, loading = value + common.own.L @ common.c, loading + common.own.L @ common.Uc
     covariance = own + loading @ loading.T
     swayed = pull is not None and bool(((pull / counted) ** 2 > 4 * np.abs(np.diag(covariance))).any())
-    return Mean(value, (covariance + covariance.T) / 2, present - counted, swayed)
+    return Mean(value, (covariance + covariance.T) / 2, swayed)
 
 
 def _total(X: Floats, doubted: Flags | None) -> Floats:
@@ -51,37 +52,27 @@ def _total(X: Floats, doubted: Flags | None) -> Floats:
 
 
 def _doubted(banks: list[Bank], present: int) -> tuple[list[Flags] | list[None], Floats | None]:
-    """Whom to leave out, and the sum of the distances from the median of those who are odd but count.
+    """Whom to leave out, and the sum of the distances from the median of all who are odd or left out.
 
-    Left out are those on probation, and those whom a restart has left vague or absurdly far from the rest.
+    Only those who have jumped are looked at, and a distance that the bounds allow is never odd.
     """
     for bank in banks:
-        bank.suspects = bank.suspects and outliers.marked(bank.roster.arrays)
-    if not any(bank.suspects for bank in banks):
+        bank.any_jumped = bank.any_jumped and bool((bank.roster["restarted"] > outliers.NEVER).any())
+    if not any(bank.any_jumped for bank in banks):
         return [None] * len(banks), None
-    erratic = _unless_most([bank.roster["probation"] > 0 for bank in banks], present)
-    if all(bank.roster["restarted"].max() == outliers.NEVER for bank in banks):
-        return erratic, None
     centre, spread = _usual(banks, present)
     room = np.max([bank.screen.room for bank in banks], axis=0)[:, None]
-    odd, absurd = np.maximum(ODD * spread, room), np.maximum(ABSURD * spread, room)
-    restarts, vague = [], [np.zeros(len(bank.roster), bool) for bank in banks]
-    for bank, flags in zip(banks, vague, strict=True):
+    vague, odd, absurd = (np.maximum(spreads * spread, room) for spreads in (VAGUE, ODD, ABSURD))
+    doubted, pull = [np.zeros(len(bank.roster), bool) for bank in banks], np.zeros(len(centre))
+    for bank, flags in zip(banks, doubted, strict=True):
         L, who = bank.own.L, np.flatnonzero(bank.roster["restarted"] > outliers.NEVER)
-        flags[who] = (np.einsum("ai,ijp,aj->ap", L, bank.roster["P"][:, :, who], L) > odd**2).any(axis=0)
-        restarts.append((who, L @ bank.roster["x"][:, who] - centre))
-    doubted = [one | other for one, other in zip(erratic, _unless_most(vague, present), strict=True)]
-    pull = np.zeros(len(centre))
-    for flags, (who, distance) in zip(doubted, restarts, strict=True):
-        flags[who] |= (np.abs(distance) > absurd).any(axis=0)
-        pull += (distance * ((np.abs(distance) > odd) & ~flags[who])).sum(axis=1)
-    return erratic if all(flags.all() for flags in doubted) else doubted, pull
-
-
-def _unless_most(flags: list[Flags], present: int) -> list[Flags]:
-    """A majority is the fleet, however it behaves."""
-    few = 2 * sum(map(np.count_nonzero, flags)) <= present
-    return [each & few for each in flags]
+        distance = L @ bank.roster["x"][:, who] - centre
+        variance = np.einsum("ai,ijp,aj->ap", L, bank.roster["P"][:, :, who], L)
+        flags[who] = ((np.abs(distance) > absurd) | (variance > vague**2)).any(axis=0)
+        pull += (distance * ((np.abs(distance) > odd) | flags[who])).sum(axis=1)
+    if 2 * sum(map(np.count_nonzero, doubted)) > present:  # a majority is the fleet, however it behaves
+        return [None] * len(banks), pull
+    return doubted, pull
 
 
 def _usual(banks: list[Bank], present: int) -> tuple[Floats, Floats]:

@@ -16,7 +16,7 @@ from ..estimate import Estimate
 from .batch import positive
 from .dynamics import jump_shapes, own_dynamics
 from .misfit import ALARM, Tally, fresh_record, misfit_of, note
-from .outliers import GATE, LARGEST, WIDEST
+from .outliers import COVER, GATE, LARGEST, WIDEST
 from .retuning import check_same_devices, same_states
 from .roster import Ints, as_ids, check_distinct, later
 from .rows import as_numbers
@@ -85,7 +85,7 @@ class SumFilter:
                 tallies = [
                     self._update(group, model, j, y[j], len(ids), changes, noise) for j in range(len(y))
                 ]
-                troubled |= note(self._records[index], tallies) or any(tally.rejected for tally in tallies)
+                troubled |= note(self._records[index], tallies) or any(tally.impossible for tally in tallies)
                 reports += len(ids) * any(tally.count for tally in tallies)
         self._forget()
         return self._estimate(reports, troubled)
@@ -179,7 +179,7 @@ class SumFilter:
         totals, own = self._totals, group.own
         low, high = (-LARGEST, LARGEST) if model.bounds is None else count * model.bounds[j]
         if not low - GATE * math.sqrt(noise) <= y <= high + GATE * math.sqrt(noise):
-            return Tally(rejected=1)  # no honest fleet can add up to this
+            return Tally(impossible=1)  # no honest fleet can add up to this
         h, r = np.zeros(len(totals.k)), noise + count * own.r[j]
         h[totals.c], h[group.S] = count * model.H[j], own.C[j]
         e = y - h @ totals.k - own.C[j] @ group.roster["m"] @ (group.roster["cell"] == SUMMED)
@@ -209,7 +209,7 @@ class SumFilter:
             offset, anything = (shape[j] for shape in jump_shapes(totals.shared.A, model.H))
             where = np.eye(len(totals.k))[:, totals.c]
         totals.k += excess * where @ offset
-        totals.P += jump**2 * where @ (9 * np.outer(offset, offset) + np.diag(anything**2)) @ where.T
+        totals.P += jump**2 * where @ (COVER * np.outer(offset, offset) + np.diag(anything**2)) @ where.T
 
     def _forget(self) -> None:
         oldest = max(self._clock - self.study.forget_after, 0)
