@@ -7,10 +7,11 @@ import pandas as pd
 import pytest
 
 from dpfilter import fit, plan, replay
+from dpfilter.simulation.noise import local_reports
 from dpfilter.tables import Columns, read_readings
 from dpfilter_sdk import InputError, Study, noise_multiplier
 from fitting.fleets import cars, homes, with_churn
-from support import dpfilter, real_data
+from support import dpfilter, example, real_data
 
 TERMS = {"epsilon": 1, "delta": 1e-5, "rho": 1}
 OPTIONS = ["--epsilon", 1, "--delta", 1e-5, "--rho", 2]
@@ -81,8 +82,8 @@ def test_a_faulty_device_in_the_sample_does_not_shape_the_study():
 
 @pytest.mark.parametrize(
     "values",
-    [0 * SMALL, SMALL[:, :1] * np.ones(12), SMALL[:1] * np.ones((40, 1)), SMALL > 12, SMALL.cumsum(axis=0)],
-    ids=["zeros", "lockstep", "frozen", "binary", "totals"],
+    [SMALL[:, :1] * np.ones(12), SMALL[:1] * np.ones((40, 1)), SMALL > 12, SMALL.cumsum(axis=0)],
+    ids=["lockstep", "frozen", "binary", "totals"],
 )
 def test_odd_samples_give_a_working_study(values):
     rmse, coverage, plain = scores(fit(values, **TERMS), values, seeds=4)
@@ -106,6 +107,10 @@ def test_a_reading_of_two_numbers():
         (SMALL, {"season": 1}, "season"),
         (SMALL, {"period": 0}, "period"),
         (SMALL, {"unit": "a\nb"}, "unit"),
+        (SMALL, {"bounds": (1, 0)}, "the lower first"),
+        (SMALL, {"bounds": [(0, 1), (0, 1)]}, "give bounds once"),
+        (0 * SMALL, {}, "give --bounds"),
+        (0 * SMALL + 7, {}, "give --bounds"),
         (SMALL[:7], {}, "at least 8"),
         (SMALL[:, :1], {}, "two participants"),
     ],
@@ -131,6 +136,71 @@ def test_the_command_writes_a_commented_study_and_warns_that_it_is_public(tmp_pa
     before = sample.read_bytes()
     assert "the sample itself" in dpfilter("fit", sample, *OPTIONS, "--out", sample, status=2).stderr
     assert sample.read_bytes() == before
+
+
+def test_a_sample_of_zeros_gives_a_working_study_once_it_has_bounds():
+    study = fit(0 * SMALL, bounds=(0, 50), **TERMS)
+    assert study.models["participant"].bounds.tolist() == [[0, 50]]
+    rmse, coverage, plain = scores(study, 0 * SMALL, seeds=4)
+    assert rmse < plain and coverage > 0.88
+
+
+@pytest.mark.parametrize("rho", [1e-3, 1, 1e6])
+def test_exported_reports_are_refused_and_true_readings_under_such_ids_are_not(rho):
+    rng = np.random.default_rng(0)
+    ids, study = rng.integers(2**63, size=12), fit(SMALL * rho, **TERMS | {"rho": rho})
+
+    def table(values):
+        return pd.DataFrame(values, columns=ids).rename_axis(index="step")
+
+    words = rng.integers(-(2**63), 2**63, SMALL.shape)
+    for reports in (local_reports(study, "participant", rho * SMALL[:, :, None], rng)[:, :, 0], words):
+        with pytest.raises(InputError, match="export --reports"):
+            fit(table(reports), **TERMS)
+    for true in (SMALL, SMALL.round(), SMALL.round(2), SMALL.astype(np.float32)):
+        assert fit(table(true), **TERMS).names == ("value",)
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_study_fitted_like_a_running_one_can_replace_it(tmp_path, masked):
+    helper = f'[helper]\naddress = "localhost:1"\npublic_key = "{"ab" * 32}"\nhorizon = 999\n'
+    old = example(
+        "meters",
+        ("[estimate]", 'trust = "masked"\n' + helper + "[estimate]" if masked else "[estimate]"),
+        ("[[-20, 20]]", "[[-0.1, 20.123456789012345]]"),
+        ('"mean"', '"sum"'),
+    )
+    (tmp_path / "old.toml").write_text(old.text)
+    pd.DataFrame(SMALL / 10).rename_axis(index="step").add_prefix("home").to_csv(tmp_path / "sample.csv")
+    command = ["fit", "sample.csv", "--like", "old.toml", "--out", "new.toml"]
+    dpfilter(*command, cwd=tmp_path)
+    new = Study.load(tmp_path / "new.toml")
+    assert new.shared and new.fingerprint() == old.fingerprint()
+    assert (new.names, new.statistic, new.helper) == (old.names, "sum", old.helper)
+    assert "leave out --rho" in dpfilter(*command, "--rho", 2, cwd=tmp_path, status=2).stderr
+
+
+def heavy_tailed(kind, rng):
+    """400 steps of a fleet in which a few participants, or a few readings, hold much of the total."""
+    if kind == "two giants":
+        return rng.exponential([5] * 198 + [500] * 2, (400, 200)), 5
+    if kind == "spikes":
+        return 1 + 45.0 * (rng.random((400, 200)) < 0.01), 1
+    return rng.poisson(rng.lognormal(0, 2, 200) * np.exp(np.arange(400) / 300)[:, None]), 3
+
+
+@pytest.mark.parametrize("kind", ["two giants", "spikes", "growing"])
+def test_heavy_tailed_fleets_are_estimated_as_well_as_by_the_plain_mean(kind):
+    values, rho = heavy_tailed(kind, np.random.default_rng(1))
+    rmse, coverage, plain = scores(fit(values[:200], **TERMS | {"rho": rho}), values[200:])
+    assert rmse < 1.15 * plain and coverage > 0.88
+
+
+def test_real_counties_of_which_six_hold_a_third_of_the_cases():
+    path = real_data("counties.csv.gz")
+    study = fit(path, columns=Columns(since="2020-04-01", before="2020-06-16"), **TERMS | {"rho": 2.7})
+    rmse, coverage, plain = scores(study, path, columns=Columns(since="2020-06-16", before="2020-09-01"))
+    assert rmse < 1.15 * plain and coverage > 0.88
 
 
 def test_real_meters_of_the_next_week():

@@ -1,4 +1,5 @@
 import csv
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -185,3 +186,13 @@ def test_bad_arguments_are_refused_without_quoting_a_reading(study, arguments, m
     with pytest.raises(InputError, match=message) as refusal:
         replay(study, [[4711, 1], [-4711, 2]], **arguments)
     assert "4711" not in str(refusal.value)
+
+
+def test_a_short_replay_that_loses_to_the_plain_mean_says_so_whatever_is_flagged():
+    readings = np.full((30, 100), 1.2)  # above the bounds, so every estimate is too low
+    result = replay(example("meters", ("bounds = [[-20, 20]]", "bounds = [[-20, 0.2]]")), readings, seed=0)
+    trusted = np.arange(30) > 2
+    for each in (replace(result, trusted=trusted | True), replace(result, trusted=trusted)):
+        assert any("the band held only 0%" in warning for warning in each.warnings)
+    slow = replay(example("meters"), 3 * (np.arange(30) % 2)[:, None] + 0 * readings, seed=0)
+    assert "the plain mean of the reports does better" in slow.warnings[-1]

@@ -3,29 +3,28 @@
 import argparse
 from pathlib import Path
 
-from dpfilter_sdk import InputError
+from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.toml_file import is_name
 
-from ..fitting.fitter import Fitted, check_request, fit_readings
+from ..fitting.fitter import Fitted, fit_readings
 from ..fitting.study_text import PUBLIC_SAMPLE
+from ..fitting.terms import Terms, as_bounds
 from ..tables import Readings, read_readings
 from .output import add_json_flag, note, print_json
-from .table_options import add_table_options, columns_from
+from .table_options import add_table_arguments, columns_from
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = PUBLIC_SAMPLE
     add = parser.add_argument
-    add("data", metavar="DATA", type=Path, help="a wide or long table of true readings")
-    add("--epsilon", metavar="E", type=float, required=True, help="the privacy loss")
-    add("--delta", metavar="D", type=float, required=True, help="the chance that the loss is passed")
-    add(
-        "--rho",
-        metavar="R",
-        type=float,
-        required=True,
-        help="the largest change to hide, in the readings' unit",
-    )
+    add_table_arguments(parser)
+    add("--epsilon", metavar="E", type=float, help="the privacy loss")
+    add("--delta", metavar="D", type=float, help="the chance that the loss is passed")
+    add("--rho", metavar="R", type=float, help="the largest change to hide, in the readings' unit")
+    clip = "what devices clip readings to; repeat it for a vector (default: well outside the sample)"
+    add("--bounds", metavar=("LOW", "HIGH"), nargs=2, type=float, action="append", help=clip)
+    like = "keep all that devices use from this study, so that `admin retune` accepts the new one"
+    add("--like", metavar="STUDY", type=Path, help=like)
     add(
         "--period", metavar="SECONDS", type=float, help="one step (default: the spacing of the table's times)"
     )
@@ -34,27 +33,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--unit", default="", help="the readings' unit, such as kWh")
     add("--out", metavar="STUDY", type=Path, required=True, help="the study file to write")
     add_json_flag(parser)
-    add_table_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    check_request(args.epsilon, args.delta, args.rho, args.season)
+    terms = _terms(args)
     if args.out.is_dir() or not args.out.parent.is_dir():
         raise InputError(f"--out: {args.out} is a folder, or lies in none")
-    if args.out.exists() and args.data.exists() and args.out.samefile(args.data):
+    if args.out.exists() and any(path.exists() and args.out.samefile(path) for path in args.data):
         raise InputError(f"--out: {args.out} is the sample itself")
-    readings = read_readings(args.data, period=args.period, columns=columns_from(args))
+    period, names = (terms.like.period, terms.like.readings()) if terms.like else (args.period, None)
+    readings = read_readings(args.data, period=period, names=names, columns=columns_from(args))
     for line in readings.notes:
         note(line)
-    fitted = fit_readings(
-        readings,
-        epsilon=args.epsilon,
-        delta=args.delta,
-        rho=args.rho,
-        season=args.season,
-        name=args.name or (args.out.stem if is_name(args.out.stem) else "fitted"),
-        unit=args.unit,
-    )
+    fitted = fit_readings(readings, terms)
     args.out.write_text(fitted.study.text, encoding="utf-8")
     for line in fitted.notes:
         note(line)
@@ -62,6 +53,18 @@ def run(args: argparse.Namespace) -> None:
         print_json(_as_json(args.out, readings, fitted))
     else:
         print(_as_text(args.out, fitted))
+
+
+def _terms(args: argparse.Namespace) -> Terms:
+    if args.like:
+        for key in ("epsilon", "delta", "rho", "bounds", "period", "name"):
+            if getattr(args, key) is not None:
+                raise InputError(f"--like keeps the study's {key}, which devices use; leave out --{key}")
+        return Terms.of(Study.load(args.like), args.season, args.unit)
+    if missing := [f"--{key}" for key in ("epsilon", "delta", "rho") if getattr(args, key) is None]:
+        raise InputError(f"give {', '.join(missing)}, or --like with a study that has them")
+    name = args.name or (args.out.stem if is_name(args.out.stem) else "fitted")
+    return Terms(name, args.unit, args.epsilon, args.delta, args.rho, args.season, as_bounds(args.bounds))
 
 
 def _as_json(out: Path, readings: Readings, fitted: Fitted) -> dict[str, object]:

@@ -2,24 +2,29 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dpfilter_sdk import InputError, Study, noise_multiplier
+from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.study_file import MAX_READINGS, MAX_STATES
 from dpfilter_sdk.toml_file import MAX_NAME, Floats
 
 from ..tables import Columns, Readings, read_readings
 from ..tables.readings import TableData
 from ..tables.words import plural
-from .extremes import absurd, bounds
+from . import extremes
+from .noisy import refuse_reports
 from .own import fit_own
+from .parts import Part
 from .shared import MAX_HARMONICS, MAX_SEASON, PLAIN_STATES, fit_shared
-from .study_text import Component, Terms, study_text
+from .study_text import Component, study_text
+from .terms import Terms, as_bounds
 from .trial import PATIENCE, Trial, choose_patience
 
 MIN_STEPS = 8
+WORSE = 1.05  # times the plain mean's error: less may be chance
 _SHORT = 100  # steps
 _DAY = 86_400
 _LARGEST = 1e40  # a study holds variances, and refuses numbers past 1e100
@@ -47,6 +52,7 @@ def fit(
     time: str | None = None,
     value: str | Sequence[str] = (),
     columns: Columns | None = None,
+    bounds: ArrayLike | None = None,
 ) -> Study:
     """A study of the fleet's mean, from sample readings. Its `text` is the commented study file.
 
@@ -55,71 +61,56 @@ def fit(
     `data` is a table's path, a DataFrame, or an array of (steps, participants[, readings]). `period` is
     the seconds in a step, by default the spacing of the table's times. `season` is the steps in a cycle;
     by default a day is tried (a week, for daily steps), and 0 means none. `id`, `time` and `value` name
-    columns; `columns` holds those and every other option for reading a table.
+    columns; `columns` holds those and every other option for reading a table. `bounds` is (low, high),
+    or such a pair for each number of a reading; by default they lie well outside the sample.
     """
-    check_request(epsilon, delta, rho, season)
+    terms = Terms(name, unit, epsilon, delta, rho, season, as_bounds(bounds))
     if columns is not None and (id or time or value):
         raise InputError("give id, time and value inside `columns`, or leave `columns` out")
     readings = read_readings(data, period=period, columns=columns or Columns(id=id, time=time, value=value))
-    return fit_readings(
-        readings, epsilon=epsilon, delta=delta, rho=rho, season=season, name=name, unit=unit
-    ).study
+    return fit_readings(readings, terms).study
 
 
-def check_request(epsilon: float, delta: float, rho: float, season: float | None) -> None:
-    """Refuse bad arguments before any time is spent on the table."""
-    noise_multiplier(epsilon, delta)
-    if not _is_within(rho, 1e-50, 1e50):
-        raise InputError(f"rho must be a positive number, in the readings' unit, not {rho!r}")
-    if season is not None and not (_is_within(season, 0, 0) or _is_within(season, 2, MAX_SEASON)):
-        raise InputError(f"season must be 2 to {MAX_SEASON:,} steps, or 0 for none, not {season!r}")
-
-
-def fit_readings(
-    readings: Readings,
-    *,
-    epsilon: float,
-    delta: float,
-    rho: float,
-    season: float | None,
-    name: str,
-    unit: str,
-) -> Fitted:
+def fit_readings(readings: Readings, terms: Terms) -> Fitted:
     """As `fit`, for a table that has been read, and with what a user should know about the result."""
     steps, participants, width = readings.values.shape
     if width > MAX_READINGS:
         raise InputError(f"a reading may have at most {MAX_READINGS} numbers, not {width}")
-    for key, text in (("name", name), ("unit", unit)):
-        if not isinstance(text, str) or not text.isprintable() or len(text) > MAX_NAME:
-            raise InputError(f"{key} must be one line of at most {MAX_NAME} characters")
+    if terms.bounds is not None and len(terms.bounds) not in (1, width):
+        raise InputError(f"give bounds once, or once for each of the {width} numbers of a reading")
+    refuse_reports(readings)
     notes: list[str] = []
     if readings.period is None:
         notes.append("the table has no times and no --period was given, so a step is written as 1 second")
-    terms = Terms(name, unit, float(readings.period or 1), float(epsilon), float(delta), float(rho))
-    names = _names(readings.names)
+    names = terms.like.readings() if terms.like else _names(readings.names)
+    period, season = float(readings.period or 1), terms.season
     values = np.stack([_usable(readings.values[:, :, i], names[i], notes) for i in range(width)], axis=2)
+    limits = [_bounds(values[:, :, i], names[i], terms, i, notes) for i in range(width)]
+    if terms.bounds is not None:
+        values = np.clip(values, *terms.bounds.T)
     length = _season(season, readings.period, steps, notes)
     harmonics = min(MAX_HARMONICS, (MAX_STATES // width - PLAIN_STATES) // 2)
-    components = [_component(names[i], values[:, :, i], terms.rho, length, harmonics) for i in range(width)]
+    components = [
+        Component(names[i], limits[i], *_parts(values[:, :, i], terms.rho, length, harmonics))
+        for i in range(width)
+    ]
     if all(sum(len(part.states) for part in c.shared) == PLAIN_STATES for c in components):
         if season and length:
             notes.append(f"the sample shows no cycle of {season:g} steps, so the study has none")
         length = None
 
     origin = f"{steps:,} steps of {participants:,} participants"
-    draft = Study.loads(study_text(terms, components, PATIENCE, origin), "the fitted study")
-    forget_after, trial = choose_patience(draft, values)
+    draft = Study.loads(study_text(terms, period, components, PATIENCE, origin), "the fitted study")
+    forget_after, trial = choose_patience(replace(draft, statistic="mean"), values)
     if steps < _SHORT:
         notes.append(f"{steps} steps are a short sample: the model is rough")
     # Neighbouring errors are alike, so a short trial's coverage scatters widely by chance alone.
     if (trial.coverage < 0.9 - 1 / math.sqrt(trial.steps)).any():
         notes.append("the band is too narrow even on the sample: this model does not suit these readings")
-    study = Study.loads(study_text(terms, components, forget_after, origin), "the fitted study")
+    if (trial.rmse > WORSE * trial.plain_rmse).any():
+        notes.append("the plain mean of the reports does better than this study, even on the sample")
+    study = Study.loads(study_text(terms, period, components, forget_after, origin), "the fitted study")
     return Fitted(study, length, trial, tuple(notes))
-
-
-def _is_within(number: object, low: float, high: float) -> bool:
-    return isinstance(number, int | float | np.integer | np.floating) and bool(low <= number <= high)
 
 
 def _names(columns: Sequence[str]) -> list[str]:
@@ -135,7 +126,7 @@ def _names(columns: Sequence[str]) -> list[str]:
 
 def _usable(values: Floats, name: str, notes: list[str]) -> Floats:
     """One number's (steps, participants), without absurd readings, if there is enough of it to fit."""
-    if not np.isnan(values).all() and (wild := absurd(values)).any():
+    if not np.isnan(values).all() and (wild := extremes.absurd(values)).any():
         notes.append(
             f"left out {plural(wild.sum(), 'reading')} of {name!r}, from "
             f"{plural(wild.any(axis=0).sum(), 'participant')}, lying absurdly far from all the rest"
@@ -167,8 +158,27 @@ def _season(given: float | None, period: float | None, steps: int, notes: list[s
     return float(given) or None
 
 
-def _component(name: str, values: Floats, rho: float, season: float | None, harmonics: int) -> Component:
+def _bounds(values: Floats, name: str, terms: Terms, index: int, notes: list[str]) -> Sequence[float] | None:
+    if terms.bounds is not None:
+        low, high = terms.bounds[index % len(terms.bounds)]
+        if outside := int(((values < low) | (values > high)).sum()):
+            notes.append(
+                f"the bounds clip {plural(outside, 'reading')} of {name!r}, which biases the estimate"
+            )
+        return low, high
+    if terms.like:
+        return None
+    if np.nanmin(values) == np.nanmax(values):
+        raise InputError(
+            f"every reading of {name!r} is the same, so the sample says nothing of how large later ones "
+            "may be; use another sample, or give --bounds"
+        )
+    return extremes.bounds(values, terms.rho)
+
+
+def _parts(values: Floats, rho: float, season: float | None, harmonics: int) -> tuple[list[Part], list[Part]]:
+    """The shared parts of one number, and each participant's own."""
     # Readings that are all the same have no scale of their own, so they borrow rho's.
     spread = float(np.nanstd(values - np.nanmedian(values)))
     own = fit_own(values, least=(1e-3 * spread if spread > 1e-30 * rho else 0.1 * rho) ** 2)
-    return Component(name, bounds(values, rho), fit_shared(values, own, season, harmonics), own.parts())
+    return fit_shared(values, own, season, harmonics), own.parts()

@@ -25,6 +25,7 @@ _LOG_VARIANCES = (math.log(1e-8), math.log(1e3))
 # Another week may be livelier than the sample, and a band that is too narrow does more harm than one that
 # is too wide. Near its optimum the filter's error hardly depends on these variances.
 ALLOWANCE = 1.2
+TREND_STEPS = 5.0  # the level may move, in one step, as far as the sample's trend goes in this many
 _UNKNOWN_LEVEL = 100.0  # a variance so large that the sample's own level carries no weight
 
 
@@ -87,7 +88,9 @@ def fit_shared(values: Floats, own: Own, season: float | None, most_harmonics: i
     phi, r1, r2 = np.tanh(theta[:3])
     widened = (ALLOWANCE * scale) ** 2
     level, swing, ripple, *cycles = np.exp(theta[_SHAPES:]) * widened
-    drift = level / family.steps
+    # A fleet that grew in the sample tends to grow faster after it, and a level that lags is a bias.
+    trend = np.polyfit(steps, mean, 1)[0]
+    drift = level / family.steps + (TREND_STEPS * trend) ** 2
     # The study may start in another month, at quite another level.
     spread = math.sqrt(scale**2 + own.variance)
     doubt = min(max(abs(centre), 3 * spread), 100 * spread)

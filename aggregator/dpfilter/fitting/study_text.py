@@ -1,6 +1,7 @@
 """A fitted model, written as a commented study file."""
 
 import textwrap
+import tomllib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from scipy.linalg import block_diag
 from dpfilter_sdk.toml_file import Floats
 
 from .parts import Part
+from .terms import Terms
 
 PUBLIC_SAMPLE = (
     "The sample must be public, or given with consent: a study file is public, and its numbers are "
@@ -19,45 +21,36 @@ PUBLIC_SAMPLE = (
 MODEL = "participant"
 
 
-@dataclass(frozen=True)
-class Terms:
-    """What the operator chooses, as opposed to what is fitted."""
-
-    name: str
-    unit: str
-    period: float
-    epsilon: float
-    delta: float
-    rho: float
-
-
 @dataclass(frozen=True, eq=False)
 class Component:
     """The model of one number in a reading."""
 
     name: str
-    bounds: tuple[float, float]
+    bounds: Sequence[float] | None
     shared: Sequence[Part]
     own: Sequence[Part]
 
 
-def study_text(terms: Terms, components: Sequence[Component], forget_after: int, origin: str) -> str:
-    names = [component.name for component in components]
+def study_text(
+    terms: Terms, period: float, components: Sequence[Component], forget_after: int, origin: str
+) -> str:
+    names, like = [component.name for component in components], terms.like
     shared, own = [c.shared for c in components], [c.own for c in components]
+    kept = tomllib.loads(like.text.removeprefix("\ufeff")) if like else {}
+    privacy = kept.get("privacy", {"epsilon": float(terms.epsilon), "delta": float(terms.delta)})
+    bounds = [list(map(float, each.bounds)) for each in components if each.bounds is not None]
     lines = [
         *_comment(f"Written by `dpfilter fit` from {origin}. {PUBLIC_SAMPLE}"),
         "format = 1",
         f"name = {_string(terms.name)}",
-        f"period = {terms.period!r}  # seconds in one step",
+        f"period = {period!r}  # seconds in one step",
         "",
-        "[privacy]",
-        f"epsilon = {terms.epsilon!r}",
-        f"delta = {terms.delta!r}",
-        "",
+        tomli_w.dumps({"privacy": privacy}),
+        *([tomli_w.dumps({"helper": kept["helper"]}, multiline_strings=True)] if "helper" in kept else []),
         "[estimate]",
-        f"names = {_strings(names)}",
+        f"names = {_strings(like.names if like else names)}",
         f"unit = {_string(terms.unit)}",
-        'statistic = "mean"',
+        f"statistic = {_string(like.statistic if like else 'mean')}",
         *_comment("A participant counts towards the mean until it has been silent for more steps than this."),
         f"forget_after = {forget_after}",
         "",
@@ -71,12 +64,11 @@ def study_text(terms: Terms, components: Sequence[Component], forget_after: int,
             "How one participant differs from the fleet: x' = A x + B w. Its reading is y = C x + H c."
         ),
         *_meanings(names, own),
-        f"[models.{MODEL}]",
+        tomli_w.dumps({"models": {like.model_name() if like else MODEL: {}}}).strip(),
         f"readings = {_strings(names)}",
         *_comment("The largest hidden change: the root of the sum of its squares, over the whole stream."),
-        f"rho = {terms.rho!r}",
-        *_comment("Readings are clipped to these on the device. They lie well outside the sample."),
-        _matrix("bounds", np.array([component.bounds for component in components])),
+        f"rho = {float(terms.rho)!r}",
+        *(["# Readings are clipped to these on the device.", f"bounds = {bounds}"] if bounds else []),
         *_dynamics(names, own),
         _matrix("C", _picks(own)),
         _matrix("H", _picks(shared)),

@@ -45,6 +45,14 @@ class Replay(Scored):
     def steps(self) -> range:
         return range(self.first_step, self.first_step + len(self.estimates))
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons not to take the scores or the band at face value."""
+        if self.plain and self.rmse > 1.05 * self.plain.rmse:  # less may be chance
+            loses = f"the plain mean of the reports does better, with an RMSE of {self.plain.rmse:.3g}"
+            return (*super().warnings, f"{loses} against {self.rmse:.3g}")
+        return super().warnings
+
     def write_csv(self, path: FilePath) -> None:
         """Write the estimates in the columns of `dpfilter export`."""
         with open(path, "w", newline="", encoding="utf-8") as file:

@@ -13,7 +13,6 @@ from dpfilter_sdk.toml_file import Floats
 from ..estimate import Z95
 
 POOR_COVERAGE = 0.8
-ENOUGH_STEPS = 100  # with fewer, poor coverage is too often chance
 
 
 @dataclass(frozen=True)
@@ -73,10 +72,13 @@ class Scored:
                 "the band should not be trusted: the model does not fit the reports "
                 f"at {untrusted.sum():,} of {untrusted.size:,} steps"
             )
-        elif self.score.steps >= ENOUGH_STEPS and self.coverage < POOR_COVERAGE and not incomplete.any():
+        truth, value, std = (array[..., self.skip :, :] for array in (self.truth, self.value, self.std))
+        believed = ~untrusted & ~incomplete
+        if (coverage := score(truth[believed], value[believed], std[believed]).coverage) < POOR_COVERAGE:
             found.append(
-                f"the band held only {self.coverage:.0%} of the true values: either it should not be "
-                "trusted, or the errors change so slowly that this run is too short to judge it"
+                f"the band held only {coverage:.0%} of the true values"
+                f"{'' if believed.all() else ' at the steps that were not flagged'}: either it should not "
+                "be trusted, or the errors change so slowly that this run is too short to judge it"
             )
         if incomplete.any():
             found.append(
