@@ -1,68 +1,164 @@
-"""Three NATS nodes, two ingest processes and two estimators, each killed in turn under load."""
+"""Three NATS nodes, two ingest processes and two estimators under load.
 
+The store is filled, the login is broken, and each process is killed in turn.
+"""
+
+import asyncio
 import json
 import time
-from contextlib import ExitStack
+from collections import defaultdict
+from contextlib import ExitStack, aclosing
 
+import numpy as np
+
+from dpfilter.server import records
 from dpfilter.server.folder import Folder
+from dpfilter.server.log import Kind, LogError, LogFull
+from dpfilter.server.monitor import persist
 from faults.witnesses import Devices, Watcher, audit, study_of
-from rigs.processes import Server, eventually, nats_cluster
+from rigs.processes import Server, eventually, nats_account, nats_cluster, with_login
 from rigs.site import command
 
+STORE = 8 << 20  # bytes on each node
+OLD_REPORTS = 6 << 20  # of them, which are about to expire
+LIMITS = {
+    "account": f"{{ max_file: {3 * STORE} }}",
+    "stream": f"{{ max_bytes_required: true, disk_max_stream_bytes: {STORE} }}",
+}
 
-def failover(root, rounds=1):
-    """The audit's counts, and for each kill the seconds until an estimate used a report made after it."""
-    study, nodes, outages = study_of("local"), nats_cluster(root), {}
-    folder = Folder.create(root / "aggregator", study, ["127.0.0.1:0"] * 2, grace=0.3)
-    url = ",".join(node.url for node in nodes)
-    command("admin", "ingest-folder", folder.path, root / "edge")
-    held = {path.name for path in (root / "edge").rglob("*") if path.is_file()}
-    assert held == {"aggregator.toml", "study.toml", "server.pem"}
 
-    def server(name, path, *args):
-        return Server(
-            root / f"{name}.log", "serve", path, "--log", url, "--role", name[:-1], "--http", "", *args
-        )
+class Cluster:
+    """`limit` says whose limit the store meets: the stream's or the account's."""
 
-    addresses = folder.settings.addresses
-    ingests = [server(f"ingest{i}", root / "edge", "--listen", addresses[i]) for i in range(2)]
-    estimators = [server(f"estimate{i}", folder.path) for i in range(2)]
-    with ExitStack() as stack:
-        for each in (*nodes, *ingests, *estimators):
+    def __init__(self, root, limit, retention, stack):
+        self.root, self.study, self.retention, self.stack = root, study_of("local"), retention, stack
+        self.seconds = defaultdict(list)
+        self.nodes, self.account = nats_cluster(root), LIMITS[limit]
+        self.set_password("secret")
+        settings = {"grace": 0.3, "retention_days": retention / 86_400}
+        self.folder = Folder.create(root / "aggregator", self.study, ["127.0.0.1:0"] * 2, **settings)
+        command("admin", "ingest-folder", self.folder.path, root / "edge")
+        held = {path.name for path in (root / "edge").rglob("*") if path.is_file()}
+        assert held == {"aggregator.toml", "study.toml", "server.pem"}
+
+        addresses = self.folder.settings.addresses
+        self.ingests = [self.server(f"ingest{i}", root / "edge", "--listen", addresses[i]) for i in range(2)]
+        self.estimators = [self.server(f"estimate{i}", self.folder.path) for i in range(2)]
+        self.daemons = [*self.ingests, *self.estimators]
+        for each in (*self.nodes, *self.daemons):
             stack.callback(each.start(wait=False).kill)
-        for each in (*nodes, *ingests, *estimators):
+        for each in (*self.nodes, *self.daemons):
             each.wait_ready()
-        fleet = Devices(folder, folder.invite_file, root, [f"p{i}" for i in range(16)])
-        fleet.start()
-        stack.callback(fleet.kill)
-        watcher = Watcher(folder)
-        stack.callback(watcher.stop)
 
-        def seconds_to_resume():
-            began = time.time()
-            eventually(lambda: watcher.reported > study.step_at(began), 60)
-            return round(time.time() - began, 1)
+    def server(self, name, path, *args):
+        url = ",".join(with_login(node.url) for node in self.nodes)
+        options = "--log", url, "--role", name[:-1], "--http", "", *args
+        return Server(self.root / f"{name}.log", "serve", path, *options)
 
-        seconds_to_resume()
-        victims = {
-            f"{name} {i}": each
-            for name, group in (("ingest", ingests), ("estimator", estimators), ("node", nodes))
-            for i, each in enumerate(group)
-        }
-        for name, victim in list(victims.items()) * rounds:
-            assert victim.process.poll() is None, f"{name} died by itself"
-            victim.kill()
-            outages.setdefault(name, []).append(seconds_to_resume())
-            victim.start()
-            if victim in nodes:
-                eventually(victim.is_current, 60)
-        fleet.finish()
-        end = study.step_at(time.time())
-        eventually(lambda: watcher.latest >= end, 60)
-        watcher.stop()
-        assert [each.terminate() for each in (*ingests, *estimators)] == [0] * 4
-        counts = audit(folder, study, [fleet], watcher)
-    events = [
-        json.loads(line)["event"] for each in estimators for line in each.stderr.read_text().splitlines()
-    ]
-    return counts | {"takeovers": events.count("leading") - 1, "seconds": outages}
+    def set_password(self, password):
+        for node in self.nodes:
+            node.configure(nats_account(password, self.account))
+
+    def on_log(self, work):
+        async def opened():
+            async with aclosing(await self.folder.open_log()) as log:
+                await work(log)
+
+        asyncio.run(opened())
+
+    def load(self, expiry):
+        """Store reports that expire at a given time, and then start the devices."""
+        rows = np.zeros(10_000, records.report_dtype(self.study))
+        rows["step"] = self.study.step_at(expiry - self.retention)
+
+        async def store(log):
+            for _ in range(OLD_REPORTS // rows.nbytes):
+                await persist(lambda: log.append(Kind.REPORTS, rows.tobytes()))
+
+        self.on_log(store)
+        self.fleet = Devices(self.folder, self.folder.invite_file, self.root, [f"p{i}" for i in range(16)])
+        self.fleet.start()
+        self.stack.callback(self.fleet.kill)
+        self.watcher = Watcher(self.folder)
+        self.stack.callback(self.watcher.stop)
+        self.resume()
+
+    def resume(self):
+        """The seconds until an estimate uses a report made from now on."""
+        began = time.time()
+        eventually(lambda: self.watcher.reported > self.study.step_at(began), 60)
+        assert all(each.process.poll() is None for each in self.daemons if each.process), "one died by itself"
+        return round(time.time() - began, 1)
+
+    def fill_store(self, expiry):
+        """A storm of repeated reports takes all the room. If there is time, both estimators then restart."""
+
+        async def storm(log):
+            repeated = (await log.last(Kind.REPORTS)).data[: records.report_dtype(self.study).itemsize]
+            for copies in (2000, 50, 1):
+                for _ in range(1000):
+                    try:
+                        await log.append(Kind.REPORTS, repeated * copies)
+                    except LogFull:
+                        break
+                    except LogError:  # a timeout, on a busy machine
+                        await asyncio.sleep(0.02)
+                else:
+                    raise AssertionError("the store never filled")
+
+        self.on_log(storm)
+        if time.time() < expiry:
+            for each in self.estimators:
+                each.kill()
+                each.start()
+        time.sleep(max(0, expiry - time.time()))
+        self.seconds["full store"].append(self.resume())
+
+    def break_login(self):
+        def refusals():
+            return sum(node.count("authentication error") for node in self.nodes)
+
+        self.set_password("changed")
+        before = refusals()
+        time.sleep(1)
+        eventually(lambda: refusals() > before)
+        self.set_password("secret")
+        self.seconds["broken login"].append(self.resume())
+
+    def kill_each(self):
+        groups = {"ingest": self.ingests, "estimator": self.estimators, "node": self.nodes}
+        for name, group in groups.items():
+            for victim in group:
+                assert victim.process.poll() is None, f"the {name} died by itself"
+                victim.kill()
+                self.seconds[f"kill {name}"].append(self.resume())
+                victim.start()
+                if victim in self.nodes:
+                    eventually(victim.is_current, 60)
+
+    def finish(self):
+        self.fleet.finish()
+        end = self.study.step_at(time.time())
+        eventually(lambda: self.watcher.latest >= end, 60)
+        self.watcher.stop()
+        assert [each.terminate() for each in self.daemons] == [0] * 4
+        counts = audit(self.folder, self.study, [self.fleet], self.watcher)
+        lines = [line for each in self.estimators for line in each.stderr.read_text().splitlines()]
+        takeovers = [json.loads(line)["event"] for line in lines].count("leading") - 1
+        return counts | {"takeovers": takeovers, "seconds": dict(self.seconds)}
+
+
+def failover(root, rounds=1, limit="account", full_for=0):
+    """The audit's counts, and the seconds that estimates took to resume after each fault.
+
+    The store has no expired reports to remove until `full_for` seconds after the start.
+    """
+    with ExitStack() as stack:
+        cluster = Cluster(root, limit, 150 + 100 * rounds, stack)  # so that no device's report expires
+        expiry = time.time() + full_for
+        cluster.load(expiry)
+        cluster.fill_store(expiry)
+        for _ in range(rounds):
+            cluster.break_login()
+            cluster.kill_each()
+        return cluster.finish()

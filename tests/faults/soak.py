@@ -19,6 +19,7 @@ from rigs.proxy import Proxy
 from rigs.site import with_helper
 
 KINDS = ("local", "masked", "events")
+CLUSTERS = {"cluster": {"rounds": 3, "limit": "account"}, "sized-cluster": {"rounds": 1, "limit": "stream"}}
 
 
 class Run:
@@ -124,15 +125,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=70, help="at least so many, for each kind of study")
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--kind", choices=[*KINDS, "cluster"], action="append")
+    parser.add_argument("--kind", choices=[*KINDS, *CLUSTERS], action="append")
     args = parser.parse_args()
-    for kind in args.kind or [*KINDS, "cluster"]:
+    for kind in args.kind or [*KINDS, *CLUSTERS]:
         with tempfile.TemporaryDirectory() as root:
-            if kind == "cluster":
-                counts = failover(Path(root), rounds=3)
+            if kind in CLUSTERS:
+                counts = failover(Path(root), full_for=20, **CLUSTERS[kind])
             else:
                 counts = soak(Path(root), kind, args.kills, args.seed)
         print(kind, json.dumps(counts), flush=True)
-        if kind == "cluster" and max(map(max, counts["seconds"].values())) > 10:
+        if kind in CLUSTERS and max(map(max, counts["seconds"].values())) > 10:
             raise SystemExit("Estimates took more than 10 s to resume.")
     print("Nothing was lost, doubled or noised twice, and no estimate changed.")

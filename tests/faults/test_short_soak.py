@@ -13,6 +13,6 @@ def test_one_round_of_every_fault(tmp_path, kind):
     assert counts["kill daemon"] == 2 and counts["reports"] > 100
 
 
-def test_any_one_process_of_a_cluster_can_die(tmp_path):
+def test_a_cluster_outlives_a_full_store_a_broken_login_and_any_one_process(tmp_path):
     counts = failover(tmp_path)
     assert counts["reports"] > 200 and counts["takeovers"] >= 1

@@ -1,7 +1,9 @@
 """Real server processes on loopback: dpfilter's daemons and NATS."""
 
+import os
 import select
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -64,17 +66,36 @@ class Server:
 
 
 class NatsNode(Server):
-    def __init__(self, folder, extra=""):
+    """`extra` goes in its configuration, and `store` in the `jetstream` block of that.
+
+    To try another version of NATS, name its program in the variable DPFILTER_NATS_SERVER.
+    """
+
+    def __init__(self, folder, extra="", store=""):
         folder.mkdir(parents=True)
         self.address = free_address("127.0.0.1:0")
         self.monitor = free_address("127.0.0.1:0")
-        self.url = f"nats://{self.address}"
-        storage = f'jetstream {{ store_dir: "{folder}", sync_interval: always }}'
-        (folder / "conf").write_text(
-            f"listen: {self.address}\nhttp: {self.monitor}\nserver_name: {folder.name}\n{storage}\n{extra}\n"
-        )
-        binary = shutil.which("nats-server", path=Path(sys.executable).parent) or "nats-server"
+        self.folder, self.url = folder, f"nats://{self.address}"
+        storage = f'jetstream {{ store_dir: "{folder}", sync_interval: always\n{store} }}'
+        self._fixed = f"listen: {self.address}\nhttp: {self.monitor}\nserver_name: {folder.name}\n{storage}\n"
+        self._fixed += extra
+        installed = shutil.which("nats-server", path=Path(sys.executable).parent) or "nats-server"
+        binary = os.environ.get("DPFILTER_NATS_SERVER", installed)
         super().__init__(folder / "stderr", "-c", folder / "conf", command=[binary])
+        self.configure("")
+
+    def configure(self, more):
+        """Replace the changeable part of the configuration. A running server reloads it."""
+        (self.folder / "conf").write_text(f"{self._fixed}\n{more}\n")
+        if self.process:
+            reloads = self.count("Reloaded server configuration")
+            self.process.send_signal(signal.SIGHUP)
+            eventually(lambda: self.count("Reloaded server configuration") > reloads)
+        return self
+
+    def count(self, line):
+        """How often it has logged something."""
+        return self.stderr.read_text().count(line)
 
     def wait_ready(self):
         def listening():
@@ -89,6 +110,16 @@ class NatsNode(Server):
         with suppress(OSError), closing(HTTPConnection(self.monitor, timeout=5)) as connection:
             connection.request("GET", "/healthz")
             return connection.getresponse().status == 200
+
+
+def nats_account(password="secret", jetstream="enabled", more=""):
+    """Configuration for one account, whose user is `fleet`."""
+    users = f'users: [{{ user: fleet, password: "{password}" }}]'
+    return f"accounts {{ FLEET {{ jetstream: {jetstream}\n{users}\n{more} }} }}"
+
+
+def with_login(url):
+    return url.replace("://", "://fleet:secret@")
 
 
 def nats_cluster(folder):

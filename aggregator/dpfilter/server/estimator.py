@@ -45,6 +45,7 @@ class Estimator:
         self._checkpoint = 0  # the journal position that the latest checkpoint covers
         self._checkpoint_at = 0.0
         self._started = time.monotonic()
+        self._heard = (-1, self._started)  # the latest step reported, and when that was noticed
         self._between_entries = asyncio.Lock()
         self._at_rest = False  # all that the ledger has estimated is published
 
@@ -159,13 +160,25 @@ class Estimator:
         self._checkpoint = ledger.position
         self._checkpoint_at = began + max(CHECKPOINT_EVERY, 20 * (time.monotonic() - began))
 
+    def _today(self, ledger: Ledger) -> int:
+        """The last step that is due to be closed, even if the log has no room to say so.
+
+        A short run under a wrong clock must delete nothing. So at first this goes no further than the
+        latest report, plus the time that has passed since by the monotonic clock.
+        """
+        today, now = self._closer.schedule.due(ledger.newest), time.monotonic()
+        if ledger.newest != self._heard[0]:
+            self._heard = ledger.newest, now
+        if now < self._started + HOUR:
+            today = min(today, ledger.newest + int((now - self._heard[1]) / ledger.study.period))
+        return today
+
     async def _expire(self, ledger: Ledger) -> None:
-        """A short run under a wrong clock must delete nothing, so at first only reports tell the time."""
-        today = self._roster.closed
-        if time.monotonic() < self._started + HOUR:
-            today = min(today, ledger.newest)
-        steps = self._settings.retention_days * 86_400 / self._roster.study.period
-        await upkeep.expire(self._log, today - int(steps), self._checkpoint)
+        before = self._today(ledger) - int(self._settings.retention_days * 86_400 / ledger.study.period)
+        await upkeep.expire(self._log, before, self._checkpoint)
+        if self._log.full:
+            await upkeep.make_room(self._log, ledger.study, before, ledger.position)
+            self._checkpoint_at = 0.0  # before devices' backlogs take the room
 
     async def _erase(self, ledger: Ledger) -> None:
         if not (ids := sorted(self._roster.erasing)):
@@ -176,6 +189,6 @@ class Estimator:
             await asyncio.sleep(TICK)
         async with self._between_entries:  # recovery must never need the entries that go
             await self._save(ledger)
-        await upkeep.erase(self._log, ledger.study, ids, self._checkpoint)
-        await self._roster.record("erased", ids=ids, remains=[])
-        event("erased", participants=ids)
+        remains = await upkeep.erase(self._log, ledger.study, ids, self._checkpoint)
+        await self._roster.record("erased", ids=ids, remains=remains)
+        event("erased", participants=ids, remains=remains)

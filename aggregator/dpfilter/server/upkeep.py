@@ -15,7 +15,9 @@ from .records import STEP, Rows
 
 
 async def save_checkpoint(log: Log, position: int, snapshot: bytes) -> None:
-    await log.trim(Kind.CHECKPOINT, await log.append_large(Kind.CHECKPOINT, STEP.pack(position) + snapshot))
+    """Older checkpoints are overwritten, not just trimmed: they hold reports that may have to be erased."""
+    first = await log.append_large(Kind.CHECKPOINT, STEP.pack(position) + snapshot)
+    await log.delete([entry.position async for entry in log.scan(Kind.CHECKPOINT, end=first - 1)])
 
 
 async def load_checkpoint(log: Log) -> tuple[int, bytes] | None:
@@ -45,6 +47,20 @@ async def expire(log: Log, before_step: int, checkpoint: int) -> None:
         await log.delete(old)
 
 
+async def make_room(log: Log, study: Study, before_step: int, applied: int) -> None:
+    """Remove expired reports that the ledger has applied, even if no checkpoint covers them.
+
+    This is for a log too full to take the closing and the checkpoint that `expire` needs. Closings and
+    sums stay, so an estimator that must start from the old checkpoint only finds fewer reports.
+    """
+    dtype, cut = records.report_dtype(study), 0
+    async for entry in log.scan(Kind.REPORTS):
+        if entry.position > applied or np.frombuffer(entry.data, dtype)["step"].max() >= before_step:
+            break
+        cut = entry.position + 1
+    await log.trim(Kind.REPORTS, cut)
+
+
 async def stored_reports(
     log: Log, study: Study, end: int | None = None
 ) -> AsyncIterator[tuple[Entry, int, Rows]]:
@@ -59,8 +75,8 @@ async def stored_reports(
         yield entry, records.decode_step(entry.data), np.frombuffer(entry.data, dtype, offset=STEP.size)
 
 
-async def erase(log: Log, study: Study, ids: list[int], checkpoint: int) -> None:
-    """Remove some participants' reports, as far as a checkpoint covers them.
+async def erase(log: Log, study: Study, ids: list[int], checkpoint: int) -> list[str]:
+    """Remove some participants' reports, as far as a checkpoint covers them, and say where bytes may remain.
 
     A log cannot change an entry, so the other reports in it are first appended to the archive. If this
     is cut short they are there twice, and readers count them once.
@@ -76,6 +92,7 @@ async def erase(log: Log, study: Study, ids: list[int], checkpoint: int) -> None
             await log.delete(moved)
             moved = []
     await log.delete(moved)
+    return await log.scrub()
 
 
 async def copy_log(source: Log, target: Log) -> int:

@@ -5,3 +5,4 @@ from .base import Entry as Entry
 from .base import Kind as Kind
 from .base import Log as Log
 from .base import LogError as LogError
+from .base import LogFull as LogFull

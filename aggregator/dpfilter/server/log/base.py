@@ -3,10 +3,11 @@
 import asyncio
 import secrets
 import struct
+import time
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import contextmanager, suppress
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from dpfilter_sdk import DpfilterError
 FORMAT = 1  # of the entries, as `records` lays them out
 MAX_ENTRY = 900_000  # bytes; a NATS server takes 1 MiB by default
 PAGE_ENTRIES, PAGE_BYTES = 1024, 4 << 20
+REFUSAL_LASTS = 5.0  # seconds; a process that gets no traffic while it is unhealthy must still recover
 
 _PART = struct.Struct("<16sII")  # whose part, its number, how many there are
 
@@ -49,6 +51,10 @@ class Conflict(LogError):
     """A conditional append lost: another entry of its kind came first."""
 
 
+class LogFull(LogError):
+    """There is no room for an entry. Reading and removing still work."""
+
+
 class Log(ABC):
     """Entries in one total order. Positions start at 1, increase, and are never used twice."""
 
@@ -56,18 +62,40 @@ class Log(ABC):
 
     def __init__(self) -> None:
         self._appended: defaultdict[Kind, asyncio.Event] = defaultdict(asyncio.Event)
+        self._refusal: tuple[LogError | None, float] = None, 0.0  # of a write, and until when it counts
+
+    @property
+    def _recent_refusal(self) -> LogError | None:
+        error, until = self._refusal
+        return error if time.monotonic() < until else None
 
     @property
     def trouble(self) -> str | None:
         """Why the log cannot be used right now, if it cannot."""
-        return None
+        return str(error) if (error := self._recent_refusal) else None
+
+    @property
+    def full(self) -> bool:
+        return isinstance(self._recent_refusal, LogFull)
+
+    @contextmanager
+    def _noting_refusal(self) -> Iterator[None]:
+        try:
+            yield
+        except Conflict:
+            raise
+        except LogError as error:
+            self._refusal = error, time.monotonic() + REFUSAL_LASTS
+            raise
+        self._refusal = None, 0.0
 
     async def append(self, kind: Kind, data: bytes, after: int | None = None) -> int:
         """Return the entry's position once it is durable.
 
         With `after`, append only if that is the position of the last entry of this kind (0 for none).
         """
-        position = await self._append(kind, data, after)
+        with self._noting_refusal():
+            position = await self._append(kind, data, after)
         if event := self._appended.pop(kind, None):
             event.set()
         return position
@@ -85,7 +113,11 @@ class Log(ABC):
 
     @abstractmethod
     async def delete(self, positions: list[int]) -> None:
-        """Remove entries, and overwrite their bytes."""
+        """Remove entries, and overwrite their bytes. Other copies of the bytes may stay until `scrub`."""
+
+    @abstractmethod
+    async def scrub(self) -> list[str]:
+        """Clear the other copies of deleted entries. Returns sentences on those that may remain."""
 
     @abstractmethod
     async def trim(self, kind: Kind, before: int) -> None:
@@ -143,7 +175,14 @@ class Log(ABC):
         size, name = MAX_ENTRY - _PART.size, secrets.token_bytes(16)
         starts = range(0, len(data), size)
         parts = (_PART.pack(name, i, len(starts)) + data[at : at + size] for i, at in enumerate(starts))
-        return min([await self.append(kind, part) for part in parts])
+        positions = []
+        try:
+            for part in parts:
+                positions.append(await self.append(kind, part))
+        except LogFull:
+            await self.delete(positions)  # or each attempt would take more of the little room there is
+            raise
+        return positions[0]
 
     async def scan_large(self, kind: Kind, after: int = 0) -> AsyncIterator[Entry]:
         """What `append_large` completed, each at its last part's position."""

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import sqlite3
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
@@ -11,7 +12,9 @@ from typing import NamedTuple, TypeVar
 
 from dpfilter_sdk.storage import database_version, lock_folder, open_database, transaction
 
-from .base import FORMAT, PAGE_BYTES, PAGE_ENTRIES, Conflict, Entry, Kind, Log, LogError
+from .base import FORMAT, PAGE_BYTES, PAGE_ENTRIES, Conflict, Entry, Kind, Log, LogError, LogFull
+
+READER_WAIT = 5.0  # seconds for which `scrub` waits for readers
 
 _T = TypeVar("_T")
 _SCHEMA = """
@@ -56,7 +59,8 @@ class SqliteLog(Log):
         try:
             return await asyncio.get_running_loop().run_in_executor(thread, work, *args)
         except sqlite3.Error as error:
-            raise LogError(f"{self._path.name}: {error}") from None
+            full = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
+            raise (LogFull if full else LogError)(f"{self._path.name}: {error}") from None
 
     async def _append(self, kind: Kind, data: bytes, after: int | None) -> int:
         append = _Append(kind, data, after, asyncio.get_running_loop().create_future())
@@ -71,7 +75,7 @@ class SqliteLog(Log):
             try:
                 results = await self._on(self._writing, self._insert, group)
             except LogError as error:
-                results = [LogError(str(error)) for _ in group]
+                results = [type(error)(str(error)) for _ in group]
             for append, result in zip(group, results, strict=True):
                 if append.done.cancelled():
                     continue
@@ -117,9 +121,29 @@ class SqliteLog(Log):
         def work() -> None:
             with transaction(self._writer):
                 self._writer.executemany("DELETE FROM entries WHERE position = ?", zip(positions))
-            self._writer.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()  # it holds the bytes too
 
         await self._on(self._writing, work)
+
+    async def scrub(self) -> list[str]:
+        """Old pages stay, in the write-ahead log or the file, while any reader's snapshot has them."""
+
+        def blocked() -> bool:
+            (patience,) = self._writer.execute("PRAGMA busy_timeout").fetchone()
+            self._writer.execute("PRAGMA busy_timeout = 20")  # appends wait meanwhile
+            try:
+                return bool(self._writer.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0])
+            finally:
+                self._writer.execute(f"PRAGMA busy_timeout = {patience}")
+
+        deadline = time.monotonic() + READER_WAIT
+        while await self._on(self._writing, blocked):
+            if time.monotonic() > deadline:
+                return [
+                    f"Another program, such as a backup, is reading {self._path}, so the reports are still "
+                    f"in that file or in {self._path.name}-wal. When it is done, run `admin erase` again."
+                ]
+            await asyncio.sleep(0.1)
+        return []
 
     async def trim(self, kind: Kind, before: int) -> None:
         def work() -> int:  # a little at a time, so that acknowledgements keep flowing
