@@ -6,6 +6,8 @@ from contextlib import suppress
 from functools import partial
 from typing import NoReturn
 
+from dpfilter.estimate import doubt
+
 from . import records, upkeep
 from .closer import Closer
 from .helper.client import Unmasker
@@ -146,12 +148,8 @@ class Estimator:
                 self._published = position, fresh[-1].last
             except Conflict:
                 await self._find_published()
-            if not fresh[-1].estimate.trusted:
-                event(
-                    "the model does not fit; do not trust the band",
-                    warning=True,
-                    misfit=fresh[-1].estimate.misfit,
-                )
+            if why := doubt(self._roster.study, estimate := fresh[-1].estimate):
+                event(f"{why}; do not trust the band", warning=True, misfit=estimate.misfit)
 
     async def _save(self, ledger: Ledger) -> None:
         began = time.monotonic()
