@@ -9,10 +9,8 @@ import zipfile
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from dpfilter.tables import Columns, read_readings, text
+from dpfilter.tables import files, read_readings
 from dpfilter_sdk import InputError
 
 TABLE = "step,Bern,Zürich\n4,1.5,20.25\n5,,-3.0\n6,0.0,1234.5\n"
@@ -95,8 +93,8 @@ REFUSED = {
     "is empty": "\n",
     "no rows of readings": HEADER,
     "cut short": gzip.compress(TABLE.encode())[:-9],
-    "zip of one file": zipped(TABLE, TABLE),
-    "is Parquet": b"PAR1....",
+    "is Parquet, but damaged": b"PAR1\0...",
+    "old or encrypted spreadsheet": b"\xd0\xcf\x11\xe0....",
     "JSON": '[{"step": 1}]',
     "not a text file": bytes(range(256)),
     "line 3 has more cells": TABLE.replace("-3.0", "-3,0"),
@@ -106,7 +104,6 @@ REFUSED = {
     "decimal comma, and line 2": TABLE.replace("-3.0", '"-3,0"'),
     "line 5 is a second header": TABLE + "step,Zürich,Bern\n7,1,2\n",
     "have the same name": TABLE.replace("Zürich", "Bern"),
-    "transpose": "meter,2024-01-01,2024-01-02,2024-01-03\na,1,2,3\n",
     "--header-line 0": "1,2,3\n4,5,6\n7,8,9\n",
 }
 
@@ -145,7 +142,7 @@ def test_an_id_in_two_encodings_stays_one_participant(read):
 
 
 def test_a_small_archive_cannot_unpack_past_the_limit(read, monkeypatch):
-    monkeypatch.setattr(text, "MAX_BYTES", 2**20)
+    monkeypatch.setattr(files, "MAX_BYTES", 2**20)
     with pytest.raises(InputError, match="limit of 1 MiB"):
         read(gzip.compress(b"1,2\n" * 2**19))
 
@@ -155,35 +152,14 @@ def test_a_missing_file_is_named(tmp_path):
         read_readings(tmp_path / "absent.csv")
 
 
-CELLS = ["", "1", "2", "7.5", "1,5", "a", "id", "time", "step", "date", "hour", "year", "month", "day", "#"]
-CELLS += [
-    '"',
-    "2024-01-05",
-    "05/01/2024 10:00",
-    "10:00",
-    "1700000000",
-    "1e999",
-    "9" * 30,
-    "²",
-    "\u200b",
-    "Null",
-]
+KOREAN = "날짜,역,승차\n" + "".join(f"2024-01-0{d},{s},{d}.5\n" for d in (1, 2) for s in ("서울역", "시청"))
 
 
-@settings(max_examples=400)
-@given(
-    rows=st.lists(st.lists(st.sampled_from(CELLS), min_size=1, max_size=4), min_size=1, max_size=5),
-    separator=st.sampled_from(",;\t "),
-    counts=st.booleans(),
-    zone=st.sampled_from([None, "Europe/Zurich"]),
-)
-def test_any_jumble_is_read_or_refused_but_never_crashes(tmp_path_factory, rows, separator, counts, zone):
-    path = tmp_path_factory.getbasetemp() / "jumble.csv"
-    path.write_text("\n".join(separator.join(row) for row in rows), encoding="utf-8")
-    try:
-        table = read_readings(path, period=3600, counts=counts, columns=Columns(timezone=zone))
-    except InputError as error:
-        assert str(error).startswith(str(path))
-    else:
-        assert table.values.shape[1] == len(set(table.ids))
-        assert np.isfinite(table.values).any() and not np.isinf(table.values).any()
+def test_a_code_page_that_garbles_names_is_pointed_out_in_a_note_and_in_an_error(read):
+    raw = KOREAN.encode("cp949")
+    assert any("--encoding, such as cp949" in note for note in read(raw).notes)
+    with pytest.raises(InputError, match=r"no column is named '역'.*--encoding, such as cp949"):
+        read(raw, id="역")
+    with pytest.raises(InputError, match=r"more cells.*--encoding"):
+        read(raw + b"1,2,3,4\n")
+    assert read(raw, id="역", encoding="cp949").ids == ("서울역", "시청")

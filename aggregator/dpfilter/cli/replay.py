@@ -10,7 +10,7 @@ from ..simulation import Replay, replay
 from ..simulation.live import RunLive
 from .output import note, print_json, progress_bar
 from .scoring import add_scoring_options, check_outputs, score_table, scores_as_json
-from .table_options import add_table_arguments, columns_from
+from .table_options import add_table_arguments, columns_from, data_files
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     study = Study.load(args.study)
-    check_outputs([args.study, *args.data], plot=args.plot, out=args.out)
+    check_outputs([args.study, *data_files(args)], plot=args.plot, out=args.out)
     with progress_bar("replay") as progress:
         result = replay(
             study,

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ..tables import Columns
 from ..tables.columns import CHOICES
+from ..tables.files import table_paths
 
 
 def add_table_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +23,11 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_table_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the table", "Whatever is left out is detected.").add_argument
-    add("--id", metavar="COLUMN", help="the column of participants or sources, in a long table")
+    add(
+        "--id",
+        metavar="COLUMN",
+        help="the column of participants or sources, in a long table; A+B joins columns",
+    )
     add("--time", metavar="COLUMN", help="the column of times or steps; DATE+CLOCK joins columns")
     add("--value", metavar="COLUMN", action="append", help="the column of readings; repeat for a vector")
     add(
@@ -50,6 +55,21 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
     add("--separator", metavar="CHAR", help="between cells: one character, tab or space")
     add("--encoding", metavar="NAME", help="of the file, such as cp1251")
     add("--header-line", metavar="N", type=int, help="the line of column names; 0 if there is none")
+    add("--sheet", metavar="NAME", help="the sheet to read, of a workbook with several")
+    add(
+        "--each-file",
+        choices=CHOICES["each_file"],
+        help="what each of several files with no id column is: one participant, or a part of one table",
+    )
+    add("--round-times", action="store_true", help="put each time in the step whose start is nearest")
+    add(
+        "--difference", action="store_true", help="the readings are cumulative: use the increase in each step"
+    )
+
+
+def data_files(args: argparse.Namespace) -> list[Path]:
+    """The files that `data` stands for, with those in its folders, so that no output overwrites one."""
+    return [Path(file) for file in table_paths(args.data, [])]
 
 
 def columns_from(args: argparse.Namespace) -> Columns:

@@ -109,7 +109,9 @@ def _first_row(rows: Rows, columns: Columns) -> tuple[int, bool]:
         return columns.header_line, True
     width, _ = _usual_width(rows)
     cells = {line: [tidy(cell) for cell in row] for line, row in list(rows.items())[:50]}
-    if columns.header_line is None and (named := _telling_header(cells, width, columns)):
+    if columns.header_line is None and (
+        named := _header_of_dates(cells) or _telling_header(cells, width, columns)
+    ):
         return named, True
     used = max(map(_reach, cells.values()))
     wide_enough = [line for line, row in cells.items() if sum(map(bool, row)) > min(used, width) / 2]
@@ -122,6 +124,24 @@ def _first_row(rows: Rows, columns: Columns) -> tuple[int, bool]:
 
 def _reach(row: list[str]) -> int:
     return max((i + 1 for i, cell in enumerate(row) if cell), default=0)
+
+
+def _header_of_dates(cells: Rows) -> int | None:
+    """The line of a table with dates as columns: it has several, with only readings below them."""
+    rows = list(cells.items())
+    dated = [at for at, (_, row) in enumerate(rows[:-1]) if sum(map(is_date, row)) > 1]
+    if not 1 <= len(dated) <= 2:  # a title may name the first and the last day
+        return None
+    line, header = rows[dated[-1]]
+    dates = [i for i, cell in enumerate(header) if is_date(cell)]
+    above, below = (
+        [row[i] for _, row in part for i in dates if i < len(row) and not is_missing(row[i])]
+        for part in (rows[: dated[-1]], rows[dated[-1] + 1 :])
+    )
+    widest = max(_reach(row) for _, row in rows[dated[-1] :])
+    if _reach(header) < widest or any(map(names_time, [*above, *rows[dated[-1] + 1][1]])):
+        return None
+    return line if not any(map(is_date, below)) and 2 * sum(map(is_number, below)) > len(below) else None
 
 
 def _telling_header(cells: Rows, width: int, columns: Columns) -> int | None:
@@ -148,7 +168,7 @@ def _is_data(row: list[str]) -> bool:
 def _is_header(row: list[str], below: list[list[str]], line: int) -> bool:
     """Whole numbers may be ids or readings: they are ids if the cells below look nothing like them."""
     if sum(map(is_date, row)) > max(2, len(row) / 2):
-        raise InputError(f"line {line} holds many dates; transpose the table, so that each time has a row")
+        return not any(is_date(cell) for other in below for cell in other[1:])
     if _is_data(row):
         return False
     filled = [cell for cell in row if not is_missing(cell)]

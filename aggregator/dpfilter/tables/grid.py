@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dpfilter_sdk import InputError
 
-from .words import is_missing, key, listed, tidy
+from .words import is_date, is_missing, key, listed, tidy
 
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
@@ -26,10 +26,18 @@ class Grid:
     codes: Ints  # (rows, columns), indices into `words`
     words: NDArray[np.object_]
     lines: Ints  # where each row stands in the file, counted from 1
-    separator: str = ""  # empty for a DataFrame
+    origin: Ints  # each row's file, as an index into `files`
+    separator: str = ""  # empty for a DataFrame or Parquet
+    files: tuple[str, ...] = ("",)
+    melted: bool = False  # the columns are id, time and value, and each time was the name of a column
 
     def rows(self, keep: Flags) -> "Grid":
-        return replace(self, codes=self.codes[keep], lines=self.lines[keep])
+        return replace(self, codes=self.codes[keep], lines=self.lines[keep], origin=self.origin[keep])
+
+    def with_words(self, words: Sequence[str]) -> tuple["Grid", Ints]:
+        """A grid that knows these words too, and their codes."""
+        codes, known = pd.factorize(np.concatenate([self.words, np.array(words, dtype=object)]))
+        return replace(self, words=known), codes[len(self.words) :]
 
     def test(self, column: int, holds: Callable[[str], bool]) -> Flags:
         """Whether each cell of a column passes a test."""
@@ -59,9 +67,13 @@ class Grid:
             raise InputError(f"{option}: {problem} named {name!r}; the columns are {listed(self.names)}")
         return found[0]
 
+    def line(self, row: int) -> str:
+        file = f" of {self.files[self.origin[row]]}" if len(self.files) > 1 else ""
+        return f"{'line' if self.separator else 'row'} {self.lines[row]}{file}"
+
     def place(self, row: int, column: int) -> str:
-        unit = "line" if self.separator else "row"
-        return f"{unit} {self.lines[row]}, column {self.names[column][:40]!r}"
+        name = self.words[self.codes[row, 1]] if self.melted and column else self.names[column]
+        return f"{self.line(row)}, column {name[:40]!r}"
 
 
 def check_size(rows: int, columns: int) -> None:
@@ -75,25 +87,33 @@ def make_grid(names: Sequence[str], cells: NDArray[Any], lines: Ints, separator:
     """The grid of an array of cells, without its empty rows. Word 0 is the empty one."""
     raw_codes, raw = pd.factorize(cells.ravel())
     # A code of -1, for None or NaN, becomes the leading "".
-    codes, words = pd.factorize(np.array(["", *map(_word, raw)], dtype=object))
-    grid = Grid(tuple(names), codes[raw_codes + 1].reshape(cells.shape), words, lines, separator)
+    codes, words = pd.factorize(np.array(["", *map(cell_text, raw)], dtype=object))
+    table = codes[raw_codes + 1].reshape(cells.shape)
+    grid = Grid(tuple(names), table, words, lines, np.zeros_like(lines), separator)
     return grid.rows(np.asarray(grid.codes.any(axis=1)))
 
 
 def frame_grid(frame: pd.DataFrame) -> Grid:
-    """A DataFrame's grid. An index with a name, or of times, counts as columns."""
+    """A DataFrame's grid. An index with a name, of times, or beside columns of dates, counts as columns."""
     check_size(*frame.shape)
+    dates = [is_date(cell_text(name)) for name in frame.columns]
+    if len(dates) > 1 and all(dates) and not isinstance(frame.index, pd.DatetimeIndex):
+        frame = frame.rename_axis([name or "id" for name in frame.index.names])
     if any(name is not None for name in frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
         levels = [name or "time" for name in frame.index.names]
         frame = frame.rename_axis(levels).reset_index(allow_duplicates=True)
-    names = [" ".join(map(_word, n)).strip() if isinstance(n, tuple) else _word(n) for n in frame.columns]
+    names = [
+        " ".join(map(cell_text, n)).strip() if isinstance(n, tuple) else cell_text(n) for n in frame.columns
+    ]
     try:
         return make_grid(names, frame.astype(object).to_numpy(), np.arange(1, len(frame) + 1))
     except TypeError:
         raise InputError("expected a number, a time or a text in each cell") from None
 
 
-def _word(cell: object) -> str:
+def cell_text(cell: object) -> str:
     if isinstance(cell, float | np.floating):
         return repr(float(cell)).removesuffix(".0")
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="backslashreplace")
     return tidy(str(int(cell) if isinstance(cell, bool | np.bool_) else cell))

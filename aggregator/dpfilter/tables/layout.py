@@ -11,6 +11,7 @@ from dpfilter_sdk import InputError
 
 from .columns import Columns
 from .grid import Grid
+from .id_column import MOST_TRIED, find_id, names_id
 from .numbers import to_number
 from .times import is_unix_time
 from .words import (
@@ -31,7 +32,6 @@ _VALUE_NAMES = frozenset(["value", "reading", "count", "counts", "wert"])
 _ROW_NUMBERS = frozenset(["", "index", "row", "unnamed 0"])
 _CALENDAR_EXTRAS = frozenset([*CALENDAR, "week", "weekday", "day of week"])
 _FEW_COLUMNS = 10
-_MOST_TRIED = 50  # columns that are examined as a possible id
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,11 @@ class Layout:
 
 
 def find_layout(grid: Grid, columns: Columns, names: Sequence[str] | None, counts: bool) -> Layout:
+    if grid.melted:
+        if names is not None and len(names) > 1:
+            raise InputError(f"has dates as columns, so one number a reading; the study has {listed(names)}")
+        return Layout((1,), 0, (2,), wide=False)
+    by_file = columns.each_file == "participant"
     values = tuple(grid.column(name, "--value") for name in columns.value)
     who = None if columns.id is None else grid.column(columns.id, "--id")
     free = [i for i in range(len(grid.names)) if i != who and i not in values]
@@ -56,13 +61,13 @@ def find_layout(grid: Grid, columns: Columns, names: Sequence[str] | None, count
         values = tuple(match[0] for match in found) if all(len(match) == 1 for match in found) else ()
         free = [i for i in free if i not in values]
     if who is None and columns.layout != "wide":
-        who = _id(grid, free, time, spare=bool(values))
+        who = None if by_file else find_id(grid, free, time, bool(values), counts)
         # An id that tells no participants apart numbers the rows; it is no reading either.
-        free = [i for i in free if i != who and not _names_id(grid.names[i])]
+        free = [i for i in free if i != who and not names_id(grid.names[i])]
     if who is not None and not time:
         raise InputError(f"found no time column; name it with --time, from {listed(grid.names)}")
     wide = columns.layout == "wide" or (
-        who is None and not values and columns.layout is None and len(free) > 1
+        who is None and not values and columns.layout is None and not by_file and len(free) > 1
     )
     if wide:
         if not time and not columns.layout and _mixes_kinds(grid, free):
@@ -85,7 +90,7 @@ def _named_time(grid: Grid, name: str) -> tuple[int, ...]:
 
 def _with_clock(grid: Grid, column: int) -> tuple[int, ...]:
     """A column of bare dates takes the only column of clock times with it, and the other way round."""
-    near = range(min(len(grid.names), _MOST_TRIED))
+    near = range(min(len(grid.names), MOST_TRIED))
     clocks = [i for i in near if grid.mostly(i, lambda cell: is_clock(cell) and not is_date(cell))]
     dates = [i for i in near if grid.mostly(i, lambda cell: is_date(cell) and ":" not in cell)]
     if column in dates and len(clocks) > 1:
@@ -99,12 +104,12 @@ def _with_clock(grid: Grid, column: int) -> tuple[int, ...]:
 
 def _calendar(grid: Grid, units: Sequence[str]) -> tuple[int, ...]:
     """The columns named after the first few of these units, such as hour and minute."""
-    keys = [key(name) for name in grid.names[:_MOST_TRIED]]
+    keys = [key(name) for name in grid.names[:MOST_TRIED]]
     return tuple(keys.index(unit) for unit in takewhile(keys.__contains__, units))
 
 
 def _time(grid: Grid, free: list[int]) -> tuple[int, ...]:
-    ends = sorted({*free[:_MOST_TRIED], *free[-3:]})
+    ends = sorted({*free[:MOST_TRIED], *free[-3:]})
     named = [i for i in free if names_time(grid.names[i])]
     steps = [i for i in named if key(grid.names[i]) in STEP_NAMES]
     dated = [i for i in ends if grid.mostly(i, is_date)]
@@ -138,7 +143,10 @@ def _counts_up(grid: Grid, column: int) -> bool:
     """Whether a column with no telling name holds evenly spaced whole numbers, hardly any of them twice."""
     cells = [cell for cell in grid.words[pd.unique(grid.codes[:, column])] if not is_missing(cell)]
     numbers = np.sort([to_number(cell, ".") for cell in cells if cell.isdigit()])
-    if len(numbers) < max(2, 0.9 * len(cells), 0.6 * len(grid.codes)) or not np.isfinite(numbers).all():
+    if (
+        len(numbers) < max(2, 0.9 * len(cells), 0.6 * np.bincount(grid.origin).max())
+        or not np.isfinite(numbers).all()
+    ):
         return False
     gaps = np.diff(numbers)
     even = np.mean(gaps == gaps.min()) >= 0.8 and (
@@ -152,7 +160,7 @@ def _is_bookkeeping(grid: Grid, column: int) -> bool:
     name = grid.names[column]
     if (column == 0 and key(name) in _ROW_NUMBERS) or key(name) in _CALENDAR_EXTRAS:
         return True
-    if column < _MOST_TRIED and grid.mostly(column, is_date):
+    if column < MOST_TRIED and grid.mostly(column, is_date):
         return True
     return names_time(name) and not any(map(str.isdigit, name)) and len(key(name).split()) <= 2
 
@@ -163,49 +171,6 @@ def _mixes_kinds(grid: Grid, free: list[int]) -> bool:
         return False
     varied = [cells for i in free if len(cells := grid.words[pd.unique(grid.codes[:, i])]) > 1]
     return len({all(cell.isdigit() or is_missing(cell) for cell in cells) for cells in varied}) > 1
-
-
-def _distinct(grid: Grid, which: Sequence[int]) -> int:
-    return int((~pd.DataFrame(grid.codes[:, list(which)]).duplicated()).sum())
-
-
-def _id(grid: Grid, free: list[int], time: tuple[int, ...], spare: bool) -> int | None:
-    """The id column of a long table: by its name, or else as what tells the rows of one time apart."""
-    if len(free) < (1 if spare else 2):
-        return None
-    ends = sorted({*free[:_MOST_TRIED], *free[-3:]})
-    rows = _distinct(grid, [*time, *ends])
-    times = _distinct(grid, time) if time else rows
-    # A column that differs in every row numbers the rows, unless there is only one time.
-    usable = [i for i in ends if _distinct(grid, [i]) < rows or times == 1]
-    named = [i for i in usable if names_participant(grid.names[i])]
-    suffixed = [i for i in usable if _names_id(grid.names[i])]
-    text = [i for i in usable if grid.mostly(i, _is_label)]
-    whole = [i for i in usable if grid.mostly(i, str.isdigit)] if times < 0.6 * rows else []
-    if times >= 0.9 * rows:  # one row for each time: a column of fractions named "house" is a participant
-        named = [i for i in named if i in text or grid.mostly(i, str.isdigit)]
-    for found in (named, suffixed, text, whole):
-        if found is text and times >= 0.9 * rows and len(free) > 3 and not spare:
-            return None
-        if found is text or found is whole or len(found) > 1:
-            apart = [i for i in found if _distinct(grid, [*time, i]) >= 0.9 * rows]
-            found = apart if apart or found is whole or found is text else found
-        if len(found) > 1:
-            options = listed([grid.names[i] for i in found])
-            raise InputError(
-                f"several columns may be the id: {options}; choose one with --id, or give --layout wide"
-            )
-        if found:
-            return found[0]
-    return None
-
-
-def _names_id(name: str) -> bool:
-    return key(name).rpartition(" ")[2] == "id"
-
-
-def _is_label(cell: str) -> bool:
-    return not (is_number(cell) or is_date(cell) or is_clock(cell) or cell.lower() in ("true", "false"))
 
 
 def _values(grid: Grid, free: list[int], names: Sequence[str] | None) -> tuple[int, ...]:

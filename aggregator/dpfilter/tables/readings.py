@@ -1,9 +1,8 @@
-"""`read_readings`: a file, a DataFrame or an array becomes readings by step and participant."""
+"""`read_readings`: files, a DataFrame or an array become readings by step and participant."""
 
 import os
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,14 +13,17 @@ from dpfilter_sdk import InputError
 from dpfilter_sdk.toml_file import FilePath, Floats
 
 from .columns import Columns
-from .delimited import text_grid
-from .grid import Flags, Grid, Ints, frame_grid
-from .layout import Layout, find_layout
-from .numbers import read_numbers
+from .files import Loader, naming
+from .formats import read_grid
+from .grid import Grid, check_size, frame_grid
+from .hints import cumulative_notes, jitter_notes, missing_code_notes, total_notes, twin_notes
+from .joining import join_rows
+from .registers import difference
+from .reshape import join_id_columns, melt_dates, stack_alike
+from .rows import Rows, read_rows
 from .steps import MAX_STEPS, MAX_VALUES, check_span, gap_notes, infer_period, merge, step_label, step_numbers
-from .text import load_text
-from .times import Times, read_times, within
-from .words import is_missing, listed, names_time, natural_order, plural
+from .text import NOT_UTF_8
+from .words import listed, plural
 
 TableData = FilePath | Sequence[FilePath] | pd.DataFrame | NDArray[Any]
 
@@ -50,26 +52,152 @@ def read_readings(
 ) -> Readings:
     """Read a wide or long table. Raises `InputError`, with the option that helps, where it is ambiguous.
 
+    `data` may be several paths, a folder or a zip, whose tables are joined by id and time.
     A time belongs to step floor(unix time / period); without `period`, the table's own spacing is used.
     `names` are the study's readings, which are looked for among the columns. With `counts`, the table
     holds events: they must be whole numbers, and the rows of one step are summed, not averaged.
     """
     if period is not None and not (isinstance(period, int | float | np.number) and 1e-3 <= period <= 1e9):
         raise InputError(f"period must be a number of seconds from 0.001 to 1e9, not {period!r}")
-    notes: list[str] = []
-    if isinstance(data, list | tuple) and len(data) == 1 and isinstance(data[0], str | os.PathLike):
-        data = data[0]
-    if isinstance(data, np.ndarray | list | tuple):
+    if isinstance(data, str | os.PathLike):
+        data = [data]
+    if isinstance(data, Sequence) and data and all(isinstance(item, str | os.PathLike) for item in data):
+        paths = list(data)
+    elif isinstance(data, np.ndarray | list | tuple):
         return _from_array(data, period, names, columns, counts)
-    if isinstance(data, pd.DataFrame):
-        return _from_grid(frame_grid(data), period, names, columns, counts, notes)
-    if not isinstance(data, str | os.PathLike):
+    elif not isinstance(data, pd.DataFrame):
         raise InputError(f"expected a table's path, a DataFrame or an array, not {type(data).__name__}")
+    notes: list[str] = []
+    remarks: dict[str, list[str]] = {}  # the files of which each note holds
     try:
-        grid = text_grid(load_text(data, columns.encoding, notes), columns, notes)
-        return _from_grid(grid, period, names, columns, counts, notes)
+        if isinstance(data, pd.DataFrame):
+            grids = [_reshaped(frame_grid(data), columns, notes)]
+        else:
+            grids = _read_files(paths, columns, notes, remarks)
+        several = len(grids) > 1
+        notes += [f"{_label(files)}: {note}" if several else note for note, files in remarks.items()]
+        rows = _read_grids(grids, period, names, columns, counts, notes)
+        with naming("" if several else grids[0].files[0]):
+            return _by_step(rows, period, names, columns, counts, notes)
     except InputError as error:
-        raise InputError(f"{os.fspath(data)}: {error}") from None
+        # Garbled names may be why no column was found, and no note is shown after an error.
+        raise InputError(f"{error} ({NOT_UTF_8})" if NOT_UTF_8 in remarks else str(error)) from None
+
+
+def _label(files: Sequence[str]) -> str:
+    return files[0] + (f" and {plural(len(files) - 1, 'other file')}" if len(files) > 1 else "")
+
+
+def _reshaped(grid: Grid, columns: Columns, notes: list[str]) -> Grid:
+    return melt_dates(join_id_columns(grid, columns.id), columns, notes)
+
+
+def _read_files(
+    paths: Sequence[FilePath], columns: Columns, notes: list[str], remarks: dict[str, list[str]]
+) -> list[Grid]:
+    loader = Loader(notes)
+    tables = loader.load(paths)
+    grids, cells = [], 0
+    for label, raw in tables:
+        own: list[str] = []
+        try:
+            with naming(label):
+                grid = read_grid(raw, columns, loader.spend, own)
+                check_size(cells := cells + grid.codes.size, 1)
+                grids.append(replace(_reshaped(grid, columns, own), files=(label,)))
+        finally:
+            for note in own:
+                remarks.setdefault(note, []).append(label)
+    return grids
+
+
+def _read_grids(
+    grids: Sequence[Grid],
+    period: float | None,
+    names: Sequence[str] | None,
+    columns: Columns,
+    counts: bool,
+    notes: list[str],
+) -> Rows:
+    empty = [grid.files[0] for grid in grids if not grid.codes.size]
+    if empty:
+        notes.append(f"{_label(empty)}: has no rows of readings")
+    parts = []
+    remarks: dict[str, list[str]] = {}
+    stacks = stack_alike([grid for grid in grids if grid.codes.size])
+    for grid in stacks:
+        own: list[str] = []
+        with naming(_label(grid.files)):
+            parts.append(read_rows(grid, period, names, columns, counts, own))
+        for note in own:
+            remarks.setdefault(note, []).extend(grid.files)
+    notes += [f"{_label(files)}: {note}" if len(stacks) > 1 else note for note, files in remarks.items()]
+    ids = {name for part in parts for name in part.ids}
+    filled = [part for part in parts if len(part.at)]
+    if len(grids) > 1 and filled:
+        notes.append(f"joined {plural(sum(len(np.unique(part.origin)) for part in filled), 'file')}")
+        filled = [join_rows(filled, columns, notes)]
+        ids.update(filled[0].ids)
+    with naming(_label([grid.files[0] for grid in grids])):
+        if parts and (unknown := [name for name in columns.exclude if name not in ids]):
+            raise InputError(f"--exclude: no participant has the id {listed(unknown)}")
+        if not filled or not len(filled[0].at):
+            nobody = parts and (filled or ids <= set(columns.exclude))
+            raise InputError("--exclude leaves nobody" if nobody else "has no rows of readings")
+    if columns.exclude:
+        notes.append(f"left out {listed(columns.exclude)}, as asked")
+    return filled[0]
+
+
+def _by_step(
+    rows: Rows,
+    period: float | None,
+    names: Sequence[str] | None,
+    columns: Columns,
+    counts: bool,
+    notes: list[str],
+) -> Readings:
+    hints = [
+        note
+        for values in ([rows.values] if rows.wide else rows.values.T)
+        for note in missing_code_notes(values)
+    ]
+    if period is None and rows.dated:
+        period = infer_period(rows.times, rows.who, notes)
+    clock = period if rows.dated else None
+    if clock and not columns.round_times:
+        hints += jitter_notes(rows.times, rows.who, clock)
+    if columns.difference:
+        rows = rows.long()
+    steps = step_numbers(rows.times, period, columns.round_times)
+    if columns.difference:
+        rows, steps = difference(rows, steps, counts, notes)
+    used, who = np.unique(rows.who, return_inverse=True)
+    check_span(steps, rows.line, len(used) * rows.values.shape[1], clock)
+    summed = counts or columns.difference
+    table, merged = merge(steps, who, rows.values, len(used), summed)
+    if rows.wide:
+        table = table.transpose(0, 2, 1)
+        used = np.flatnonzero(~np.isnan(table).all(axis=(0, 2)))
+        table = np.ascontiguousarray(table[:, used])
+    ids, first = [rows.ids[i] for i in used], int(steps.min())
+    if silent := {*rows.ids} - {*ids, *columns.exclude}:
+        notes.append(f"left out {plural(len(silent), 'participant')} with no reading")
+    unit = "reading" if len(rows.files) > 1 or columns.difference else "row"
+    rounding = "round" if columns.round_times else "floor"
+    rule = f", each time in step {rounding}(unix time / {period:g} s)" if clock else ""
+    notes.append(
+        f"{plural(len(steps), unit)} became {plural(len(table), 'step')} of "
+        f"{plural(len(ids), 'participant')}, "
+        f"{step_label(first, clock)} to {step_label(first + len(table) - 1, clock)}{rule}"
+    )
+    if merged:
+        how = "added to" if summed else "averaged with"
+        notes.append(f"{plural(merged, unit)} {how} another of the same participant and step")
+    notes += gap_notes(table, first, clock) + total_notes(table, ids) + twin_notes(ids) + hints
+    if not columns.difference:
+        notes += cumulative_notes(table, "give --difference")
+    return Readings(first, tuple(ids), tuple(names or rows.names), period, table, tuple(notes))
 
 
 def _from_array(
@@ -103,195 +231,5 @@ def _from_array(
         raise InputError("counts must be whole numbers")
     own = ("value",) if width == 1 else tuple(f"value{i + 1}" for i in range(width))
     ids = tuple(map(str, range(values.shape[1])))
-    return Readings(0, ids, tuple(names or own), period, values, tuple(gap_notes(values, 0, None)))
-
-
-def _from_grid(
-    grid: Grid,
-    period: float | None,
-    names: Sequence[str] | None,
-    columns: Columns,
-    counts: bool,
-    notes: list[str],
-) -> Readings:
-    if not grid.codes.size:
-        raise InputError("has no rows of readings")
-    layout = find_layout(grid, columns, names, counts)
-    grid, layout = _without_strays(grid, layout, columns, notes)
-    notes.append(_describe(grid, layout))
-    who, ids = _participants(grid, layout)
-    times = read_times(grid, layout.time, who, period, columns, notes)
-    keep = within(times, columns)
-    if outside := int((~keep & ~np.isnan(times.at)).sum()):
-        notes.append(f"skipped {plural(outside, 'row')} outside --since and --before")
-    grid, who, at = grid.rows(keep), who[keep], times.at[keep]
-    values = read_numbers(grid, layout.values, columns, notes)
-    if counts and (broken := values % 1 > 0).any():
-        row, column = np.argwhere(broken)[0]
-        hint = "if a point groups thousands, give --decimal ,"
-        raise InputError(f"{grid.place(row, layout.values[column])}: counts must be whole numbers; {hint}")
-
-    keep = np.asarray(~np.isnan(values).all(axis=1))
-    if not keep.any():
-        raise InputError("has no rows of readings")
-    if not keep.all():
-        notes.append(f"skipped {plural((~keep).sum(), 'row')} with no reading")
-    keep &= _first_of_repeats(grid, layout, who, at, values, keep, columns, counts, notes)
-    times, who, values, lines = Times(at[keep], times.dated), who[keep], values[keep], grid.lines[keep]
-    if period is None and times.dated:
-        period = infer_period(times, who, notes)
-    clock = period if times.dated else None
-    steps = step_numbers(times, period)
-    used, who = np.unique(who, return_inverse=True)
-    check_span(steps, lines, len(used) * values.shape[1], clock)
-    table, merged = merge(steps, who, values, len(used), counts)
-    if layout.wide:
-        table = table.transpose(0, 2, 1)
-        used = np.flatnonzero(~np.isnan(table).all(axis=(0, 2)))
-        table = np.ascontiguousarray(table[:, used])
-    if len(used) < len(ids):
-        notes.append(f"left out {plural(len(ids) - len(used), 'participant')} with no reading")
-    ids, first = [ids[i] for i in used], int(steps.min())
-    rule = f", each time in step floor(unix time / {period:g} s)" if clock else ""
-    notes.append(
-        f"{plural(len(steps), 'row')} became {plural(len(table), 'step')} of "
-        f"{plural(len(ids), 'participant')}, "
-        f"{step_label(first, clock)} to {step_label(first + len(table) - 1, clock)}{rule}"
-    )
-    if merged:
-        how = "added to" if counts else "averaged with"
-        notes.append(f"{plural(merged, 'row')} {how} another of the same participant and step")
-    notes += gap_notes(table, first, clock) + _total_notes(table, ids) + _twin_notes(ids)
-    own = ("value",) if layout.wide else tuple(grid.names[i] or "value" for i in layout.values)
-    return Readings(first, tuple(ids), tuple(names or own), period, table, tuple(notes))
-
-
-def _without_strays(grid: Grid, layout: Layout, columns: Columns, notes: list[str]) -> tuple[Grid, Layout]:
-    """Without rows that have no time or id (totals, units, footnotes), and without the excluded ids."""
-    tests = [(i, "time", lambda cell: not re.search(r"\d", cell) or _is_remark(cell)) for i in layout.time]
-    if layout.id is not None:
-        tests.append((layout.id, "id", lambda cell: cell.casefold() in ("", "null", "nan", "n/a", "#n/a")))
-    for name in (grid.names[i] for i in layout.time[:1] if names_time(grid.names[i])):
-        # In joined files with other columns, the readings below would go to the wrong participants.
-        if (header := np.isin(grid.codes, np.flatnonzero(grid.words == name)).any(axis=1)).any():
-            raise InputError(f"line {grid.lines[np.argmax(header)]} is a second header, unlike the first")
-    for column, what, lacks in tests:
-        stray = grid.test(column, lacks)
-        if stray.mean() > 0.5:
-            raise InputError(f"column {grid.names[column]!r} has no {what} in most rows; check --{what}")
-        if stray.any():
-            first = grid.place(int(np.argmax(stray)), column)
-            notes.append(f"skipped {plural(stray.sum(), 'row')} with no {what}, first at {first}")
-            grid = grid.rows(~stray)
-    if not columns.exclude:
-        return grid, layout
-    ids = _participants(grid, layout)[1]
-    if unknown := [name for name in columns.exclude if name not in ids]:
-        raise InputError(f"--exclude: no participant has the id {listed(unknown)}")
-    if set(ids) <= set(columns.exclude):
-        raise InputError("--exclude leaves nobody")
-    notes.append(f"left out {listed(columns.exclude)}, as asked")
-    if layout.id is not None:
-        return grid.rows(~grid.test(layout.id, columns.exclude.__contains__)), layout
-    kept = tuple(i for i in layout.values if grid.names[i] not in columns.exclude)
-    return grid, Layout(layout.time, None, kept, wide=True)
-
-
-def _is_remark(cell: str) -> bool:
-    """A footer such as "(120 rows)" or "Generated on 2024-01-05"."""
-    return is_missing(cell) or bool(
-        re.match(
-            r"\(?\d+ (rows?|records?)\b|(total|sum|source|note|generated|exported|created|page)", cell, re.I
-        )
-    )
-
-
-def _describe(grid: Grid, layout: Layout) -> str:
-    def named(which: Sequence[int]) -> str:
-        return listed([grid.names[i] for i in which])
-
-    time = f", time from {named(layout.time)}" if layout.time else ""
-    used = {*layout.time, *layout.values, layout.id}
-    others = [i for i in range(len(grid.names)) if i not in used]
-    unused = f"; not used: {named(others)}" if others else ""
-    if layout.wide:
-        return f"a wide table: each of {len(layout.values):,} columns is a participant{time}{unused}"
-    who = "no id column, so one participant" if layout.id is None else f"id from {named([layout.id])}"
-    return f"a long table: {who}{time}, readings from {named(layout.values)}{unused}"
-
-
-def _participants(grid: Grid, layout: Layout) -> tuple[Ints, list[str]]:
-    """Each row's participant, and the ids. They are sorted, so that a table's order changes nothing."""
-    if layout.id is None:
-        names = [grid.names[i] for i in layout.values]
-        return np.zeros(len(grid.codes), dtype=np.int64), names if layout.wide else names[:1]
-    inverse, used = pd.factorize(grid.codes[:, layout.id])
-    ids = list(grid.words[used])
-    order = sorted(range(len(ids)), key=lambda i: natural_order(ids[i]))
-    return np.argsort(order)[inverse], [ids[i] for i in order]
-
-
-def _first_of_repeats(
-    grid: Grid,
-    layout: Layout,
-    who: Ints,
-    at: Floats,
-    values: Floats,
-    filled: Flags,
-    columns: Columns,
-    counts: bool,
-    notes: list[str],
-) -> Flags:
-    """False for a row that repeats an earlier one. Two events differ if any of their cells do."""
-    moment = np.column_stack([who, at])
-    shared = np.zeros(len(at), dtype=bool)
-    shared[filled] = pd.DataFrame(moment[filled]).duplicated(keep=False)
-    repeat = np.zeros(len(at), dtype=bool)
-    if shared.any() and columns.repeats != "keep":
-        rest = np.delete(grid.codes[shared], [*layout.time, *layout.values], axis=1)[
-            :, : None if counts else 0
-        ]
-        rows = np.column_stack([moment[shared], np.nan_to_num(values[shared], nan=np.inf) + 0.0, rest])
-        repeat[shared] = pd.Index([row.tobytes() for row in rows]).duplicated()
-    if repeat.any():
-        hint = "; if each is a further event, give --repeats keep" if counts else ""
-        notes.append(f"skipped {plural(repeat.sum(), 'row')} repeating an earlier one{hint}")
-    clashes = np.flatnonzero(shared & ~repeat)[pd.DataFrame(moment[shared & ~repeat]).duplicated()]
-    if len(clashes):
-        place = grid.place(clashes[0], layout.time[0])
-        most = (0.3 if layout.id is None else 0.6) * (filled & ~repeat).sum()
-        if len(clashes) > most and not counts and columns.repeats != "keep":
-            raise InputError(
-                f"{place}: many rows share a participant and a time; name the column that tells them apart "
-                "with --id or --time DATE+CLOCK, or give --repeats keep to average them"
-            )
-        notes.append(
-            f"{plural(len(clashes), 'row')} with the participant and time of another, first at {place}"
-        )
-    return ~repeat
-
-
-def _total_notes(table: Floats, ids: Sequence[str]) -> list[str]:
-    """Published tables often carry their own total, which would count everything twice."""
-    if len(ids) < 3:
-        return []
-    with np.errstate(over="ignore", invalid="ignore"):
-        values = np.nan_to_num(table[:, :, 0])
-        sizes = np.abs(values).sum(axis=0)
-        top = int(np.argmax(sizes))
-        mismatch = np.abs(values.sum(axis=1) - 2 * values[:, top]).sum()
-    if not mismatch < 0.02 * sizes[top] or len(table) < 3:
-        return []
-    return [
-        f"{ids[top]!r} looks like the total of the others, which counts them twice; --exclude leaves it out"
-    ]
-
-
-def _twin_notes(ids: Sequence[str]) -> list[str]:
-    """One participant spelt in two ways, as "007" and "7.0" or "North" and "north", would count twice."""
-    seen: dict[str, str] = {}
-    for name in ids:
-        twin = seen.setdefault(name.casefold().removesuffix(".0").rstrip(".").lstrip("0"), name)
-        if twin != name:
-            return [f"{listed([twin, name])} are read as two participants; if they are one, spell them alike"]
-    return []
+    notes = gap_notes(values, 0, None) + cumulative_notes(values, "pass np.diff(array, axis=0)")
+    return Readings(0, ids, tuple(names or own), period, values, tuple(notes))

@@ -1,5 +1,7 @@
 """From rows to steps: repeats are dropped, the rows of one step are merged, and gaps are counted."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dpfilter_sdk import InputError
@@ -27,11 +29,11 @@ def infer_period(times: Times, who: Ints, notes: list[str]) -> float:
     return float(period)
 
 
-def step_numbers(times: Times, period: float | None) -> Ints:
+def step_numbers(times: Times, period: float | None, rounded: bool) -> Ints:
     if not times.dated or period is None:
         return times.at.astype(np.int64)
     # A time on a step's boundary belongs to that step, although neither is exact in binary.
-    return np.floor((times.at + 5e-7) / period).astype(np.int64)
+    return np.floor((times.at + 5e-7) / period + 0.5 * rounded).astype(np.int64)
 
 
 def step_label(step: int, period: float | None) -> str:
@@ -39,7 +41,7 @@ def step_label(step: int, period: float | None) -> str:
     return (step_time(int(step), period) if period else "") or f"step {step}"
 
 
-def check_span(steps: Ints, lines: Ints, per_step: int, period: float | None) -> None:
+def check_span(steps: Ints, line: Callable[[int], str], per_step: int, period: float | None) -> None:
     """Refuse a table that would be huge when laid out by step, and say whether a stray time is why."""
     distinct = np.unique(steps)
     span = int(distinct[-1] - distinct[0]) + 1
@@ -52,8 +54,8 @@ def check_span(steps: Ints, lines: Ints, per_step: int, period: float | None) ->
         strays, option = (late, "--before") if 2 * late.sum() < len(late) else (~late, "--since")
         raise InputError(
             f"nothing lies between {step_label(distinct[widest - 1], period)} and "
-            f"{step_label(distinct[widest], period)}, {gap:,} steps later; correct the time on line "
-            f"{lines[np.argmax(strays)]} ({plural(strays.sum(), 'row')} on that side), "
+            f"{step_label(distinct[widest], period)}, {gap:,} steps later; correct the time on "
+            f"{line(int(np.argmax(strays)))} ({plural(strays.sum(), 'row')} on that side), "
             f"or cut it off with {option}"
         )
     if huge:
@@ -63,7 +65,7 @@ def check_span(steps: Ints, lines: Ints, per_step: int, period: float | None) ->
         )
 
 
-def merge(steps: Ints, who: Ints, values: Floats, participants: int, counts: bool) -> tuple[Floats, int]:
+def merge(steps: Ints, who: Ints, values: Floats, participants: int, summed: bool) -> tuple[Floats, int]:
     """(steps, participants, readings) from rows of (readings,), and how many rows shared their place."""
     span = int(steps.max() - steps.min()) + 1
     places, inverse = np.unique((steps - steps.min()) * participants + who, return_inverse=True)
@@ -71,7 +73,7 @@ def merge(steps: Ints, who: Ints, values: Floats, participants: int, counts: boo
     for i, column in enumerate(values.T):
         seen = ~np.isnan(column)
         number = np.bincount(inverse[seen], minlength=len(places))
-        shares = column[seen] if counts else column[seen] / number[inverse[seen]]
+        shares = column[seen] if summed else column[seen] / number[inverse[seen]]
         table[places, i] = np.where(number > 0, np.bincount(inverse[seen], shares, len(places)), np.nan)
     return table.reshape(span, participants, -1), len(steps) - len(places)
 

@@ -40,9 +40,7 @@ def read_times(
     """`which` is the time column, or the columns of its parts. `who` tells participants apart."""
     if not which:
         notes.append("no time column: each row is one step, from step 0")
-        # An empty row is a step with no readings, unless the whole file is double-spaced.
-        rows = grid.lines - grid.lines[0]
-        return Times((rows // max(np.gcd.reduce(rows), 1)).astype(float), dated=False)
+        return Times(_row_numbers(grid, continued=columns.each_file == "part"), dated=False)
     column = which[0]
     digit_dates = not columns.time_unit and not _names_steps(grid.names[column])
     digit_dates = digit_dates and grid.mostly(column, lambda cell: bool(_DIGIT_DATE.fullmatch(cell)))
@@ -79,6 +77,16 @@ def usual_spacing(at: Floats, who: Ints) -> float | None:
     order = np.lexsort((at, who))
     gaps = np.diff(at[order])[np.diff(who[order]) == 0]
     return float(np.quantile(gaps[gaps > 0], 0.5, method="lower")) if (gaps > 0).any() else None
+
+
+def _row_numbers(grid: Grid, continued: bool) -> Floats:
+    """An empty row is a step with no readings, unless the whole file is double-spaced."""
+    steps, start = [], 0
+    for lines in np.split(grid.lines, np.flatnonzero(np.diff(grid.origin)) + 1):
+        rows = lines - lines[0]
+        steps.append(start + rows // max(np.gcd.reduce(rows), 1))
+        start = steps[-1][-1] + 1 if continued else 0
+    return np.concatenate(steps).astype(float)
 
 
 def _names_steps(name: str) -> bool:

@@ -1,0 +1,125 @@
+"""From a file's bytes to a grid, whether it holds text, a workbook or Parquet."""
+
+import csv
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import datetime, time
+from importlib import import_module
+from typing import Any
+
+import pandas as pd
+
+from dpfilter_sdk import InputError
+
+from .columns import Columns
+from .delimited import text_grid
+from .files import ZIP_MARK
+from .grid import Grid, cell_text, check_size, frame_grid
+from .text import decode_text
+from .words import listed
+
+_FOREIGN = {  # by where a mark stands, and the mark
+    (0, b"\xd0\xcf\x11\xe0"): "an old or encrypted spreadsheet; save it as CSV or xlsx",
+    (0, b"%PDF"): "a PDF; save the table as CSV",
+    (0, b"SQLite f"): "SQLite; save the table as CSV",
+    (257, b"ustar\0"): "a tar archive; unpack it, and give the folder",
+    (257, b"ustar  \0"): "a tar archive; unpack it, and give the folder",
+}
+_SHEET_ROWS = 2**20  # Excel's own limit
+
+
+def read_grid(raw: bytes, columns: Columns, spend: Callable[[int], None], notes: list[str]) -> Grid:
+    """`spend` is told how many further bytes are about to be unpacked, and may refuse."""
+    for (start, mark), kind in _FOREIGN.items():
+        if raw.startswith(mark, start):
+            raise InputError(f"is {kind}")
+    if raw.startswith(b"PAR1") and (b"\0" in raw or raw.endswith(b"PAR1")):  # else a column named PAR1
+        return frame_grid(_parquet_frame(raw, spend))
+    if raw.startswith(ZIP_MARK):
+        return text_grid(_sheet_text(raw, columns), replace(columns, separator="tab"), notes)
+    return text_grid(decode_text(raw, columns.encoding, notes), columns, notes)
+
+
+@contextmanager
+def _library(module: str, kind: str) -> Iterator[Any]:
+    """An optional library, whose many kinds of error on a damaged file become one that quotes no cell."""
+    try:
+        library = import_module(module)
+    except ImportError:
+        raise InputError(f"reading {kind} needs the `tables` extra: pip install 'dpfilter[tables]'") from None
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles and other things that are not read
+            yield library
+    except InputError:
+        raise
+    except Exception:
+        raise InputError(f"is {kind}, but damaged or cut short") from None
+
+
+def _parquet_frame(raw: bytes, spend: Callable[[int], None]) -> pd.DataFrame:
+    with _library("pyarrow.parquet", "Parquet") as parquet:
+        file = parquet.ParquetFile(io.BytesIO(raw))
+        groups = [file.metadata.row_group(i) for i in range(file.metadata.num_row_groups)]
+        check_size(sum(max(group.num_rows, 0) for group in groups), file.metadata.num_columns)
+        spend(max(sum(group.total_byte_size for group in groups) - len(raw), 0))
+        if nested := [field.name for field in file.schema_arrow if field.type.num_fields]:
+            raise InputError(f"has lists or records in {listed(nested)}; give each number its own column")
+        # As dictionaries, a text that fills many cells is held once.
+        file = parquet.ParquetFile(io.BytesIO(raw), read_dictionary=file.schema_arrow.names)
+        table = file.read(use_threads=False)
+        table.validate(full=True)
+        frame: pd.DataFrame = table.to_pandas(integer_object_nulls=True, use_threads=False)
+        return frame.astype(object)
+
+
+def _sheet_text(raw: bytes, columns: Columns) -> str:
+    """A sheet as tab-separated text, a line for each row, so that its header is found as in any other."""
+    with _library("openpyxl", "an xlsx workbook") as openpyxl:
+        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True, keep_links=False)
+        rows = list(_sheet_rows(_chosen_sheet(book.worksheets, columns.sheet)))
+    # A workbook keeps a date as its midnight.
+    days = all(cell.time() == time() for row in rows for cell in row if isinstance(cell, datetime))
+
+    def text(cell: object) -> str:
+        if isinstance(cell, float):
+            return cell_text(cell).replace(".", columns.decimal or ".")
+        if isinstance(cell, datetime) and days:
+            return str(cell.date())
+        return "" if cell is None else " ".join(cell_text(cell).splitlines())
+
+    width = max(map(len, rows), default=0)
+    out = io.StringIO()
+    lines = ([*map(text, row), *[""] * (width - len(row))] for row in rows)
+    csv.writer(out, delimiter="\t", lineterminator="\n").writerows(lines)
+    return out.getvalue()
+
+
+def _chosen_sheet(sheets: list[Any], name: str | None) -> Any:
+    if name is not None:
+        found = [sheet for sheet in sheets if sheet.title.casefold() == name.casefold()]
+        if not found:
+            titles = listed([sheet.title for sheet in sheets])
+            raise InputError(f"--sheet: no sheet is named {name!r}; the sheets are {titles}")
+        return found[0]
+    filled = [sheet for sheet in sheets if sheet.sheet_state == "visible" and any(_sheet_rows(sheet))]
+    if len(filled) > 1:
+        raise InputError(f"has the sheets {listed([sheet.title for sheet in filled])}; choose with --sheet")
+    return (filled or sheets)[0]
+
+
+def _sheet_rows(sheet: Any) -> Iterator[list[object]]:
+    """Each row without its trailing empty cells."""
+    sheet.reset_dimensions()  # programs state them wrongly
+    width = 1
+    for number, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+        if number > _SHEET_ROWS:
+            raise InputError(f"has a row past the {_SHEET_ROWS:,} that a sheet can hold")
+        row = list(cells)
+        if row:
+            check_size(number, width := max(width, len(row)))
+        while row and row[-1] is None:
+            row.pop()
+        yield row
