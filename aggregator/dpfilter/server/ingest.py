@@ -132,13 +132,14 @@ class Ingest:
             closed = await self._join(head, kept, values, filled)
         if len(kept) == len(steps) and min(steps) > closed:
             self.outcomes["stored"] += len(steps)
-            return _ONE_STORED * len(steps)  # messages end to end are one message
+            # Messages end to end are one message.
+            return _ONE_STORED * len(steps) + pb.Ack(time=self._clock()).SerializeToString()
         outcomes = [
             pb.OUTCOME_FUTURE if step > latest else pb.OUTCOME_LATE if step <= closed else pb.OUTCOME_STORED
             for step in steps
         ]
         self.outcomes.update(stored=outcomes.count(pb.OUTCOME_STORED), late=outcomes.count(pb.OUTCOME_LATE))
-        return bytes(pb.Ack(outcomes=outcomes).SerializeToString())
+        return bytes(pb.Ack(outcomes=outcomes, time=self._clock()).SerializeToString())
 
     async def drain(self) -> None:
         if self._writer:

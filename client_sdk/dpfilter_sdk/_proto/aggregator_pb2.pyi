@@ -52,10 +52,12 @@ class Batch(_message.Message):
     def __init__(self, steps: _Optional[_Iterable[int]] = ..., values: _Optional[_Iterable[int]] = ..., sigma: _Optional[float] = ..., exponent: _Optional[int] = ..., origin: _Optional[int] = ..., filled: _Optional[_Iterable[bool]] = ...) -> None: ...
 
 class Ack(_message.Message):
-    __slots__ = ("outcomes",)
+    __slots__ = ("outcomes", "time")
     OUTCOMES_FIELD_NUMBER: _ClassVar[int]
+    TIME_FIELD_NUMBER: _ClassVar[int]
     outcomes: _containers.RepeatedScalarFieldContainer[Outcome]
-    def __init__(self, outcomes: _Optional[_Iterable[_Union[Outcome, str]]] = ...) -> None: ...
+    time: float
+    def __init__(self, outcomes: _Optional[_Iterable[_Union[Outcome, str]]] = ..., time: _Optional[float] = ...) -> None: ...
 
 class LeaveRequest(_message.Message):
     __slots__ = ()
