@@ -25,14 +25,22 @@ def noise_multiplier(epsilon: float, delta: float, calibration: str = "analytic"
     3.7306
     """
     low, high = EPSILON_RANGE
-    if not (isinstance(epsilon, Real) and low <= float(epsilon) <= high):
+    if not low <= as_double(epsilon) <= high:
         raise InputError(f"epsilon must lie between {low:g} and {high:g}, not {epsilon!r}")
-    if not (isinstance(delta, Real) and 0 < float(delta) < 1):
+    if not 0 < as_double(delta) < 1:
         raise InputError(f"delta must lie strictly between 0 and 1, not {delta!r}")
     if calibration not in CALIBRATIONS:
         raise InputError(f"calibration must be 'analytic' or 'kappa', not {calibration!r}")
     solve = _analytic if calibration == "analytic" else _kappa
     return solve(float(epsilon), float(delta)) * _ROUND_UP
+
+
+def as_double(number: object) -> float:
+    """A real number as a double, or NaN. NumPy would compare a narrower float in its own precision."""
+    try:
+        return float(number) if isinstance(number, Real) else math.nan
+    except OverflowError:
+        return math.nan
 
 
 def epsilon_for(multiplier: float, delta: float) -> float:

@@ -1,7 +1,13 @@
 """Opening a gRPC channel, and calling a method of the protocol on it."""
 
 import ipaddress
+import os
+import re
+import ssl
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import grpc
@@ -10,6 +16,11 @@ from google.protobuf import descriptor_pool, message_factory
 from .invite import split_address
 
 Option = tuple[str, int | str]
+
+# gRPC has no status of its own for these. A connection that merely breaks during a handshake matches none.
+_TLS_FAILURE = re.compile(
+    "TSI_PROTOCOL_FAILURE|SSL_ERROR_SSL|verification check failed|peer certificate", re.I
+)
 
 
 def open_channel(
@@ -26,7 +37,20 @@ def open_channel(
     target = f"dns:///{address}"
     if not tls:
         return api.insecure_channel(target, chosen)
+    if not ca and not os.environ.get("GRPC_DEFAULT_SSL_ROOTS_FILE_PATH"):
+        ca = _system_authorities(ssl.get_default_verify_paths())
     return api.secure_channel(target, grpc.ssl_channel_credentials(ca.encode() or None), chosen)
+
+
+@cache
+def _system_authorities(paths: ssl.DefaultVerifyPaths) -> str:
+    """What the system trusts, in PEM. Given nothing, gRPC uses a list of its own instead."""
+    context = ssl.create_default_context()
+    # OpenSSL reads this folder, whose files are named by a hash, only during a handshake of its own.
+    for file in Path(paths.capath).glob("[0-9a-f]" * 8 + ".[0-9]") if paths.capath else ():
+        with suppress(OSError):
+            context.load_verify_locations(file)
+    return "".join(map(ssl.DER_cert_to_PEM_cert, context.get_ca_certs(binary_form=True)))
 
 
 def method(channel: Any, name: str) -> Any:
@@ -56,6 +80,11 @@ def bearer(secret: str) -> tuple[tuple[str, str]]:
 def describe(error: Any) -> str:
     """A failed call, in one line."""
     return f"{error.code().name}: {' '.join(str(error.details()).split())[:300]}"
+
+
+def is_tls_failure(error: Any) -> bool:
+    """Whether a call failed because TLS could not be agreed, as with a wrong clock, name or authority."""
+    return error.code() == grpc.StatusCode.UNAVAILABLE and bool(_TLS_FAILURE.search(str(error.details())))
 
 
 def is_loopback(host: str) -> bool:

@@ -20,7 +20,7 @@ class Invite:
 
     @classmethod
     def load(cls, path: FilePath) -> "Invite":
-        table = Table.parse(read_text(path), os.fspath(path))
+        table = Table.parse(read_text(path), os.fsdecode(path))
         table.version(FORMAT)
         invite = cls(
             addresses=read_addresses(table),
@@ -31,7 +31,22 @@ class Invite:
         table.finish()
         if not invite.token.isascii():
             table.fail("token", "expected the ASCII token that the aggregator made")
+        if invite.tls and invite.ca and not _holds_certificates(invite.ca):
+            table.fail("ca", "expected certificates in PEM, or nothing for the system's authorities")
         return invite
+
+
+def _holds_certificates(pem: str) -> bool:
+    import ssl  # slow to import, and not needed for reading a study
+
+    try:
+        # Comments between the certificates may be in any language.
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(
+            cadata=pem.encode("ascii", "replace").decode()
+        )
+    except ssl.SSLError:
+        return False
+    return True
 
 
 def split_address(address: str) -> tuple[str, int]:

@@ -5,10 +5,11 @@ import struct
 from collections.abc import Sequence
 
 from . import masking, noise
+from .calibration import as_double
 from .errors import InputError, StateError
 from .prefilter import EventNoise
 from .report import LARGEST, MISSING, Mechanism, Report
-from .study import Study, as_double
+from .study import Study
 
 
 def mechanism_for(study: Study, model: str, rho: float | None = None, mask_key: bytes = b"") -> Mechanism:

@@ -19,13 +19,14 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from . import masking
+from .calibration import as_double
 from .errors import InputError, StateError
 from .invite import Invite
 from .mechanisms import mechanism_for
-from .outbox import LEAVING, LEFT, Outbox, Status
+from .outbox import LEAVING, Outbox, Status
 from .report import LAST_STEP
-from .study import Study, as_study
-from .toml_file import FilePath
+from .study import Study, as_study, own_rho
+from .toml_file import FilePath, path_text
 
 CLOSE_TIMEOUT = 2.0
 _open: set["Participant"] = set()
@@ -36,7 +37,9 @@ class Participant:
 
     `state` is a folder for this participant alone, which must outlive the process: it is what stops a
     step from being released twice. `model` is needed if the study has several. `rho` may exceed the
-    study's, for more noise. Past `outbox_limit` unsent reports, the oldest are dropped.
+    study's, for more noise, and the state remembers it until another is given. Past `outbox_limit`
+    unsent reports, the oldest are dropped. After refusals and TLS failures, the pause between tries
+    grows to `max_backoff` seconds.
     """
 
     def __init__(
@@ -48,28 +51,46 @@ class Participant:
         model: str | None = None,
         rho: float | None = None,
         outbox_limit: int = 100_000,
+        max_backoff: float = 600.0,
     ) -> None:
-        from .transport import Sender  # so that a process which only reads studies loads no gRPC
+        # Imported here so that a process which only reads studies loads no gRPC.
+        from ._proto.aggregator_pb2 import EnrolRequest
+        from .transport import Sender
 
         if not isinstance(outbox_limit, int) or outbox_limit < 1:
             raise InputError(f"outbox_limit must be a positive whole number, not {outbox_limit!r}")
+        if not 1 <= as_double(max_backoff) < math.inf:
+            raise InputError(f"max_backoff must be a number of seconds, from 1 on, not {max_backoff!r}")
         self._study = as_study(study)
         model = self._study.model_name(model)
         self._readings = self._study.readings(model)
-        fingerprint, invited = self._study.fingerprint(model), Invite.load(invite)
+        fingerprint, invited = self._study.fingerprint(model), Invite.load(path_text(invite, "`invite`"))
         self._pid = os.getpid()
-        self._final: Status | None = None
-        self._outbox = Outbox(Path(state).absolute(), fingerprint, outbox_limit)
+        self._outbox = Outbox(Path(path_text(state, "`state`")).absolute(), fingerprint, outbox_limit)
         try:
+            rho = _remembered_rho(self._study, model, self._outbox) if rho is None else rho
             self._mechanism = mechanism_for(self._study, model, rho, self._outbox.mask_key)
+            self._outbox.note_rho(float(rho))
             sealed = b""
             if helper := self._study.helper:
                 sealed = masking.seal(self._outbox.mask_key, helper.public_key, fingerprint)
-            self._sender = Sender(invited, self._outbox, model, fingerprint, sealed)
-        except BaseException:
+            self._sender = Sender(
+                invited,
+                self._outbox,
+                EnrolRequest(
+                    credential=self._outbox.credential,
+                    model=model,
+                    fingerprint=fingerprint,
+                    sealed_key=sealed,
+                ),
+                float(max_backoff),
+            )
+            _open.add(self)
+        except BaseException as error:
+            # The frames below hold the mask key, which turns masked reports into readings.
+            error.__traceback__ = error.__cause__ = error.__context__ = None
             self._outbox.close()
             raise
-        _open.add(self)
 
     @property
     def sigma(self) -> float:
@@ -78,9 +99,9 @@ class Participant:
 
     @property
     def status(self) -> Status:
-        """The counters and the last error."""
+        """The counters, and how the aggregator last answered."""
         self._check_process()
-        return self._final or self._outbox.status(self._sender.last_error)
+        return self._sender.status()
 
     def report(self, reading: Iterable[float | None] | float, at: float | datetime | None = None) -> None:
         """Add noise to a reading and store the result for sending.
@@ -90,12 +111,24 @@ class Participant:
         participant has ever reported that step. An event study takes one whole count: report every
         step, zeros too, since a skipped step is visible.
         """
+        try:
+            return self._release(reading, at)
+        except BaseException as error:
+            # Crash reporters upload the variables of every frame, and those below hold the reading. No
+            # function is called here, since Python runs signal handlers at calls.
+            del reading, at
+            error.__traceback__ = error.__cause__ = error.__context__ = None
+            raise
+
+    def _release(self, reading: object, at: float | datetime | None) -> None:
         self._check_process()
         values = _floats(reading)
         if values is None or len(values) != len(self._readings):
             raise InputError(f"a reading is {len(self._readings)} number(s): {', '.join(self._readings)}")
-        self._outbox.release(self._step(at), values, self._mechanism)
-        self._sender.note_report()
+        try:
+            self._outbox.release(self._step(at), values, self._mechanism)
+        finally:
+            self._sender.note_report()
 
     def flush(self, timeout: float | None = 10.0) -> bool:
         """True once no report is pending; False after the timeout, or if the latest one was refused.
@@ -103,7 +136,8 @@ class Participant:
         Earlier reports that were refused, or dropped from a full outbox, are counted in `status`.
         """
         self._check_process()
-        return self._sender.wait_until(lambda: not self._outbox.pending, timeout) and not self._sender.refused
+        sent = self._sender.wait_until(lambda status: not status.pending, _seconds(timeout))
+        return sent and not self._sender.refused and not self.status.revoked
 
     def leave(self, timeout: float | None = 10.0) -> bool:
         """Stop reporting for good, send what is pending, and tell the aggregator.
@@ -111,21 +145,28 @@ class Participant:
         True once it has confirmed. Otherwise that goes on in the background, and after a restart.
         """
         self._check_process()
+        seconds = _seconds(timeout)
         self._outbox.note_leaving(LEAVING)
-        return self._sender.wait_until(lambda: self._outbox.leaving == LEFT, timeout)
+        return self._sender.wait_until(lambda status: status.left, seconds)
 
     def close(self, timeout: float = CLOSE_TIMEOUT) -> None:
-        """Send for at most `timeout` seconds, then let go of the state. The next start sends the rest."""
+        """Send for at most `timeout` seconds, then let go of the state. The next start sends the rest.
+
+        In a signal handler that interrupted a use of the state, it takes effect when that use has ended.
+        """
         if os.getpid() != self._pid or self not in _open:
             return
-        _open.discard(self)
+        seconds = _seconds(timeout)
+        if self._outbox.mutex.held:
+            self._outbox.mutex.defer(lambda: self.close(seconds))
+            return
         try:
-            self.flush(timeout)
+            with suppress(StateError):
+                self.flush(seconds)
         finally:
             self._sender.stop(0.2)
-            with suppress(StateError):
-                self._final = self.status
             self._outbox.close()
+            _open.discard(self)  # last, so that an interrupted `close` is finished by the next, or at exit
 
     def __enter__(self) -> Self:
         return self
@@ -150,6 +191,25 @@ class Participant:
         if seconds is None or not 0 <= seconds[0] < LAST_STEP * self._study.period:
             raise InputError("`at` must be unix seconds or an aware datetime, from 1970 on")
         return self._study.step_at(seconds[0])
+
+
+def _remembered_rho(study: Study, model: str, outbox: Outbox) -> float:
+    """The rho that this state last ran with, or the study's."""
+    least = study.events.rho if study.events else study.models[model].rho
+    if (rho := outbox.rho()) is not None:
+        return own_rho(rho, least)
+    if not (sigma := outbox.largest_sigma()):
+        return least
+    # Format 1 stored no rho, but sigma is proportional to it. Rounding undoes the division's error.
+    rho = float(f"{least * sigma / mechanism_for(study, model).sigma:.13g}")
+    return least if rho < least * (1 + 1e-9) else min(rho, least * 1e9)
+
+
+def _seconds(timeout: float | None) -> float:
+    seconds = math.inf if timeout is None else as_double(timeout)
+    if math.isnan(seconds):
+        raise InputError(f"timeout must be a number of seconds or None, not {timeout!r}")
+    return seconds
 
 
 def _floats(reading: object) -> list[float] | None:

@@ -6,11 +6,10 @@ import os
 import struct
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from numbers import Real
 
 import numpy as np
 
-from .calibration import noise_multiplier
+from .calibration import as_double, noise_multiplier
 from .errors import InputError, StudyError
 from .events_spec import Events, Part
 from .toml_file import FilePath, Floats, read_text
@@ -96,13 +95,15 @@ class Study:
     @classmethod
     def load(cls, path: FilePath) -> "Study":
         """Read a study file. Raises `StudyError`, naming the key at fault."""
-        return cls.loads(read_text(path, StudyError), os.fspath(path))
+        return cls.loads(read_text(path, StudyError), os.fsdecode(path))
 
     @classmethod
     def loads(cls, text: str, source: str = "study") -> "Study":
         """Read a study from TOML text. `source` names it in errors."""
         from .study_file import parse_study  # which builds the classes above
 
+        if not isinstance(text, str):
+            raise StudyError(f"{source}: expected text, not {type(text).__name__}")
         return parse_study(text, source)
 
     @property
@@ -120,7 +121,7 @@ class Study:
         names = self.model_names
         if model is None and len(names) == 1:
             return names[0]
-        if model is None or model not in names:
+        if not isinstance(model, str) or model not in names:
             raise InputError(f"model must be one of {', '.join(map(repr, names))}, not {model!r}")
         return model
 
@@ -208,11 +209,3 @@ def own_rho(rho: float | None, least: float) -> float:
     if not least <= as_double(rho) <= least * 1e9:
         raise InputError(f"rho must lie between the study's, {least:g}, and 1e9 times that, not {rho!r}")
     return float(rho)
-
-
-def as_double(number: object) -> float:
-    """A real number as a double, or NaN. NumPy would compare a narrower float in its own precision."""
-    try:
-        return float(number) if isinstance(number, Real) else math.nan
-    except OverflowError:
-        return math.nan

@@ -22,15 +22,28 @@ _REQUIRED: Any = object()
 _T = TypeVar("_T")
 
 
+def path_text(path: FilePath, what: str, error: type[InputError] = InputError) -> str:
+    """A path that the operating system can be asked for. `what` names the argument in errors."""
+    try:
+        if b"\0" not in os.fsencode(path):
+            return os.fsdecode(path)
+    except TypeError:
+        raise error(f"{what} must be a path, not {type(path).__name__}") from None
+    except UnicodeError:
+        pass
+    raise error(f"{what} has a character that no path can have: {path!r}")
+
+
 def read_text(path: FilePath, error: type[InputError] = InputError) -> str:
     """A small file's text, from UTF-8, UTF-16 or Windows-1252, with any line ends."""
+    path = path_text(path, "the file's name", error)
     try:
         with open(path, "rb") as file:
             raw = file.read(MAX_BYTES + 1)
     except OSError as cause:
-        raise error(f"{os.fspath(path)}: cannot be read: {cause.strerror}") from None
+        raise error(f"{path}: cannot be read: {cause.strerror}") from None
     if len(raw) > MAX_BYTES:
-        raise error(f"{os.fspath(path)}: larger than the limit of {MAX_BYTES // 1024} KiB")
+        raise error(f"{path}: larger than the limit of {MAX_BYTES // 1024} KiB")
     marked = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     # Western text has its accents one or two at a time; other code pages, and damaged UTF-8, do not.
     western = not re.search(rb"[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]", raw)
@@ -39,7 +52,7 @@ def read_text(path: FilePath, error: type[InputError] = InputError) -> str:
             return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
         except UnicodeDecodeError:
             continue
-    raise error(f"{os.fspath(path)}: not text in a known encoding; save it as UTF-8")
+    raise error(f"{path}: not text in a known encoding; save it as UTF-8")
 
 
 class Table:

@@ -9,8 +9,10 @@ from dpfilter.server.rpc import free_address
 from dpfilter_sdk._proto import aggregator_pb2 as pb
 
 
-def write_invite(path, *addresses):
-    path.write_text(f'format = 1\naddresses = {list(addresses)}\ntoken = "secret"\ntls = false\n')
+def write_invite(path, *addresses, ca=None):
+    """For plain connections, unless `ca` is given."""
+    trust = "tls = false" if ca is None else f"ca = '''{ca}'''"
+    path.write_text(f'format = 1\naddresses = {list(addresses)}\ntoken = "secret"\n{trust}\n')
     return path
 
 
@@ -20,6 +22,9 @@ class Capture:
         self.invite = write_invite(folder / "invite.toml", self.address)
         self.enrolments, self.raw, self.left = [], [], 0
         self.acks_to_lose = 0
+        self.pem = None  # a certificate and its key, to serve TLS
+        self.time = None  # what acknowledgements give as the time; release 1 gave none
+        self.refusals = {}  # a status and a message, for "Enrol" or "Report"
         self.outcome = lambda step: pb.OUTCOME_STORED
         self.answering = threading.Event()
         self.answering.set()
@@ -36,7 +41,12 @@ class Capture:
     def values(self):
         return [value for batch in self.batches for value in batch.values]
 
-    def _enrol(self, raw, _):
+    def _refuse(self, name, context):
+        if refusal := self.refusals.get(name):
+            context.abort(grpc.StatusCode[refusal[0]], refusal[1])
+
+    def _enrol(self, raw, context):
+        self._refuse("Enrol", context)
         self.enrolments.append(pb.EnrolRequest.FromString(raw))
         return pb.EnrolResponse(participant=7).SerializeToString()
 
@@ -46,12 +56,14 @@ class Capture:
 
     def _report(self, batches, context):
         for raw in batches:
+            self._refuse("Report", context)
             self.raw.append(raw)
             self.answering.wait()
             if self.acks_to_lose:
                 self.acks_to_lose -= 1
                 context.abort(grpc.StatusCode.DEADLINE_EXCEEDED, "stored, but not acknowledged")
-            yield pb.Ack(outcomes=map(self.outcome, pb.Batch.FromString(raw).steps)).SerializeToString()
+            outcomes = map(self.outcome, pb.Batch.FromString(raw).steps)
+            yield pb.Ack(outcomes=outcomes, time=self.time).SerializeToString()
 
     def __enter__(self):
         handlers = {
@@ -63,7 +75,10 @@ class Capture:
         self._server = grpc.server(
             ThreadPoolExecutor(8), [service], options=[("grpc.max_receive_message_length", 1 << 20)]
         )
-        self._server.add_insecure_port(self.address)
+        if self.pem:
+            self._server.add_secure_port(self.address, grpc.ssl_server_credentials([(self.pem, self.pem)]))
+        else:
+            self._server.add_insecure_port(self.address)
         self._server.start()
         return self
 

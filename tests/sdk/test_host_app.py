@@ -1,35 +1,9 @@
 """The SDK inside somebody else's process."""
 
-import os
 import socket
-import subprocess
-import sys
 import textwrap
 
 import pytest
-
-from rigs.site import level
-
-
-@pytest.fixture
-def app(tmp_path, down):
-    (tmp_path / "study.toml").write_text(level().text)
-
-    def run(code, before="", **environment):
-        start = "import os, sys\nfrom dpfilter_sdk import *\n"
-        start += "me = Participant('study.toml', 'invite.toml', 'state')\n"
-        script = textwrap.dedent(before) + start + textwrap.dedent(code)
-        done = subprocess.run(
-            [sys.executable, "-c", script],
-            cwd=tmp_path,
-            env=os.environ | environment,
-            capture_output=True,
-            timeout=60,
-        )
-        assert (done.returncode, done.stderr.decode()) == (0, "")
-        return done.stdout.decode().split()
-
-    return run
 
 
 def test_the_sdk_loads_nothing_heavy(app, wire):
@@ -110,3 +84,57 @@ def test_a_full_disk_releases_nothing_and_passes(app, wire):
     """
     assert app(code) == ["refused", "True", "2"]
     assert wire.steps == [1, 2]
+
+
+def test_a_forked_child_can_have_its_own_participant_while_a_stream_is_open(app, wire):
+    code = """
+        for turn in range(3):
+            me.report([1.0], at=turn)
+            me.flush()
+            if not (child := os.fork()):
+                with Participant("study.toml", "invite.toml", f"child{turn}") as own:
+                    own.report([1.0], at=10 + turn)
+                    print(own.flush(15), flush=True)
+                sys.exit()
+            print(os.waitpid(child, 0)[1], flush=True)
+        me.report([1.0], at=3)
+        print(me.flush(15))
+    """
+    assert app(code, PYTHONWARNINGS="ignore") == ["True", "0"] * 3 + ["True"]
+    assert set(wire.steps) == {0, 1, 2, 3, 10, 11, 12}
+
+
+@pytest.mark.parametrize(
+    "before",
+    [
+        "from gevent import monkey; monkey.patch_all()",
+        "from gevent import monkey; monkey.patch_all(thread=False)",
+        "from gevent import monkey; monkey.patch_all(); import grpc.experimental.gevent as g;g.init_gevent()",
+    ],
+)
+def test_under_gevent_reports_arrive_and_other_greenlets_run(app, wire, before):
+    code = """
+        import gevent
+        for step in range(3):
+            me.report([1.0], at=step)
+            print(gevent.spawn(lambda: gevent.sleep(0.03) or "ran").get(), me.flush(20))
+        print(me.status.last_error)  # a frozen app would have let the stream's deadline pass
+    """
+    assert app(code, before + "\n") == ["ran", "True"] * 3 + ["None"]
+    assert wire.steps == [0, 1, 2]
+
+
+def test_under_eventlet_the_constructor_names_the_cure(app, wire):
+    before = "import warnings; warnings.simplefilter('ignore'); import eventlet\n"
+    refused = """
+        eventlet.monkey_patch()
+        import dpfilter_sdk
+        try:
+            dpfilter_sdk.Participant("study.toml", "invite.toml", "state")
+        except dpfilter_sdk.StateError as error:
+            raise SystemExit(print(error))
+    """
+    assert app("", before + textwrap.dedent(refused))[-1] == "eventlet.monkey_patch(thread=False)"
+    assert app("me.report([1.0]); print(me.flush(20))", before + "eventlet.monkey_patch(thread=False)\n") == [
+        "True"
+    ]

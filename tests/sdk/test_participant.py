@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta, timezone
 
 import pytest
 
-from dpfilter_sdk import AlreadyReportedError, InputError, StateError, outbox, transport
+from dpfilter_sdk import AlreadyReportedError, InputError, Participant, StateError, backoff, outbox, transport
 from dpfilter_sdk._proto import aggregator_pb2 as pb
 from rigs.capture import write_invite
 from rigs.processes import eventually
@@ -89,7 +89,7 @@ def test_a_large_backlog_goes_in_pieces(down, join):
 
 def test_after_a_long_outage_the_next_try_is_seconds_away(join, monkeypatch):
     pauses = []
-    monkeypatch.setattr(transport, "_jitter", lambda low, high: pauses.append((low, high)) or 0)
+    monkeypatch.setattr(backoff, "_jitter", lambda low, high: pauses.append((low, high)) or 0)
     join()
     eventually(lambda: len(pauses) > 100)
     assert pauses[0][1] < 0.1 and pauses[100] == (1.5, 3.0)
@@ -151,12 +151,39 @@ def test_times_are_unix_seconds_or_aware_datetimes(wire, join):
 
 
 @pytest.mark.parametrize(
-    "options", [{"rho": 0.2}, {"rho": float("nan")}, {"model": "boat"}, {"outbox_limit": 0}]
+    "options",
+    [
+        {"rho": 0.2},
+        {"rho": float("nan")},
+        {"model": "boat"},
+        {"outbox_limit": 0},
+        {"max_backoff": 0},
+        {"max_backoff": "1m"},
+    ],
 )
 def test_bad_options_are_refused_and_leave_the_state_usable(join, options):
     with pytest.raises(InputError):
         join(**options)
     join().report([1.0])
+
+
+@pytest.mark.parametrize("bad", [{}, None, 0, "a\0b", "\ud800"])
+@pytest.mark.parametrize("argument", ["study", "invite", "state"])
+def test_what_is_not_a_path_is_an_input_error(down, tmp_path, argument, bad):
+    arguments = {"study": level(), "invite": down.invite, "state": tmp_path / "state"}
+    with pytest.raises(InputError):
+        Participant(**arguments | {argument: bad})
+
+
+@pytest.mark.parametrize("call", ["flush", "leave", "close"])
+def test_a_bad_timeout_is_an_input_error_and_changes_nothing(wire, join, call):
+    me = join()
+    for bad in ("5", float("nan")):
+        with pytest.raises(InputError, match="timeout"):
+            getattr(me, call)(bad)
+    me.report([1.0])
+    getattr(me, call)(float("inf"))
+    assert me.status.stored == 1
 
 
 def test_one_state_has_one_owner_and_one_study(join, tmp_path):
