@@ -1,13 +1,14 @@
 """An estimate, as every filter returns it, and its forms as a row of CSV and of JSON."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from dpfilter_sdk import Study
+from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.toml_file import Floats
 
 Z95 = 1.959963984540054  # the 95% band is value +- Z95 x std
@@ -71,6 +72,20 @@ def step_time(step: int, period: float) -> str:
     except OverflowError:
         return ""
     return start.isoformat(timespec="milliseconds" if period % 1 else "seconds").replace("+00:00", "Z")
+
+
+def parse_step(text: str, period: float) -> int:
+    """A step's number, or the step that holds a time in ISO 8601, which is UTC unless it has an offset."""
+    if re.fullmatch(r"[0-9]{1,19}", text) and int(text) < 2**63:
+        return int(text)
+    try:
+        when = datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"expected a step, or a time such as 2026-01-31T10:00Z, not {text[:60]!r}") from None
+    seconds = when.replace(tzinfo=when.tzinfo or UTC).timestamp()
+    step = max(0, math.floor(seconds / period))
+    # `step_time` drops what is less than a millisecond, and the time that it prints must name its step.
+    return step + (step_time(step + 1, period) == text)
 
 
 def json_row(step: int, period: float, estimate: Estimate) -> dict[str, object]:

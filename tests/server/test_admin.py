@@ -8,8 +8,12 @@ import numpy as np
 import pytest
 
 from dpfilter.server.folder import Folder
+from dpfilter.server.roster import Roster
+from dpfilter_sdk._proto import admin_pb2
+from dpfilter_sdk._proto import aggregator_pb2 as pb
+from dpfilter_sdk.channel import bearer, method
 from dpfilter_sdk.invite import Invite
-from rigs.site import START, Client, Site, admin, level, refused
+from rigs.site import START, Client, Site, admin, command, level, refused
 
 
 def test_rotating_the_invite_keeps_the_fleet(either_site):
@@ -23,12 +27,48 @@ def test_rotating_the_invite_keeps_the_fleet(either_site):
     assert member.send({START: 1.0}) == site.client().send({START: 1.0}) == ["stored"]
 
 
-def test_rotating_the_operators_token(site):
-    old = site.folder.operator_token
+def accepted(site, *tokens):
+    return [site.get("/study.json", token)[0] == 200 for token in tokens]
+
+
+def test_a_new_operators_token_takes_effect_at_once(either_site):
+    site, old = either_site, either_site.folder.operator_token
+    site.close(START)
+    watching = method(site.channel, "Aggregator.WatchEstimates")(pb.WatchEstimatesRequest(), 60, bearer(old))
+    assert next(watching).step == START
+    site.folder.token_file.unlink()  # a token that is lost can be replaced too
     admin(site, "rotate-token")
-    site.folder = Folder(site.folder.path)
-    site.restart()
-    assert [site.get("/study.json", token)[0] for token in (old, site.folder.operator_token)] == [401, 200]
+    assert accepted(site, old, site.folder.operator_token) == [False, True]
+    admin(site, "rotate-invite")
+    with refused("UNAUTHENTICATED"):
+        method(site.channel, "Admin.Revoke")(admin_pb2.RevokeRequest(participant=1), 30, bearer(old))
+    site.close(START + 1)
+    with refused("UNAUTHENTICATED"):
+        next(watching)
+
+
+def test_a_new_token_reaches_other_folders_and_outlasts_moves_of_the_log(tmp_path, nats_url):
+    with Site(tmp_path, log=nats_url) as site:
+        main, tokens = site.folder, [site.folder.operator_token]
+        admin(site, "ingest-folder", tmp_path / "edge")
+        site.folder = Folder(tmp_path / "edge")
+        site.folder.certificates.ca.write_text(main.certificates.trusted())
+        site.restart()
+        command("admin", "rotate-token", main.path)
+        tokens.append(main.operator_token)
+        assert accepted(site, *tokens) == [False, True]
+
+        command("admin", "backup", main.path, tmp_path / "copy")
+        site.folder, site.log = Folder(tmp_path / "copy"), None
+        site.restart()
+        site.__exit__()
+        admin(site, "rotate-token")
+        settings = site.folder.settings_file
+        settings.write_text(settings.read_text().replace('stream = "', 'stream = "second_'))
+        admin(site, "migrate", nats_url)
+        site.folder = Folder(tmp_path / "copy")
+        site.restart()
+        assert accepted(site, *tokens, site.folder.operator_token) == [False, False, True]
 
 
 def test_a_new_certificate_needs_no_restart_and_no_new_invite(site):
@@ -98,12 +138,36 @@ def test_erasing_removes_the_bytes_and_spares_everybody_else(either_site):
     assert site.export("--recompute")[0]["participants"] == "7"
 
 
-def test_retuning_changes_later_estimates_and_is_recomputed_alike(site, tmp_path):
+def test_erasing_says_what_remains(tmp_path, nats_url, capsys, monkeypatch):
+    record = Roster.record
+
+    async def with_remains(roster, kind, **fields):
+        await record(
+            roster, kind, **fields | ({"remains": ["A reader holds it."]} if kind == "erased" else {})
+        )
+
+    monkeypatch.setattr(Roster, "record", with_remains)
+    with Site(tmp_path) as site:
+        client = site.client()
+        client.send({START: 1.0})
+    admin(site, "migrate", nats_url)
+    capsys.readouterr()
+    with site:
+        admin(site, "erase", client.id)
+    said = capsys.readouterr().err
+    assert "A reader holds it." in said and "log.db.moved" in said and "Backups" in said
+
+
+def test_retuning_changes_later_estimates_and_is_recomputed_alike(site, tmp_path, capsys):
     client, path = site.client(), tmp_path / "new.toml"
     client.send({START: 2.0})
     site.close(START + 1)
     path.write_text(level(("rho = 0.25", "rho = 0.1")).text)
     admin(site, "retune", path, status=2)
+    assert "use: models.tank.rho;" in capsys.readouterr().err
+    path.write_text(level(('names = ["level"]', 'names = ["height"]')).text)
+    admin(site, "retune", path, status=2)
+    assert "estimate.names: ['level'], not ['height']" in capsys.readouterr().err
     path.write_text(level(("A = [[0.9]]", "A = [[0.5]]")).text)
     admin(site, "retune", path)
     site.restart(client)

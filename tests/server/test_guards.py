@@ -190,3 +190,9 @@ def test_standard_health_and_reflection(site, service):
     database = ProtoReflectionDescriptorDatabase(site.channel)
     assert "dpfilter.v1.Aggregator" in database.get_services()
     assert database.FindFileContainingSymbol("dpfilter.v1.Batch").name == "dpfilter/v1/aggregator.proto"
+
+
+def test_reflection_v1_answers_too(site):
+    call = site.channel.stream_stream("/grpc.reflection.v1.ServerReflection/ServerReflectionInfo")
+    (answer,) = call(iter([b"\x3a\x00"]), 30)  # list_services, which is field 7
+    assert b"dpfilter.v1.Aggregator" in answer

@@ -1,11 +1,13 @@
 """The live page, in headless Chromium."""
 
+import os
 import shutil
 
 import numpy as np
 import pytest
 from playwright.sync_api import Error, expect, sync_playwright
 
+from rigs.masked import Helper
 from rigs.site import START, Site, level
 
 NAME = "<img src=x onerror=alert(1)> & <b>co</b>"
@@ -65,6 +67,8 @@ def test_the_page_asks_for_the_token_updates_live_and_keeps_text_as_text(page, t
             client.send({step: rng.normal(0, 4) for step in range(START + 3, START + 60)})
         site.close(START + 59)
         expect(page.locator("#misfit")).to_be_visible()
+        expect(page.locator("#misfit")).to_contain_text("the model does not fit")
+        expect(page.locator("#state")).to_have_text("not trusted")
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
         with page.expect_download() as download:
             page.click("#download")
@@ -72,3 +76,14 @@ def test_the_page_asks_for_the_token_updates_live_and_keeps_text_as_text(page, t
     expect(page.locator("#state")).to_have_text("no connection")
     assert not errors
     assert all(url.startswith(f"http://{site.view.http}/") for url in requests)
+
+
+def test_the_page_says_that_sums_are_discarded(page, tmp_path):
+    helper = Helper(tmp_path, level())
+    with helper, Site(tmp_path, helper.study, helper_token=helper.token, public_estimates=True) as site:
+        site.client(sealed_key=helper.seal(os.urandom(32))).send({START: 1.0})  # with no mask
+        site.close(START)
+        page.goto(f"http://{site.view.http}/")
+        expect(page.locator("#misfit")).to_contain_text("a masked sum was discarded")
+        expect(page.locator("#state")).to_have_text("masked sums are being discarded")
+        expect(page.locator(".band")).to_have_text("no estimate")

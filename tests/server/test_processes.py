@@ -59,6 +59,7 @@ def test_helper_init_prints_what_the_study_needs(tmp_path):
         (["init", ".", "--study", STUDIES / "traffic.toml", "--address", "127.0.0.1:0"], "not empty"),
         (["init", "new", "--study", STUDIES / "traffic.toml", "--address", "nowhere"], "HOST:PORT"),
         (["init", "new", "--study", STUDIES / "traffic.toml", "--cert", "x"], "go together"),
+        (["init", "new", "--study", STUDIES / "traffic.toml", "--helper-token", __file__], "a token"),
         (["export", "."], "not an aggregator's folder"),
         (["watch", "aggregator"], "no log yet"),
         (["serve", "aggregator", "--role", "ingest"], "--log nats://"),
@@ -72,6 +73,11 @@ def test_bad_input_gets_one_line(tmp_path, args, message):
     Site(tmp_path)
     (line,) = dpfilter(*args, status=2, cwd=tmp_path).stderr.splitlines()
     assert message in line
+
+
+def test_a_host_name_with_an_empty_part_is_refused(tmp_path):
+    folder = Site(tmp_path, tls=False).folder
+    assert "cannot listen on a..b:1" in dpfilter("serve", folder.path, "--http", "a..b:1", status=2).stderr
 
 
 def test_nats_own_tls_and_credentials_are_settings(tmp_path):

@@ -3,6 +3,7 @@
 import logging
 import os
 import shutil
+import time
 
 import numpy as np
 import pytest
@@ -189,6 +190,18 @@ def test_the_operator_can_say_that_a_folder_was_rolled_back(site, tmp_path):
     admin(site, "restored")
     site.__enter__()
     site.close(START + 3)
+    assert [complete for _, _, complete in flags(site)] == ["1", "0", "0", "1"]
+
+
+def test_the_operator_can_say_that_a_stream_was_rolled_back(tmp_path, nats_url):
+    site = Site(tmp_path, level(("period = 1.0", "period = 1e6")), nats_url)
+    now = site.study.step_at(time.time())
+    site.clock.now = (now - 2.5) * site.study.period
+    with site:
+        site.close(now - 3)
+    admin(site, "restored")
+    with site:
+        site.close(now)
     assert [complete for _, _, complete in flags(site)] == ["1", "0", "0", "1"]
 
 

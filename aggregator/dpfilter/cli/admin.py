@@ -11,17 +11,17 @@ from ..server import operations, restore
 from ..server.files import write_private
 from ..server.folder import Folder
 from .init import add_certificate_options, has_own_certificate
-from .output import natural, note
+from .output import natural, note, warn_if_masked
 
 _ACTIONS = {
     "rotate-invite": "replace the invite's token; those already enrolled stay",
-    "rotate-token": "replace the operator's token, from the daemon's next start",
+    "rotate-token": "replace the operator's token, with no restart",
     "rotate-certificate": "replace the server's certificate, with no restart",
     "revoke": "refuse a participant from now on",
     "erase": "revoke a participant, and remove its reports from the log",
     "retune": "switch to a study whose model differs only where devices do not look",
     "backup": "copy the folder and its log, while the daemon runs",
-    "restored": "say that a stopped daemon's folder was put back to an earlier state",
+    "restored": "say that a stopped daemon's log was put back to an earlier state",
     "migrate": "move a stopped daemon's SQLite log to NATS JetStream",
     "ingest-folder": "make a folder with only what an ingest machine needs",
 }
@@ -50,17 +50,21 @@ def run(args: argparse.Namespace) -> None:
             operations.rotate_invite(folder, args.invite)
             note(f"Only the new {folder.invite_file} enrols from now on.")
         case "rotate-token":
-            operations.rotate_token(folder)
-            note(f"Restart the daemon: it then accepts only the new {folder.token_file}.")
+            asyncio.run(operations.rotate_token(folder))
+            note(f"Only the new {folder.token_file} is accepted from now on.")
         case "rotate-certificate":
             operations.rotate_certificate(
                 folder, (args.cert, args.key) if has_own_certificate(args) else None
             )
             note(f"New connections get a certificate that ends on {folder.certificates.expiry():%Y-%m-%d}.")
-        case "revoke" | "erase":
-            request = pb.RevokeRequest(participant=args.participant, erase=args.action == "erase")
-            operations.ask(folder, "Revoke", request, timeout=3600 if request.erase else 30)
-            note(f"Participant {args.participant} is revoked{', and its reports erased' * request.erase}.")
+        case "revoke":
+            operations.ask(folder, "Revoke", pb.RevokeRequest(participant=args.participant))
+            note(f"Participant {args.participant} is revoked.")
+        case "erase":
+            remains = operations.erase(folder, args.participant)
+            note(f"Participant {args.participant} is revoked, and its reports erased from the log. But:")
+            for sentence in remains:
+                note(f"- {sentence}")
         case "retune":
             study = Study.load(args.study)
             operations.ask(folder, "Retune", pb.RetuneRequest(study=study.text))
@@ -69,12 +73,14 @@ def run(args: argparse.Namespace) -> None:
         case "backup":
             asyncio.run(operations.back_up(folder, args.target))
             note(f"{args.target} is a whole copy: `dpfilter serve` runs from it.")
+            warn_if_masked(Study.load(folder.study_file))
         case "restored":
-            operations.declare_restored(folder)
+            asyncio.run(operations.declare_restored(folder))
             note(f"The daemon will start as a restored copy. {restore.UNKNOWN}")
         case "migrate":
             count = asyncio.run(operations.migrate(folder, args.url))
             note(f"Moved {count:,} entries. The old log is kept as {folder.log_file}.moved.")
+            note("Delete that once the daemon runs: erasure and retention do not reach it.")
         case "ingest-folder":
             operations.ingest_folder(folder, args.target)
             note(f"Next, on the ingest machine: dpfilter serve {args.target} --role ingest")

@@ -4,6 +4,7 @@ import argparse
 import asyncio
 import csv
 import sys
+from collections import Counter
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import aclosing
 from pathlib import Path
@@ -12,12 +13,12 @@ from typing import Any
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.report import LAST_STEP
 
-from ..estimate import Estimate, csv_header, csv_row, csv_text, json_row
+from ..estimate import Estimate, csv_header, csv_row, csv_text, doubt, json_row, parse_step
 from ..server import records
 from ..server.export import Spool, recompute, spooled
 from ..server.feed import Feed
 from ..server.folder import Folder
-from .output import natural, note, print_json
+from .output import note, print_json, warn_if_masked
 
 _DETAILS = ("model", "sigma", "late")
 
@@ -28,8 +29,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--reports", action="store_true", help="the stored reports, each once, in place of the estimates")
     add("--recompute", action="store_true", help="filter the stored reports again, late ones included")
     add("--details", action="store_true", help="add columns: model, sigma and late, or trusted and complete")
-    add("--from", dest="first", metavar="STEP", type=natural, default=0, help="the first step wanted")
-    add("--to", dest="last", metavar="STEP", type=natural, default=LAST_STEP, help="the last step wanted")
+    add("--from", dest="first", metavar="STEP", default="0", help="the first step wanted, or a time in it")
+    add(
+        "--to",
+        dest="last",
+        metavar="STEP",
+        default=str(LAST_STEP),
+        help="the last, such as 2026-01-31T10:00Z",
+    )
     add("--json", action="store_true", help="print a line of JSON for each row")
 
 
@@ -41,7 +48,9 @@ def run(args: argparse.Namespace) -> None:
 
 async def _export(args: argparse.Namespace) -> None:
     async with Folder(args.folder).reading() as (log, study):
+        args.first, args.last = (parse_step(text, study.period) for text in (args.first, args.last))
         if args.reports:
+            warn_if_masked(study)
             async with spooled(log, study) as spool:
                 _write_reports(spool, args)
             return
@@ -53,7 +62,7 @@ async def _export(args: argparse.Namespace) -> None:
 async def _write_estimates(
     estimates: AsyncIterator[tuple[int, Estimate]], study: Study, args: argparse.Namespace
 ) -> None:
-    writer, untrusted, incomplete, used = csv.writer(sys.stdout, lineterminator="\n"), 0, 0, 0
+    writer, doubts, behind, used = csv.writer(sys.stdout, lineterminator="\n"), Counter[str](), 0, 0
     if not args.json:
         writer.writerow(csv_header(study.names) + ["trusted", "complete"] * args.details)
     async for step, estimate in estimates:
@@ -61,19 +70,24 @@ async def _write_estimates(
             break
         if step < args.first:
             continue
-        untrusted, incomplete = untrusted + (not estimate.trusted), incomplete + (not estimate.complete)
+        if why := doubt(study, estimate):
+            doubts[why] += 1
+        elif not estimate.complete:
+            behind += 1
         used += estimate.reports
         if args.json:
-            print_json(json_row(step, study.period, estimate))
+            print_json(json_row(step, study.period, estimate) | {"doubt": why})
         else:
             flags = [int(estimate.trusted), int(estimate.complete)] * args.details
             writer.writerow([*csv_row(step, study.period, estimate), *flags])
-    if not used and not args.recompute:
-        note("no report was on time for these steps; --recompute uses late ones too")
-    if untrusted:
-        note(f"warning: at {untrusted:,} steps the model does not fit; --details marks them")
-    if incomplete:
-        note(f"warning: at {incomplete:,} steps an event source is missing; --details marks them")
+    if not (used or doubts or args.recompute):
+        note(
+            "no report was on time for these steps" + "; --recompute uses late ones too" * (not study.helper)
+        )
+    for why, count in doubts.items():
+        note(f"warning: at {count:,} steps {why}; --details marks them")
+    if behind:
+        note(f"warning: at {behind:,} steps an event source is missing; --details marks them")
 
 
 def _write_reports(spool: Spool, args: argparse.Namespace) -> None:
@@ -86,7 +100,12 @@ def _write_reports(spool: Spool, args: argparse.Namespace) -> None:
             fixed = dict(
                 zip(("participant", "step", *_DETAILS), row[:2] + row[2 + len(names) :], strict=False)
             )
-            print_json(fixed | {"values": dict(zip(names, row[2:], strict=False))})
+            values = dict(zip(names, row[2:], strict=False))
+            # JavaScript rounds whole numbers of over 53 bits, so each of those also comes as text.
+            fixed |= {"pseudonym": str(row[0]), "values": values}
+            if study.helper:
+                fixed["words"] = {name: None if word is None else str(word) for name, word in values.items()}
+            print_json(fixed)
         return
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(map(csv_text, header))

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.toml_file import read_text
 
+from ..server.files import read_token
 from ..server.folder import DEFAULT_ADDRESS, DEFAULT_HTTP, Folder
 from .output import add_json_flag, note, print_json
 
@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
         http=args.http,
         tls=not args.no_tls,
         own_certificate=(args.cert, args.key, args.ca) if own else None,
-        helper_token=read_text(args.helper_token).strip() if args.helper_token else "",
+        helper_token=read_token(args.helper_token) if args.helper_token else "",
         public_estimates=args.public_estimates,
     )
     settings = folder.settings

@@ -18,12 +18,13 @@ import numpy as np
 import tomli_w
 
 from dpfilter_sdk import InputError, Participant, StateError, Study
-from dpfilter_sdk.toml_file import Floats, read_text
+from dpfilter_sdk.toml_file import Floats
 
 from ..estimate import Estimate
 from ..server import daemon, records
 from ..server.embedded import Embedded, ManualClock, embedded
 from ..server.export import spooled
+from ..server.files import read_token
 from ..server.folder import Folder
 from ..server.helper import daemon as helper
 from ..server.settings import Limits
@@ -63,7 +64,7 @@ def deployed(
             second = helper.HelperFolder(root / "helper")
             study = _with_helper(study, second.create("127.0.0.1:0"), size)
             servers.start(helper.running(second, study))
-            token = read_text(second.token_file).strip()
+            token = read_token(second.token_file)
         folder = Folder.create(root / "aggregator", study, ["127.0.0.1:0"], helper_token=token, **settings)
         view = servers.start(daemon.running(folder, options))
         fleet = []

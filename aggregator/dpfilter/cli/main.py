@@ -1,14 +1,18 @@
 """Finds the command, runs it, and turns errors into one line and an exit status."""
 
 import argparse
+import codecs
+import io
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
-from importlib.metadata import version
 from typing import NoReturn
 
-from dpfilter_sdk import DpfilterError
+INTERRUPTED = 130
 
 COMMANDS = {
     "demo": "run the traffic example through a real daemon",
@@ -31,9 +35,32 @@ class Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: {message} (see `{self.prog} --help`)\n")
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    argv = list(sys.argv[1:] if argv is None else argv)
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # gRPC's own lines would break the JSON log
+def _print_any_text() -> None:
+    """Users' names must print in any locale. ASCII is what a system says when nobody has chosen one."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            if codecs.lookup(stream.encoding).name in ("ascii", "utf-8"):
+                stream.reconfigure(encoding="utf-8", errors="surrogateescape")  # a path keeps its bytes
+            else:
+                stream.reconfigure(errors="backslashreplace")
+
+
+@contextmanager
+def _leaving_at_ctrl_c() -> Iterator[None]:
+    """For loading libraries, which can turn a KeyboardInterrupt into another error, or swallow it."""
+    ours = threading.current_thread() is threading.main_thread()
+    if ours := ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, lambda *_: os._exit(INTERRUPTED))
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _parse(argv: list[str]) -> argparse.Namespace:
+    from importlib.metadata import version
+
     parser = Parser(prog="dpfilter", description="Private live estimates of a fleet.")
     parser.add_argument("--version", action="version", version=f"dpfilter {version('dpfilter')}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -43,7 +70,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             module = import_module(f"dpfilter.cli.{name}")
             module.configure(command)
             command.set_defaults(run=module.run)
-    args = parser.parse_args(argv)
+    return parser.parse_args(argv)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    with _leaving_at_ctrl_c():  # all that is slow to import is imported in here
+        os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # gRPC's own lines would break the JSON log
+        _print_any_text()
+        from dpfilter_sdk import DpfilterError
+
+        args = _parse(list(sys.argv[1:] if argv is None else argv))
     try:
         args.run(args)
         sys.stdout.flush()
@@ -55,5 +91,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"dpfilter {args.command}: {' '.join(text.splitlines())}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        return 130
+        return INTERRUPTED
     return 0

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from dpfilter_sdk import Study
+
 
 def add_json_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
@@ -46,6 +48,15 @@ def print_json(result: Any) -> None:
 
 def note(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
+
+
+def warn_if_masked(study: Study) -> None:
+    """For a command that puts reports somewhere new."""
+    if study.helper:
+        note(
+            "warning: masked reports hold no noise, and the helper's keys turn them into the true readings; "
+            "keep them away from the helper and its operator"
+        )
 
 
 @contextmanager

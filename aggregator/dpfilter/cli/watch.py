@@ -2,21 +2,24 @@
 
 import argparse
 import asyncio
+import time
 from contextlib import aclosing
 from pathlib import Path
 
 from dpfilter_sdk import Study
 
-from ..estimate import Z95, Estimate, json_row, step_time
+from ..estimate import Z95, Estimate, doubt, json_row, parse_step, step_time
 from ..server.feed import Feed
 from ..server.folder import Folder
 from ..server.monitor import persist
 from .output import add_json_flag, natural, note, print_json
 
+PATIENCE = 5.0  # seconds by which an estimate may be overdue before that is said
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="the aggregator's folder")
-    parser.add_argument("--from", dest="first", metavar="STEP", type=natural, help="start at this step")
+    parser.add_argument("--from", dest="first", metavar="STEP", help="start at this step, or this time")
     parser.add_argument("--count", metavar="N", type=natural, help="stop after N estimates")
     add_json_flag(parser)
 
@@ -25,13 +28,14 @@ def run(args: argparse.Namespace) -> None:
     asyncio.run(_watch(Folder(args.folder), args.first, args.count, args.json))
 
 
-async def _watch(folder: Folder, first: int | None, left: int | None, as_json: bool) -> None:
+async def _watch(folder: Folder, first: str | None, left: int | None, as_json: bool) -> None:
     async with folder.reading() as (log, study):
         feed = Feed(log, len(study.names))
+        start = None if first is None else parse_step(first, study.period)
         await persist(feed.refresh)
         if not feed.latest:
             note("waiting for the first estimate")
-        step = first if first is not None else feed.latest[0] if feed.latest else 0
+        step = start if start is not None else feed.latest[0] if feed.latest else 0
 
         async def follow() -> None:
             nonlocal step, left
@@ -39,16 +43,34 @@ async def _watch(folder: Folder, first: int | None, left: int | None, as_json: b
                 while left != 0:
                     found, estimate = await anext(estimates)
                     if as_json:
-                        print_json(json_row(found, study.period, estimate))
+                        print_json(
+                            json_row(found, study.period, estimate) | {"doubt": doubt(study, estimate)}
+                        )
                     else:
                         print(_line(study, found, estimate), flush=True)
                     step, left = found + 1, left and left - 1
 
-        refreshing = asyncio.create_task(feed.run())
+        jobs = [asyncio.create_task(job) for job in (feed.run(), _explain_silence(folder, study, feed))]
         try:
             await persist(follow)
         finally:
-            refreshing.cancel()
+            for job in jobs:
+                job.cancel()
+
+
+async def _explain_silence(folder: Folder, study: Study, feed: Feed) -> None:
+    """Say why no estimate comes, once for each time that they stop."""
+    while True:
+        await asyncio.sleep(0.5)
+        latest, why = feed.latest, None
+        if not folder.log_url and not folder.is_served():
+            why = f"no daemon is running; waiting for `dpfilter serve {folder.path}`"
+        elif latest and time.time() > (latest[0] + 2) * study.period + folder.settings.grace + PATIENCE:
+            why = "the next estimate is overdue: no estimator is running, or it is held up; see /healthz"
+        if why:
+            note(why)
+            while feed.latest is latest:
+                await asyncio.sleep(0.5)
 
 
 def _line(study: Study, step: int, estimate: Estimate) -> str:
@@ -56,6 +78,8 @@ def _line(study: Study, step: int, estimate: Estimate) -> str:
     if estimate.participants:
         columns = zip(study.names, estimate.value, estimate.std, strict=True)
         parts += [f"{name} {x:.6g} +- {Z95 * std:.3g} {study.unit}".rstrip() for name, x, std in columns]
-    parts += [] if estimate.trusted else ["(the model does not fit: do not trust the band)"]
-    parts += [] if estimate.complete else ["(incomplete: a source is behind)"]
+    if why := doubt(study, estimate):
+        parts.append(f"({why}: do not trust the band)")
+    elif not estimate.complete:
+        parts.append("(incomplete: a source is behind)")
     return "  ".join(parts)

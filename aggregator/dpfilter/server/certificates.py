@@ -5,19 +5,22 @@ file with its key, so that a running daemon never sees half of a replacement.
 """
 
 import ipaddress
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from dpfilter_sdk import InputError
 from dpfilter_sdk.invite import split_address
+from dpfilter_sdk.toml_file import read_text
 
 from .files import write_private
+from .handshake import handshake_failure
 
 AUTHORITY_DAYS, SERVER_DAYS = 30 * 365, 825
 _PEM = serialization.Encoding.PEM
@@ -31,7 +34,7 @@ class Certificates:
 
     def trusted(self) -> str:
         """What clients should trust, in PEM; empty for the system's authorities."""
-        return self.ca.read_text() if self.ca.exists() else ""
+        return read_text(self.ca) if self.ca.exists() else ""
 
     def expiry(self) -> datetime:
         return _pair(self.server.read_bytes(), self.server).not_valid_after_utc
@@ -72,12 +75,22 @@ class Certificates:
         )
         write_private(self.server, certificate.public_bytes(_PEM) + _key_pem(key))
 
-    def adopt(self, chain: Path, key: Path, ca: Path | None = None) -> None:
-        """Use the operator's own certificate chain and key."""
+    def adopt(self, addresses: Sequence[str], chain: Path, key: Path, ca: Path | None = None) -> None:
+        """Use the operator's own certificate chain and key, if a device could connect with them."""
         pem = _certificates(chain) + key.read_bytes()
         _pair(pem, f"{chain} and {key}")
+        trusted = _certificates(ca) if ca else self.trusted().encode()
+        # This machine need not know the authorities that devices' systems do, so the chain stands in.
+        roots = trusted or _certificates(chain)
+        hosts = dict.fromkeys(split_address(address)[0] for address in addresses)
+        if all(failures := [handshake_failure(pem, roots, host) for host in hosts]):
+            raise InputError(
+                f"{chain}: devices could not connect with it. It must be valid now for {' or '.join(hosts)}, "
+                "from the authority that they trust, with an RSA, P-256 or P-384 key. "
+                f"A trial handshake gave {failures[0]}"
+            )
         if ca:
-            write_private(self.ca, _certificates(ca))
+            write_private(self.ca, trusted)
         write_private(self.server, pem)
 
 
@@ -96,7 +109,7 @@ def _pair(pem: bytes, source: object) -> x509.Certificate:
         certificate = x509.load_pem_x509_certificates(pem)[0]
         if certificate.public_key() == serialization.load_pem_private_key(pem, None).public_key():
             return certificate
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, UnsupportedAlgorithm):
         pass
     raise InputError(f"{source}: expected a certificate and its own unencrypted key, in PEM")
 

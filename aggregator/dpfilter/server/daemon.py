@@ -3,23 +3,24 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk._proto import admin_pb2, aggregator_pb2
-from dpfilter_sdk.toml_file import read_text
 
 from . import restore
 from .closer import Closer
 from .estimator import Estimator
 from .feed import Feed
+from .files import read_token
 from .folder import Folder, check_servable
 from .helper.client import Unmasker
 from .ingest import Clock, Ingest
 from .monitor import event, persist, repeat
+from .operator_token import OperatorToken
 from .roster import Roster
 from .rpc import serving
 from .schedule import LEAP, Schedule
@@ -66,7 +67,7 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
         estimator = unmasker = None
         if options.role != "ingest":
             if study.helper:
-                unmasker = Unmasker(log, roster, read_text(folder.helper_token_file).strip())
+                unmasker = Unmasker(log, roster, read_token(folder.helper_token_file))
                 stack.push_async_callback(unmasker.close)
             schedule = partial(Schedule, options.clock, study.period, settings.grace, options.leap)
             closer = Closer(log, roster, schedule, settings.catch_up, ingests=options.role == "all")
@@ -76,32 +77,60 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
             jobs.append(estimator.run)
         await stack.enter_async_context(_background(jobs))
 
+        operator = OperatorToken(folder, roster, log.shared)
         ingest = service = listen = None
         if options.role != "estimate":
             ingest = Ingest(log, roster, settings.limits, options.clock)
             stack.push_async_callback(ingest.drain)
-            service, listen = (
-                AggregatorService(settings, roster, ingest, feed),
-                options.listen or settings.listen,
+            await stack.enter_async_context(
+                _background([partial(repeat, partial(_probe, ingest, roster), 1)])
             )
-            services = {
-                aggregator_pb2.DESCRIPTOR.services_by_name["Aggregator"]: service,
-                admin_pb2.DESCRIPTOR.services_by_name["Admin"]: AdminService(settings, roster),
-            }
-            certificate = folder.certificates.server if settings.tls else None
-            if certificate:
-                event("certificate", expires=folder.certificates.expiry().isoformat())
-            calls = settings.limits.streams + MAX_WATCHERS + 1000
-            await stack.enter_async_context(serving(services, listen, certificate, MAX_MESSAGE, calls))
+            service = AggregatorService(settings, roster, ingest, feed, operator)
+            listen = options.listen or settings.listen
 
         # Processes that share a folder cannot share a port: the settings' goes with the settings' gRPC port.
         http = (
             options.http if options.http is not None else settings.http if listen == settings.listen else ""
         )
-        view = View(folder, roster, feed, options.clock, listen, http, ingest, service, estimator, unmasker)
+        view = View(
+            folder,
+            log,
+            operator,
+            roster,
+            feed,
+            options.clock,
+            listen,
+            http,
+            ingest,
+            service,
+            estimator,
+            unmasker,
+        )
+        if listen:
+            await stack.enter_async_context(_serving_grpc(view, listen))
         if http:
             await stack.enter_async_context(serving_http(view))
         yield view
+
+
+def _serving_grpc(view: View, listen: str) -> AbstractAsyncContextManager[None]:
+    settings, certificates = view.folder.settings, view.folder.certificates
+    services = {
+        aggregator_pb2.DESCRIPTOR.services_by_name["Aggregator"]: view.service,
+        admin_pb2.DESCRIPTOR.services_by_name["Admin"]: AdminService(view.operator, view.roster),
+    }
+    certificate = certificates.server if settings.tls else None
+    if certificate:
+        event("certificate", expires=certificates.expiry().isoformat())
+    calls = settings.limits.streams + MAX_WATCHERS + 1000
+    return serving(services, listen, certificate, MAX_MESSAGE, calls, lambda: not view.problems)
+
+
+async def _probe(ingest: Ingest, roster: Roster) -> None:
+    """A load balancer sends an unhealthy process no report, so none would show that the log is back."""
+    if ingest.trouble:
+        await roster.record("probe")
+        ingest.trouble = None
 
 
 async def _prepare(job: Callable[[], Coroutine[Any, Any, None]], patiently: bool) -> None:

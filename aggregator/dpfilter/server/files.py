@@ -1,4 +1,4 @@
-"""Writing a daemon's folder: owner-only, and whole or not at all."""
+"""The files of a daemon's folder: owner-only, and written whole or not at all."""
 
 import os
 import shutil
@@ -8,6 +8,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from dpfilter_sdk import InputError
+from dpfilter_sdk.toml_file import read_text
+
+
+def read_token(path: Path) -> str:
+    token = read_text(path).strip()
+    if not (token and token.isascii() and token.isprintable()):
+        raise InputError(f"{path}: expected a token, on one line")
+    return token
 
 
 def write_private(path: Path, content: str | bytes) -> None:

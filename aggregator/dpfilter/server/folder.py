@@ -1,5 +1,6 @@
 """An aggregator's folder: what `init` makes, and which log it uses."""
 
+import os
 import secrets
 from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing, asynccontextmanager
@@ -10,12 +11,13 @@ from typing import Any
 import tomli_w
 
 from dpfilter.estimation.sums import SumFilter
-from dpfilter_sdk import InputError, Study, invite
+from dpfilter_sdk import InputError, StateError, Study, invite
 from dpfilter_sdk.channel import open_channel
+from dpfilter_sdk.storage import lock_folder
 from dpfilter_sdk.toml_file import read_text
 
 from .certificates import Certificates
-from .files import new_folder, write_private
+from .files import new_folder, read_token, write_private
 from .log import Log
 from .log.sqlite import SqliteLog
 from .rpc import digest, free_address, new_token, public_and_listen
@@ -33,6 +35,7 @@ class Folder:
         self.helper_token_file = path / "helper.token"
         self.log_file, self.url_file = path / "log.db", path / "log.url"
         self.origin_file = path / "origin.toml"
+        self.lock_file = path / "lock"
 
     @classmethod
     def create(
@@ -63,7 +66,7 @@ class Folder:
         settings = Settings(public, bound, http and free_address(http), *hashes, nats, tls, **chosen)
         with new_folder(path):
             if own_certificate:
-                folder.certificates.adopt(*own_certificate)
+                folder.certificates.adopt(public, *own_certificate)
             elif tls:
                 folder.certificates.create(public)
             write_private(folder.study_file, study.text)
@@ -82,7 +85,7 @@ class Folder:
 
     @property
     def operator_token(self) -> str:
-        return read_text(self.token_file).strip()
+        return read_token(self.token_file)
 
     def write_invite(self, token: str) -> None:
         fields: dict[str, object] = {
@@ -103,6 +106,15 @@ class Folder:
     def log_url(self) -> str | None:
         """The NATS servers that hold the log, or None if it is in this folder."""
         return read_text(self.url_file).strip() if self.url_file.exists() else None
+
+    def is_served(self) -> bool:
+        """Whether a process holds the SQLite log. Finding out takes a free lock for an instant."""
+        try:
+            if self.lock_file.exists():
+                os.close(lock_folder(self.path))
+        except StateError:
+            return True
+        return False
 
     async def connect(self, url: str, *, create: bool = True) -> Log:
         if not all(part.startswith(("nats://", "tls://")) for part in url.split(",")):

@@ -1,6 +1,8 @@
 """What an operator does to an aggregator from outside its process."""
 
-import os
+import asyncio
+import re
+import time
 from contextlib import aclosing, suppress
 from pathlib import Path
 
@@ -11,18 +13,21 @@ from dpfilter_sdk import InputError, StateError
 from dpfilter_sdk._proto import admin_pb2 as pb
 from dpfilter_sdk.channel import bearer, describe, method
 from dpfilter_sdk.invite import Invite, split_address
-from dpfilter_sdk.storage import lock_folder
 from dpfilter_sdk.toml_file import read_text
 
-from . import restore
+from . import records, restore
 from .files import new_folder, write_private
 from .folder import Folder
+from .log import Kind, Log
 from .log.sqlite import SqliteLog
+from .roster import Roster
 from .rpc import Code, digest, new_token
 from .upkeep import copy_log
 
+SPREAD = 1.0  # seconds in which every process on NATS reads a new control entry
 
-def ask(folder: Folder, name: str, request: Message, timeout: float = 30) -> None:
+
+def ask(folder: Folder, name: str, request: Message, timeout: float = 30) -> pb.Done:
     """Call a method of the Admin service, at the first of the aggregator's addresses that answers."""
     settings, failures = folder.settings, []
     host, port = split_address(settings.listen)
@@ -30,8 +35,9 @@ def ask(folder: Folder, name: str, request: Message, timeout: float = 30) -> Non
     for address in dict.fromkeys([local, *settings.addresses]):
         with folder.channel(address) as channel:
             try:
-                method(channel, f"Admin.{name}")(request, timeout, bearer(folder.operator_token))
-                return
+                call = method(channel, f"Admin.{name}")
+                done: pb.Done = call(request, timeout, bearer(folder.operator_token))
+                return done
             except grpc.RpcError as error:
                 if error.code() not in (Code.UNAVAILABLE, Code.DEADLINE_EXCEEDED):
                     raise InputError(error.details()) from None
@@ -46,10 +52,40 @@ def rotate_invite(folder: Folder, shipped: Path | None = None) -> None:
     folder.write_invite(token)
 
 
-def rotate_token(folder: Folder) -> None:
-    token, old = new_token(), folder.settings.operator_sha256
+async def rotate_token(folder: Folder) -> None:
+    """It needs neither the old token nor the daemon, so if it is cut short it can be run again."""
+    if not folder.log_url:
+        _write_token(folder)
+        return
+    async with aclosing(await folder.open_log()) as log:
+        await _announce_token(log, _write_token(folder))
+    await asyncio.sleep(SPREAD)
+
+
+def _write_token(folder: Folder) -> str:
+    token, old = new_token(), re.escape(folder.settings.operator_sha256)
+    line = rf"""(operator_sha256["']?\s*=\s*["']+){old}"""
+    text, found = re.subn(line, rf"\g<1>{digest(token)}", read_text(folder.settings_file))
+    if not found:
+        raise InputError(f"{folder.settings_file}: write tokens.operator_sha256 as plain text on one line")
     write_private(folder.token_file, token + "\n")
-    write_private(folder.settings_file, read_text(folder.settings_file).replace(old, digest(token)))
+    write_private(folder.settings_file, text)
+    return digest(token)
+
+
+async def _announce_token(log: Log, hashed: str) -> None:
+    await log.append(Kind.CONTROL, records.control("operator", digest=hashed))
+
+
+def erase(folder: Folder, participant: int) -> list[str]:
+    """Erase a participant's reports, and return a sentence for each place that may still hold them."""
+    done = ask(folder, "Revoke", pb.RevokeRequest(participant=participant, erase=True), timeout=3600)
+    moved = sorted(folder.path.glob(f"{folder.log_file.name}.moved*"))
+    return [
+        *done.remains,
+        *(f"{path} is left from `migrate`, and may hold its reports: delete it." for path in moved),
+        "Backups and exports that were made before now still hold its reports.",
+    ]
 
 
 def rotate_certificate(folder: Folder, own: tuple[Path, Path] | None) -> None:
@@ -58,7 +94,7 @@ def rotate_certificate(folder: Folder, own: tuple[Path, Path] | None) -> None:
     if own and folder.certificates.ca_key.exists():
         raise InputError("devices trust only this folder's own authority; leave out --cert and --key")
     if own:
-        folder.certificates.adopt(*own)
+        folder.certificates.adopt(folder.settings.addresses, *own)
     else:
         folder.certificates.issue(folder.settings.addresses)
 
@@ -80,25 +116,27 @@ async def back_up(folder: Folder, target: Path) -> None:
             _copy(folder, [*files, *folder.path.glob("tls/*")], target)
 
 
-def declare_restored(folder: Folder) -> None:
-    _require_sqlite(folder)
-    os.close(lock_folder(folder.path))  # a daemon reads the mark only as it starts
-    restore.mark_as_copy(folder)
-
-
-def _require_sqlite(folder: Folder) -> None:
-    if folder.log_url or not folder.log_file.exists():
-        raise InputError(f"{folder.path} has no SQLite log")
+async def declare_restored(folder: Folder) -> None:
+    async with folder.reading() as (log, study):
+        if log.shared:
+            await restore.record(Roster(log, study), time.time())
+        elif folder.is_served():
+            raise StateError("stop the daemon first: it reads the mark only as it starts")
+        else:
+            restore.mark_as_copy(folder)
 
 
 async def migrate(folder: Folder, url: str) -> int:
-    _require_sqlite(folder)
+    if folder.log_url or not folder.log_file.exists():
+        raise InputError(f"{folder.path} has no SQLite log to move")
     restore.notice_old_backup(folder)
     if restore.is_copy(folder):
         raise InputError(f"{folder.path} is a copy; serve it once, so that its log records that")
     # The writable log holds the folder's lock, so no daemon runs meanwhile.
     async with aclosing(SqliteLog(folder.log_file)) as source, aclosing(await folder.connect(url)) as target:
         count = await copy_log(source, target)
+        # A log that was on NATS before may name a token that has been replaced since.
+        await _announce_token(target, folder.settings.operator_sha256)
         write_private(folder.url_file, url + "\n")
     for suffix in ("", "-wal", "-shm"):
         with suppress(FileNotFoundError):

@@ -3,7 +3,7 @@
 `origin.toml` holds the inode of the SQLite log that was last served from this folder. A copy's log is
 another file. What this cannot see is a log whose old bytes came back into the same inode, as with a
 disk's snapshot; `dpfilter admin restored` is for that. Copies of a folder whose log is on NATS share
-that log, so none of them is behind.
+that log, so none of them is behind; a stream that NATS itself restored needs the command too.
 """
 
 import tomli_w
@@ -28,7 +28,7 @@ def mark_as_copy(folder: Folder) -> None:
 
 def notice_old_backup(folder: Folder) -> None:
     """Release 1 wrote no origin, but its backups lack the lock file. Call this before taking the lock."""
-    if folder.log_file.exists() and not (folder.origin_file.exists() or (folder.path / "lock").exists()):
+    if folder.log_file.exists() and not (folder.origin_file.exists() or folder.lock_file.exists()):
         mark_as_copy(folder)
 
 
@@ -40,13 +40,20 @@ def is_copy(folder: Folder) -> bool:
     return table.line("log_inode") != _inode(folder)
 
 
+async def record(roster: Roster, now: float) -> dict[str, int]:
+    """Put in the log the steps that the original may have closed since, and return the first and last."""
+    await roster.refresh()
+    steps = {"first": roster.closed + 1, "last": max(roster.closed, roster.study.step_at(now) - 1)}
+    await roster.record("restored", **steps)
+    return steps
+
+
 async def claim(folder: Folder, roster: Roster, now: float) -> None:
     """Make the folder the original from now on, before its SQLite log takes a report or closes a step."""
     await roster.refresh()
     if is_copy(folder):
-        first, last = roster.closed + 1, max(roster.closed, roster.study.step_at(now) - 1)
-        await roster.record("restored", first=first, last=last)
-        event(f"{folder.path} is a restored copy. {UNKNOWN}", warning=True, first=first, last=last)
+        steps = await record(roster, now)
+        event(f"{folder.path} is a restored copy. {UNKNOWN}", warning=True, **steps)
     elif folder.origin_file.exists():
         return
     elif roster.study.helper and roster.closed >= 0:

@@ -52,10 +52,11 @@ def check_compatible(old: Study, new: Study) -> None:
 class Roster:
     def __init__(self, log: Log, study: Study, invite_digest: str = "") -> None:
         self.study, self.invite_digest = study, invite_digest
+        self.operator_digest = ""  # the last that the log holds
         self.members: dict[int, Member] = {}
         self.active = 0
         self.erasing: set[int] = set()  # asked for, and not yet done
-        self.remains: list[str] = []  # what the last erasure could not remove
+        self.remains: dict[int, list[str]] = {}  # what each erasure could not remove
         self.closed = -1  # the last closed step that this process knows of
         self.restored = False  # whether this log was ever restored from a copy, and so may lack enrolments
         self.given_up = -1  # masked steps up to this one may have been published from another copy
@@ -110,6 +111,8 @@ class Roster:
                 self._studies.add(record["text"])
             case "invite":
                 self.invite_digest = record["digest"]
+            case "operator":
+                self.operator_digest = record["digest"]
             case "enrol" if (who := pseudonym(record["digest"])) not in self.members:
                 barred = REVOKED if who in self._barred_ahead else ""
                 self.members[who] = Member(
@@ -126,7 +129,7 @@ class Roster:
                     self.erasing.add(record["id"])
             case "erased":
                 self.erasing -= set(record["ids"])
-                self.remains = record.get("remains", [])
+                self.remains |= dict.fromkeys(record["ids"], record.get("remains", []))
             case "restored" | "upgraded" as kind:
                 self.restored |= kind == "restored"
                 self.given_up = record["last"]

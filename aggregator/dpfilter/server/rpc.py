@@ -4,7 +4,7 @@ import hashlib
 import hmac
 import secrets
 import socket
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,14 +12,13 @@ from typing import Any, TypeVar
 import grpc
 from google.protobuf import message_factory
 from google.protobuf.message import DecodeError, Message
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection
 
 from dpfilter_sdk import InputError
 from dpfilter_sdk.channel import call_shape, is_loopback
 from dpfilter_sdk.invite import split_address
 
 from .log import LogError
+from .standard_services import add_reflection, health_checks
 
 Code = grpc.StatusCode
 DRAIN = 1.0  # seconds for calls in progress when the server stops
@@ -85,7 +84,12 @@ def public_and_listen(addresses: Sequence[str], listen: str | None) -> tuple[tup
 
 @asynccontextmanager
 async def serving(
-    services: Mapping[Any, object], listen: str, certificate: Path | None, max_message: int, max_calls: int
+    services: Mapping[Any, object],
+    listen: str,
+    certificate: Path | None,
+    max_message: int,
+    max_calls: int,
+    healthy: Callable[[], bool] = lambda: True,
 ) -> AsyncIterator[None]:
     """Serve each service's descriptor with the object that has its methods."""
     server = grpc.aio.server(
@@ -106,11 +110,7 @@ async def serving(
         handlers = {each.name: _handler(each, getattr(servicer, each.name)) for each in service.methods}
         server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service.full_name, handlers)])
     names = [service.full_name for service in services]
-    checks = health.aio.HealthServicer()
-    health_pb2_grpc.add_HealthServicer_to_server(checks, server)
-    for name in names:
-        await checks.set(name, health_pb2.HealthCheckResponse.SERVING)
-    reflection.enable_server_reflection([*names, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
+    add_reflection(server, names)
     try:
         if certificate:
             server.add_secure_port(listen, _credentials(certificate))
@@ -118,11 +118,11 @@ async def serving(
             server.add_insecure_port(listen)
     except RuntimeError:
         raise InputError(f"cannot listen on {listen}: it is in use, or is not this machine's") from None
-    await server.start()
     try:
-        yield
+        async with health_checks(server, names, healthy):
+            await server.start()
+            yield
     finally:
-        await checks.enter_graceful_shutdown()
         await server.stop(DRAIN)
 
 

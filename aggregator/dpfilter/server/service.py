@@ -17,6 +17,7 @@ from .feed import Feed
 from .folder import check_servable
 from .ingest import Ingest
 from .monitor import event
+from .operator_token import OperatorToken
 from .roster import Member, Roster, check_compatible, pseudonym
 from .rpc import Code, Refusal, digest, parse, require, secret_of
 from .settings import Settings
@@ -28,8 +29,10 @@ STREAMS_EACH = 8  # a participant uses one, but those of broken connections ling
 
 
 class AggregatorService:
-    def __init__(self, settings: Settings, roster: Roster, ingest: Ingest, feed: Feed) -> None:
-        self.streams = 0
+    def __init__(
+        self, settings: Settings, roster: Roster, ingest: Ingest, feed: Feed, operator: OperatorToken
+    ) -> None:
+        self.streams, self._operator = 0, operator
         self._settings, self._roster, self._ingest, self._feed = settings, roster, ingest, feed
         self._watchers = self._enrolling = 0
         study = roster.study
@@ -111,7 +114,7 @@ class AggregatorService:
 
     def _require_reader(self, context: Any) -> None:
         if not self._settings.public_estimates:
-            require(context, self._settings.operator_sha256, "the operator's token")
+            self._operator.require(context)
 
     async def GetEstimate(self, request: pb.GetEstimateRequest, context: Any) -> pb.Estimate:
         self._require_reader(context)
@@ -133,17 +136,22 @@ class AggregatorService:
             first = request.from_step if request.HasField("from_step") else latest
             async with aclosing(self._feed.read(first, follow=True)) as estimates:
                 async for step, estimate in estimates:
+                    self._require_reader(context)  # the token may have been replaced since
                     await context.write(_message(step, estimate))
         finally:
             self._watchers -= 1
 
 
 class AdminService:
-    def __init__(self, settings: Settings, roster: Roster) -> None:
-        self._operator, self._roster = settings.operator_sha256, roster
+    def __init__(self, operator: OperatorToken, roster: Roster) -> None:
+        self._operator, self._roster = operator, roster
+
+    async def _authorise(self, context: Any) -> None:
+        await self._roster.sync()  # another process may just have enrolled somebody, or replaced the token
+        self._operator.require(context)
 
     async def RotateInvite(self, request: admin_pb2.RotateInviteRequest, context: Any) -> admin_pb2.Done:
-        require(context, self._operator, "the operator's token")
+        await self._authorise(context)
         if len(request.token) < 32:
             raise Refusal(Code.INVALID_ARGUMENT, "a token has at least 32 characters")
         await self._roster.record("invite", digest=digest(request.token))
@@ -151,18 +159,17 @@ class AdminService:
         return admin_pb2.Done()
 
     async def Revoke(self, request: admin_pb2.RevokeRequest, context: Any) -> admin_pb2.Done:
-        require(context, self._operator, "the operator's token")
-        await self._roster.sync()
+        await self._authorise(context)
         if request.participant not in self._roster.members and not self._roster.restored:
             raise Refusal(Code.NOT_FOUND, f"no participant {request.participant} is enrolled")
         await self._roster.record("erase" if request.erase else "revoke", id=request.participant)
-        event("revoked", participant=request.participant)
+        event("revoked", participant=request.participant, pseudonym=str(request.participant))
         while request.erase and request.participant in self._roster.erasing:
             await asyncio.sleep(0.1)
-        return admin_pb2.Done()
+        return admin_pb2.Done(remains=self._roster.remains[request.participant] if request.erase else [])
 
     async def Retune(self, request: admin_pb2.RetuneRequest, context: Any) -> admin_pb2.Done:
-        require(context, self._operator, "the operator's token")
+        await self._authorise(context)
         try:
             study = Study.loads(request.study)
             check_compatible(self._roster.study, study)

@@ -98,7 +98,7 @@ clock_skew = {limits.clock_skew}  # seconds by which a device's clock may be ahe
 
 [tokens]
 invite_sha256 = "{self.invite_sha256}"  # until `dpfilter admin rotate-invite`
-operator_sha256 = "{self.operator_sha256}"
+operator_sha256 = "{self.operator_sha256}"  # `dpfilter admin rotate-token` replaces it
 
 [nats]  # used only with `--log nats://...`
 stream = "{self.nats.stream}"
@@ -108,6 +108,8 @@ stream = "{self.nats.stream}"
 def _nats(table: Table, folder: Path) -> NatsSettings:
     texts = {field.name: table.text(field.name, "", longest=4096) for field in fields(NatsSettings)[2:]}
     for name in ("ca", "certificate", "key", "credentials"):
+        if not texts[name].isprintable():
+            table.fail(name, "expected the name of a file")
         if texts[name]:
             texts[name] = str(folder / texts[name])
     stream = table.line("stream")

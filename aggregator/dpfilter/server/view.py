@@ -7,6 +7,8 @@ from .feed import Feed
 from .folder import Folder
 from .helper.client import Unmasker
 from .ingest import Clock, Ingest
+from .log import Log
+from .operator_token import OperatorToken
 from .roster import Roster
 from .service import AggregatorService
 
@@ -16,6 +18,8 @@ STALL = 60.0  # seconds by which an estimate may be overdue before the daemon ca
 @dataclass(frozen=True)
 class View:
     folder: Folder
+    log: Log
+    operator: OperatorToken
     roster: Roster
     feed: Feed
     clock: Clock
@@ -35,7 +39,10 @@ class View:
 
     @property
     def problems(self) -> list[str]:
+        """What both health checks follow. It takes no token, so it quotes no address or path."""
         found = []
+        if self.log.trouble:
+            found.append("the log is unavailable")
         if self.ingest and self.ingest.trouble:
             found.append("reports cannot be stored")
         if self.unmasker and self.unmasker.trouble:

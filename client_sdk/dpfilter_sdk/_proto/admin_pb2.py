@@ -14,7 +14,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x64pfilter/v1/admin.proto\x12\x0b\x64pfilter.v1\"$\n\x13RotateInviteRequest\x12\r\n\x05token\x18\x01 \x01(\t\"3\n\rRevokeRequest\x12\x13\n\x0bparticipant\x18\x01 \x01(\x03\x12\r\n\x05\x65rase\x18\x02 \x01(\x08\"\x1e\n\rRetuneRequest\x12\r\n\x05study\x18\x01 \x01(\t\"\x06\n\x04\x44one2\xbe\x01\n\x05\x41\x64min\x12\x43\n\x0cRotateInvite\x12 .dpfilter.v1.RotateInviteRequest\x1a\x11.dpfilter.v1.Done\x12\x37\n\x06Revoke\x12\x1a.dpfilter.v1.RevokeRequest\x1a\x11.dpfilter.v1.Done\x12\x37\n\x06Retune\x12\x1a.dpfilter.v1.RetuneRequest\x1a\x11.dpfilter.v1.Doneb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x64pfilter/v1/admin.proto\x12\x0b\x64pfilter.v1\"$\n\x13RotateInviteRequest\x12\r\n\x05token\x18\x01 \x01(\t\"3\n\rRevokeRequest\x12\x13\n\x0bparticipant\x18\x01 \x01(\x03\x12\r\n\x05\x65rase\x18\x02 \x01(\x08\"\x1e\n\rRetuneRequest\x12\r\n\x05study\x18\x01 \x01(\t\"\x17\n\x04\x44one\x12\x0f\n\x07remains\x18\x01 \x03(\t2\xbe\x01\n\x05\x41\x64min\x12\x43\n\x0cRotateInvite\x12 .dpfilter.v1.RotateInviteRequest\x1a\x11.dpfilter.v1.Done\x12\x37\n\x06Revoke\x12\x1a.dpfilter.v1.RevokeRequest\x1a\x11.dpfilter.v1.Done\x12\x37\n\x06Retune\x12\x1a.dpfilter.v1.RetuneRequest\x1a\x11.dpfilter.v1.Doneb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -28,7 +28,7 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _globals['_RETUNEREQUEST']._serialized_start=131
   _globals['_RETUNEREQUEST']._serialized_end=161
   _globals['_DONE']._serialized_start=163
-  _globals['_DONE']._serialized_end=169
-  _globals['_ADMIN']._serialized_start=172
-  _globals['_ADMIN']._serialized_end=362
+  _globals['_DONE']._serialized_end=186
+  _globals['_ADMIN']._serialized_start=189
+  _globals['_ADMIN']._serialized_end=379
 # @@protoc_insertion_point(module_scope)

@@ -1,6 +1,7 @@
+from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
-from typing import ClassVar as _ClassVar, Optional as _Optional
+from typing import ClassVar as _ClassVar, Iterable as _Iterable, Optional as _Optional
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
@@ -25,5 +26,7 @@ class RetuneRequest(_message.Message):
     def __init__(self, study: _Optional[str] = ...) -> None: ...
 
 class Done(_message.Message):
-    __slots__ = ()
-    def __init__(self) -> None: ...
+    __slots__ = ("remains",)
+    REMAINS_FIELD_NUMBER: _ClassVar[int]
+    remains: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, remains: _Optional[_Iterable[str]] = ...) -> None: ...

@@ -11,7 +11,7 @@ from importlib.resources import files
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from dpfilter.estimate import csv_header, csv_row, json_row
+from dpfilter.estimate import csv_header, csv_row, doubt, json_row, parse_step
 from dpfilter.guarantee import explain, rounded_up
 from dpfilter_sdk import InputError
 from dpfilter_sdk.channel import is_loopback
@@ -55,7 +55,7 @@ async def serving_http(view: View) -> AsyncIterator[None]:
         host, port = split_address(view.http)
         try:
             await web.TCPSite(runner, host, port).start()
-        except OSError:
+        except (OSError, UnicodeError):  # the second for a name with an empty or overlong part
             raise InputError(
                 f"cannot listen on {view.http}: it is in use, or is not this machine's"
             ) from None
@@ -86,13 +86,20 @@ def _whole(request: web.Request, name: str) -> int | None:
     return None if text is None else int(text)
 
 
+def _step(request: web.Request, name: str, period: float) -> int | None:
+    try:
+        return parse_step(request.query[name], period) if name in request.query else None
+    except InputError as error:
+        raise web.HTTPBadRequest(text=f"`{name}`: {error}\n") from None
+
+
 class _Routes:
     def __init__(self, view: View) -> None:
         self._view, self._registry, self._readers = view, registry_of(view), 0
 
     def _allowed(self, request: web.Request) -> bool:
         settings, token = self._view.folder.settings, request.headers.get("Authorization", "")
-        return settings.public_estimates or matches(token.removeprefix("Bearer "), settings.operator_sha256)
+        return settings.public_estimates or matches(token.removeprefix("Bearer "), self._view.operator.digest)
 
     def guarded(self, handler: Handler) -> Handler:
         async def guard(request: web.Request) -> web.StreamResponse:
@@ -136,8 +143,9 @@ class _Routes:
         )
 
     def _range(self, request: web.Request, default_steps: int | None) -> tuple[int, int]:
-        """`from` and `to` are steps; `last` keeps only so many at the end."""
-        first, last, steps = (_whole(request, name) for name in ("from", "to", "last"))
+        """`from` and `to` are steps or times; `last` keeps only so many steps at the end."""
+        first, last = (_step(request, name, self._view.roster.study.period) for name in ("from", "to"))
+        steps = _whole(request, "last")
         latest = self._view.feed.latest[0] if self._view.feed.latest else -1
         last = latest if last is None else min(last, latest)
         steps = default_steps if first is None and steps is None else steps
@@ -147,10 +155,11 @@ class _Routes:
         study, rows = self._view.roster.study, []
         async with aclosing(self._view.feed.read(*self._range(request, DEFAULT_JSON_STEPS))) as estimates:
             async for step, estimate in estimates:
-                rows.append(json_row(step, study.period, estimate))
+                rows.append(json_row(step, study.period, estimate) | {"doubt": doubt(study, estimate)})
                 if len(rows) == MAX_JSON_STEPS:
                     break
         body = {"names": study.names, "unit": study.unit, "lag": self._view.lag, "estimates": rows}
+        body["problems"] = self._view.problems
         return web.Response(text=json.dumps(body, allow_nan=False), content_type="application/json")
 
     async def estimates_csv(self, request: web.Request) -> web.StreamResponse:

@@ -41,8 +41,12 @@ class _Daemon(Collector):
             yield _gauge("published_step", "The last step that has an estimate.", step)
             yield _gauge("participants", "Present at that step.", estimate.participants)
             yield _gauge("model_misfit", "Squared innovations over the model's: 1 is a fit.", estimate.misfit)
-            yield _gauge("model_trusted", "0 while the model does not fit.", estimate.trusted)
-            yield _gauge("estimate_complete", "0 while an event source is behind.", estimate.complete)
+            yield _gauge("model_trusted", "0 while the band should not be believed.", estimate.trusted)
+            yield _gauge(
+                "estimate_complete",
+                "0 while an event source is behind, or after a restore.",
+                estimate.complete,
+            )
         if view.ingest and view.service:
             reports = CounterMetricFamily("dpfilter_reports", "Reports received.", labels=["outcome"])
             for outcome in OUTCOMES:

@@ -42,7 +42,7 @@ function showEstimates() {
     const value = latest?.value[i] ?? null, reach = Z95 * latest?.std[i];
     card.querySelector(".value").textContent = value === null ? "–" : rounded(value, reach);
     card.querySelector(".band").textContent =
-      value === null ? "waiting for reports" : `± ${rounded(reach, reach)} ${study.unit} (95% band)`;
+      value === null ? (latest?.doubt ? "no estimate" : "waiting for reports") : `± ${rounded(reach, reach)} ${study.unit} (95% band)`;
     draw(card.querySelector("svg"), estimates, i, study.period);
   });
   if (!latest) return;
@@ -51,7 +51,8 @@ function showEstimates() {
   $("fit").textContent = latest.misfit === null ? "–" : latest.misfit.toPrecision(3);
   $("time").textContent = when(latest.step, study.period);
   $("misfit").hidden = latest.trusted;
-  $("incomplete").hidden = latest.complete;
+  $("misfit").textContent = latest.doubt && `Do not trust the band: ${latest.doubt}.`;
+  $("incomplete").hidden = latest.complete || !latest.trusted;
 }
 
 async function poll() {
@@ -65,7 +66,8 @@ async function poll() {
     estimates = [...estimates, ...answer.estimates].slice(-WINDOW);
     $("main").hidden = false;
     showEstimates();
-    setState(answer.lag > 5 ? `${Math.round(answer.lag)} s behind` : "live");
+    const timely = estimates.at(-1)?.doubt ? "not trusted" : "live";
+    setState(answer.problems[0] ?? (answer.lag > 5 ? `${Math.round(answer.lag)} s behind` : timely));
   } catch (error) {
     if (error instanceof Refused) return askForToken();
     setState("no connection");
