@@ -172,7 +172,8 @@ def test_both_servers_add_their_noise(tmp_path):
             for step in range(START, START + 1000):
                 me.report([42.0], at=step)
             assert me.flush(30)
-        site.close(START + 999)
+        for step in range(START + 99, START + 1000, 100):  # each wait is short, even on a busy machine
+            site.close(step)
         sums = np.array([each["tank"][1][0] for each in recorded_sums(site).values()])
     assert len(sums) == 1000 and sums.mean() == pytest.approx(42, abs=0.3)
     assert sums.std() == pytest.approx(math.sqrt(2) * SIGMA, rel=0.14)
