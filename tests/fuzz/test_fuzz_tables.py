@@ -189,10 +189,12 @@ def test_any_options_on_valid_files(contents, options, asked):
     check_files(contents, options, asked)
 
 
-@examples(250)
+@examples(150)
 @given(tables(), st.sampled_from(",;\t "), COLUMNS, REQUESTS)
 def test_generated_files(found, separator, options, asked):
-    check_files(["\n".join(map(separator.join, rows)).encode() for rows in found], options, asked)
+    contents = ["\n".join(map(separator.join, rows)).encode() for rows in found]
+    check_files(contents, options, asked)
+    check_files(contents, {"difference": True, "round_times": True, "repeats": "keep"}, asked)
 
 
 @examples(60)

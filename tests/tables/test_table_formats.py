@@ -56,6 +56,11 @@ def test_every_format_gives_the_same_readings(read, form):
     np.testing.assert_array_equal(table.values[:, :, 0], WIDE)
 
 
+def test_a_dataframe_of_many_separate_columns_is_read_without_a_warning():
+    frame = pd.concat([WIDE.Bern.rename(f"m{i}") for i in range(150)], axis=1)
+    assert read_readings(frame).values.shape == (4, 150, 1)
+
+
 def test_a_dataframe_may_have_dates_as_columns():
     table = read_readings(WIDE.T)
     assert table.ids == ("Bern", "Zürich")

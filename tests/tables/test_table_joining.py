@@ -146,6 +146,12 @@ def test_files_with_no_time_column_continue_each_other_only_if_told(tmp_path):
     np.testing.assert_array_equal(table.values[:, :, 0], WIDE)
 
 
+def test_many_files_do_not_each_get_a_note(tmp_path):
+    table = read_readings(write(tmp_path, {f"{i}.csv": alone("m1").rename(f"m{i}") for i in range(20)}))
+    assert len(table.ids) == 20 and len(table.notes) < 12
+    assert any(note.endswith("3.csv and 16 other files: likewise") for note in table.notes)
+
+
 def test_options_may_leave_nothing_of_one_file(tmp_path):
     paths = write(tmp_path, {"a.csv": WIDE[:5], "b.csv": WIDE[5:][["m1", "m2"]], "c.csv": WIDE[["m10"]]})
     table = read_readings(paths, columns=Columns(since="2024-01-14", exclude="m10"))

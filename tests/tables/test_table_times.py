@@ -148,3 +148,17 @@ def test_since_is_kept_and_before_is_not(read):
     table = read(table_of(TIMES), since="2024-01-31 13:00", before="2024-01-31T15:00Z", timezone="+01:00")
     assert table.first_step == FIRST + 2
     assert table.values.ravel().tolist() == [2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "cause"),
+    [
+        ("time,value\n1e308,1\n-1e308,2\n", {}, "--time-unit"),
+        ("time,value\n1e308,1\n1e308,2\n", {}, "out of range"),
+        ("time,value\n0,1\n1e-320,2\n1,3\n", {"time_unit": "s"}, "give --period"),
+        ("step,count\n0,1e308\n0,1.5e308\n", {"counts": True}, "add up past"),
+    ],
+)
+def test_numbers_at_the_ends_of_the_range_are_refused(read, text, options, cause):
+    with pytest.raises(InputError, match=cause):
+        read(text, **options)

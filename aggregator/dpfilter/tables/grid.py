@@ -96,6 +96,7 @@ def make_grid(names: Sequence[str], cells: NDArray[Any], lines: Ints, separator:
 def frame_grid(frame: pd.DataFrame) -> Grid:
     """A DataFrame's grid. An index with a name, of times, or beside columns of dates, counts as columns."""
     check_size(*frame.shape)
+    frame = frame.astype(object).copy()  # one block: pandas warns of adding a column to many
     dates = [is_date(cell_text(name)) for name in frame.columns]
     if len(dates) > 1 and all(dates) and not isinstance(frame.index, pd.DatetimeIndex):
         frame = frame.rename_axis([name or "id" for name in frame.index.names])
@@ -106,7 +107,7 @@ def frame_grid(frame: pd.DataFrame) -> Grid:
         " ".join(map(cell_text, n)).strip() if isinstance(n, tuple) else cell_text(n) for n in frame.columns
     ]
     try:
-        return make_grid(names, frame.astype(object).to_numpy(), np.arange(1, len(frame) + 1))
+        return make_grid(names, frame.to_numpy(dtype=object), np.arange(1, len(frame) + 1))
     except TypeError:
         raise InputError("expected a number, a time or a text in each cell") from None
 

@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -13,16 +13,12 @@ from dpfilter_sdk import InputError
 from dpfilter_sdk.toml_file import FilePath, Floats
 
 from .columns import Columns
-from .files import Loader, naming
-from .formats import read_grid
-from .grid import Grid, check_size, frame_grid
+from .files import naming
 from .hints import cumulative_notes, jitter_notes, missing_code_notes, total_notes, twin_notes
-from .joining import join_rows
 from .registers import difference
-from .reshape import join_id_columns, melt_dates, stack_alike
-from .rows import Rows, read_rows
+from .rows import Rows
+from .sources import gather_rows
 from .steps import MAX_STEPS, MAX_VALUES, check_span, gap_notes, infer_period, merge, step_label, step_numbers
-from .text import NOT_UTF_8
 from .words import listed, plural
 
 TableData = FilePath | Sequence[FilePath] | pd.DataFrame | NDArray[Any]
@@ -59,94 +55,19 @@ def read_readings(
     """
     if period is not None and not (isinstance(period, int | float | np.number) and 1e-3 <= period <= 1e9):
         raise InputError(f"period must be a number of seconds from 0.001 to 1e9, not {period!r}")
-    if isinstance(data, str | os.PathLike):
-        data = [data]
-    if isinstance(data, Sequence) and data and all(isinstance(item, str | os.PathLike) for item in data):
-        paths = list(data)
-    elif isinstance(data, np.ndarray | list | tuple):
+    source = [data] if isinstance(data, str | os.PathLike) else data
+    if not isinstance(source, pd.DataFrame) and not _are_paths(source):
+        if not isinstance(data, np.ndarray | list | tuple):
+            raise InputError(f"expected a table's path, a DataFrame or an array, not {type(data).__name__}")
         return _from_array(data, period, names, columns, counts)
-    elif not isinstance(data, pd.DataFrame):
-        raise InputError(f"expected a table's path, a DataFrame or an array, not {type(data).__name__}")
     notes: list[str] = []
-    remarks: dict[str, list[str]] = {}  # the files of which each note holds
-    try:
-        if isinstance(data, pd.DataFrame):
-            grids = [_reshaped(frame_grid(data), columns, notes)]
-        else:
-            grids = _read_files(paths, columns, notes, remarks)
-        several = len(grids) > 1
-        notes += [f"{_label(files)}: {note}" if several else note for note, files in remarks.items()]
-        rows = _read_grids(grids, period, names, columns, counts, notes)
-        with naming("" if several else grids[0].files[0]):
-            return _by_step(rows, period, names, columns, counts, notes)
-    except InputError as error:
-        # Garbled names may be why no column was found, and no note is shown after an error.
-        raise InputError(f"{error} ({NOT_UTF_8})" if NOT_UTF_8 in remarks else str(error)) from None
+    rows = gather_rows(source, period, names, columns, counts, notes)
+    with naming(rows.files[0] if len(rows.files) == 1 else ""):
+        return _by_step(rows, period, names, columns, counts, notes)
 
 
-def _label(files: Sequence[str]) -> str:
-    return files[0] + (f" and {plural(len(files) - 1, 'other file')}" if len(files) > 1 else "")
-
-
-def _reshaped(grid: Grid, columns: Columns, notes: list[str]) -> Grid:
-    return melt_dates(join_id_columns(grid, columns.id), columns, notes)
-
-
-def _read_files(
-    paths: Sequence[FilePath], columns: Columns, notes: list[str], remarks: dict[str, list[str]]
-) -> list[Grid]:
-    loader = Loader(notes)
-    tables = loader.load(paths)
-    grids, cells = [], 0
-    for label, raw in tables:
-        own: list[str] = []
-        try:
-            with naming(label):
-                grid = read_grid(raw, columns, loader.spend, own)
-                check_size(cells := cells + grid.codes.size, 1)
-                grids.append(replace(_reshaped(grid, columns, own), files=(label,)))
-        finally:
-            for note in own:
-                remarks.setdefault(note, []).append(label)
-    return grids
-
-
-def _read_grids(
-    grids: Sequence[Grid],
-    period: float | None,
-    names: Sequence[str] | None,
-    columns: Columns,
-    counts: bool,
-    notes: list[str],
-) -> Rows:
-    empty = [grid.files[0] for grid in grids if not grid.codes.size]
-    if empty:
-        notes.append(f"{_label(empty)}: has no rows of readings")
-    parts = []
-    remarks: dict[str, list[str]] = {}
-    stacks = stack_alike([grid for grid in grids if grid.codes.size])
-    for grid in stacks:
-        own: list[str] = []
-        with naming(_label(grid.files)):
-            parts.append(read_rows(grid, period, names, columns, counts, own))
-        for note in own:
-            remarks.setdefault(note, []).extend(grid.files)
-    notes += [f"{_label(files)}: {note}" if len(stacks) > 1 else note for note, files in remarks.items()]
-    ids = {name for part in parts for name in part.ids}
-    filled = [part for part in parts if len(part.at)]
-    if len(grids) > 1 and filled:
-        notes.append(f"joined {plural(sum(len(np.unique(part.origin)) for part in filled), 'file')}")
-        filled = [join_rows(filled, columns, notes)]
-        ids.update(filled[0].ids)
-    with naming(_label([grid.files[0] for grid in grids])):
-        if parts and (unknown := [name for name in columns.exclude if name not in ids]):
-            raise InputError(f"--exclude: no participant has the id {listed(unknown)}")
-        if not filled or not len(filled[0].at):
-            nobody = parts and (filled or ids <= set(columns.exclude))
-            raise InputError("--exclude leaves nobody" if nobody else "has no rows of readings")
-    if columns.exclude:
-        notes.append(f"left out {listed(columns.exclude)}, as asked")
-    return filled[0]
+def _are_paths(data: object) -> TypeGuard[Sequence[FilePath]]:
+    return isinstance(data, Sequence) and bool(data) and all(isinstance(x, str | os.PathLike) for x in data)
 
 
 def _by_step(

@@ -42,9 +42,10 @@ def melt_dates(grid: Grid, columns: Columns, notes: list[str]) -> Grid:
         return grid  # a wide table, whose ids only look like dates
     others = sorted({*range(len(grid.names))} - {*dates})
     who = _row_id(grid, others) if columns.id is None else grid.column(columns.id, "--id")
+    source = listed([grid.names[who]]) if grid.names[who] else f"column {who + 1}"
     unused = [grid.names[i] for i in others if i != who]
     notes.append(
-        f"dates as columns: each row is a participant, id from {listed([grid.names[who]])}"
+        f"dates as columns: each row is a participant, id from {source}"
         + (f"; not used: {listed(unused)}" if unused else "")
     )
     grid, times = grid.with_words([grid.names[i] for i in dates])

@@ -22,6 +22,8 @@ def infer_period(times: Times, who: Ints, notes: list[str]) -> float:
     spacing = usual_spacing(times.at, who)
     if spacing is None:
         raise InputError("nobody has readings at two times, so give --period")
+    if spacing < 1e-6:
+        raise InputError("the readings are under a microsecond apart, so give --period")
     # Clocks jitter: take the roundest number of minutes or seconds within 2%.
     rounded = (round(spacing / unit) * unit for unit in (3600, 60, 1, 0.001))
     period = next((p for p in rounded if abs(p - spacing) <= 0.02 * spacing), spacing)
@@ -75,6 +77,8 @@ def merge(steps: Ints, who: Ints, values: Floats, participants: int, summed: boo
         number = np.bincount(inverse[seen], minlength=len(places))
         shares = column[seen] if summed else column[seen] / number[inverse[seen]]
         table[places, i] = np.where(number > 0, np.bincount(inverse[seen], shares, len(places)), np.nan)
+    if np.isinf(table).any():
+        raise InputError("the readings of one step add up past the largest number")
     return table.reshape(span, participants, -1), len(steps) - len(places)
 
 

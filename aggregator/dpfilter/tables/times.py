@@ -48,6 +48,7 @@ def read_times(
         numbers = read_numbers(grid, which, replace(columns, missing=()), [])[:, 0]
         if np.isnan(numbers).all():
             raise InputError(f"{grid.place(0, column)}: the time is out of range")
+        numbers = np.clip(numbers, -1e30, 1e30)  # still out of range in any unit, but safe to subtract
         times = _from_numbers(numbers, grid, column, who, period, columns, notes)
     else:
         times = Times(_from_stamps(grid, which, who, columns, notes), dated=True)

@@ -1,0 +1,123 @@
+"""From files or a DataFrame to one set of rows, with each note and error put down to its file."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from dpfilter_sdk import InputError
+from dpfilter_sdk.toml_file import FilePath
+
+from .columns import Columns
+from .files import Loader, naming
+from .formats import read_grid
+from .grid import Grid, check_size, frame_grid
+from .joining import join_rows
+from .reshape import join_id_columns, melt_dates, stack_alike
+from .rows import Rows, read_rows
+from .text import NOT_UTF_8
+from .words import listed, plural
+
+Remarks = dict[str, list[str]]  # for each note, the files of which it holds
+
+_MOST_ALIKE = 3  # notes that differ only in names and numbers
+
+
+def gather_rows(
+    data: Sequence[FilePath] | pd.DataFrame,
+    period: float | None,
+    names: Sequence[str] | None,
+    columns: Columns,
+    counts: bool,
+    notes: list[str],
+) -> Rows:
+    remarks: Remarks = {}
+    try:
+        if isinstance(data, pd.DataFrame):
+            grids = [_reshaped(frame_grid(data), columns, notes)]
+        else:
+            grids = _read_files(data, columns, notes, remarks)
+        notes += _attributed(remarks) if len(grids) > 1 else remarks
+        return _read_grids(grids, period, names, columns, counts, notes)
+    except InputError as error:
+        # Garbled names may be why no column was found, and no note is shown after an error.
+        raise InputError(f"{error} ({NOT_UTF_8})" if NOT_UTF_8 in remarks else str(error)) from None
+
+
+def _attributed(remarks: Remarks) -> list[str]:
+    kinds: dict[str, list[str]] = {}
+    for note in remarks:
+        kinds.setdefault(re.sub(r"'[^']*'|[\d,]+", "", note), []).append(note)
+    notes = []
+    for alike in kinds.values():
+        notes += [f"{_label(remarks[note])}: {note}" for note in alike[:_MOST_ALIKE]]
+        if rest := [file for note in alike[_MOST_ALIKE:] for file in remarks[note]]:
+            notes.append(f"{_label(rest)}: likewise")
+    return notes
+
+
+def _label(files: Sequence[str]) -> str:
+    return files[0] + (f" and {plural(len(files) - 1, 'other file')}" if len(files) > 1 else "")
+
+
+def _reshaped(grid: Grid, columns: Columns, notes: list[str]) -> Grid:
+    return melt_dates(join_id_columns(grid, columns.id), columns, notes)
+
+
+def _read_files(
+    paths: Sequence[FilePath], columns: Columns, notes: list[str], remarks: Remarks
+) -> list[Grid]:
+    loader = Loader(notes)
+    tables = loader.load(paths)
+    grids, cells = [], 0
+    for label, raw in tables:
+        own: list[str] = []
+        try:
+            with naming(label):
+                grid = read_grid(raw, columns, loader.spend, own)
+                check_size(cells := cells + grid.codes.size, 1)
+                grids.append(replace(_reshaped(grid, columns, own), files=(label,)))
+        finally:
+            for note in own:
+                remarks.setdefault(note, []).append(label)
+    return grids
+
+
+def _read_grids(
+    grids: Sequence[Grid],
+    period: float | None,
+    names: Sequence[str] | None,
+    columns: Columns,
+    counts: bool,
+    notes: list[str],
+) -> Rows:
+    empty = [grid.files[0] for grid in grids if not grid.codes.size]
+    if empty:
+        notes.append(f"{_label(empty)}: has no rows of readings")
+    parts = []
+    remarks: Remarks = {}
+    stacks = stack_alike([grid for grid in grids if grid.codes.size])
+    for grid in stacks:
+        own: list[str] = []
+        with naming(_label(grid.files)):
+            parts.append(read_rows(grid, period, names, columns, counts, own))
+        for note in own:
+            remarks.setdefault(note, []).extend(grid.files)
+    notes += _attributed(remarks) if len(stacks) > 1 else remarks
+    ids = {name for part in parts for name in part.ids}
+    filled = [part for part in parts if len(part.at)]
+    if len(grids) > 1 and filled:
+        notes.append(f"joined {plural(sum(len(np.unique(part.origin)) for part in filled), 'file')}")
+        filled = [join_rows(filled, columns, notes)]
+        ids.update(filled[0].ids)
+    with naming(_label([grid.files[0] for grid in grids])):
+        if parts and (unknown := [name for name in columns.exclude if name not in ids]):
+            raise InputError(f"--exclude: no participant has the id {listed(unknown)}")
+        if not filled or not len(filled[0].at):
+            nobody = parts and (filled or ids <= set(columns.exclude))
+            raise InputError("--exclude leaves nobody" if nobody else "has no rows of readings")
+    if columns.exclude:
+        notes.append(f"left out {listed(columns.exclude)}, as asked")
+    return filled[0]
