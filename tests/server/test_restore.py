@@ -4,6 +4,7 @@ import logging
 import os
 import shutil
 import time
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -64,6 +65,15 @@ def report_masked(site, helper, steps):
     client.send(dict.fromkeys(steps, 0.0), values=words)
 
 
+@contextmanager
+def steps_waiting(tmp_path):
+    helper = Helper(tmp_path, level())
+    with Site(tmp_path, helper.study, helper_token=helper.token) as site:
+        report_masked(site, helper, range(START, START + 3))
+        site.close(START + 2, wait=False)
+        yield site, helper
+
+
 def totals(site):
     sums = {step: found["tank"] for step, found in recorded_sums(site).items()}
     return {step: total[0] for step, (ids, total) in sums.items() if len(ids)}
@@ -71,10 +81,7 @@ def totals(site):
 
 @pytest.mark.parametrize("copy", [back_up, back_up_as_release_1, copy_files, copy_files_of_release_1])
 def test_a_copy_gives_up_the_steps_that_waited_for_the_helper(tmp_path, copy):
-    helper = Helper(tmp_path, level())
-    with Site(tmp_path, helper.study, helper_token=helper.token) as site:
-        report_masked(site, helper, range(START, START + 3))
-        site.close(START + 2, wait=False)
+    with steps_waiting(tmp_path) as (site, helper):
         copy(site, tmp_path / "copy")
         with helper:
             site.close(START + 2)
@@ -88,10 +95,7 @@ def test_a_copy_gives_up_the_steps_that_waited_for_the_helper(tmp_path, copy):
 
 
 def test_a_copy_that_cannot_know_it_adds_the_same_noise(tmp_path):
-    helper = Helper(tmp_path, level())
-    with Site(tmp_path, helper.study, helper_token=helper.token) as site:
-        report_masked(site, helper, range(START, START + 3))
-        site.close(START + 2, wait=False)
+    with steps_waiting(tmp_path) as (site, helper):
         copy_files(site, tmp_path / "copy")
         with helper:
             site.close(START + 2)
