@@ -21,6 +21,7 @@ import numpy as np
 from . import masking
 from .calibration import as_double
 from .errors import InputError, StateError
+from .host import prepare_grpc
 from .invite import Invite
 from .mechanisms import mechanism_for
 from .outbox import LEAVING, Outbox, Status
@@ -53,6 +54,7 @@ class Participant:
         outbox_limit: int = 100_000,
         max_backoff: float = 600.0,
     ) -> None:
+        prepare_grpc()
         # Imported here so that a process which only reads studies loads no gRPC.
         from ._proto.aggregator_pb2 import EnrolRequest
         from .transport import Sender

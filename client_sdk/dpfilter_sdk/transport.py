@@ -16,7 +16,6 @@ from ._proto import aggregator_pb2 as pb
 from .backoff import Backoff
 from .channel import bearer, describe, is_tls_failure, method, open_channel
 from .errors import StateError
-from .host import prepare_grpc
 from .invite import Invite
 from .locks import Wakeup
 from .outbox import LEAVING, LEFT, Outbox, Parcel, Status
@@ -57,7 +56,6 @@ class Sender:
     def __init__(
         self, invite: Invite, outbox: Outbox, enrolment: pb.EnrolRequest, max_backoff: float
     ) -> None:
-        prepare_grpc()
         self.refused = False  # whether the aggregator turned down the latest report that it answered
         self._last_error: str | None = None
         self._clock_offset: float | None = None
