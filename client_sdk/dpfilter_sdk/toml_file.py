@@ -109,7 +109,7 @@ class Table:
 
     def _checked(self, key: str, expected: str, value: _T, valid: bool) -> _T:
         if not valid:
-            self.fail(key, f"expected {expected}, not {repr(value)[:60]}")
+            self.fail(key, f"expected {expected}, not {_excerpt(value)}")
         return value
 
     def table(self, key: str, default: Any = _REQUIRED) -> "Table":
@@ -174,6 +174,13 @@ class Table:
 
 def is_name(value: object) -> bool:
     return isinstance(value, str) and 0 < len(value) <= MAX_NAME and _printable(value)
+
+
+def _excerpt(value: object) -> str:
+    try:
+        return repr(value)[:60]
+    except (ValueError, RecursionError):  # Python prints no integer of thousands of digits
+        return "something too large to show"
 
 
 def _printable(text: str) -> bool:
