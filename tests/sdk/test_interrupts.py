@@ -7,6 +7,7 @@ import sqlite3
 import sys
 from collections import defaultdict
 from contextlib import closing, contextmanager, suppress
+from itertools import count
 
 import pytest
 
@@ -128,6 +129,39 @@ def test_interrupts_leave_the_counters_equal_to_the_outbox_and_release_no_step_t
     assert (me.status.released, me.status.stored, me.status.pending) == (step, step, 0)
     assert sorted(each for each, _ in set(zip(wire.steps, wire.values, strict=True))) == list(range(step))
     assert min(hits[name] for name in ("report", "flush", "close")) > INTERRUPTS / 50, hits
+
+
+@pytest.mark.timeout(240 * INTERRUPTS // 1000, method="thread")
+def test_handlers_that_use_the_participant_at_random_moments_lose_nothing(wire, join):
+    rng, study, kept, steps, errors, handled = random.Random(2), level(), [], count(), set(), []
+
+    def report():
+        try:
+            me.report([READING], at=(step := next(steps)))
+            kept.append(step)
+        except StateError as error:
+            errors.add(str(error))
+
+    def handler(*_):
+        rng.choice([report, report, lambda: me.status, lambda: me.flush(0), lambda: me.close(0)])()
+        handled.append(True)
+
+    previous = signal.signal(signal.SIGALRM, handler)
+    try:
+        for _ in range(INTERRUPTS // 25):
+            me = join(study)
+            for _ in range(4):
+                handled.clear()
+                signal.setitimer(signal.ITIMER_REAL, rng.uniform(1e-5, 1e-3))
+                while not handled:
+                    report()
+            me.close(0)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+    me = join(study)
+    assert me.flush(30) and me.status.stored == len(kept) and set(wire.steps) == set(kept)
+    assert errors and all("is closed" in error or "signal handler" in error for error in errors)
 
 
 @pytest.fixture
