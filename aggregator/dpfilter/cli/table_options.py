@@ -18,10 +18,6 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         help="a wide or long table of true readings; several files, a folder or a zip are joined",
     )
-    add_table_options(parser)
-
-
-def add_table_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the table", "Whatever is left out is detected.").add_argument
     add(
         "--id",

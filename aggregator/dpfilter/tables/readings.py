@@ -16,7 +16,7 @@ from .columns import Columns
 from .files import naming
 from .hints import cumulative_notes, jitter_notes, missing_code_notes, total_notes, twin_notes
 from .registers import difference
-from .rows import Rows
+from .rows import Request, Rows
 from .sources import gather_rows
 from .steps import MAX_STEPS, MAX_VALUES, check_span, gap_notes, infer_period, merge, step_label, step_numbers
 from .words import listed, plural
@@ -61,23 +61,18 @@ def read_readings(
             raise InputError(f"expected a table's path, a DataFrame or an array, not {type(data).__name__}")
         return _from_array(data, period, names, columns, counts)
     notes: list[str] = []
-    rows = gather_rows(source, period, names, columns, counts, notes)
+    request = Request(period, names, columns, counts)
+    rows = gather_rows(source, request, notes)
     with naming(rows.files[0] if len(rows.files) == 1 else ""):
-        return _by_step(rows, period, names, columns, counts, notes)
+        return _by_step(rows, request, notes)
 
 
 def _are_paths(data: object) -> TypeGuard[Sequence[FilePath]]:
     return isinstance(data, Sequence) and bool(data) and all(isinstance(x, str | os.PathLike) for x in data)
 
 
-def _by_step(
-    rows: Rows,
-    period: float | None,
-    names: Sequence[str] | None,
-    columns: Columns,
-    counts: bool,
-    notes: list[str],
-) -> Readings:
+def _by_step(rows: Rows, request: Request, notes: list[str]) -> Readings:
+    period, names, columns, counts = request
     hints = [
         note
         for values in ([rows.values] if rows.wide else rows.values.T)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,15 @@ from .numbers import read_numbers
 from .steps import infer_period, step_numbers
 from .times import Times, read_times, within
 from .words import is_missing, listed, names_time, natural_order, plural
+
+
+class Request(NamedTuple):
+    """The arguments of `read_readings`."""
+
+    period: float | None
+    names: Sequence[str] | None
+    columns: Columns
+    counts: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +68,8 @@ class Rows:
         return replace(rows, who=who, values=self.values[row, who][:, None], wide=False)
 
 
-def read_rows(
-    grid: Grid,
-    period: float | None,
-    names: Sequence[str] | None,
-    columns: Columns,
-    counts: bool,
-    notes: list[str],
-) -> Rows:
+def read_rows(grid: Grid, request: Request, notes: list[str]) -> Rows:
+    period, names, columns, counts = request
     layout = find_layout(grid, columns, names, counts)
     grid = _without_strays(grid, layout, notes)
     who, ids = _participants(grid, layout)

@@ -16,7 +16,7 @@ from .formats import read_grid
 from .grid import Grid, check_size, frame_grid
 from .joining import join_rows
 from .reshape import join_id_columns, melt_dates, stack_alike
-from .rows import Rows, read_rows
+from .rows import Request, Rows, read_rows
 from .text import NOT_UTF_8
 from .words import listed, plural
 
@@ -25,22 +25,15 @@ Remarks = dict[str, list[str]]  # for each note, the files of which it holds
 _MOST_ALIKE = 3  # notes that differ only in names and numbers
 
 
-def gather_rows(
-    data: Sequence[FilePath] | pd.DataFrame,
-    period: float | None,
-    names: Sequence[str] | None,
-    columns: Columns,
-    counts: bool,
-    notes: list[str],
-) -> Rows:
+def gather_rows(data: Sequence[FilePath] | pd.DataFrame, request: Request, notes: list[str]) -> Rows:
     remarks: Remarks = {}
     try:
         if isinstance(data, pd.DataFrame):
-            grids = [_reshaped(frame_grid(data), columns, notes)]
+            grids = [_reshaped(frame_grid(data), request.columns, notes)]
         else:
-            grids = _read_files(data, columns, notes, remarks)
+            grids = _read_files(data, request.columns, notes, remarks)
         notes += _attributed(remarks) if len(grids) > 1 else remarks
-        return _read_grids(grids, period, names, columns, counts, notes)
+        return _read_grids(grids, request, notes)
     except InputError as error:
         # Garbled names may be why no column was found, and no note is shown after an error.
         raise InputError(f"{error} ({NOT_UTF_8})" if NOT_UTF_8 in remarks else str(error)) from None
@@ -85,14 +78,8 @@ def _read_files(
     return grids
 
 
-def _read_grids(
-    grids: Sequence[Grid],
-    period: float | None,
-    names: Sequence[str] | None,
-    columns: Columns,
-    counts: bool,
-    notes: list[str],
-) -> Rows:
+def _read_grids(grids: Sequence[Grid], request: Request, notes: list[str]) -> Rows:
+    columns = request.columns
     empty = [grid.files[0] for grid in grids if not grid.codes.size]
     if empty:
         notes.append(f"{_label(empty)}: has no rows of readings")
@@ -102,7 +89,7 @@ def _read_grids(
     for grid in stacks:
         own: list[str] = []
         with naming(_label(grid.files)):
-            parts.append(read_rows(grid, period, names, columns, counts, own))
+            parts.append(read_rows(grid, request, own))
         for note in own:
             remarks.setdefault(note, []).extend(grid.files)
     notes += _attributed(remarks) if len(stacks) > 1 else remarks
