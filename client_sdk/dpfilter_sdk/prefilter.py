@@ -23,6 +23,7 @@ from .report import LARGEST, Report
 from .study import Study, own_rho
 
 MAX_FILLED = 1000  # the most skipped steps that are made up for; a longer gap starts a new run
+CLOCK_JUMP = 5 * 365 * 86_400  # seconds: so long a gap between runs is a clock being set, not an outage
 
 _VERSION = 1
 _HEADER = struct.Struct(">B8sqqq")  # version, design, origin, last step, steps released
@@ -63,6 +64,7 @@ class EventNoise:
     def __init__(self, study: Study, rho: float | None = None) -> None:
         self._events = events_of(study)
         self._prefilter = design_prefilter(self._events)
+        self._most_filled = min(MAX_FILLED, int(CLOCK_JUMP / study.period))
         # Rounded up to a coarse grid, so that machines whose taps differ in the last bit agree.
         norm = math.ceil(self._prefilter.norm() * _NORM_GRID) / _NORM_GRID
         self.sensitivity = norm * own_rho(rho, self._events.rho)
@@ -86,7 +88,8 @@ class EventNoise:
             raise StateError(f"this participant has reached the horizon of {self._events.horizon:,} steps")
         state = memory[_HEADER.size :]
         if not (
-            design == self._design and free_since <= last + 1 <= step <= last + min(MAX_FILLED + 1, room)
+            design == self._design
+            and free_since <= last + 1 <= step <= last + min(self._most_filled + 1, room)
         ):
             origin, last, state = step, step - 1, b""
         try:

@@ -74,6 +74,7 @@ def record(root, kind):
     me.close(0)
     for path in (root / "gone", root / "helper" / "tls"):
         shutil.rmtree(path, ignore_errors=True)
+    (root / "aggregator" / "origin.toml").unlink()  # or each copy would start as a restored backup
     with tempfile.TemporaryDirectory() as copy, ExitStack() as stack:
         site, _ = resume(Path(shutil.copytree(root, copy, dirs_exist_ok=True)), stack)
         expected["next"] = site.export()[-1]

@@ -306,7 +306,7 @@ def through_a_device(s, steps, first_close):
 
 
 @pytest.mark.parametrize("mechanism", ["zfe", "input"])
-@pytest.mark.parametrize("period", [1, 86_400])
+@pytest.mark.parametrize("period", [1, 86_400, 30 * 86_400])
 @pytest.mark.parametrize("unset", [5, 946_684_800], ids=["1970", "2000"])
 @pytest.mark.parametrize(("position", "closed"), [(0, False), (0, True), (3, False)])
 def test_a_clock_that_was_not_yet_set_costs_a_running_count_nothing(

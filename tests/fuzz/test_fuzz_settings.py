@@ -109,7 +109,6 @@ def test_every_odd_value_under_every_key(aggregator, helper):
                 read_or_refuse(path, text.replace(line, f"{line.split()[0]} = {value}").encode(), read)
 
 
-@pytest.mark.xfail(raises=ValueError, strict=False, reason="`Table` quotes the number, which Python refuses")
 def test_a_number_too_long_to_print(helper):
     folder, text = helper
     raw = text.replace("format = 1", "format = 0x" + "f" * 5000).encode()

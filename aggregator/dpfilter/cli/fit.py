@@ -11,7 +11,7 @@ from ..fitting.study_text import PUBLIC_SAMPLE
 from ..fitting.terms import Terms, as_bounds
 from ..tables import Readings, read_readings
 from .output import add_json_flag, note, print_json
-from .table_options import add_table_arguments, columns_from
+from .table_options import add_table_arguments, columns_from, data_files
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
     terms = _terms(args)
     if args.out.is_dir() or not args.out.parent.is_dir():
         raise InputError(f"--out: {args.out} is a folder, or lies in none")
-    if args.out.exists() and any(path.exists() and args.out.samefile(path) for path in args.data):
+    if args.out.exists() and any(path.exists() and args.out.samefile(path) for path in data_files(args)):
         raise InputError(f"--out: {args.out} is the sample itself")
     period, names = (terms.like.period, terms.like.readings()) if terms.like else (args.period, None)
     readings = read_readings(args.data, period=period, names=names, columns=columns_from(args))

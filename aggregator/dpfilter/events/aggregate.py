@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from dpfilter_sdk import InputError, StateError, Study
 from dpfilter_sdk.events_spec import Events
-from dpfilter_sdk.prefilter import EventNoise, events_of
+from dpfilter_sdk.prefilter import CLOCK_JUMP, EventNoise, events_of
 from dpfilter_sdk.study import as_study
 from dpfilter_sdk.toml_file import FilePath
 
@@ -21,7 +21,6 @@ from .waiting import REPORT, Waiting
 
 STATE_FORMAT = 1
 MISFIT_LIMIT = 4.0
-CLOCK_JUMP = 5 * 365 * 86_400  # seconds: so long a gap between runs is a clock being set, not an outage
 _STEP_LIMIT = FOR_EVER // 4
 
 

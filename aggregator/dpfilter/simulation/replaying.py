@@ -89,7 +89,7 @@ def replay(
 
     The noise is seeded, so the result is no private release, and it holds the truth besides.
 
-    data: a table's path, a DataFrame, or an array (steps, participants[, readings]) with NaN for gaps.
+    data: a table's path or several, a DataFrame, or an array (steps, participants[, readings]); NaN is a gap.
     mechanism: as `plan` names them. The default is the study's own.
     model: which of the study's models the table's participants follow, if it has several.
     loss: the probability that a report is lost. The truth still uses every reading.
