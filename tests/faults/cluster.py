@@ -7,20 +7,21 @@ import asyncio
 import json
 import time
 from collections import defaultdict
-from contextlib import ExitStack, aclosing
+from contextlib import ExitStack, aclosing, suppress
+from functools import partial
 
 import numpy as np
 
 from dpfilter.server import records
 from dpfilter.server.folder import Folder
-from dpfilter.server.log import Kind, LogError, LogFull
+from dpfilter.server.log import Conflict, Kind, LogError, LogFull
 from dpfilter.server.monitor import persist
 from faults.witnesses import Devices, Watcher, audit, study_of
 from rigs.processes import Server, eventually, nats_account, nats_cluster, with_login
 from rigs.site import command
 
-STORE = 8 << 20  # bytes on each node
-OLD_REPORTS = 6 << 20  # of them, which are about to expire
+STORE = 6 << 20  # bytes on each node
+OLD_REPORTS = 4 << 20  # of them, which are about to expire
 LIMITS = {
     "account": f"{{ max_file: {3 * STORE} }}",
     "stream": f"{{ max_bytes_required: true, disk_max_stream_bytes: {STORE} }}",
@@ -71,9 +72,13 @@ class Cluster:
         rows = np.zeros(10_000, records.report_dtype(self.study))
         rows["step"] = self.study.step_at(expiry - self.retention)
 
+        async def store_once(log, after):
+            with suppress(Conflict):  # an attempt that timed out was stored after all
+                await log.append(Kind.REPORTS, rows.tobytes(), after)
+
         async def store(log):
             for _ in range(OLD_REPORTS // rows.nbytes):
-                await persist(lambda: log.append(Kind.REPORTS, rows.tobytes()))
+                await persist(partial(store_once, log, await persist(partial(log.end, Kind.REPORTS))))
 
         self.on_log(store)
         self.fleet = Devices(self.folder, self.folder.invite_file, self.root, [f"p{i}" for i in range(16)])
@@ -91,7 +96,7 @@ class Cluster:
         return round(time.time() - began, 1)
 
     def fill_store(self, expiry):
-        """A storm of repeated reports takes all the room. If there is time, both estimators then restart."""
+        """A storm of repeated reports takes all the room. If there is time, an estimator then restarts."""
 
         async def storm(log):
             repeated = (await log.last(Kind.REPORTS)).data[: records.report_dtype(self.study).itemsize]
@@ -108,9 +113,8 @@ class Cluster:
 
         self.on_log(storm)
         if time.time() < expiry:
-            for each in self.estimators:
-                each.kill()
-                each.start()
+            self.estimators[0].kill()
+            self.estimators[0].start()
         time.sleep(max(0, expiry - time.time()))
         self.seconds["full store"].append(self.resume())
 

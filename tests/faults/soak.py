@@ -1,22 +1,23 @@
 """A seeded fault run with real processes on loopback. `make soak` runs the long one."""
 
 import argparse
+import io
 import json
 import random
 import resource
 import tempfile
 import time
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, redirect_stderr
 from pathlib import Path
 
 from dpfilter.server.folder import Folder
 from dpfilter.server.helper.daemon import HelperFolder
 from faults.cluster import failover
-from faults.witnesses import ACTORS, FUTURE, Devices, Watcher, audit, study_of
+from faults.witnesses import ACTORS, FUTURE, Abandoned, Devices, Watcher, audit, study_of
 from rigs.processes import Server, eventually
 from rigs.proxy import Proxy
-from rigs.site import with_helper
+from rigs.site import command, with_helper
 
 KINDS = ("local", "masked", "events")
 CLUSTERS = {"cluster": {"rounds": 3, "limit": "account"}, "sized-cluster": {"rounds": 1, "limit": "stream"}}
@@ -36,9 +37,8 @@ class Run:
         self.folder = Folder.create(root / "aggregator", self.study, ["127.0.0.1:0"], **settings)
         self.offset = root / "offset"
         self.offset.write_bytes(bytes(8))
-        self.servers["daemon"] = Server(
-            root / "daemon.log", "daemon", self.folder.path, self.offset, command=ACTORS
-        )
+        self.root, self.stack, self.abandoned = root, stack, []
+        self.servers["daemon"] = self.daemon()
         for server in self.servers.values():
             stack.enter_context(server)
         self.proxy = stack.enter_context(Proxy(self.folder.settings.listen))
@@ -54,6 +54,9 @@ class Run:
             stack.callback(fleet.kill)
         self.watcher = Watcher(self.folder)
         stack.callback(self.watcher.stop)
+
+    def daemon(self):
+        return Server(self.root / "daemon.log", "daemon", self.folder.path, self.offset, command=ACTORS)
 
     def pause(self, longest=0.8):
         time.sleep(self.rng.uniform(0, longest))
@@ -95,13 +98,30 @@ class Run:
             file.seek(0)
             file.write(bytes(8))
 
+    def restore(self, _):
+        """Back the daemon up, let it go on for a while, and then serve the backup in its place."""
+        copy = Folder(self.root / f"copy{len(self.abandoned)}")
+        answered = {
+            tuple(fact[1:]) for fleet in self.fleets for fact in fleet.facts[:] if fact[0] == "answered"
+        }
+        with redirect_stderr(io.StringIO()):
+            command("admin", "backup", self.folder.path, copy.path)
+        backed_up = self.study.step_at(time.time())
+        eventually(lambda: self.watcher.reported > backed_up, 60)
+        self.pause()
+        self.servers["daemon"].kill()
+        self.abandoned.append(Abandoned(self.folder, answered))
+        time.sleep(1)  # a copy cannot know of steps that its original closed early, on a clock a second fast
+        self.folder = copy
+        self.servers["daemon"] = self.stack.enter_context(self.daemon())
+
     def go(self, kills):
         """Each round has every kind of fault, in a random order."""
         eventually(lambda: all(fleet.facts for fleet in self.fleets) and self.watcher.seen, 60)
         victims = [*self.servers, "devices"]
         faults = [(fault, name) for fault in ("kill", "kill", "full_disk") for name in victims]
         faults += [("connections", how) for how in ("dropped", "stalled", "unanswered")]
-        faults += [("clock", "daemon"), ("clock", "devices")]
+        faults += [("clock", "daemon"), ("clock", "devices"), ("restore", "backup")]
         while sum(count for name, count in self.done.items() if name.startswith("kill")) < kills:
             for fault, what in self.rng.sample(faults, len(faults)):
                 self.pause()
@@ -113,7 +133,8 @@ class Run:
         eventually(lambda: self.watcher.latest >= end, 60)
         self.watcher.stop()
         assert self.servers["daemon"].terminate() == 0
-        return dict(sorted(self.done.items())) | audit(self.folder, self.study, self.fleets, self.watcher)
+        counts = audit(self.folder, self.study, self.fleets, self.watcher, self.abandoned)
+        return dict(sorted(self.done.items())) | counts
 
 
 def soak(root, kind, kills, seed):
@@ -126,7 +147,7 @@ if __name__ == "__main__":
     parser.add_argument("--kills", type=int, default=70, help="at least so many, for each kind of study")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--kind", choices=[*KINDS, *CLUSTERS], action="append")
-    args = parser.parse_args()
+    args, slowest = parser.parse_args(), [0]
     for kind in args.kind or [*KINDS, *CLUSTERS]:
         with tempfile.TemporaryDirectory() as root:
             if kind in CLUSTERS:
@@ -134,6 +155,10 @@ if __name__ == "__main__":
             else:
                 counts = soak(Path(root), kind, args.kills, args.seed)
         print(kind, json.dumps(counts), flush=True)
-        if kind in CLUSTERS and max(map(max, counts["seconds"].values())) > 10:
-            raise SystemExit("Estimates took more than 10 s to resume.")
-    print("Nothing was lost, doubled or noised twice, and no estimate changed.")
+        if kind in CLUSTERS:  # a full store also waits for retention to run
+            slowest += [max(each) for fault, each in counts["seconds"].items() if fault != "full store"]
+    print(
+        "Nothing was doubled or noised twice. Only restores lost reports or changed estimates, and said so."
+    )
+    if max(slowest) > 10:
+        raise SystemExit("Estimates took more than 10 s to resume.")

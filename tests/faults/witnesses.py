@@ -10,12 +10,14 @@ import threading
 import time
 from collections import Counter, defaultdict
 from contextlib import suppress
+from typing import NamedTuple
 
 import grpc
 import numpy as np
 
 from dpfilter import FleetFilter
 from dpfilter.server import records
+from dpfilter.server.folder import Folder
 from dpfilter.server.ledger import Ledger
 from dpfilter.server.log import Kind
 from dpfilter_sdk import Study
@@ -93,7 +95,14 @@ class Watcher:
         self._thread.join()
 
 
-def audit(folder, study, fleets, watcher):
+class Abandoned(NamedTuple):
+    """A folder whose backup took its place, and the reports that were answered before that was made."""
+
+    folder: Folder
+    answered: set
+
+
+def audit(folder, study, fleets, watcher, abandoned=()):
     """Check every promise, and return counts that show how much was checked."""
     facts = defaultdict(list)
     for kind, *fact in (fact for fleet in fleets for fact in fleet.facts):
@@ -108,31 +117,51 @@ def audit(folder, study, fleets, watcher):
     assert max(Counter(facts["released"]).values()) == 1, "a step was released twice"
     assert set(facts["released"]) <= set(facts["answered"]), "a released report was never delivered"
 
-    rows, number = export(folder, "--reports", "--details"), int if study.helper else float
-    stored = {(names[row["participant"]], int(row["step"])): number(row[study.readings()[0]]) for row in rows}
-    assert len(stored) == len(rows), "a report is stored twice"
-    future = study.step_at(time.time() + FUTURE / 2)
-    due = {key: values.pop() for key, values in sent.items() if key[1] < future}
-    assert {key: value for key, value in stored.items() if key[1] < future} == due, "a report was lost"
+    number, future = int if study.helper else float, study.step_at(time.time() + FUTURE / 2)
 
-    published = export(folder)
+    def reports_in(rows):
+        found = {
+            (names[row["participant"]], int(row["step"])): number(row[study.readings()[0]]) for row in rows
+        }
+        assert len(found) == len(rows), "a report is stored twice"
+        return {key: value for key, value in found.items() if key[1] < future}
+
+    rows = export(folder, "--reports", "--details")
+    stored, lost = reports_in(rows), {}
+    for old in abandoned:
+        held = reports_in(export(old.folder, "--reports", "--details"))
+        lost |= {key: value for key, value in held.items() if key not in old.answered and key not in stored}
+    due = {key: values.pop() for key, values in sent.items() if key[1] < future}
+    assert stored | lost == due, "a report was lost"
+
+    published = export(folder, "--details")
     steps, values = (
         [int(row["step"]) for row in published],
         [row[study.names[0]] or "nan" for row in published],
     )
     assert steps == list(range(steps[0], steps[-1] + 1)), "a step is missing or published twice"
-    assert all(seen == {values[step - steps[0]]} for step, seen in watcher.seen.items()), (
-        "an estimate changed"
-    )
+    marked = {int(row["step"]) for row in published if row["trusted"] == row["complete"] == "0"}
+    shown = defaultdict(set, {step: set(seen) for step, seen in watcher.seen.items()})
+    for row in (row for old in abandoned for row in export(old.folder)):
+        shown[int(row["step"])].add(row[study.names[0]] or "nan")
+    changed = {step for step, seen in shown.items() if seen != {values[step - steps[0]]}}
+    assert changed <= (marked if abandoned else set()), "an estimate changed, and no restore marked it"
 
     implied, on_time, sums = asyncio.run(_read_journal(folder, study))
     assert values == implied[: len(values)], "recovery differs from an unbroken run over the log"
     if study.helper:
-        _check_sums(study, sums, on_time, names)
+        _check_sums(study, sums, on_time, names, marked)
+        _check_unmasked_once([folder, *(old.folder for old in abandoned)])
     elif not study.events:
         _check_filter(study, steps, values, on_time)
     late = sum(row["late"] == "1" for row in rows)
-    return {"reports": len(rows), "late": late, "resent": len(facts["sent"]) - len(sent), "steps": len(steps)}
+    counts = {
+        "reports": len(rows),
+        "late": late,
+        "resent": len(facts["sent"]) - len(sent),
+        "steps": len(steps),
+    }
+    return counts | ({"lost by restores": len(lost), "marked steps": len(marked)} if abandoned else {})
 
 
 async def _read_journal(folder, study):
@@ -163,9 +192,24 @@ def _check_filter(study, steps, values, on_time):
     np.testing.assert_allclose(np.array(values, float), expected, rtol=1e-9, atol=1e-12)
 
 
-def _check_sums(study, sums, on_time, names):
+def _check_sums(study, sums, on_time, names, marked):
     assert set(sums) >= {step for step in on_time if on_time[step] and step <= max(sums)}
     for step, by_model in sums.items():
         ((ids, total),) = by_model.values()
+        if not len(ids):
+            assert step in marked, "a step was given up, and does not say so"
+            continue
         assert sorted(ids) == sorted(on_time[step])
         assert abs(total[0] - sum(reading(names[str(who)], step) for who in ids)) < 10 * study.sigma()
+
+
+def _check_unmasked_once(folders):
+    """Two sums for one step would let the helper average the aggregator's noise away."""
+
+    async def totals(folder):
+        async with folder.reading() as (log, _):
+            found = [records.decode_sums(entry.data) async for entry in log.scan_large(Kind.SUMS)]
+        return {(step, total[0]) for step, sums in found for ids, total in sums.values() if len(ids)}
+
+    distinct = set().union(*(asyncio.run(totals(folder)) for folder in folders))
+    assert len(distinct) == len(dict(distinct)), "a step has two different sums"
