@@ -15,10 +15,11 @@ from rigs.processes import NatsNode, eventually
 from rigs.site import START, Site, command
 
 
-def send_marked(client, step, value):
-    """Send a report, and return its value as the log stores it."""
-    client.send({step: value})
-    return struct.pack("<q", client.batch({step: value}).values[0])
+def send_marked(client, step):
+    """Send a report whose value is found nowhere else, and return that as the log stores it."""
+    value = 0x1BADC0DE5EED0000 + client.id % 2**48
+    assert client.send({step: 0.0}, values=[value]) == ["stored"]
+    return struct.pack("<q", value)
 
 
 def holders(root, mark):
@@ -37,7 +38,7 @@ def erase(site, client):
 def test_a_reader_of_sqlite_is_named_and_erasing_again_finishes_the_work(site, monkeypatch):
     monkeypatch.setattr(sqlite, "READER_WAIT", 0.2)
     client = site.client()
-    mark = send_marked(client, START, 12.3456789)
+    mark = send_marked(client, START)
     with closing(sqlite3.connect(site.folder.log_file)) as reader:
         reader.execute("BEGIN")
         reader.execute("SELECT count(*) FROM entries").fetchall()
@@ -69,7 +70,7 @@ def test_nats_keeps_no_erased_report_in_an_old_checkpoint(tmp_path, monkeypatch)
     monkeypatch.setattr("dpfilter.server.estimator.ERASE_DELAY", 0)
     with NatsNode(tmp_path / "nats") as node, Site(tmp_path, log=node.url) as site:
         clients = [site.client() for _ in range(4)]
-        marks = [send_marked(client, START + 1, 12.3456789 + i) for i, client in enumerate(clients)]
+        marks = [send_marked(client, START + 1) for client in clients]
         site.close(START)
         site.restart(*clients)  # which leaves a checkpoint, with the open step's reports in it
         for i in range(3):

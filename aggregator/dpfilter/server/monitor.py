@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import math
 import sys
 import time
 from collections.abc import Awaitable, Callable
@@ -23,10 +24,16 @@ _last_warned: dict[str, float] = {}
 class _JsonLines(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         when = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-        line = {"time": when, "level": record.levelname.lower(), "event": record.getMessage()}
+        line: dict[str, object] = {
+            "time": when,
+            "level": record.levelname.lower(),
+            "event": record.getMessage(),
+        }
         if record.exc_info:
             line["exception"] = self.formatException(record.exc_info)
-        return json.dumps(line | getattr(record, "fields", {}), default=str)
+        for name, value in getattr(record, "fields", {}).items():  # JSON has no NaN or infinity
+            line[name] = None if isinstance(value, float) and not math.isfinite(value) else value
+        return json.dumps(line, default=str)
 
 
 def log_to_stderr() -> None:
