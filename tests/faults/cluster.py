@@ -158,7 +158,7 @@ def failover(root, rounds=1, limit="account", full_for=0):
     The store has no expired reports to remove until `full_for` seconds after the start.
     """
     with ExitStack() as stack:
-        cluster = Cluster(root, limit, 150 + 100 * rounds, stack)  # so that no device's report expires
+        cluster = Cluster(root, limit, 150 + 250 * rounds, stack)  # so that no device's report expires
         expiry = time.time() + full_for
         cluster.load(expiry)
         cluster.fill_store(expiry)

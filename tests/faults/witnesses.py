@@ -83,7 +83,7 @@ class Watcher:
         while not self._stop.wait(0.05):
             turn += 1
             with suppress(grpc.RpcError), self._folder.channel(addresses[turn % len(addresses)]) as channel:
-                request = pb.WatchEstimatesRequest(from_step=max(0, self.latest - 100))
+                request = pb.WatchEstimatesRequest(from_step=max(0, self.latest - 10))
                 watch = method(channel, "Aggregator.WatchEstimates")
                 for estimate in watch(request, 3, bearer(self._folder.operator_token)):
                     self.seen[estimate.step].add(repr(estimate.value[0]))
