@@ -98,16 +98,17 @@ class Run:
             file.seek(0)
             file.write(bytes(8))
 
+    def answered(self):
+        return {tuple(fact[1:]) for fleet in self.fleets for fact in fleet.facts[:] if fact[0] == "answered"}
+
     def restore(self, _):
         """Back the daemon up, let it go on for a while, and then serve the backup in its place."""
         copy = Folder(self.root / f"copy{len(self.abandoned)}")
-        answered = {
-            tuple(fact[1:]) for fleet in self.fleets for fact in fleet.facts[:] if fact[0] == "answered"
-        }
+        answered = self.answered()
         with redirect_stderr(io.StringIO()):
             command("admin", "backup", self.folder.path, copy.path)
-        backed_up = self.study.step_at(time.time())
-        eventually(lambda: self.watcher.reported > backed_up, 60)
+        backed_up = self.answered()
+        eventually(lambda: self.answered() - backed_up, 60)
         self.pause()
         self.servers["daemon"].kill()
         self.abandoned.append(Abandoned(self.folder, answered))

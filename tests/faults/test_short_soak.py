@@ -11,7 +11,7 @@ from faults.soak import soak
 def test_one_round_of_every_fault(tmp_path, kind):
     counts = soak(tmp_path, kind, kills=1, seed=0)
     assert counts["kill daemon"] == 2 and counts["reports"] > 100
-    assert counts["restore backup"] == 1 and counts["lost by restores"] > 0
+    assert counts["restore backup"] == 1 and counts["marked steps"] > 0
 
 
 def test_a_cluster_outlives_a_full_store_a_broken_login_and_any_one_process(tmp_path):
