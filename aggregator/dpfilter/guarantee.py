@@ -111,7 +111,9 @@ def _hidden_changes(model: Model, rho: float, whose: str) -> list[str]:
     if covered:
         lines.append(
             f"In the readings' own unit, a change of up to {model.gain * rho:g} for one step in the measured "
-            f"{' and '.join(model.readings)}{whose}. This holds even if the study's model is wrong."
+            f"{' and '.join(model.readings)}{whose}"
+            f"{', as the root of their summed squares' * (len(model.readings) > 1)}. "
+            "This holds even if the study's model is wrong."
         )
     return lines
 

@@ -131,17 +131,18 @@ def test_a_helper_that_leaves_one_out_the_second_time_cannot_cancel_the_noise(tm
     assert np.std([first[step] - second[step] for step in steps]) > 0.6 * SIGMA  # 1.41 is expected
 
 
-def test_the_aggregators_noise_is_normal_and_needs_every_credential():
+def test_the_aggregators_noise_is_normal_and_needs_its_secret_and_every_credential():
     study = with_helper(level(), {"address": "127.0.0.1:1", "public_key": "09" * 32})
     point, digests = masking.fixed_point(study, "tank"), ["aa" * 32, "bb" * 32]
 
-    def drawn(digests):
-        words = [own_noise(study, "tank", step, digests)[0] for step in range(4000)]
+    def drawn(digests, secret="cc" * 32):
+        words = [own_noise(study, "tank", step, secret, digests)[0] for step in range(4000)]
         return np.ldexp(words, point.exponent) / point.sigma
 
     z = drawn(digests)
     assert stats.kstest(z, "norm").pvalue > 0.01 and abs(np.corrcoef(z[1:], z[:-1])[0, 1]) < 0.05
     assert (drawn(digests[::-1]) == z).all()
+    assert abs(np.corrcoef(z, drawn(digests, "dd" * 32))[0, 1]) < 0.05
     for other in (digests[:1], [digests[0], "bb" * 31 + "bc"]):  # the last has the same pseudonyms
         assert abs(np.corrcoef(z, drawn(other))[0, 1]) < 0.05
 

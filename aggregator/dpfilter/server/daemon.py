@@ -69,6 +69,7 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
             if study.helper:
                 unmasker = Unmasker(log, roster, read_token(folder.helper_token_file))
                 stack.push_async_callback(unmasker.close)
+                await _prepare(unmasker.start, log.shared)
             schedule = partial(Schedule, options.clock, study.period, settings.grace, options.leap)
             closer = Closer(log, roster, schedule, settings.catch_up, ingests=options.role == "all")
             estimator = Estimator(log, roster, settings, closer, unmasker)

@@ -53,6 +53,7 @@ class Roster:
     def __init__(self, log: Log, study: Study, invite_digest: str = "") -> None:
         self.study, self.invite_digest = study, invite_digest
         self.operator_digest = ""  # the last that the log holds
+        self.noise_secret = ""  # of a masked study's aggregator: the first that the log holds
         self.members: dict[int, Member] = {}
         self.active = 0
         self.erasing: set[int] = set()  # asked for, and not yet done
@@ -111,6 +112,8 @@ class Roster:
                 self._studies.add(record["text"])
             case "invite":
                 self.invite_digest = record["digest"]
+            case "noise":
+                self.noise_secret = self.noise_secret or record["secret"]
             case "operator":
                 self.operator_digest = record["digest"]
             case "enrol" if (who := pseudonym(record["digest"])) not in self.members:

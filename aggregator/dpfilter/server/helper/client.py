@@ -16,6 +16,7 @@ from ..log import Kind, Log
 from ..monitor import event, persist
 from ..records import Ids, Rows, Sums
 from ..roster import Roster
+from ..rpc import new_token
 from .daemon import MAX_MESSAGE, MAX_REGISTER
 from .own_noise import own_noise
 from .vault import handle_of
@@ -34,6 +35,11 @@ class Unmasker:
         self._channel: Any = None
         self._handles: dict[int, bytes] = {}
         self.rewind(0)
+
+    async def start(self) -> None:
+        """Give the log its secret before any step closes, so that every later copy shares it."""
+        if not self._roster.noise_secret:
+            await self._roster.record("noise", secret=new_token())
 
     def rewind(self, position: int) -> None:
         """Look for recorded sums from this position of the log on."""
@@ -90,7 +96,9 @@ class Unmasker:
         words = rows["values"][:, : len(bounds)].astype(np.uint64).sum(axis=0, dtype=np.uint64)
         # Our noise goes in before the word is read as signed, or the helper could place the wrap.
         digests = [self._roster.members[who].digest for who in rows["id"].tolist()]
-        words += np.array(own_noise(study, model, step, digests), np.int64).view(np.uint64)
+        words += np.array(own_noise(study, model, step, self._roster.noise_secret, digests), np.int64).view(
+            np.uint64
+        )
         noisy = (words - np.array(answer.masks[:], np.uint64)).view(np.int64).astype(float)
         point = masking.fixed_point(study, model)
         total, reach = np.ldexp(noisy, point.exponent), masking.NOISE_REACH * point.sigma

@@ -4,10 +4,9 @@ A dishonest helper knows the masks and can leave out its own noise, so this nois
 reading from it. Two draws for one sum could be averaged, and a restored backup would make a second.
 So the exact sampler takes its digits from HMAC-SHA256 in counter mode, and not from the system.
 
-The key is the hash of the digests of the credentials of those in the sum. Every copy of the log has
-them. Each is known only to its device and to the aggregator, but for the 63 bits of the pseudonym. So
-if the sum holds one honest participant, the helper lacks 193 bits of the key, and to it the digits
-are as good as random. The masks rest on the same assumption about HMAC.
+The key is the hash of a secret that the log has held since before its first sum, and of the digests of
+the credentials of those in the sum. Every copy of the log has both, and the helper lacks the secret,
+so to it the digits are as good as random. The masks rest on the same assumption about HMAC.
 
 - The same step and participants get the same noise, whatever masks the helper returns. All that any
   number of copies publish is then a function of one noisy sum and of the helper's own answers.
@@ -17,7 +16,7 @@ are as good as random. The masks rest on the same assumption about HMAC.
 This does not cover a second sum over other participants, which is a second release for those in both:
 k such sums hide as well as one with its noise divided by sqrt(k). It takes a dishonest helper, and
 either a step that was still open when the copy was made or an answer that leaves out other keys. Nor
-does it cover a step that release 1 published, with digits from the system. That is why a copy also
+does it cover a step in a copy of release 1's log, which has no secret yet. That is why a copy also
 gives up the steps that its original may have published (`restore`), whenever it knows that it is one.
 """
 
@@ -32,9 +31,11 @@ from dpfilter_sdk import Study, masking, noise
 _DIGITS = struct.Struct(">8I")  # of `noise.DIGIT_BITS` each
 
 
-def own_noise(study: Study, model: str, step: int, credential_digests: Iterable[str]) -> list[int]:
+def own_noise(
+    study: Study, model: str, step: int, secret: str, credential_digests: Iterable[str]
+) -> list[int]:
     """A full noise for one sum, in units of the grid. Changing how it is derived would be a second draw."""
-    key = hashlib.sha256("".join(sorted(credential_digests)).encode()).digest()
+    key = hashlib.sha256("".join([secret, *sorted(credential_digests)]).encode()).digest()
     label = b"dpfilter sum noise 1" + study.fingerprint(model)
     blocks = (hmac.digest(key, label + struct.pack(">qQ", step, block), "sha256") for block in count())
     draw = chain.from_iterable(map(_DIGITS.unpack, blocks)).__next__
