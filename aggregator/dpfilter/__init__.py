@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .estimate import Estimate
-    from .estimation import FleetFilter
     from .fitting import fit
+    from .fleet_filter import FleetFilter
     from .planning import plan
     from .simulation import replay, simulate
 
@@ -15,7 +15,7 @@ __all__ = ["Estimate", "FleetFilter", "fit", "plan", "replay", "simulate"]
 # Loaded on first use, so that the daemon does not pay for pandas, nor a script for gRPC.
 _HOMES = {
     "Estimate": "estimate",
-    "FleetFilter": "estimation",
+    "FleetFilter": "fleet_filter",
     "fit": "fitting",
     "plan": "planning",
     "replay": "simulation",

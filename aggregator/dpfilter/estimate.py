@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -36,13 +36,18 @@ class Estimate:
         return cls(np.full(outputs, np.nan), np.full((outputs, outputs), np.nan), 0)
 
 
+def lacking_reports(estimate: Estimate, *, complete: bool) -> Estimate:
+    """Reports are missing, so the misfit is unknown. That is how `doubt` tells this from a bad model."""
+    return replace(estimate, trusted=False, misfit=math.nan, complete=complete)
+
+
 def doubt(study: Study, estimate: Estimate) -> str | None:
     """Why an estimate is not trusted, or None if it is. A daemon that lacks reports gives no misfit."""
     if estimate.trusted:
         return None
     if math.isnan(estimate.misfit) and not estimate.complete:
         return "reports were lost or given up when the aggregator was restored or upgraded"
-    if math.isnan(estimate.misfit) and study.helper:
+    if math.isnan(estimate.misfit):
         return "a masked sum was discarded, since a device or the helper is faulty"
     return "the model does not fit the reports"
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dpfilter import FleetFilter
-from dpfilter.estimation.sums import SumFilter
+from dpfilter.estimation.sums.filter import SumFilter
 from estimation.dense import make_study, noisy_run, random_study, rms, track
 from support import example, real_data
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dpfilter import FleetFilter
-from dpfilter.estimation import bank, common
+from dpfilter.estimation.fleet import bank, shared
 from dpfilter_sdk import InputError
 from estimation.dense import DenseFilter, World, make_study, noisy_run, random_study
 from support import example
@@ -64,7 +64,7 @@ def test_a_hundred_cars_with_loss_and_churn_stay_near_the_joint_filter():
 
 
 def test_the_extra_factors_are_what_keeps_the_band_right(monkeypatch):
-    monkeypatch.setattr(common, "EXTRA_FACTORS", 0)
+    monkeypatch.setattr(shared, "EXTRA_FACTORS", 0)
     study, rng = example("highway"), np.random.default_rng(1)
     assert distances(churning(study, rng, 40, 100, 0.3, 0.01, FleetFilter(study)))[1] > 0.02
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dpfilter.estimation import FleetFilter
-from dpfilter.estimation.sums import SumFilter
+from dpfilter.estimation.sums.filter import SumFilter
 from dpfilter_sdk import InputError, StateError
 from estimation.dense import DenseFilter, fleet_run, noisy_run, random_study, track
 from support import example

@@ -6,7 +6,7 @@ from scipy.linalg import solve_discrete_are
 
 from dpfilter.estimation import FleetFilter
 from dpfilter.estimation.steady import fleet_errors
-from dpfilter.estimation.sums import SumFilter
+from dpfilter.estimation.sums.filter import SumFilter
 from dpfilter_sdk import InputError
 from estimation.dense import make_study, random_study
 from support import example

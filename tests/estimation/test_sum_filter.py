@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dpfilter.estimation.sums import SumFilter
+from dpfilter.estimation.sums.filter import SumFilter
 from dpfilter_sdk import InputError
 from dpfilter_sdk.masking import fixed_point
 from estimation.dense import DenseFilter, World, fleet_run, make_study, random_study, rms, track

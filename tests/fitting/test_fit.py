@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from dpfilter import fit, plan, replay
-from dpfilter.simulation.noise import local_reports
+from dpfilter.kinds.fleet.noise import local_reports
 from dpfilter.tables import Columns, read_readings
 from dpfilter_sdk import InputError, Study, noise_multiplier
 from fitting.fleets import cars, homes, with_churn

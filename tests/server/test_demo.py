@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from dpfilter.guarantee import explain
-from dpfilter.simulation.fleet import synthetic_table
+from dpfilter.kinds.fleet.synthetic import synthetic_table
 from rigs.processes import Server, eventually
 from rigs.site import command, http_get, level
 from support import STUDIES, dpfilter, example

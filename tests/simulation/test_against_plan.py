@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dpfilter import plan, simulate
-from dpfilter.simulation.mechanisms import EVENT_MECHANISMS, FLEET_MECHANISMS
+from dpfilter.kinds.fleet.mechanisms import EVENT_MECHANISMS, FLEET_MECHANISMS
 from simulation.studies import events, mixed
 from support import example
 

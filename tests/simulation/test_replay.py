@@ -8,8 +8,8 @@ import pytest
 
 from dpfilter import FleetFilter, replay
 from dpfilter.estimate import Estimate
-from dpfilter.simulation.fleet import synthetic_table
-from dpfilter.simulation.truth import plain_mean, readout
+from dpfilter.kinds.fleet.synthetic import synthetic_table
+from dpfilter.kinds.fleet.truth import plain_mean, readout
 from dpfilter.tables import Columns
 from dpfilter_sdk import InputError
 from simulation.studies import events, masked, mixed

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dpfilter.simulation.noise import local_reports, masked_sum
+from dpfilter.kinds.fleet.noise import local_reports, masked_sum
 from dpfilter_sdk import masking, noise
 from dpfilter_sdk.mechanisms import LocalNoise, Masked
 from simulation.studies import masked, mixed

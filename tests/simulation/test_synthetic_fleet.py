@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dpfilter import simulate
-from dpfilter.simulation.fleet import Change, synthetic_fleet, synthetic_table
+from dpfilter.kinds.fleet.synthetic import Change, synthetic_fleet, synthetic_table
 from dpfilter_sdk import InputError
 from simulation.studies import mixed
 from support import example

@@ -13,10 +13,10 @@ import numpy as np
 from dpfilter_sdk import Study
 
 from ..estimation.steady import fleet_errors
+from ..kinds.fleet.synthetic import synthetic_fleet, synthetic_table
 from ..server.daemon import Options
 from ..server.rpc import free_address
 from ..simulation.checks import whole
-from ..simulation.fleet import synthetic_fleet, synthetic_table
 from ..simulation.plots import plot_estimates
 from ..simulation.scores import score
 from .live import deployed, run_live
@@ -84,7 +84,6 @@ def _serve(study: Study, size: int, steps: int | None, masked: bool, args: argpa
             print(f"ready: page on http://{live.view.http}/", flush=True)
             for step, (batch, _) in enumerate(islice(cars, steps), math.ceil(time.time())):
                 time.sleep(max(0.0, step - time.time()))
-                for car, reading in zip(live.fleet, batch.readings, strict=True):
-                    car.report(reading, at=step)
+                live.report(batch.readings[None], [step])
         except KeyboardInterrupt:
             note("stopping")

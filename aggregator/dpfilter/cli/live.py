@@ -6,7 +6,6 @@ import os
 import shutil
 import tempfile
 import time
-import tomllib
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, aclosing, contextmanager
@@ -15,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tomli_w
 
 from dpfilter_sdk import InputError, Participant, StateError, Study
 from dpfilter_sdk.toml_file import Floats
@@ -31,6 +29,7 @@ from ..server.settings import Limits
 from ..server.view import View
 from ..simulation.checks import Progress
 from ..simulation.live import Delivery
+from ..study_edits import document, edited
 from .process import allow_many_files
 
 BLOCK = 100  # steps that each participant reports before the clock moves
@@ -45,6 +44,18 @@ class Deployment:
     view: View
     fleet: list[Participant]
     in_memory: bool
+
+    def report(self, rows: Floats, times: list[float]) -> None:
+        """Have each participant report its readings (steps, participants, readings) for these times."""
+
+        def each(participant: Participant, readings: Floats) -> None:
+            for reading, at in zip(readings.tolist(), times, strict=True):
+                if any(map(math.isfinite, reading)):
+                    participant.report(reading, at)
+
+        # Threads overlap the waits for a disk; in memory they would only contend.
+        with ThreadPoolExecutor(1 if self.in_memory else 4) as threads:
+            list(threads.map(each, self.fleet, rows.swapaxes(0, 1)))
 
 
 @contextmanager
@@ -62,7 +73,10 @@ def deployed(
         servers, token = stack.enter_context(embedded()), ""
         if masked:
             second = helper.HelperFolder(root / "helper")
-            study = _with_helper(study, second.create("127.0.0.1:0"), size)
+            table = (
+                {"max_participants": size} | document(study).get("helper", {}) | second.create("127.0.0.1:0")
+            )
+            study = edited(study, privacy={"trust": "masked"}, helper=table)
             servers.start(helper.running(second, study))
             token = read_token(second.token_file)
         folder = Folder.create(root / "aggregator", study, ["127.0.0.1:0"], helper_token=token, **settings)
@@ -78,13 +92,6 @@ def _memory_for(size: int) -> Path | None:
     """Participants' state goes in memory if there is room, since a real fleet does not share one disk."""
     roomy = MEMORY.is_dir() and shutil.disk_usage(MEMORY).free > size * BYTES_EACH
     return MEMORY if roomy and os.access(MEMORY, os.W_OK) else None
-
-
-def _with_helper(study: Study, table: dict[str, str], size: int) -> Study:
-    document = tomllib.loads(study.text.removeprefix("\ufeff"))
-    document["privacy"]["trust"] = "masked"
-    document["helper"] = {"max_participants": size} | document.get("helper", {}) | table
-    return Study.loads(tomli_w.dumps(document))
 
 
 def run_live(
@@ -109,26 +116,17 @@ def run_live(
         "limits": Limits(reports_per_second=1e9),
     }
     with deployed(study, values.shape[1], model, masked, options, **settings) as live:
-        # Threads overlap the waits for a disk; in memory they would only contend.
-        with ThreadPoolExecutor(1 if live.in_memory else 4) as threads:
-            for start in range(0, total, block):
-                rows = values[start : start + block]
-                times = [((first + start + np.arange(len(rows)) + 0.5) * period).tolist()] * len(live.fleet)
-                list(threads.map(_report, live.fleet, rows.swapaxes(0, 1), times))
-                _flush(live.fleet)
-                clock.now = (first + start + len(rows) + block + 0.5) * period
-                if progress:
-                    progress(start + len(rows), total)
+        for start in range(0, total, block):
+            rows = values[start : start + block]
+            live.report(rows, ((first + start + np.arange(len(rows)) + 0.5) * period).tolist())
+            _flush(live.fleet)
+            clock.now = (first + start + len(rows) + block + 0.5) * period
+            if progress:
+                progress(start + len(rows), total)
         estimates = live.servers.call(_estimates(live.view, first, total))
         _flush(live.fleet)
         ids = [participant.status.participant or -1 for participant in live.fleet]
         return Delivery(estimates, *live.servers.call(_stored(live.view.folder, ids, first, values.shape)))
-
-
-def _report(participant: Participant, readings: Floats, times: list[float]) -> None:
-    for reading, at in zip(readings.tolist(), times, strict=True):
-        if any(map(math.isfinite, reading)):
-            participant.report(reading, at)
 
 
 def _flush(fleet: list[Participant]) -> None:

@@ -7,9 +7,9 @@ from typing import Any
 
 from dpfilter_sdk import InputError, Study
 
+from ..kinds import kind_of
 from ..planning import FleetSize, Outcome, plan
-from ..planning.comparison import fleet_sizes
-from ..planning.outcomes import chosen_mechanisms
+from ..planning.comparison import chosen_mechanisms, fleet_sizes
 from ..systems.plant import MAX_PARTICIPANTS
 from .output import add_json_flag, note, participant_counts, print_json
 
@@ -69,9 +69,8 @@ def _comparison(study: Study, participants: int, outcomes: Mapping[str, Outcome]
             steps = outcome.settling_steps
             settling = "never" if steps is None else f"{steps:,} step" + "s" * (steps != 1)
             rows.append((name, f"{outcome.rmse:.4g}", settling, outcome.trust))
-    when = "at the horizon" if study.events and study.events.horizon else "in the steady state"
     privacy = f"epsilon {study.epsilon:.4g}, delta {study.delta:g}"
-    title = f"{study.name}: a fleet of {participants:,}, {privacy}, {when}"
+    title = f"{study.name}: a fleet of {participants:,}, {privacy}, {kind_of(study).planned_for}"
     return "\n\n".join(filter(None, [title, _table(rows), "\n".join(reasons)]))
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from dpfilter_sdk import Study
 
+from ..kinds import kind_of
 from ..simulation import Replay, replay
 from ..simulation.live import RunLive
 from .output import note, print_json, progress_bar
@@ -77,14 +78,8 @@ def _as_json(result: Replay, live: bool) -> dict[str, object]:
 
 def _as_text(result: Replay, live: bool) -> str:
     study = result.study
-    if result.reference != "readings":
-        against = "the same filter without privacy noise"
-    else:
-        against = (
-            "the exact filter of the counts"
-            if study.events
-            else f"the {study.statistic} of the true readings"
-        )
+    exact = result.reference == "readings"
+    against = kind_of(study).truth_name if exact else "the same filter without privacy noise"
     rows = {"estimate": result.score}
     if result.plain:
         own = result.mechanism.startswith("input")

@@ -7,15 +7,14 @@ from pathlib import Path
 
 from dpfilter_sdk import InputError, Study
 
-from ..simulation.mechanisms import EVENT_MECHANISMS, FLEET_MECHANISMS
+from ..plot_files import plot_format
 from ..simulation.scores import Score, Scored
 from .output import add_json_flag
 
 
 def add_scoring_options(parser: argparse.ArgumentParser, *, skip: int | None) -> None:
     add = parser.add_argument
-    fleets, events = (", ".join(m.name for m in table) for table in (FLEET_MECHANISMS, EVENT_MECHANISMS))
-    add("--mechanism", metavar="M", help=f"{fleets}; for events {events} (default: the study's own)")
+    add("--mechanism", metavar="M", help="one of those that `dpfilter plan` lists (default: the study's own)")
     add("--loss", metavar="P", type=float, default=0.0, help="the chance that a report is lost")
     warm_up = f"the warm-up to leave out of the scores (default: {'a fifth' if skip is None else skip})"
     add("--skip", metavar="STEPS", type=int, default=skip, help=warm_up)
@@ -36,8 +35,6 @@ def check_outputs(inputs: Sequence[Path], *, plot: Path | None, out: Path | None
             raise InputError(f"{option}: {path} would overwrite another file of this command")
         taken.append(path)
     if plot:
-        from ..simulation.plots import plot_format  # matplotlib takes a while to load
-
         plot_format(plot)
 
 

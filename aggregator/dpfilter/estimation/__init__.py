@@ -1,5 +1,12 @@
-"""The aggregator's Kalman filters. docs/filter.md describes them."""
+"""The filters of fleets, and the interface that all filters meet. docs/filter.md describes them."""
 
-from .fleet import FleetFilter
+from importlib import import_module
 
 __all__ = ["FleetFilter"]
+
+
+def __getattr__(name: str) -> object:
+    """`FleetFilter` chooses among this package's filters, so it lives above them."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("dpfilter"), name)

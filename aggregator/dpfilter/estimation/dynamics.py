@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from dpfilter_sdk.study import Model, Study
 from dpfilter_sdk.toml_file import Floats
 
+from ..linalg import block_diagonal
+
 SOON, LASTING = 8, 128  # steps of readings by which states are compared, to explain a jump
 
 
@@ -25,7 +27,7 @@ class Dynamics:
     unstable: bool
     unknown: float  # the variance of a state about which nothing is known
 
-    def lost(self, mean: Floats, variance: Floats) -> NDArray[np.bool_]:
+    def diverged(self, mean: Floats, variance: Floats) -> NDArray[np.bool_]:
         """Which states have run away, and must be replaced by "unknown" before they overflow."""
         return ~((variance <= (self.unknown if self.unstable else 1e200)) & (np.abs(mean) < 1e100))
 
@@ -84,24 +86,6 @@ def drifting(own: Dynamics) -> NDArray[np.bool_]:
     motions = (transition(own.A, own.Q, steps) for steps in (2**19, 2**20))
     earlier, later = (np.diag(own.C @ (F @ own.P0 @ F.T + W) @ own.C.T) for F, W in motions)
     return np.asarray(later > 1.5 * np.abs(earlier))
-
-
-def root(P: Floats) -> Floats:
-    """A matrix S with S S' = P and no idle columns, accurate whatever the units of the states."""
-    scale = np.sqrt(np.maximum(np.diag(P), 0.0))
-    safe = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(P / safe / safe[:, None])
-    keep = values > 1e-15
-    return np.ascontiguousarray(scale[:, None] * vectors[:, keep] * np.sqrt(values[keep]))
-
-
-def block_diagonal(*blocks: Floats) -> Floats:
-    out = np.zeros((sum(b.shape[0] for b in blocks), sum(b.shape[1] for b in blocks)))
-    row = column = 0
-    for block in blocks:
-        out[row : row + block.shape[0], column : column + block.shape[1]] = block
-        row, column = row + block.shape[0], column + block.shape[1]
-    return out
 
 
 def jump_shapes(A: Floats, C: Floats) -> tuple[Floats, Floats]:

@@ -30,7 +30,7 @@ ENOUGH = 1024  # reports that give `own` a new value by themselves
 
 
 @dataclass
-class Tally:
+class InnovationSums:
     """Sums over one channel's reports at one step. z is an innovation over its standard deviation."""
 
     count: int = 0
@@ -63,12 +63,12 @@ class Tally:
         return self.total / math.sqrt(self.count + float(np.dot(self.loading, self.loading)))
 
 
-def fresh_record(channels: int) -> Floats:
+def fresh_misfit(channels: int) -> Floats:
     """For each channel: own, common, lasting, v, and the steps that a shock still spoils."""
     return np.tile([1.0, 1.0, 1.0, 0.0, 0.0], (channels, 1))
 
 
-def note(record: Floats, tallies: list[Tally]) -> bool:
+def update_misfit(record: Floats, tallies: list[InnovationSums]) -> bool:
     """Add one step to the record. True if it, or one just before it, discredits the model by itself."""
     shocked = False
     for channel, tally in enumerate(tallies):

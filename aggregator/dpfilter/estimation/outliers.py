@@ -24,8 +24,8 @@ GATE = 8.0  # standard deviations: a normal deviate passes it with probability 1
 RETURN_GATE = 3.0  # at the step after a jump, which may have been a spike
 DRIFT_MEMORY = 0.8
 DRIFT_GATE = 7.0 / (1 - DRIFT_MEMORY**2) ** 0.5  # 7 deviations of the running sum
-STRIKES = 3  # jumps in a run, from which on any state may have changed; a spike makes only two
-RELAPSE = 30  # steps within which a jump continues a run
+LONG_RUN = 3  # jumps in a run, from which on any state may have changed; a spike makes only two
+RUN_GAP = 30  # steps within which a jump continues a run
 COVER = 9.0  # times a jump's square: the variance that is added for it
 WIDEST = 1e4  # deviations of a report: to widen a covariance by more would cost it its precision
 LARGEST = 1e75  # squares of reports must stay finite
@@ -33,7 +33,7 @@ NEVER = -(2**62)
 
 
 @dataclass(frozen=True, eq=False)
-class Screen:
+class Gate:
     """What the rules need to know of one model."""
 
     offset: Floats  # see jump_shapes
@@ -44,7 +44,7 @@ class Screen:
     room: Floats  # how far apart the bounds let two participants' L x be: 0 without bounds
 
     @classmethod
-    def of(cls, model: Model, own: Dynamics, shared_Q: Floats, sigma: float) -> "Screen":
+    def of(cls, model: Model, own: Dynamics, shared_Q: Floats, sigma: float) -> "Gate":
         padding = ((0, 0), (0, len(own.A) - len(model.A)))
         offset, anything = (np.pad(shape, padding) for shape in jump_shapes(model.A, model.C))
         noise = sigma**2 + own.r + np.diag(own.C @ own.Q @ own.C.T + model.H @ shared_Q @ model.H.T)
@@ -54,7 +54,7 @@ class Screen:
         return cls(offset, anything, model.bounds, WIDEST * np.sqrt(noise), spread, effect @ widths)
 
 
-class Reading(NamedTuple):
+class Measurement(NamedTuple):
     """Component j of the reports of a chunk of participants."""
 
     j: int
@@ -64,7 +64,7 @@ class Reading(NamedTuple):
     step: int
 
 
-def clean_record(readings: int) -> Arrays:
+def no_jumps(readings: int) -> Arrays:
     """What is remembered of each participant's jumps."""
     return {
         "drift": np.zeros(readings),  # a fading sum of normalised innovations
@@ -82,18 +82,18 @@ def possible(bounds: Floats | None, j: int, y: Floats, sigma: Floats | float) ->
     return np.asarray((y >= low - margin) & (y <= high + margin))
 
 
-def surprises(part: Arrays, reading: Reading, z: Floats, any_jumped: bool, far: Flags | None) -> Ints:
+def surprises(part: Arrays, report: Measurement, z: Floats, any_jumped: bool, far: Flags | None) -> Ints:
     """Whose normalised innovation z is too large, by itself or with the last few, or is known to be `far`."""
-    drift = part["drift"][reading.j]
+    drift = part["drift"][report.j]
     drift *= DRIFT_MEMORY
     drift += z
     least = RETURN_GATE if any_jumped else GATE
     if far is None and max(z.max(), -z.min()) <= least and max(drift.max(), -drift.min()) <= DRIFT_GATE:
         return np.empty(0, np.int64)
-    gate = np.where(part["restarted"] == reading.step - 1, RETURN_GATE, GATE)
+    gate = np.where(part["restarted"] == report.step - 1, RETURN_GATE, GATE)
     surprising = ~(np.abs(z) <= gate) | (np.abs(drift) > DRIFT_GATE) | (far is not None and far)
     drift[surprising] = 0.0
-    return np.flatnonzero(surprising & (reading.sigma != 0))
+    return np.flatnonzero(surprising & (report.sigma != 0))
 
 
 def apart(e: Floats, s: Floats, g: Floats, used: Flags) -> tuple[Floats, Flags | None]:
@@ -109,17 +109,17 @@ def apart(e: Floats, s: Floats, g: Floats, used: Flags) -> tuple[Floats, Flags |
     return e - e[middle], used & (np.abs(e - e[middle]) > GATE * np.sqrt(variance))
 
 
-def widen(screen: Screen, part: Arrays, reading: Reading, who: Ints, e: Floats) -> None:
+def widen(gate: Gate, part: Arrays, report: Measurement, who: Ints, e: Floats) -> None:
     """Make P cover the innovations e: by an offset of the reading at first, then in every state.
 
     What is too large for that moves x directly.
     """
-    j, step = reading.j, reading.step
-    part["strikes"][:, who] *= part["restarted"][who] >= step - RELAPSE
-    part["strikes"][j, who] = strikes = np.minimum(part["strikes"][j, who] + 1, STRIKES)
+    j, step = report.j, report.step
+    part["strikes"][:, who] *= part["restarted"][who] >= step - RUN_GAP
+    part["strikes"][j, who] = strikes = np.minimum(part["strikes"][j, who] + 1, LONG_RUN)
     part["restarted"][who] = step
-    offset, anything = np.outer(screen.offset[j], screen.offset[j]), np.diag(screen.anything[j] ** 2)
-    covered = np.abs(e) <= screen.widest[j]
-    size = np.where(covered, e, screen.widest[j]) ** 2
-    part["x"][:, who] += screen.offset[j][:, None] * np.where(covered, 0.0, e)
-    part["P"][:, :, who] += (COVER * offset[:, :, None] + anything[:, :, None] * (strikes == STRIKES)) * size
+    offset, anything = np.outer(gate.offset[j], gate.offset[j]), np.diag(gate.anything[j] ** 2)
+    covered = np.abs(e) <= gate.widest[j]
+    size = np.where(covered, e, gate.widest[j]) ** 2
+    part["x"][:, who] += gate.offset[j][:, None] * np.where(covered, 0.0, e)
+    part["P"][:, :, who] += (COVER * offset[:, :, None] + anything[:, :, None] * (strikes == LONG_RUN)) * size

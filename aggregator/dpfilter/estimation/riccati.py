@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from dpfilter_sdk import InputError
 from dpfilter_sdk.toml_file import Floats
 
+from ..linalg import root
 from ..systems.plant import without_hidden_modes
-from .dynamics import root, transition
+from .dynamics import transition
 
 WARM_UP = 64  # plain Riccati steps, which use up a diffuse P0
 HORIZONS = (24, 32, 40)  # in doublings: 17 million steps, and for a slow filter up to 1e12

@@ -13,7 +13,6 @@ from .saving import Arrays, saved
 
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
-LAST_STEP = 2**62
 
 
 class Roster:
@@ -108,9 +107,3 @@ def _as_id(one: object) -> int:
 def check_distinct(ordered: Ints) -> None:
     if (ordered[1:] == ordered[:-1]).any():
         raise InputError("an id is listed twice in one step; a participant has one report a step")
-
-
-def later(clock: int, steps: int) -> int:
-    if not isinstance(steps, int | np.integer) or not 0 <= steps <= LAST_STEP - clock:
-        raise InputError(f"steps must be a whole number from 0 to {LAST_STEP - clock}, not {steps!r}")
-    return clock + int(steps)

@@ -1,6 +1,5 @@
 """Checking the arguments of one step, and sorting its rows by model and id."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.toml_file import Floats
 
+from .interface import Reports
 from .roster import Ints, as_ids, check_distinct
 
 LARGEST_SIGMA = 1e70
@@ -25,20 +25,13 @@ class Rows:
     sigma: Sigma
 
 
-def split_rows(
-    study: Study,
-    default_sigmas: list[float],
-    noisy: ArrayLike,
-    ids: ArrayLike | Iterable[int | str] | None,
-    models: ArrayLike | None,
-    sigmas: ArrayLike | None,
-) -> list[Rows]:
+def split_rows(study: Study, default_sigmas: list[float], reports: Reports) -> list[Rows]:
     """One `Rows` for each of the study's models."""
     widths = [len(model.readings) for model in study.models.values()]
-    y = _reports(noisy, max(widths))
+    y = _reports(reports.values, max(widths))
     count = len(y)
-    which, sigma = _models(study, models, count), _sigmas(sigmas, count)
-    keys, order = None if ids is None else as_ids(ids), None
+    which, sigma = _models(study, reports.models, count), _sigmas(reports.sigmas, count)
+    keys, order = None if reports.ids is None else as_ids(reports.ids), None
     if keys is not None:
         _check_length("ids", keys, count)
         if not (keys[1:] > keys[:-1]).all():

@@ -13,9 +13,10 @@ from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.masking import fixed_point
 from dpfilter_sdk.toml_file import Floats
 
-from .dynamics import block_diagonal, jump_shapes, own_dynamics, shared_dynamics
+from ..linalg import block_diagonal
+from .dynamics import jump_shapes, own_dynamics, shared_dynamics
 from .riccati import Problem, limit
-from .sums import SumFilter
+from .sums.filter import SumFilter
 
 MECHANISMS = ("none", "input-naive", "input", "masked")
 SETTLED = 0.05  # of a sudden change
@@ -38,7 +39,7 @@ def fleet_errors(study: Study, counts: Mapping[str, int], mechanism: str) -> Ste
     """The steady state of a fleet with `counts[model]` participants, under one of `MECHANISMS`."""
     if mechanism not in MECHANISMS:
         raise InputError(f"mechanism must be one of {', '.join(MECHANISMS)}, not {mechanism!r}")
-    if study.events:
+    if not study.models:
         raise InputError(f"{mechanism!r} needs a study with [models]; this is an event study")
     if mechanism == "masked":
         SumFilter.check(study)

@@ -1,7 +1,7 @@
 """The aggregator's side of an event study: from many sources' reports to one estimate a step."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike
 from dpfilter_sdk import InputError, StateError, Study
 from dpfilter_sdk.events_spec import Events
 from dpfilter_sdk.prefilter import CLOCK_JUMP, EventNoise, events_of
-from dpfilter_sdk.study import as_study
-from dpfilter_sdk.toml_file import FilePath
 
 from ..estimate import Estimate
+from ..estimation.interface import Filter, Reports
 from .equaliser import FOR_EVER, RUN, Equaliser, Flags, Records
 from .intake import HOLE, Intake
 from .running import RunningEqualiser
@@ -24,17 +23,19 @@ MISFIT_LIMIT = 4.0
 _STEP_LIMIT = FOR_EVER // 4
 
 
-class EventFilter:
+class EventFilter(Filter):
     """Sums the sources and runs G2. The estimates depend only on the reports and closes, in order.
 
     An estimate is `complete` unless a source that is present is behind, or steps that were lost or
     never counted still weigh on it. The band covers the noise, not what is missing.
     """
 
-    def __init__(self, study: Study | FilePath) -> None:
-        self._study = as_study(study)
-        self._events = events_of(self._study)
-        self._sigma = EventNoise(self._study).sigma
+    uses_late_reports = True
+
+    def __init__(self, study: Study) -> None:
+        super().__init__(study)
+        self._events = events_of(self.study)
+        self._sigma = EventNoise(self.study).sigma
         self._intake = Intake(equaliser_for(self._events, self._sigma))
         self._waiting = Waiting()
         self._now = -FOR_EVER
@@ -43,13 +44,19 @@ class EventFilter:
 
     @property
     def participants(self) -> int:
-        return int(self._intake.runs.staying(self._now, self._study.forget_after).sum())
+        return int(self._intake.runs.staying(self._now, self.study.forget_after).sum())
 
     @property
     def idle(self) -> bool:
-        """Whether, with no new report, every further estimate would be of nobody."""
-        staying = self._intake.runs.staying(self._now + 1, self._study.forget_after)
+        staying = self._intake.runs.staying(self._now + 1, self.study.forget_after)
         return not (len(self._waiting) or staying.any())
+
+    def queue(self, reports: Reports) -> None:
+        ids, values, sigmas = map(np.ravel, map(np.asarray, (reports.ids, reports.values, reports.sigmas)))
+        self.receive(ids, reports.runs[0], values, sigmas, *reports.runs[1:])
+
+    def take(self, step: int, reports: Reports) -> Estimate:
+        return self.close(step)
 
     def receive(
         self,
@@ -89,7 +96,7 @@ class EventFilter:
         due = self._waiting.take(step)
         used = intake.take(due, step) if len(due) else 0
         current = runs.table["last"] == step
-        live = runs.staying(step, self._study.forget_after) | (current & runs.newest)
+        live = runs.staying(step, self.study.forget_after) | (current & runs.newest)
         read = intake.equaliser.read(runs.table, runs.memory, live, step)
         present = int(np.count_nonzero(live))
         complete = bool(current[live].all())
@@ -98,32 +105,30 @@ class EventFilter:
         complete &= step >= intake.spoilt_until and not (intake.holes["until"] > step).any()
         return event_estimate(read, present, used, complete) if present else Estimate.of_nobody(1)
 
-    def leave(self, ids: ArrayLike) -> None:
+    def leave(self, ids: ArrayLike | Iterable[int | str]) -> None:
         """These sources send no more. What they have sent still counts."""
         leaving, table = np.asarray(ids, dtype=np.int64), self._intake.runs.table
         table["left"] |= np.isin(table["id"], leaving)
         self._waiting.part(leaving)
 
     def retune(self, study: Study) -> None:
-        """Carry on under a study that asks the same of the devices."""
-        if study.fingerprint() != self._study.fingerprint():
+        if study.fingerprint() != self.study.fingerprint():
             raise InputError("the new study changes what devices do, so it cannot take over from the old one")
-        if study.events != self._events:
+        if events_of(study) != self._events:
             runs, old = self._intake.runs, self._intake.equaliser
             new = equaliser_for(events_of(study), self._sigma)
             old.resume(runs.table, runs.memory, np.arange(len(runs.table)), self._now)  # to be booked anew
             new.load(old.state())
             self._intake.equaliser = new
-        self._study, self._events = study, events_of(study)
+        self.study, self._events = study, events_of(study)
 
     def state(self) -> dict[str, Records]:
-        """Plain arrays from which `restore` continues bit for bit."""
         intake = self._intake
         tables = {"runs": intake.runs.table, "holes": intake.holes, "waiting": self._waiting.all()}
         return {
             "format": np.array(STATE_FORMAT),
             "counters": np.array([self._now, intake.spoilt_until]),
-            "fingerprint": np.frombuffer(self._study.fingerprint(), np.uint8),
+            "fingerprint": np.frombuffer(self.study.fingerprint(), np.uint8),
             "memory": intake.runs.memory.copy(),
             **intake.equaliser.state(),
             **{
@@ -134,7 +139,7 @@ class EventFilter:
         }
 
     @classmethod
-    def restore(cls, study: Study | FilePath, state: Mapping[str, Records]) -> "EventFilter":
+    def restore(cls, study: Study, state: Mapping[str, Records]) -> "EventFilter":
         self = cls(study)
         intake = self._intake
         try:
@@ -142,7 +147,7 @@ class EventFilter:
                 raise StateError(
                     f"the event filter's state has format {version}, and this dpfilter reads {STATE_FORMAT}"
                 )
-            if state["fingerprint"].tobytes() != self._study.fingerprint():
+            if state["fingerprint"].tobytes() != self.study.fingerprint():
                 raise StateError("the event filter's state is from another study")
             self._now, intake.spoilt_until = state["counters"].tolist()
             runs = _records(state, "runs", RUN)
@@ -162,7 +167,7 @@ class EventFilter:
         missing = ends - runs.table["last"][older]
         short = missing > 0
         if self._events.horizon:  # a total holds the counts of an unset clock too, whatever their dates
-            short &= missing * self._study.period < CLOCK_JUMP
+            short &= missing * self.study.period < CLOCK_JUMP
         older, ends = older[short], ends[short]
         peaks = np.maximum(runs.table["peak"][older], runs.table["peak"][older + 1])
         faded = bool((ends + intake.equaliser.fade(peaks, reports=False) <= self._now).all())

@@ -1,17 +1,15 @@
 """The error to expect of each mechanism on an event study, without running it."""
 
 import math
-import tomllib
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import tomli_w
 
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.events_spec import MECHANISMS
 from dpfilter_sdk.prefilter import EventNoise, events_of
 
+from ..study_edits import edited
 from .output import OUTPUT_MECHANISMS, OutputNoise
 from .running import RunningEqualiser
 from .stable import StableEqualiser
@@ -50,14 +48,7 @@ def with_mechanism(study: Study, name: str) -> Study:
         raise InputError(reason)
     if name == events.mechanism:
         return study
-    return with_keys(study, mechanism=name, detector=events.detector and name.startswith("input"))
-
-
-def with_keys(study: Study, **keys: Any) -> Study:
-    """The study with these keys of `[events]` replaced, and checked anew."""
-    document = tomllib.loads(study.text.removeprefix("\ufeff"))
-    document["events"].update(keys)
-    return Study.loads(tomli_w.dumps(document))
+    return edited(study, events={"mechanism": name, "detector": events.detector and name.startswith("input")})
 
 
 def _local_error(study: Study, sources: int) -> EventError:

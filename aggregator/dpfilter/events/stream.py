@@ -2,29 +2,28 @@
 
 import math
 import numbers
-import os
-import threading
 from dataclasses import replace
-from typing import NoReturn
 
 import numpy as np
 
-from dpfilter_sdk import InputError, StateError, Study
+from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.events_spec import MECHANISMS
 from dpfilter_sdk.prefilter import EventNoise, events_of, whole_count
 from dpfilter_sdk.study import as_study
 from dpfilter_sdk.toml_file import FilePath
 
 from ..estimate import Estimate
+from ..study_edits import edited
+from ..systems.exact import OneStream, Unpicklable
 from .aggregate import equaliser_for, event_estimate
 from .equaliser import RUN
-from .errors import with_keys, with_mechanism
+from .errors import with_mechanism
 from .moments import Moments
 from .output import OUTPUT_MECHANISMS, OutputNoise
 from .stable import detect
 
 
-class EventStream:
+class EventStream(Unpicklable):
     """The study's filter on one stream of counts, with the SDK's exact noise.
 
     The estimates may be published. The object holds true counts, and may not. Each stream spends
@@ -43,28 +42,20 @@ class EventStream:
             raise InputError(f"mechanism must be one of {', '.join(known)}, not {mechanism!r}")
         if moments is not None:
             R = [float(R_k) for R_k in moments.autocorrelation]
-            study = with_keys(study, mean=float(moments.mean), autocorrelation=R)
+            study = edited(study, events={"mean": float(moments.mean), "autocorrelation": R})
         self._mechanism: _Local | _Curated
         if mechanism in OUTPUT_MECHANISMS:
             self._mechanism = _Curated(study, mechanism)
         else:
             self._mechanism = _Local(with_mechanism(study, mechanism))
-        self._process = os.getpid()
-        self._turn = threading.Lock()  # two threads must not both release one step from the same past
+        self._turn = OneStream()
 
     def step(self, count: float) -> Estimate:
         """The estimate that includes this step's count. NaN is a step that was not counted."""
-        if os.getpid() != self._process:
-            raise StateError(
-                "an EventStream cannot be used after a fork: both copies would release its counts"
-            )
         if not isinstance(count, numbers.Real | np.bool_):
             raise InputError(f"a count must be a whole number, not {type(count).__name__}")
         with self._turn:
             return self._mechanism.step(count)
-
-    def __reduce__(self) -> NoReturn:
-        raise StateError("an EventStream cannot be copied or pickled: both copies would release its counts")
 
 
 class _Local:

@@ -21,7 +21,7 @@ from .parts import Part
 from .shared import MAX_HARMONICS, MAX_SEASON, PLAIN_STATES, fit_shared
 from .study_text import Component, study_text
 from .terms import Terms, as_bounds
-from .trial import PATIENCE, Trial, choose_patience
+from .trial import FORGET_AFTER, Trial, choose_forget_after
 
 MIN_STEPS = 8
 WORSE = 1.05  # times the plain mean's error: less may be chance
@@ -100,8 +100,8 @@ def fit_readings(readings: Readings, terms: Terms) -> Fitted:
         length = None
 
     origin = f"{steps:,} steps of {participants:,} participants"
-    draft = Study.loads(study_text(terms, period, components, PATIENCE, origin), "the fitted study")
-    forget_after, trial = choose_patience(replace(draft, statistic="mean"), values)
+    draft = Study.loads(study_text(terms, period, components, FORGET_AFTER, origin), "the fitted study")
+    forget_after, trial = choose_forget_after(replace(draft, statistic="mean"), values)
     if steps < _SHORT:
         notes.append(f"{steps} steps are a short sample: the model is rough")
     # Neighbouring errors are alike, so a short trial's coverage scatters widely by chance alone.

@@ -1,7 +1,6 @@
 """A fitted model, written as a commented study file."""
 
 import textwrap
-import tomllib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -11,6 +10,7 @@ from scipy.linalg import block_diag
 
 from dpfilter_sdk.toml_file import Floats
 
+from ..study_edits import document
 from .parts import Part
 from .terms import Terms
 
@@ -36,7 +36,7 @@ def study_text(
 ) -> str:
     names, like = [component.name for component in components], terms.like
     shared, own = [c.shared for c in components], [c.own for c in components]
-    kept = tomllib.loads(like.text.removeprefix("\ufeff")) if like else {}
+    kept = document(like) if like else {}
     privacy = kept.get("privacy", {"epsilon": float(terms.epsilon), "delta": float(terms.delta)})
     bounds = [list(map(float, each.bounds)) for each in components if each.bounds is not None]
     lines = [

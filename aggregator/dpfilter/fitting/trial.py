@@ -8,9 +8,9 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.toml_file import Floats
 
 from ..estimate import Z95
-from ..estimation import FleetFilter
+from ..fleet_filter import FleetFilter
 
-PATIENCE = 10  # steps; even with half of all reports lost, few participants are silent for longer
+FORGET_AFTER = 10  # steps; even with half of all reports lost, few participants are silent for longer
 
 _SHORTER = (3, 1, 0)
 _TOLERANCE = 0.015  # in the log score: about 1.5% of the error
@@ -32,15 +32,15 @@ class Trial:
     score: float  # the mean of -log density of the truth under the estimate: lower is better
 
 
-def choose_patience(study: Study, values: Floats) -> tuple[int, Trial]:
+def choose_forget_after(study: Study, values: Floats) -> tuple[int, Trial]:
     """The longest `forget_after` that costs no accuracy or honesty on the sample, and its trial.
 
-    Patience bridges lost reports. But where participants come and go, it keeps those who have left
+    A long one bridges lost reports. But where participants come and go, it keeps those who have left
     in the mean, and the band does not allow for that.
     """
     values = _excerpt(values)
     present = np.asarray(~np.isnan(values).all(axis=2))
-    choices = (PATIENCE, *_SHORTER) if (present[:-1] & ~present[1:]).any() else (PATIENCE,)
+    choices = (FORGET_AFTER, *_SHORTER) if (present[:-1] & ~present[1:]).any() else (FORGET_AFTER,)
     trials = {steps: _try(replace(study, forget_after=steps), values) for steps in choices}
     best = min(trial.score for trial in trials.values())
     return next((steps, trial) for steps, trial in trials.items() if not trial.score > best + _TOLERANCE)

@@ -1,20 +1,21 @@
 """`plan`: every mechanism side by side."""
 
-import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-import tomli_w
 
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.calibration import EPSILON_RANGE
 from dpfilter_sdk.study import as_study
 from dpfilter_sdk.toml_file import FilePath
 
+from ..kinds import kind_of
+from ..kinds.base import Outcome
+from ..plot_files import plot_format
+from ..study_edits import edited_text
 from ..systems.plant import Counts, fleet_counts
-from .outcomes import Outcome, chosen_mechanisms, outcomes
 from .sizing import FleetSize, fleet_size
 
 if TYPE_CHECKING:
@@ -46,13 +47,15 @@ class Plan:
             raise InputError(f"epsilons must be a list of 1 to {MAX_EPSILONS} numbers")
         chosen = sorted({_number("epsilon", epsilon, low, high) for epsilon in epsilons})
         return {
-            epsilon: outcomes(_with_epsilon(self.study, epsilon), self.participants, tuple(self.mechanisms))
+            epsilon: kind_of(_with_epsilon(self.study, epsilon)).outcomes(
+                self.participants, tuple(self.mechanisms)
+            )
             for epsilon in chosen
         }
 
     def plot(self, path: FilePath | None = None, *, epsilons: Sequence[float] | None = None) -> "Figure":
         """A figure of each mechanism's error against epsilon, which is also saved if `path` is given."""
-        from .plots import plot_errors, plot_format  # only a plot pays for matplotlib
+        from .plots import plot_errors  # only a plot pays for matplotlib
 
         kind = None if path is None else plot_format(path)
         figure = plot_errors(self.study, sum(self.participants.values()), self.against_epsilon(epsilons))
@@ -70,7 +73,17 @@ def plan(study: Study | FilePath, participants: Counts, *, mechanisms: Sequence[
     study = as_study(study)
     counts, names = fleet_counts(study, participants), chosen_mechanisms(study, mechanisms)
     mix = counts if isinstance(participants, Mapping) else dict.fromkeys(counts, 1)
-    return Plan(study, counts, outcomes(study, counts, names), mix)
+    return Plan(study, counts, kind_of(study).outcomes(counts, names), mix)
+
+
+def chosen_mechanisms(study: Study, names: Sequence[str] | None) -> tuple[str, ...]:
+    """These mechanisms, checked; by default all that this kind of study has."""
+    known = tuple(kind_of(study).mechanisms)
+    wanted = known if names is None else [names] if isinstance(names, str) else list(names)
+    for name in wanted or [""]:
+        if name not in known:
+            raise InputError(f"this study's mechanisms are {', '.join(known)}, not {name!r}")
+    return tuple(dict.fromkeys(wanted))
 
 
 def fleet_sizes(
@@ -81,11 +94,8 @@ def fleet_sizes(
 
 
 def _with_epsilon(study: Study, epsilon: float) -> Study:
-    if epsilon == study.epsilon:
-        return study
-    document = tomllib.loads(study.text.removeprefix("\ufeff"))
-    document["privacy"]["epsilon"] = epsilon
-    return replace(study, epsilon=epsilon, text=tomli_w.dumps(document))
+    text = edited_text(study, privacy={"epsilon": epsilon})
+    return study if epsilon == study.epsilon else replace(study, epsilon=epsilon, text=text)
 
 
 def _number(name: str, value: object, low: float, high: float) -> float:

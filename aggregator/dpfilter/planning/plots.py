@@ -1,25 +1,14 @@
 """Error against epsilon. No pyplot is used, so a host's figures are left alone."""
 
-import os
 from collections.abc import Mapping
 
 from matplotlib.figure import Figure
 
-from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.toml_file import FilePath
+from dpfilter_sdk import Study
 
-from .outcomes import Outcome
+from ..kinds.base import Outcome
 
-FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 MARKERS = "xosD^v"  # so that curves which coincide can be told apart
-
-
-def plot_format(path: FilePath) -> str:
-    """The image format that a file's name asks for. Checked first, since the curves take a while."""
-    suffix = os.path.splitext(path)[1][1:].lower() or "png"
-    if suffix not in FORMATS:
-        raise InputError(f"{os.fspath(path)}: a plot's name must end in .png, .svg, .pdf or .jpg")
-    return suffix
 
 
 def plot_errors(study: Study, participants: int, curves: Mapping[float, Mapping[str, Outcome]]) -> Figure:

@@ -8,8 +8,8 @@ from scipy.optimize import brentq
 
 from dpfilter_sdk import InputError, Study
 
+from ..kinds import kind_of
 from ..systems.plant import MAX_PARTICIPANTS
-from .outcomes import outcomes
 
 REDESIGN_TOLERANCE = 0.01  # each trial is a whole redesign, so that search stops within 1%
 
@@ -30,7 +30,7 @@ def fleet_size(study: Study, mix: Mapping[str, int], mechanism: str, target: flo
     def excess(log_size: float) -> float:
         size = round(math.exp(log_size))
         if size not in errors:
-            outcome = outcomes(study, apportion(mix, size), [mechanism])[mechanism]
+            outcome = kind_of(study).outcomes(apportion(mix, size), [mechanism])[mechanism]
             if outcome.rmse is None:
                 raise InputError(outcome.reason)
             errors[size] = outcome.rmse

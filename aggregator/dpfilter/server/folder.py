@@ -10,12 +10,12 @@ from typing import Any
 
 import tomli_w
 
-from dpfilter.estimation.sums import SumFilter
 from dpfilter_sdk import InputError, StateError, Study, invite
 from dpfilter_sdk.channel import open_channel
 from dpfilter_sdk.storage import lock_folder
 from dpfilter_sdk.toml_file import read_text
 
+from ..estimation.sums.filter import SumFilter
 from .certificates import Certificates
 from .files import new_folder, read_token, write_private
 from .log import Log

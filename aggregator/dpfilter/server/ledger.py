@@ -9,15 +9,12 @@ Recovery, a standby and `export --recompute` all feed entries to a `Ledger`:
 
 import io
 import json
-import math
-from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dpfilter.estimate import Estimate
-from dpfilter.estimation import FleetFilter
-from dpfilter.estimation.sums import SumFilter
+from dpfilter.estimate import Estimate, lacking_reports
+from dpfilter.estimation.interface import Reports
+from dpfilter.kinds import kind_of
 from dpfilter_sdk import StateError, Study
 from dpfilter_sdk.report import LAST_STEP
 
@@ -25,23 +22,7 @@ from . import records
 from .log import Entry, Kind
 from .records import Published, Rows, Sums
 
-if TYPE_CHECKING:
-    from dpfilter.events.aggregate import EventFilter
-
 FORMAT = 1  # of a checkpoint
-
-
-def _filter_kind(study: Study) -> "type[EventFilter] | type[SumFilter] | type[FleetFilter]":
-    if study.events:
-        from dpfilter.events.aggregate import EventFilter  # scipy.signal would double other studies' start-up
-
-        return EventFilter
-    return SumFilter if study.helper else FleetFilter
-
-
-def _distrusted(estimate: Estimate, *, complete: bool) -> Estimate:
-    """Reports are missing, so the misfit is unknown. That is how `doubt` tells this from a bad model."""
-    return replace(estimate, trusted=False, misfit=math.nan, complete=complete)
 
 
 class Ledger:
@@ -52,7 +33,7 @@ class Ledger:
         self.done = -1  # the last step estimated
         self.newest = -1  # the latest step that anybody has reported
         self.duplicates = 0
-        self._filter = _filter_kind(study)(study)
+        self._filter = kind_of(study).filter(study)
         self._dtype = records.report_dtype(study)
         self._arrived: list[bytes] = []  # reports that no closing has taken yet, in log order
         self._bytes_waiting = 0  # since the last closing
@@ -84,8 +65,7 @@ class Ledger:
     def _receive(self, data: bytes) -> None:
         rows = np.frombuffer(data, self._dtype)
         self.newest = max(self.newest, int(rows["step"].max()))
-        # Only an event filter has any use for late reports.
-        if not self.study.events and rows["step"].min() <= self.done:
+        if not self._filter.uses_late_reports and rows["step"].min() <= self.done:
             data = rows[rows["step"] > self.done].tobytes()
         self._arrived.append(data)
         self._bytes_waiting += len(data)
@@ -95,7 +75,7 @@ class Ledger:
         if record["type"] == "study" and record["text"] != self.study.text:
             self.study = Study.loads(record["text"])
             if self.closed is None:
-                self._filter = _filter_kind(self.study)(self.study)
+                self._filter = kind_of(self.study).filter(self.study)
             else:
                 self._filter.retune(self.study)
         elif record["type"] == "leave":
@@ -118,11 +98,8 @@ class Ledger:
         rows, self._bytes_waiting = self._waiting(), 0
         taken = rows["step"] <= last
         rows, self._arrived, self.closed = rows[taken], [rows[~taken].tobytes()], last
-        if not isinstance(self._filter, FleetFilter | SumFilter) and len(rows):
-            values = records.noisy_values(rows)[:, 0]
-            self._filter.receive(
-                rows["id"], rows["step"], values, rows["sigma"], rows["origin"], rows["filled"]
-            )
+        if self._filter.uses_late_reports and len(rows):
+            self._filter.queue(self._reports(rows, None))
         rows = rows[rows["step"] > self.done]
         rows = rows[np.lexsort((rows["id"], rows["step"]))]  # stable, so the first of any repeats stands
         first = np.ones(len(rows), bool)
@@ -141,33 +118,27 @@ class Ledger:
         edges = [edge - 1 for edge in (self._lost.start, self._lost.stop) if edge > first]
         published = self._estimate(sums, min([until, *edges]))
         if first in self._lost or records.is_given_up(sums or {}):
-            return published._replace(estimate=_distrusted(published.estimate, complete=False))
+            return published._replace(estimate=lacking_reports(published.estimate, complete=False))
         return published
 
     def _estimate(self, sums: Sums | None, until: int) -> Published:
         assert self.closed is not None
-        first, rows, chosen = self.done + 1, self.due(), self._filter
+        first, rows = self.done + 1, self.due()
         self._let_leave()
-        idle = not chosen.participants if isinstance(chosen, FleetFilter | SumFilter) else chosen.idle
-        if idle and not len(rows) and not sums:
+        if self._filter.idle and not len(rows) and not sums:
             self.done = max(first, min(until, int(self._steps[0]) - 1 if len(self._steps) else self.closed))
-            if isinstance(chosen, FleetFilter | SumFilter):
-                chosen.skip(self.done - first + 1)
+            self._filter.skip(self.done - first + 1)
             return Published(first, self.done, Estimate.of_nobody(len(self.study.names)))
-        if not isinstance(chosen, FleetFilter | SumFilter):
-            estimate = chosen.close(first)
-        elif isinstance(chosen, SumFilter):
-            estimate = chosen.step(sums or {})
-            if len(np.unique(rows["model"])) > len(sums or {}):  # a model's sum was discarded
-                estimate = _distrusted(estimate, complete=True)
-        else:
-            index = np.array([self.study.model_names.index(name) for name in records.model_order(self.study)])
-            ids, sigmas = rows["id"].copy(), rows["sigma"].copy()
-            estimate = chosen.step(
-                records.noisy_values(rows), ids=ids, models=index[rows["model"]], sigmas=sigmas
-            )
+        estimate = self._filter.take(first, self._reports(rows, sums))
         self.done, self._closing, self._steps = first, self._closing[len(rows) :], self._steps[len(rows) :]
         return Published(first, first, estimate)
+
+    def _reports(self, rows: Rows, sums: Sums | None) -> Reports:
+        index = np.array([self.study.model_names.index(name) for name in records.model_order(self.study)])
+        values, runs = records.noisy_values(rows), (rows["step"], rows["origin"], rows["filled"])
+        return Reports(
+            values, rows["id"].copy(), index[rows["model"]], rows["sigma"].copy(), sums or {}, runs
+        )
 
     def _let_leave(self) -> None:
         """Those who left are gone once their last reports have been used."""
@@ -199,7 +170,7 @@ class Ledger:
                 name.removeprefix("filter."): arrays[name] for name in arrays if name.startswith("filter.")
             }
             ledger._arrived = [arrays["waiting"].tobytes()]
-        ledger._filter = _filter_kind(ledger.study).restore(ledger.study, state)
+        ledger._filter = kind_of(ledger.study).filter.restore(ledger.study, state)
         ledger.position, ledger.closed, ledger.newest = position, facts["closed"], facts["newest"]
         ledger.done = -1 if ledger.closed is None else ledger.closed
         ledger._leaving, ledger._barred = set(facts["leaving"]), set(facts["barred"])

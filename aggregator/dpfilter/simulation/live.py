@@ -1,18 +1,15 @@
 """What `replay` needs of a live run. The command supplies one, since this package knows no server."""
 
-import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
-
-import tomli_w
 
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.toml_file import Floats
 
 from ..estimate import Estimate
+from ..kinds.base import Mechanism
 from .checks import Progress
-from .mechanisms import Mechanism
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,16 +41,3 @@ def check_live(live: object, mechanism: Mechanism) -> None:
             f"{mechanism.name!r} cannot run live: the daemon runs only the mechanisms that hide "
             "true readings from it; leave out --live"
         )
-
-
-def live_study(study: Study, mechanism: Mechanism) -> Study:
-    """The study whose devices run this mechanism. A masked run adds its own helper later."""
-    if study.events:
-        from ..events.errors import with_mechanism  # only event studies pay for scipy.signal
-
-        return with_mechanism(study, mechanism.name)
-    if study.helper and mechanism.name != "masked":
-        document = tomllib.loads(study.text.removeprefix("\ufeff"))
-        del document["helper"], document["privacy"]["trust"]
-        return Study.loads(tomli_w.dumps(document))
-    return study

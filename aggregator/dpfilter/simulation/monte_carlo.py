@@ -14,11 +14,13 @@ from numpy.typing import NDArray
 
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.study import as_study
-from dpfilter_sdk.toml_file import FilePath, Floats
+from dpfilter_sdk.toml_file import FilePath
 
+from ..counts import split_evenly
+from ..kinds import kind_of
+from ..kinds.base import Conditions, Jump
+from ..kinds.fleet.synthetic import LARGEST_STATE
 from .checks import Progress, chosen_seed, probability, whole
-from .fleet import LARGEST_STATE, Batch, Change, split_fleet, synthetic_fleet
-from .mechanisms import choose_mechanism
 from .scores import Scored, score
 
 if TYPE_CHECKING:
@@ -67,9 +69,7 @@ class Scenario:
     counts: Mapping[str, int]
     steps: int
     mechanism: str
-    loss: float
-    churn: float
-    changes: tuple[Change, ...]
+    conditions: Conditions
     seed: int
 
 
@@ -101,7 +101,8 @@ def simulate(
     progress: called with (steps done, steps in all).
     """
     study = as_study(study)
-    chosen, counts = choose_mechanism(study, mechanism), _counts(study, participants)
+    kind = kind_of(study)
+    chosen, counts = kind.mechanism(mechanism), _counts(study, participants)
     steps, runs = whole("steps", steps, 1, MAX_RESULTS), whole("runs", runs, 1, MAX_RUNS)
     if runs * steps * len(study.names) > MAX_RESULTS:
         raise InputError(f"runs x steps x names passes the limit of {MAX_RESULTS:,} results")
@@ -111,14 +112,16 @@ def simulate(
         raise InputError(f"{chosen.name!r} runs on a fixed fleet here, so churn must be 0")
     if executor is not None and not isinstance(executor, Executor):
         raise InputError("executor must be a concurrent.futures.Executor; Dask's is `client.get_executor()`")
-    chosen.check(study, counts, steps)
-    jumps = tuple(_change(study, counts, steps, change) for change in changes)
-    scenario = Scenario(study, counts, steps, chosen.name, loss, churn, jumps, chosen_seed(seed))
+    kind.check_run(chosen.name, counts, steps)
+    jumps = tuple(_jump(kind.states(counts), steps, change) for change in changes)
+    scenario = Scenario(
+        study, counts, steps, chosen.name, Conditions(loss, churn, jumps, chosen.fixed), chosen_seed(seed)
+    )
 
     finished = list(_spread(scenario, runs, executor, progress or (lambda done, total: None)))
     arrays: dict[str, Any] = {key: np.stack([run[key] for run in finished]) for key in finished[0]}
     arrays["reports"] = int(arrays["reports"].sum())
-    unclaimed = chosen.unclaimed_rmse(study, counts)
+    unclaimed = None if chosen.honest else kind.outcomes(counts, [chosen.name])[chosen.name].rmse
     return Simulation(
         study, chosen.name, scenario.seed, skip, counts=counts, unclaimed_rmse=unclaimed, **arrays
     )
@@ -126,13 +129,15 @@ def simulate(
 
 def run_once(scenario: Scenario, run: int, tick: Callable[[int], None] | None = None) -> Arrays:
     """One run, holding one step of the fleet at a time. The fleet and the noise have separate streams."""
-    study, steps = scenario.study, scenario.steps
+    study, steps, kind = scenario.study, scenario.steps, kind_of(scenario.study)
     world, noise = map(np.random.default_rng, np.random.SeedSequence(scenario.seed, spawn_key=[run]).spawn(2))
-    step = choose_mechanism(study, scenario.mechanism).start(study, scenario.counts, noise)
+    step = kind.mechanism(scenario.mechanism).start(study, scenario.counts, noise)
     truth, value, std = np.empty((3, steps, len(study.names)))
     trusted, complete = np.empty((2, steps), bool)
     participants, reports = np.empty(steps, np.int64), 0
-    for t, (batch, truth[t]) in enumerate(islice(_fleet(scenario, world), steps)):
+    for t, (batch, truth[t]) in enumerate(
+        islice(kind.synthetic(scenario.counts, world, scenario.conditions), steps)
+    ):
         estimate = step(batch)
         value[t], std[t], participants[t] = estimate.value, estimate.std, estimate.participants
         trusted[t], complete[t] = estimate.trusted, estimate.complete
@@ -141,15 +146,6 @@ def run_once(scenario: Scenario, run: int, tick: Callable[[int], None] | None = 
             tick(run * steps + t + 1)
     flags = {"trusted": trusted, "complete": complete, "participants": participants}
     return {"truth": truth, "value": value, "std": std, "reports": np.array(reports), **flags}
-
-
-def _fleet(s: Scenario, rng: np.random.Generator) -> Iterator[tuple[Batch, Floats]]:
-    if s.study.events:
-        from .event_streams import synthetic_sources
-
-        return synthetic_sources(s.study, sum(s.counts.values()), rng, loss=s.loss, changes=s.changes)
-    fixed = choose_mechanism(s.study, s.mechanism).fixed
-    return synthetic_fleet(s.study, s.counts, rng, loss=s.loss, churn=s.churn, changes=s.changes, fixed=fixed)
 
 
 def _run_remotely(scenario: bytes, run: int) -> Arrays:
@@ -176,7 +172,9 @@ def _spread(scenario: Scenario, runs: int, executor: Executor | None, progress: 
 
 def _counts(study: Study, participants: int | Mapping[str, int]) -> dict[str, int]:
     if not isinstance(participants, Mapping):
-        participants = split_fleet(study, whole("participants", participants, 1, MAX_PARTICIPANTS))
+        participants = split_evenly(
+            whole("participants", participants, 1, MAX_PARTICIPANTS), study.model_names
+        )
     given = {
         study.model_name(name): whole("participants", n, 0, MAX_PARTICIPANTS)
         for name, n in participants.items()
@@ -193,17 +191,13 @@ def _counts(study: Study, participants: int | Mapping[str, int]) -> dict[str, in
     return {name: given[name] for name in study.model_names if given.get(name)}
 
 
-def _change(study: Study, counts: Mapping[str, int], steps: int, given: tuple[int, str, float]) -> Change:
+def _jump(states: list[str], steps: int, given: tuple[int, str, float]) -> Jump:
     try:
         step, state, by = given
-        change = Change(step, state, float(by))
+        change = Jump(step, state, float(by))
     except (TypeError, ValueError):
         raise InputError(f"a change must be (step, state, amount), not {given!r}") from None
     whole("a change's step", change.step, 0, steps - 1)
-    parts = [study.shared, *(study.models.get(name) for name in counts)]
-    states = (
-        ["count"] if study.events else list(dict.fromkeys(s for part in parts if part for s in part.states))
-    )
     if change.state not in states:
         raise InputError(
             f"a change's state must be one of {', '.join(map(repr, states))}, not {change.state!r}"

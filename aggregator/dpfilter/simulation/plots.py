@@ -1,30 +1,21 @@
 """Pictures of estimates beside the truth. They use no pyplot, so a host's figures are left alone."""
 
-import os
 import warnings
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from dpfilter_sdk import InputError, Study
+from dpfilter_sdk import Study
 from dpfilter_sdk.toml_file import FilePath, Floats
 
 from ..estimate import Z95
+from ..plot_files import plot_format
 
 MOST_PANELS = 6
 MOST_POINTS = 5000  # more than the picture has pixels across
-
-
-def plot_format(path: FilePath) -> str:
-    """The image format that a file's name asks for: PNG if it has no suffix."""
-    suffix = os.path.splitext(path)[1][1:].lower() or "png"
-    if suffix not in FigureCanvasBase.get_supported_filetypes() or suffix == "pgf":  # which needs LaTeX
-        raise InputError(f"{os.fspath(path)}: a plot's name must end in .png, .svg, .pdf or .jpg")
-    return suffix
 
 
 def plot_estimates(

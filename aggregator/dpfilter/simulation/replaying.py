@@ -12,13 +12,13 @@ from dpfilter_sdk.study import as_study
 from dpfilter_sdk.toml_file import FilePath, Floats
 
 from ..estimate import Estimate, csv_header, csv_row
+from ..kinds import kind_of
+from ..kinds.base import Batch, Mechanism
+from ..kinds.fleet.noise import local_reports
+from ..kinds.fleet.truth import plain_mean
 from .checks import Progress, chosen_seed, probability, whole
-from .fleet import Batch
-from .live import RunLive, check_live, live_study
-from .mechanisms import Mechanism, choose_mechanism
-from .noise import local_reports
+from .live import RunLive, check_live
 from .scores import Score, Scored, score
-from .truth import plain_mean, readout, table_statistic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -100,30 +100,34 @@ def replay(
     from ..tables import Columns, read_readings  # `simulate` and its workers do not pay for pandas
 
     study = as_study(study)
-    chosen, model = choose_mechanism(study, mechanism), study.model_name(model)
+    kind = kind_of(study)
+    chosen, model = kind.mechanism(mechanism), study.model_name(model)
     loss, seed = probability("loss", loss), chosen_seed(seed)
     if live:
         check_live(live, chosen)
     if not isinstance(columns, Columns | None):
         raise InputError("columns must be a dpfilter.tables.Columns")
-    names, events = study.readings(model), bool(study.events)
-    table = read_readings(data, period=study.period, names=names, columns=columns or Columns(), counts=events)
+    names, columns = study.readings(model), columns or Columns()
+    table = read_readings(data, period=study.period, names=names, columns=columns, counts=kind.counts_events)
     readings, counts = table.values, {model: len(table.ids)}
-    M = None if events else readout(study, model)
-    notes = (*table.notes, *([] if events else _notes(study, model, M, readings)))
+    exact, M, remarks = kind.truth(model, readings)
+    notes = (*table.notes, *remarks)
     if note:
         for line in notes:
             note(line)
     skip = whole("skip", skip, 0, len(readings) - 1)
-    chosen.check(study, counts, len(readings))
+    kind.check_run(chosen.name, counts, len(readings))
 
     losses, noise = np.random.SeedSequence(seed).spawn(2)
-    truth, sent = _truth(study, model, M, readings), _lose(readings, loss, losses)
+    truth, sent = exact, _lose(readings, loss, losses)
+    if truth is None:
+        noise_free = _run(kind.mechanism("none"), study, model, readings, np.random.default_rng(0), None)
+        truth = np.array([estimate.value for estimate in noise_free])
     masked, reports = chosen.name == "masked", None
     # A masked device sends whole readings only.
     stored = count = int((np.all if masked else np.any)(np.isfinite(sent), axis=2).sum())
     if live:
-        run = live_study(study, chosen)
+        run = kind.with_mechanism(chosen.name)
         delivery = live(run, sent, first_step=table.first_step, model=model, masked=masked, progress=progress)
         estimates, stored, reports = delivery.estimates, delivery.reports, None if masked else delivery.noisy
     else:
@@ -145,8 +149,8 @@ def replay(
         std=np.array([estimate.std for estimate in estimates]),
         trusted=np.array([estimate.trusted for estimate in estimates]),
         complete=np.array([estimate.complete for estimate in estimates]),
-        unclaimed_rmse=chosen.unclaimed_rmse(study, counts),
-        reference="readings" if events or M is not None else "noise-free filter",
+        unclaimed_rmse=None if chosen.honest else kind.outcomes(counts, [chosen.name])[chosen.name].rmse,
+        reference="noise-free filter" if exact is None else "readings",
         first_step=table.first_step,
         participants=len(table.ids),
         readings=int(np.isfinite(readings).any(axis=2).sum()),
@@ -156,17 +160,6 @@ def replay(
         estimates=tuple(estimates),
         notes=notes,
     )
-
-
-def _truth(study: Study, model: str, M: Floats | None, readings: Floats) -> Floats:
-    if study.events:
-        from .event_streams import true_output
-
-        return true_output(study, readings)
-    if M is not None:
-        return table_statistic(study, M, readings)
-    exact = _run(choose_mechanism(study, "none"), study, model, readings, np.random.default_rng(0), None)
-    return np.array([estimate.value for estimate in exact])
 
 
 def _lose(readings: Floats, loss: float, seed: np.random.SeedSequence) -> Floats:
@@ -190,22 +183,3 @@ def _run(
         if progress:
             progress(done, len(readings))
     return estimates
-
-
-def _notes(study: Study, model: str, M: Floats | None, readings: Floats) -> list[str]:
-    notes, bounds = [], study.models[model].bounds
-    if bounds is not None and (outside := int(((readings < bounds[:, 0]) | (readings > bounds[:, 1])).sum())):
-        notes.append(
-            f"readings outside the study's bounds: {outside:,}; devices clip them, the truth does not"
-        )
-    if M is not None and study.statistic == "sum" and np.isnan(readings).any():
-        notes.append(
-            "the truth sums the readings that a step has, and the estimate sums everybody present, "
-            "so gaps count as errors"
-        )
-    if M is None:
-        notes.append(
-            f"{', '.join(study.names)} cannot be computed from one step's readings, so the table holds "
-            "no truth; the scores compare with the same filter without privacy noise"
-        )
-    return notes

@@ -138,7 +138,7 @@ def curator_design(
     study: Study, counts: Mapping[str, int], *, redesign: bool, max_norm: float | None = None
 ) -> tuple[Fleet, Design]:
     """The verified design for a fleet. Raises `InputError`, with the reason, where there is none."""
-    if study.events:
+    if not study.models:
         raise InputError(
             "an event study has no models to filter; its curator mechanisms are in dpfilter.events"
         )

@@ -11,11 +11,12 @@ from scipy.linalg import block_diag, solve_discrete_are
 from dpfilter_sdk import InputError
 from dpfilter_sdk.toml_file import Floats
 
+from ..linalg import square_root
 from .coordinates import norm2
 from .exact import Noise
 from .linear import System, spectral_radius
 from .norms import hinf_norm
-from .plant import Plant, square_root, without_hidden_modes
+from .plant import Plant, without_hidden_modes
 
 ROUNDING = 1e-3  # the share of a hidden change's size that is hidden in any direction
 _DRIFTS = 10.0 ** np.arange(-16, 1)

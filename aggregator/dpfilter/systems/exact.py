@@ -92,7 +92,7 @@ class OneStream:
 
     def __enter__(self) -> None:
         if os.getpid() != self._process:
-            raise StateError("a curator's filter cannot be used after a fork: both copies would release")
+            raise StateError("a private filter cannot be used after a fork: both copies would release")
         self._lock.acquire()
 
     def __exit__(self, *error: object) -> None:
@@ -103,7 +103,7 @@ class Unpicklable:
     """Refuses at once, before any of its state has been written."""
 
     def __reduce__(self) -> NoReturn:
-        raise StateError("a curator's filter holds true readings, so it cannot be pickled or cloned")
+        raise StateError("a private filter holds true readings, so it cannot be copied or pickled")
 
 
 def check_simulation(simulation: object) -> None:

@@ -15,6 +15,8 @@ from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.study import Model
 from dpfilter_sdk.toml_file import Floats
 
+from ..counts import split_evenly
+
 MAX_PARTICIPANTS = 10**9
 MAX_STATES = 100
 MAX_READINGS = 64
@@ -83,8 +85,7 @@ def fleet_counts(study: Study, participants: Counts) -> dict[str, int]:
         raise InputError(f"a fleet must have from 1 to {MAX_PARTICIPANTS:,} participants, not {total:,}")
     if isinstance(participants, Mapping):
         return {name: int(participants.get(name, 0)) for name in names}
-    each, extra = divmod(total, len(names))
-    return {name: each + (i < extra) for i, name in enumerate(names)}
+    return split_evenly(total, names)
 
 
 def build_fleet(study: Study, counts: Mapping[str, int]) -> Fleet:
@@ -123,12 +124,6 @@ def build_fleet(study: Study, counts: Mapping[str, int]) -> Fleet:
     channels = tuple(map(_channel, models, places))
     plant = Plant(J @ A @ J.T, J @ B, C @ J.T, D, L @ J.T, J @ P0 @ J.T, channels)
     return Fleet(models, tuple(sources), rows, J, plant)
-
-
-def square_root(P: Floats) -> Floats:
-    """R with R R' = P, for a P that may be singular."""
-    values, vectors = np.linalg.eigh(P)
-    return np.asarray(vectors * np.sqrt(np.maximum(values, 0.0)))
 
 
 def _channel(model: Model, place: Floats) -> Channel:

@@ -15,10 +15,11 @@ import numpy as np
 from dpfilter_sdk import InputError
 from dpfilter_sdk.toml_file import Floats
 
+from ..linalg import square_root
 from .design import Design, Estimator, for_design, kalman, standard_deviations, stationary, verified
 from .linear import spectral_radius
 from .lmi import proposer
-from .plant import DECAYS, Channel, Plant, square_root
+from .plant import DECAYS, Channel, Plant
 from .polish import SLOWEST, Objective, polish
 
 MAX_STATES = 40

@@ -6,10 +6,10 @@ import numpy as np
 
 from dpfilter_sdk.toml_file import Floats
 
-from . import outliers
+from .. import outliers
+from ..roster import Flags
 from .bank import Bank
-from .common import Common
-from .roster import Flags
+from .shared import SharedState
 
 # In units of the fleet's spread:
 ODD, ABSURD = 30.0, 1000.0  # distances from its median
@@ -22,36 +22,40 @@ class Mean(NamedTuple):
 
     value: Floats
     covariance: Floats
-    swayed: bool  # whether a few odd participants move it by more than its band, or would if they counted
+    outliers_matter: (
+        bool  # whether a few odd participants move it by more than its band, or would if they counted
+    )
 
 
-def fleet_mean(banks: list[Bank], common: Common | None) -> Mean:
+def fleet_mean(banks: list[Bank], shared: SharedState | None) -> Mean:
     present = sum(len(bank.roster) for bank in banks)
     outputs = len(banks[0].own.L)
     total, own = np.zeros(outputs), np.zeros((outputs, outputs))
     loading = np.zeros((outputs, banks[0].roster["U"].shape[1]))
-    counted, (doubts, pull) = 0, _doubted(banks, present)
-    for bank, doubted in zip(banks, doubts, strict=True):
+    counted, (exclusions, pull) = 0, _excluded(banks, present)
+    for bank, excluded in zip(banks, exclusions, strict=True):
         span, L = bank.outputs
         x, P, U = bank.roster["x"][span], bank.roster["P"][span, span], bank.roster["U"][span]
-        counted += len(bank.roster) - (0 if doubted is None else int(np.count_nonzero(doubted)))
-        total += L @ _total(x, doubted)
-        own += L @ _total(P, doubted) @ L.T
+        counted += len(bank.roster) - (0 if excluded is None else int(np.count_nonzero(excluded)))
+        total += L @ _total(x, excluded)
+        own += L @ _total(P, excluded) @ L.T
         if U.size:
-            loading += L @ _total(U, doubted)
+            loading += L @ _total(U, excluded)
     value, loading, own = total / counted, loading / counted, own / counted**2
-    if common:
-        value, loading = value + common.own.L @ common.c, loading + common.own.L @ common.Uc
+    if shared:
+        value, loading = value + shared.own.L @ shared.c, loading + shared.own.L @ shared.Uc
     covariance = own + loading @ loading.T
-    swayed = pull is not None and bool(((pull / counted) ** 2 > 4 * np.abs(np.diag(covariance))).any())
-    return Mean(value, (covariance + covariance.T) / 2, swayed)
+    outliers_matter = pull is not None and bool(
+        ((pull / counted) ** 2 > 4 * np.abs(np.diag(covariance))).any()
+    )
+    return Mean(value, (covariance + covariance.T) / 2, outliers_matter)
 
 
-def _total(X: Floats, doubted: Flags | None) -> Floats:
-    return np.asarray(X.sum(axis=-1) if doubted is None else X @ (1.0 - doubted))
+def _total(X: Floats, excluded: Flags | None) -> Floats:
+    return np.asarray(X.sum(axis=-1) if excluded is None else X @ (1.0 - excluded))
 
 
-def _doubted(banks: list[Bank], present: int) -> tuple[list[Flags] | list[None], Floats | None]:
+def _excluded(banks: list[Bank], present: int) -> tuple[list[Flags] | list[None], Floats | None]:
     """Whom to leave out, and the sum of the distances from the median of all who are odd or left out.
 
     Only those who have jumped are looked at, and a distance that the bounds allow is never odd.
@@ -61,18 +65,18 @@ def _doubted(banks: list[Bank], present: int) -> tuple[list[Flags] | list[None],
     if not any(bank.any_jumped for bank in banks):
         return [None] * len(banks), None
     centre, spread = _usual(banks, present)
-    room = np.max([bank.screen.room for bank in banks], axis=0)[:, None]
+    room = np.max([bank.gate.room for bank in banks], axis=0)[:, None]
     vague, odd, absurd = (np.maximum(spreads * spread, room) for spreads in (VAGUE, ODD, ABSURD))
-    doubted, pull = [np.zeros(len(bank.roster), bool) for bank in banks], np.zeros(len(centre))
-    for bank, flags in zip(banks, doubted, strict=True):
+    excluded, pull = [np.zeros(len(bank.roster), bool) for bank in banks], np.zeros(len(centre))
+    for bank, flags in zip(banks, excluded, strict=True):
         L, who = bank.own.L, np.flatnonzero(bank.roster["restarted"] > outliers.NEVER)
         distance = L @ bank.roster["x"][:, who] - centre
         variance = np.einsum("ai,ijp,aj->ap", L, bank.roster["P"][:, :, who], L)
         flags[who] = ((np.abs(distance) > absurd) | (variance > vague**2)).any(axis=0)
         pull += (distance * ((np.abs(distance) > odd) | flags[who])).sum(axis=1)
-    if 2 * sum(map(np.count_nonzero, doubted)) > present:  # a majority is the fleet, however it behaves
+    if 2 * sum(map(np.count_nonzero, excluded)) > present:  # a majority is the fleet, however it behaves
         return [None] * len(banks), pull
-    return doubted, pull
+    return excluded, pull
 
 
 def _usual(banks: list[Bank], present: int) -> tuple[Floats, Floats]:
@@ -82,5 +86,5 @@ def _usual(banks: list[Bank], present: int) -> tuple[Floats, Floats]:
     if sample.shape[1] % 2 == 0:
         sample = np.column_stack([sample, banks[0].own.L @ banks[0].own.x0])
     centre = np.median(sample, axis=1, keepdims=True)
-    spread = np.max([np.median(np.abs(sample - centre), axis=1), *(b.screen.spread for b in banks)], axis=0)
+    spread = np.max([np.median(np.abs(sample - centre), axis=1), *(b.gate.spread for b in banks)], axis=0)
     return centre, np.where(spread > 0, spread, np.inf)[:, None]

@@ -15,14 +15,14 @@ import numpy as np
 from dpfilter_sdk import Study
 from dpfilter_sdk.toml_file import Floats
 
-from . import outliers
-from .batch import Motion, Row, joseph, positive
-from .dynamics import own_dynamics, transition
-from .factors import Evidence
-from .misfit import Tally, fresh_record
-from .roster import Flags, Roster
-from .rows import Rows, Sigma
-from .saving import Arrays
+from .. import outliers
+from ..batch import Motion, Row, joseph, positive
+from ..dynamics import own_dynamics, transition
+from ..misfit import InnovationSums, fresh_misfit
+from ..roster import Flags, Roster
+from ..rows import Rows, Sigma
+from ..saving import Arrays
+from .factors import FactorUpdate
 
 CHUNK_NUMBERS = 100_000  # of x, P and U together
 STIFF = 1e5  # a report that shrinks a variance by more than this gets Joseph's form
@@ -53,15 +53,15 @@ class Bank:
         self.model, self.sigma = study.models[name], study.sigma(name)
         self.own = own = own_dynamics(self.model, self.sigma)
         shared_Q = study.shared.B @ study.shared.B.T if study.shared else np.zeros((0, 0))
-        self.screen = outliers.Screen.of(self.model, own, shared_Q, self.sigma)
+        self.gate = outliers.Gate.of(self.model, own, shared_Q, self.sigma)
         self._one_step, self._readings = Motion(own.A, own.Q), [Row(c) for c in own.C]
         seen = np.flatnonzero(own.L.any(axis=0)).tolist() or [0]
         span = slice(seen[0], seen[-1] + 1)
         self.outputs = span, own.L[:, span]  # the states that the statistic needs, and their part of L
         self.any_jumped = True  # False only while nobody present has jumped, which saves looking
-        self.record = fresh_record(len(own.C))
+        self.record = fresh_misfit(len(own.C))
         start = {"x": own.x0, "P": own.P0, "U": np.zeros((len(own.A), 0))}
-        self.roster = Roster(start | outliers.clean_record(len(own.C)))
+        self.roster = Roster(start | outliers.no_jumps(len(own.C)))
 
     def chunks(self) -> Iterator[tuple[slice, Arrays]]:
         n, factors, _ = self.roster["U"].shape
@@ -80,10 +80,10 @@ class Bank:
         n = len(self.own.A if same_noise else self.model.A)
         self.roster["x"][:n], self.roster["U"][:n] = old.roster["x"][:n], old.roster["U"][:n]
         self.roster["P"][:n, :n] = old.roster["P"][:n, :n]
-        for name in outliers.clean_record(0):
+        for name in outliers.no_jumps(0):
             self.roster[name][...] = old.roster[name]
 
-    def seat(self, rows: Rows, step: int) -> tuple[Floats, Sigma]:
+    def align_to_roster(self, rows: Rows, step: int) -> tuple[Floats, Sigma]:
         """Admit newcomers. Returns the reports and sigmas in the roster's order."""
         roster, count = self.roster, rows.y.shape[1]
         known = roster["ids"]
@@ -102,8 +102,8 @@ class Bank:
         chosen = np.flatnonzero(found | new)
         places = places[chosen]
         y = np.full((len(rows.y), len(roster)), np.nan)
-        for seated, given in zip(y, rows.y, strict=True):
-            seated[places] = given[chosen]
+        for aligned, given in zip(y, rows.y, strict=True):
+            aligned[places] = given[chosen]
         if isinstance(rows.sigma, float):
             return y, rows.sigma
         sigma = np.full(len(roster), self.sigma)
@@ -120,7 +120,7 @@ class Bank:
             if U.size:
                 motion.move(U)
             if steps > 1 or self.own.unstable:
-                lost = self.own.lost(x, np.einsum("iip->ip", P) + np.einsum("ifp,ifp->ip", U, U))
+                lost = self.own.diverged(x, np.einsum("iip->ip", P) + np.einsum("ifp,ifp->ip", U, U))
                 state, who = np.nonzero(lost)
                 P[state, :, who] = P[:, state, who] = U[state, :, who] = 0.0
                 x[state, who], P[state, state, who] = self.own.x0[state], self.own.unknown
@@ -129,7 +129,7 @@ class Bank:
         """Test each reading's mean innovation. The median must agree, since a few can move a mean."""
         found, roster = [], self.roster
         for j, (C, H) in enumerate(zip(self._readings, self.model.H, strict=True)):
-            used = outliers.possible(self.screen.bounds, j, y[j], sigma)
+            used = outliers.possible(self.gate.bounds, j, y[j], sigma)
             count, weights = int(np.count_nonzero(used)), used.astype(float)
             e = (y[j] - C(roster["x"]))[used] - H @ c
             own = weights @ (C(C(roster["P"])) + (sigma**2 + self.own.r[j]))
@@ -140,47 +140,49 @@ class Bank:
         return found
 
     def update(
-        self, y: Floats, sigma: Sigma, step: int, evidence: Evidence | None
-    ) -> tuple[int, list[Tally]]:
-        """Use the reports that `seat` has arranged. Returns how many were used, and each reading's tally."""
-        reports, tallies = 0, [Tally() for _ in y]
+        self, y: Floats, sigma: Sigma, step: int, factors: FactorUpdate | None
+    ) -> tuple[int, list[InnovationSums]]:
+        """Use reports in the roster's order. Returns how many were used, and each reading's sums."""
+        reports, tallies = 0, [InnovationSums() for _ in y]
         for span, part in self.chunks():
             noise = sigma if isinstance(sigma, float) else sigma[span]
             heard, used = np.isfinite(y[:, span]), []
             for j, tally in enumerate(tallies):
-                reading = outliers.Reading(j, y[j, span], noise, heard[j], step)
-                used.append(self._use(part, reading, tally, evidence))
+                report = outliers.Measurement(j, y[j, span], noise, heard[j], step)
+                used.append(self._use(part, report, tally, factors))
             np.maximum(
                 part["heard"], (heard[0] if len(y) == 1 else heard.any(axis=0)) * step, out=part["heard"]
             )
             reports += int(np.count_nonzero(used[0] if len(y) == 1 else np.any(used, axis=0)))
         return reports, tallies
 
-    def _use(self, part: Arrays, reading: outliers.Reading, tally: Tally, evidence: Evidence | None) -> Flags:
-        """Screen one reading of a chunk, and correct the filters by it. Returns whose reports were used."""
-        used = outliers.possible(self.screen.bounds, reading.j, reading.y, reading.sigma)
-        r = reading.sigma**2 + (float(self.own.r[reading.j]) + TINY)
-        new = self._innovations(part, reading, used, r, evidence)
+    def _use(
+        self, part: Arrays, report: outliers.Measurement, tally: InnovationSums, factors: FactorUpdate | None
+    ) -> Flags:
+        """Gate one reading of a chunk, and correct the filters by it. Returns whose reports were used."""
+        used = outliers.possible(self.gate.bounds, report.j, report.y, report.sigma)
+        r = report.sigma**2 + (float(self.own.r[report.j]) + TINY)
+        new = self._innovations(part, report, used, r, factors)
         jump, far = (
             outliers.apart(new.e, new.s, new.g, used) if new.g is not None and new.vague else (new.e, None)
         )
-        jumped = outliers.surprises(part, reading, new.z, self.any_jumped, far)
-        tally.add_own(reading.heard, used, new.z, jumped)
+        jumped = outliers.surprises(part, report, new.z, self.any_jumped, far)
+        tally.add_own(report.heard, used, new.z, jumped)
         if len(jumped):
             self.any_jumped = True
-            if self.screen.offset[reading.j].any():
-                outliers.widen(self.screen, part, reading, jumped, jump[jumped])
-            elif self.screen.bounds is None:  # only the shared state could follow, and nothing limits the lie
+            if self.gate.offset[report.j].any():
+                outliers.widen(self.gate, part, report, jumped, jump[jumped])
+            elif self.gate.bounds is None:  # only the shared state could follow, and nothing limits the lie
                 used[jumped] = False
-            new = self._innovations(part, reading, used, r, evidence)
+            new = self._innovations(part, report, used, r, factors)
 
         # With k = P C' / s: x += k e, U -= k g and P -= k s k'. Each is a multiple of h = k sqrt(s).
         x, P, h = part["x"], part["P"], new.Pc * new.weight
         e, g = (new.z, None) if new.g is None else (new.e * new.weight, new.g * new.weight)
         tally.add_common(e, g)
         x += h * e
-        if evidence and g is not None:
-            evidence.add(g, e)
+        if factors and g is not None:
+            factors.add(g, e)
             for U, share in zip(part["U"], h, strict=True):
                 U -= share * g
         if new.s.max() <= STIFF * (r if isinstance(r, float) else r.min()):
@@ -188,7 +190,7 @@ class Bank:
         else:
             who = np.flatnonzero((new.s > STIFF * r) & used)
             k, noise = new.Pc[:, who] / new.s[who], np.broadcast_to(r, used.shape)[who]
-            after = joseph(P[:, :, who], k, self.own.C[reading.j], noise)
+            after = joseph(P[:, :, who], k, self.own.C[report.j], noise)
             P -= h[:, None] * h
             broken = (np.einsum("iip->ip", after) < 0).any(axis=0)  # by rounding, after a very long gap
             if broken.any():
@@ -199,19 +201,19 @@ class Bank:
     def _innovations(
         self,
         part: Arrays,
-        reading: outliers.Reading,
+        report: outliers.Measurement,
         used: Flags,
         r: Floats | float,
-        evidence: Evidence | None,
+        factors: FactorUpdate | None,
     ) -> Innovations:
-        C, H = self._readings[reading.j], self.model.H[reading.j]
+        C, H = self._readings[report.j], self.model.H[report.j]
         Pc = C(part["P"])
         s = np.abs(C(Pc))
         s += r
-        e, g = reading.y - C(part["x"]), None
-        if evidence:
-            e -= H @ evidence.c
-            g = C(part["U"]) + (H @ evidence.Uc)[:, None]
+        e, g = report.y - C(part["x"]), None
+        if factors:
+            e -= H @ factors.c
+            g = C(part["U"]) + (H @ factors.Uc)[:, None]
             shared = np.einsum("fp,fp->p", g, g)
             np.maximum(s, 1e-28 * shared, out=s)
         bits = e.view(np.int64)

@@ -1,28 +1,28 @@
-"""Event studies: synthetic sources, the true output, and the mechanisms' runners.
-
-This module loads scipy.signal, which is slow, so the others import it only for an event study.
-"""
+"""Event studies: synthetic sources, the true output, and the mechanisms' runners."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
+from dpfilter.estimate import Estimate
+from dpfilter.estimation.interface import Reports
+from dpfilter.events.aggregate import EventFilter
+from dpfilter.events.errors import with_mechanism
+from dpfilter.events.moments import as_counts
+from dpfilter.events.output import OUTPUT_MECHANISMS, OutputNoise
+from dpfilter.events.synthetic import SimulatedSources, TrueOutput, synthetic_counts
 from dpfilter_sdk import Study
+from dpfilter_sdk.events_spec import MECHANISMS as DEVICE_SIDE
 from dpfilter_sdk.prefilter import EventNoise, events_of
 from dpfilter_sdk.toml_file import Floats
 
-from ..estimate import Estimate
-from ..events.aggregate import EventFilter
-from ..events.errors import with_mechanism
-from ..events.moments import as_counts
-from ..events.output import OutputNoise
-from ..events.synthetic import SimulatedSources, TrueOutput, synthetic_counts
-from .fleet import Batch, Change
+from ..base import Batch, Counts, Jump, Mechanism, Runner, run_through
 
 
 def synthetic_sources(
-    study: Study, sources: int, rng: np.random.Generator, *, loss: float, changes: Sequence[Change]
+    study: Study, sources: int, rng: np.random.Generator, *, loss: float, changes: Sequence[Jump]
 ) -> Iterator[tuple[Batch, Floats]]:
     """Each step's counts and the true output. A change adds to every count from its step on."""
     ids, exact, most = np.arange(sources, dtype=np.int64), TrueOutput(study), events_of(study).max_count
@@ -42,35 +42,24 @@ def true_output(study: Study, counts: Floats) -> Floats:
     return np.array([[exact.step(total)] for total in totals])
 
 
-def on_devices(
-    study: Study, name: str, sources: int, rng: np.random.Generator
-) -> Callable[[Batch], Estimate]:
+def _on_devices(name: str, study: Study, counts: Counts, rng: np.random.Generator) -> Runner:
     """Sources that start at their first count, and from then on fill a missing one with zero."""
-    study = with_mechanism(study, name)
-    devices, aggregator, sigma = (
-        SimulatedSources(study, sources, rng),
-        EventFilter(study),
-        EventNoise(study).sigma,
-    )
-    origins, now = np.full(sources, -1), -1
+    study, origins = with_mechanism(study, name), np.full(sum(counts.values()), -1)
+    devices, sigma = SimulatedSources(study, len(origins), rng), EventNoise(study).sigma
 
-    def step(batch: Batch) -> Estimate:
-        nonlocal now
-        now, counts = now + 1, batch.readings[:, 0]
-        noisy, filled = devices.step(counts), np.isnan(counts)
-        origins[(origins < 0) & ~filled] = now
+    def release(step: int, batch: Batch) -> Reports:
+        noisy, filled = devices.step(batch.readings[:, 0]), np.isnan(batch.readings[:, 0])
+        origins[(origins < 0) & ~filled] = step
         on = origins >= 0
-        aggregator.receive(batch.ids[on], now, noisy[on], sigma, origins[on], filled[on])
-        return aggregator.close(now)
+        return Reports(noisy[on], batch.ids[on], sigmas=sigma, runs=(step, origins[on], filled[on]))
 
-    return step
+    return run_through(EventFilter(study), release)
 
 
-def at_curator(
-    study: Study, name: str, sources: int, rng: np.random.Generator
-) -> Callable[[Batch], Estimate]:
+def _at_curator(name: str, study: Study, counts: Counts, rng: np.random.Generator) -> Runner:
     """The exact filter of the summed counts, plus one noise of the curator's size and law."""
     events, exact, sigma = events_of(study), TrueOutput(study), OutputNoise(study, name).sigma
+    sources = sum(counts.values())
     memory, spoilt = events.horizon or len(events.g), 0  # the steps for which a missing count still weighs
 
     def step(batch: Batch) -> Estimate:
@@ -82,3 +71,11 @@ def at_curator(
         return Estimate(np.array([value]), np.array([[sigma**2]]), sources, counted, complete=spoilt <= 0)
 
     return step
+
+
+MECHANISMS = {
+    name: Mechanism(name, "nobody", partial(_on_devices, name), live=True, fixed=True) for name in DEVICE_SIDE
+}
+MECHANISMS |= {
+    name: Mechanism(name, "the curator", partial(_at_curator, name), fixed=True) for name in OUTPUT_MECHANISMS
+}

@@ -11,19 +11,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dpfilter.linalg import block_diagonal
 from dpfilter_sdk import Study
 from dpfilter_sdk.toml_file import Floats
 
-from .batch import joseph
-from .dynamics import Dynamics, block_diagonal, drifting, own_dynamics, shared_dynamics, transition
-from .roster import Flags, Ints, Roster
-from .saving import Arrays, prefixed, saved, section
+from ..batch import joseph
+from ..dynamics import Dynamics, drifting, own_dynamics, shared_dynamics, transition
+from ..roster import Flags, Ints, Roster
+from ..saving import Arrays, prefixed, saved, section
 
 CHUNK_NUMBERS = 200_000
 NEW, SUMMED, SILENT = range(3)  # where a participant stands: not yet in T, in S, or in T only
 
 
-class Group:
+class ModelTotals:
     """The participants of one model, and the place of their T and S in k."""
 
     def __init__(self, own: Dynamics, start: int, size: int) -> None:
@@ -46,7 +47,7 @@ class Totals:
         self.shared = shared_dynamics(study) if study.shared else None
         self.c = slice(0, len(self.shared.A) if self.shared else 0)
         *starts, size = np.cumsum([self.c.stop, *(2 * len(own.A) for own in owns)]).tolist()
-        self.groups = [Group(own, start, size) for own, start in zip(owns, starts, strict=True)]
+        self.groups = [ModelTotals(own, start, size) for own, start in zip(owns, starts, strict=True)]
         self.k, self.P = np.zeros(size), np.zeros((size, size))
         if self.shared:
             self.k[self.c], self.P[self.c, self.c] = self.shared.x0, self.shared.P0
@@ -59,7 +60,7 @@ class Totals:
         moves, noise = [block_diagonal(A, A) for A, _ in motions], np.zeros((0, 0))
         if self.shared:
             A, Q = transition(self.shared.A, self.shared.Q, steps)
-            lost = self.shared.lost(A @ self.k[self.c], np.diag(A @ self.P[self.c, self.c] @ A.T + Q))
+            lost = self.shared.diverged(A @ self.k[self.c], np.diag(A @ self.P[self.c, self.c] @ A.T + Q))
             moves.insert(0, np.where(lost[:, None], 0.0, A))
             noise = np.where(lost | lost[:, None], 0.0, Q) + np.diag(lost * self.shared.unknown)
         F = block_diagonal(*moves)
@@ -72,7 +73,7 @@ class Totals:
                 part["G"][...] = A @ np.tensordot(F, part["G"], 1)
             self.disturb(group, Q)
 
-    def disturb(self, group: Group, Q: Floats) -> None:
+    def disturb(self, group: ModelTotals, Q: Floats) -> None:
         """Add an independent noise to each d_i. It drives T too, and S if i is in it."""
         roster, summed = group.roster, group.roster["cell"] == SUMMED
         T, S = len(roster) * Q, np.count_nonzero(summed) * Q
@@ -81,7 +82,7 @@ class Totals:
         roster["G"][group.T] += Q[:, :, None]
         roster["G"][group.S] += Q[:, :, None] * summed
 
-    def regroup(self, group: Group, summed: Flags, staying: Flags) -> None:
+    def regroup(self, group: ModelTotals, summed: Flags, staying: Flags) -> None:
         """Make S the total of `summed` and T that of `staying`, and drop the others.
 
         A part of an old cell (S, or T - S) is predicted by its regression on the cell's total. With the new
@@ -131,11 +132,11 @@ class Totals:
     def variance(self, h: Floats) -> float:
         return max(float(h @ self.P @ h), 0.0)
 
-    def remove(self, group: Group, staying: Flags) -> None:
+    def remove(self, group: ModelTotals, staying: Flags) -> None:
         if not staying.all():
             self.regroup(group, staying & (group.roster["cell"] == SUMMED), staying)
 
-    def include(self, group: Group, ids: Ints, heard: Ints) -> None:
+    def include(self, group: ModelTotals, ids: Ints, heard: Ints) -> None:
         """Start a group with participants who are present, but in no sum yet."""
         group.roster.admit(ids, 0)
         group.roster["heard"][:] = heard

@@ -5,6 +5,28 @@ import numpy as np
 from dpfilter_sdk import Study
 from dpfilter_sdk.toml_file import Floats
 
+from ..base import Truth
+
+
+def table_truth(study: Study, model: str, readings: Floats) -> Truth:
+    M = readout(study, model)
+    notes, bounds = [], study.models[model].bounds
+    if bounds is not None and (outside := int(((readings < bounds[:, 0]) | (readings > bounds[:, 1])).sum())):
+        notes.append(
+            f"readings outside the study's bounds: {outside:,}; devices clip them, the truth does not"
+        )
+    if M is not None and study.statistic == "sum" and np.isnan(readings).any():
+        notes.append(
+            "the truth sums the readings that a step has, and the estimate sums everybody present, "
+            "so gaps count as errors"
+        )
+    if M is None:
+        notes.append(
+            f"{', '.join(study.names)} cannot be computed from one step's readings, so the table holds "
+            "no truth; the scores compare with the same filter without privacy noise"
+        )
+    return Truth(None if M is None else table_statistic(study, M, readings), M, notes)
+
 
 def readout(study: Study, model: str) -> Floats | None:
     """The M with M C = L and M H = shared.L, or None if the statistic is no function of the readings."""

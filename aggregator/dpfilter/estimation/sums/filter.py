@@ -2,51 +2,50 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from dpfilter.estimate import Estimate, lacking_reports
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.masking import fixed_point
-from dpfilter_sdk.study import Model, as_study
-from dpfilter_sdk.toml_file import FilePath, Floats
+from dpfilter_sdk.study import Model
+from dpfilter_sdk.toml_file import Floats
 
-from ..estimate import Estimate
-from .batch import positive
-from .dynamics import jump_shapes, own_dynamics
-from .misfit import ALARM, Tally, fresh_record, misfit_of, note
-from .outliers import COVER, GATE, LARGEST, WIDEST
-from .retuning import check_same_devices, same_states
-from .roster import Ints, as_ids, check_distinct, later
-from .rows import as_numbers
-from .saving import header, read_header, saved
-from .totals import SUMMED, Group, Totals
+from ..batch import positive
+from ..dynamics import jump_shapes, own_dynamics
+from ..interface import Filter, Reports
+from ..misfit import ALARM, InnovationSums, fresh_misfit, misfit_of, update_misfit
+from ..outliers import COVER, GATE, LARGEST, WIDEST
+from ..retuning import check_same_devices, same_states
+from ..roster import Ints, as_ids, check_distinct
+from ..rows import as_numbers
+from ..saving import Arrays, header, read_header, saved
+from .totals import SUMMED, ModelTotals, Totals
 
 SCATTER_GATE = 5.0  # deviations; a wrong alarm only widens the band
 MAX_TOTALS = 512  # each participant costs this many numbers for each of its states
 
 
-class SumFilter:
+class SumFilter(Filter):
     """Estimates the statistic over everybody present, from sums over those who reported.
 
     The band allows for who is missing. Where a participant's own state drifts, as a position does,
     every change in who reports costs most of that step's information, and the band widens to match.
     """
 
-    def __init__(self, study: Study | FilePath) -> None:
-        self.study = study = as_study(study)
+    def __init__(self, study: Study) -> None:
+        super().__init__(study)
         self.check(study)
         self._totals = Totals(study)
         self._noises = [2 * fixed_point(study, name).sigma ** 2 for name in study.models]
-        self._records = [fresh_record(len(model.readings)) for model in study.models.values()]
-        self._clock = 0  # the steps so far
+        self._records = [fresh_misfit(len(model.readings)) for model in study.models.values()]
         self._moved = 0  # the step that the states refer to; 0 until somebody reports
 
     @staticmethod
     def check(study: Study) -> None:
         """Raise `InputError`, with the reason, if masked sums cannot give an honest estimate."""
-        if study.events:
+        if not study.models:
             raise InputError("masked sums need a study with [models]; this is an event study")
         size = len(study.shared.states) if study.shared else 0
         for name, model in study.models.items():
@@ -64,14 +63,18 @@ class SumFilter:
 
     @property
     def participants(self) -> int:
-        """How many are present now."""
         return sum(len(group.roster) for group in self._totals.groups)
+
+    def take(self, step: int, reports: Reports) -> Estimate:
+        estimate = self.step(reports.sums)
+        discarded = reports.models is not None and len(np.unique(reports.models)) > len(reports.sums)
+        return lacking_reports(estimate, complete=True) if discarded else estimate
 
     def step(self, sums: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> Estimate:
         """Use one step's sums: for each model that has one, who is in it, and its noisy value."""
         given = self._checked(sums)
-        self._clock = later(self._clock, 1)
-        totals, reports, troubled = self._totals, 0, False
+        self._advance(1)
+        totals, reports, alarmed = self._totals, 0, False
         with np.errstate(over="ignore", invalid="ignore"):
             if self._moved:
                 totals.predict(self._clock - self._moved)
@@ -81,31 +84,24 @@ class SumFilter:
                 self._moved = self._clock
             for index, (ids, y) in given.items():
                 group, model = totals.groups[index], self.study.models[self.study.model_names[index]]
-                changes, noise = self._seat(group, ids), self._noises[index]
+                changes, noise = self._align_members(group, ids), self._noises[index]
                 tallies = [
                     self._update(group, model, j, y[j], len(ids), changes, noise) for j in range(len(y))
                 ]
-                troubled |= note(self._records[index], tallies) or any(tally.impossible for tally in tallies)
+                alarmed |= update_misfit(self._records[index], tallies) or any(
+                    tally.impossible for tally in tallies
+                )
                 reports += len(ids) * any(tally.count for tally in tallies)
         self._forget()
-        return self._estimate(reports, troubled)
-
-    def skip(self, steps: int) -> None:
-        """Pass over steps without sums. The cost grows only with log(steps)."""
-        self._clock = later(self._clock, steps)
-        self._forget()
+        return self._estimate(reports, alarmed)
 
     def leave(self, ids: ArrayLike | Iterable[int | str]) -> None:
-        """These participants are absent from the next step on. Unknown ids are ignored."""
         keys = as_ids(ids)
         for group in self._totals.groups:
             self._totals.remove(group, group.roster.without(keys))
 
-    def retune(self, study: Study | FilePath) -> None:
-        """Carry on under another study for the same devices. Everybody stays present.
-
-        What is known is kept if all states keep their names, and starts again from x0 and P0 if not.
-        """
+    def retune(self, study: Study) -> None:
+        """What is known is kept if all states keep their names, and starts again from x0 and P0 if not."""
         new = SumFilter(study)
         check_same_devices(self.study, new.study)
         sizes = [[len(group.own.A) for group in each._totals.groups] for each in (self, new)]
@@ -122,16 +118,14 @@ class SumFilter:
         self.__dict__.update(new.__dict__)
         self._forget()
 
-    def state(self) -> dict[str, NDArray[Any]]:
-        """Everything that `restore` needs, as plain arrays that `numpy.savez` can write."""
+    def state(self) -> Arrays:
         return header(self._clock, self._moved) | self._totals.state() | {"records": np.vstack(self._records)}
 
     @classmethod
-    def restore(cls, study: Study | FilePath, state: Mapping[str, NDArray[Any]]) -> "SumFilter":
-        """The filter that gave this `state` under this study. It continues bit for bit."""
+    def restore(cls, study: Study, state: Arrays) -> "SumFilter":
         sums = cls(study)
         sums._clock, sums._moved = read_header(state)
-        sums._totals.restore(dict(state))
+        sums._totals.restore(state)
         records = saved(state, "records", np.vstack(sums._records).shape)
         sums._records = np.split(records, np.cumsum([len(record) for record in sums._records])[:-1])
         return sums
@@ -160,7 +154,7 @@ class SumFilter:
                 )
         return totals
 
-    def _seat(self, group: Group, ids: Ints) -> int:
+    def _align_members(self, group: ModelTotals, ids: Ints) -> int:
         """Make these the members of the sum. Returns how many have entered or left the last one, if any."""
         new = ids[~group.roster.find(ids)[1]]
         if len(new):
@@ -173,13 +167,13 @@ class SumFilter:
         return int(np.count_nonzero(summed != before)) if before.any() else 0
 
     def _update(
-        self, group: Group, model: Model, j: int, y: float, count: int, changes: int, noise: float
-    ) -> Tally:
+        self, group: ModelTotals, model: Model, j: int, y: float, count: int, changes: int, noise: float
+    ) -> InnovationSums:
         """Use reading j of a sum: y = C (S + sum of m_i) + count H c + noise."""
         totals, own = self._totals, group.own
         low, high = (-LARGEST, LARGEST) if model.bounds is None else count * model.bounds[j]
         if not low - GATE * math.sqrt(noise) <= y <= high + GATE * math.sqrt(noise):
-            return Tally(impossible=1)  # no honest fleet can add up to this
+            return InnovationSums(impossible=1)  # no honest fleet can add up to this
         h, r = np.zeros(len(totals.k)), noise + count * own.r[j]
         h[totals.c], h[group.S] = count * model.H[j], own.C[j]
         e = y - h @ totals.k - own.C[j] @ group.roster["m"] @ (group.roster["cell"] == SUMMED)
@@ -194,9 +188,11 @@ class SumFilter:
             self._widen(group, model, j, covered / count, (e - covered) / count, count)
             e = covered
         totals.update(h, e, r)
-        return Tally(1, z * z, z)
+        return InnovationSums(1, z * z, z)
 
-    def _widen(self, group: Group, model: Model, j: int, jump: float, excess: float, count: int) -> None:
+    def _widen(
+        self, group: ModelTotals, model: Model, j: int, jump: float, excess: float, count: int
+    ) -> None:
         """A sum that the model cannot explain: allow that any state has jumped, for everybody alike.
 
         What is too much for the covariance to cover, the `excess`, moves the estimate directly.
@@ -216,9 +212,9 @@ class SumFilter:
         for group, record in zip(self._totals.groups, self._records, strict=True):
             self._totals.remove(group, group.roster["heard"] >= oldest)
             if not len(group.roster):
-                record[:] = fresh_record(len(record))
+                record[:] = fresh_misfit(len(record))
 
-    def _estimate(self, reports: int, troubled: bool) -> Estimate:
+    def _estimate(self, reports: int, alarmed: bool) -> Estimate:
         totals, present, outputs = self._totals, self.participants, len(self.study.names)
         if not present:
             return Estimate.of_nobody(outputs)
@@ -230,9 +226,9 @@ class SumFilter:
             known += group.own.L @ group.roster["m"].sum(axis=1)
         scale = 1 / present if self.study.statistic == "mean" else 1.0
         if (np.diag(L @ totals.P @ L.T) < 0).any():  # by rounding, after a very long gap
-            totals.P, troubled = np.ascontiguousarray(positive(totals.P[:, :, None])[:, :, 0]), True
+            totals.P, alarmed = np.ascontiguousarray(positive(totals.P[:, :, None])[:, :, 0]), True
         covariance = scale**2 * (L @ totals.P @ L.T)
         misfit = max(misfit_of(r) for r, g in zip(self._records, totals.groups, strict=True) if len(g.roster))
-        trusted = misfit < ALARM and not troubled
+        trusted = misfit < ALARM and not alarmed
         value = scale * (L @ totals.k + known)
         return Estimate(value, (covariance + covariance.T) / 2, present, reports, misfit, trusted)

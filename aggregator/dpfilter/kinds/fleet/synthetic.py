@@ -1,42 +1,19 @@
 """Synthetic fleets that follow a study's models, made one step at a time."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import count, islice
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.study import Model
 from dpfilter_sdk.toml_file import Floats
 
-Ids = NDArray[np.int64]
+from ...counts import split_evenly
+from ...linalg import square_root
+from ..base import Batch, Jump
+
 LARGEST_STATE = 1e100  # squares and sums of anything smaller stay finite
-
-
-class Change(NamedTuple):
-    """A jump that the filter is not told of: at `step`, every state named `state` moves `by` so much."""
-
-    step: int
-    state: str
-    by: float
-
-
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """One step's true readings: a row for each place in the fleet, grouped by model in the study's order."""
-
-    readings: Floats  # NaN where the report is lost, and to the right of a narrower model
-    ids: Ids
-    left: Ids  # who left since the last step
-
-
-def split_fleet(study: Study, participants: int) -> dict[str, int]:
-    """A fleet size shared evenly among the study's models."""
-    each, extra = divmod(participants, len(study.model_names))
-    return {name: each + (i < extra) for i, name in enumerate(study.model_names)}
 
 
 def model_rows(study: Study, counts: Mapping[str, int]) -> dict[str, slice]:
@@ -56,7 +33,7 @@ def synthetic_fleet(
     *,
     loss: float = 0.0,
     churn: float = 0.0,
-    changes: Sequence[Change] = (),
+    changes: Sequence[Jump] = (),
     fixed: bool = False,
 ) -> Iterator[tuple[Batch, Floats]]:
     """Each step's readings and the true statistic, without end.
@@ -71,7 +48,7 @@ def synthetic_fleet(
     rows, shared = model_rows(study, counts), study.shared
     size, width = sum(counts.values()), max(len(study.models[name].readings) for name in rows)
     states = {name: _draw(study.models[name], counts[name], rng) for name in rows}
-    c = shared.x0 + _root(shared.P0) @ rng.standard_normal(len(shared.x0)) if shared else np.zeros(0)
+    c = shared.x0 + square_root(shared.P0) @ rng.standard_normal(len(shared.x0)) if shared else np.zeros(0)
     ids, last_report = np.arange(size, dtype=np.int64), np.full(size, -np.inf)
 
     for step in count():
@@ -108,7 +85,7 @@ def synthetic_fleet(
 
 def synthetic_table(study: Study, participants: int, steps: int, seed: int | None) -> tuple[Floats, Floats]:
     """A whole fleet's readings (steps, participants, readings) and the true statistic (steps, names)."""
-    fleet = synthetic_fleet(study, split_fleet(study, participants), np.random.default_rng(seed))
+    fleet = synthetic_fleet(study, split_evenly(participants, study.model_names), np.random.default_rng(seed))
     batches, truth = zip(*islice(fleet, steps), strict=True)
     return np.array([batch.readings for batch in batches]), np.array(truth)
 
@@ -116,16 +93,10 @@ def synthetic_table(study: Study, participants: int, steps: int, seed: int | Non
 def _draw(model: Model, n: int, rng: np.random.Generator) -> Floats:
     """The first states of n participants: x ~ N(x0, P0)."""
     z = rng.standard_normal((n, len(model.x0)))
-    return model.x0 + z @ _root(model.P0).T if n else z
+    return model.x0 + z @ square_root(model.P0).T if n else z
 
 
-def _root(P: Floats) -> Floats:
-    """An R with R R' = P. Cholesky would refuse a singular P."""
-    values, vectors = np.linalg.eigh(P)
-    return np.asarray(vectors * np.sqrt(np.maximum(values, 0.0)))
-
-
-def _jump(states: Sequence[str], jumps: Sequence[Change]) -> Floats:
+def _jump(states: Sequence[str], jumps: Sequence[Jump]) -> Floats:
     return np.array([sum(jump.by for jump in jumps if jump.state == state) for state in states], float)
 
 

@@ -7,7 +7,7 @@ from dpfilter_sdk.toml_file import Floats
 WELL_CONDITIONED = 1e6
 
 
-class Evidence:
+class FactorUpdate:
     """The least-squares problem |z|^2 + sum (e - g z)^2 / s, gathered chunk by chunk.
 
     The shared state is c + Uc z. Ordinary chunks add to the normal equations. A chunk that is far more

@@ -9,22 +9,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dpfilter.linalg import root
 from dpfilter_sdk import Study
 from dpfilter_sdk.study import Shared
 from dpfilter_sdk.toml_file import Floats
 
-from . import outliers
+from .. import outliers
+from ..dynamics import jump_shapes, shared_dynamics, transition
+from ..rows import Sigma
+from ..saving import Arrays, saved
 from .bank import Bank, Shift
-from .dynamics import jump_shapes, root, shared_dynamics, transition
-from .factors import Evidence
-from .rows import Sigma
-from .saving import Arrays, saved
+from .factors import FactorUpdate
 
 EXTRA_FACTORS = 4  # beyond those of the shared state itself
 EXACT_STATES = 32  # a fleet with no more states than this in all keeps every factor
 
 
-class Common:
+class SharedState:
     """The shared state is c + Uc z, for the factors z that the banks' U load on too."""
 
     def __init__(self, study: Study, shared: Shared) -> None:
@@ -40,7 +41,7 @@ class Common:
         """Move on by this many steps; the banks have done so already."""
         A, Q = transition(self.own.A, self.own.Q, steps)
         c, Uc, noise = A @ self.c, A @ self.Uc, self._noise
-        lost = self.own.lost(c, np.diag(Q) + (Uc**2).sum(axis=1))
+        lost = self.own.diverged(c, np.diag(Q) + (Uc**2).sum(axis=1))
         if steps > 1 or lost.any():
             Q = np.where(lost | lost[:, None], 0.0, Q) + np.diag(lost * self.own.unknown)
             c[lost], Uc[lost] = self.own.x0[lost], 0.0
@@ -81,9 +82,9 @@ class Common:
             bank.set_factors(new)
         self.Uc = np.hstack([wide @ rotation[:, :first], np.zeros((len(wide), keep))])
 
-    def absorb(self, banks: list[Bank], evidence: Evidence) -> None:
+    def absorb(self, banks: list[Bank], factors: FactorUpdate) -> None:
         """Give everybody the posterior of the factors, as new standard factors."""
-        z, T = evidence.solve()
+        z, T = factors.solve()
         self.c, self.Uc = self.c + self.Uc @ z, self.Uc @ T
         for bank in banks:
             for _, part in bank.chunks():
@@ -101,14 +102,14 @@ class Common:
         widening = np.zeros_like(self.own.Q)
         for bank, channels in zip(banks, shifts, strict=True):
             for j, (count, size) in enumerate(channels):
-                alone = 2 if bank.screen.offset[j].any() else 0  # so few can jump by themselves
+                alone = 2 if bank.gate.offset[j].any() else 0  # so few can jump by themselves
                 if not size or count <= alone:
                     continue
                 offset, anything = (shape[j] for shape in self._shapes[bank.model.name])
-                if count > _steady_witnesses(banks, shifts, offset, bank):
-                    relapsed = step - outliers.RELAPSE <= self.jumped
+                if count > _steady_observers(banks, shifts, offset, bank):
+                    repeated = step - outliers.RUN_GAP <= self.jumped
                     widening += size**2 * (
-                        outliers.COVER * np.outer(offset, offset) + relapsed * np.diag(anything**2)
+                        outliers.COVER * np.outer(offset, offset) + repeated * np.diag(anything**2)
                     )
         if widening.any():
             self._compress(banks, self.Uc, root(widening))
@@ -125,11 +126,11 @@ class Common:
         self.started = bool(started)
 
 
-def _steady_witnesses(banks: list[Bank], shifts: list[list[Shift]], offset: Floats, bank: Bank) -> int:
+def _steady_observers(banks: list[Bank], shifts: list[list[Shift]], offset: Floats, bank: Bank) -> int:
     """How many of the other models report no jump, although one by `offset` would show in their readings."""
-    witnesses = 0
+    observers = 0
     for other, channels in zip(banks, shifts, strict=True):
         if other is not bank:
             seen = np.flatnonzero(np.abs(other.model.H @ offset) > 1e-3).tolist()
-            witnesses += max((channels[i].reports for i in seen if not channels[i].size), default=0)
-    return witnesses
+            observers += max((channels[i].reports for i in seen if not channels[i].size), default=0)
+    return observers

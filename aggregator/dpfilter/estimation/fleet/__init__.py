@@ -1,0 +1,1 @@
+"""A Kalman filter for each participant, joined by the shared state."""

@@ -1,0 +1,156 @@
+"""The Kalman filter of a study with matrices and local noise, at a cost linear in the fleet's size."""
+
+from collections.abc import Iterable
+from itertools import repeat
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dpfilter.estimate import Estimate
+from dpfilter_sdk import Study
+
+from ..interface import Filter, Reports
+from ..misfit import AFTERMATH, ALARM, fresh_misfit, misfit_of, update_misfit
+from ..retuning import check_same_devices, same_shared_states, same_states
+from ..roster import as_ids
+from ..rows import Rows, split_rows
+from ..saving import Arrays, header, prefixed, read_header, saved, section
+from .bank import Bank
+from .factors import FactorUpdate
+from .shared import SharedState
+from .statistic import fleet_mean
+
+DOUBTFUL_SHARE = 0.1  # of the fleet: with more surprising reports, the band is not trusted
+
+
+class FleetKalman(Filter):
+    def __init__(self, study: Study) -> None:
+        super().__init__(study)
+        self._banks = [Bank(study, name) for name in study.models]
+        self._shared = SharedState(study, study.shared) if study.shared else None
+        self._moved = 0  # the step that the states refer to; `skip` leaves them behind
+        self._earliest = 0  # nobody present was last heard before this step
+        self._match_factors()
+
+    @property
+    def participants(self) -> int:
+        return sum(len(bank.roster) for bank in self._banks)
+
+    def take(self, step: int, reports: Reports) -> Estimate:
+        banks, shared = self._banks, self._shared
+        split = split_rows(self.study, [bank.sigma for bank in banks], reports)
+        self._advance(1)
+        # Absurd reports and runaway states may overflow on their way to being set aside.
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._predict()
+            if len(banks) > 1:
+                self._drop_model_changers(split)
+            ys, noises = zip(*map(Bank.align_to_roster, banks, split, repeat(self._clock)), strict=True)
+            if shared and self.participants:
+                shared.started = True
+                shared.follow_jump(banks, ys, noises, self._clock)
+            factors = FactorUpdate(shared.c, shared.Uc) if shared else None
+            taken, alarmed = 0, False
+            for bank, y, sigma in zip(banks, ys, noises, strict=True):
+                used, tallies = bank.update(y, sigma, self._clock, factors)
+                taken += used
+                alarmed |= update_misfit(bank.record, tallies)
+                alarmed |= any(t.impossible + t.jumps > DOUBTFUL_SHARE * len(bank.roster) for t in tallies)
+            if shared and factors and self.participants:
+                shared.absorb(banks, factors)
+                alarmed |= self._clock - shared.jumped <= AFTERMATH
+            self._forget()
+            return self._estimate(taken, alarmed)
+
+    def leave(self, ids: ArrayLike | Iterable[int | str]) -> None:
+        self._remove(as_ids(ids))
+
+    def retune(self, study: Study) -> None:
+        """What is known of a model's participants is kept if its states and the shared ones keep their
+        names. Otherwise they start again from x0 and P0 at the next step.
+        """
+        check_same_devices(self.study, study)
+        new = FleetKalman(study)
+        new._clock, new._moved = self._clock, self._moved
+        if (
+            same_shared_states(self.study, new.study)
+            and self._shared
+            and new._shared
+            and self._shared.started
+        ):
+            new._shared.restore(self._shared.state())
+            new._match_factors()
+        elif new._shared:
+            new._shared.started = self.participants > 0
+        before = {bank.model.name: bank for bank in self._banks}
+        for bank in new._banks:
+            if old := before.get(bank.model.name):
+                bank.inherit(old, same_states(self.study, new.study, bank.model.name))
+        self.__dict__.update(new.__dict__)
+        self._forget()
+
+    def state(self) -> Arrays:
+        state = header(self._clock, self._moved)
+        for index, bank in enumerate(self._banks):
+            state |= prefixed(f"model{index}", {**bank.roster.arrays, "record": bank.record})
+        return state | (prefixed("shared", self._shared.state()) if self._shared else {})
+
+    @classmethod
+    def restore(cls, study: Study, state: Arrays) -> "FleetKalman":
+        fleet = cls(study)
+        fleet._clock, fleet._moved = read_header(state)
+        if fleet._shared:
+            fleet._shared.restore(section("shared", state))
+            fleet._match_factors()
+        for index, bank in enumerate(fleet._banks):
+            arrays = section(f"model{index}", state)
+            bank.roster.restore(arrays)
+            bank.record = saved(arrays, "record", bank.record.shape)
+        return fleet
+
+    def _match_factors(self) -> None:
+        """Give banks that are still empty the shared state's number of factors."""
+        for bank in self._banks:
+            bank.set_factors(np.zeros((len(bank.own.A), self._shared.Uc.shape[1] if self._shared else 0, 0)))
+
+    def _predict(self) -> None:
+        steps, self._moved = self._clock - self._moved, self._clock
+        for bank in self._banks:
+            if len(bank.roster):
+                bank.predict(steps)
+        if self._shared and self._shared.started:
+            self._shared.predict(self._banks, steps)
+
+    def _drop_model_changers(self, split: list[Rows]) -> None:
+        """Whoever reports under another model than before starts afresh there."""
+        for bank, rows in zip(self._banks, split, strict=True):
+            ids = np.arange(rows.y.shape[1]) if rows.ids is None else rows.ids
+            ids = ids[np.isfinite(rows.y).any(axis=0)]
+            self._remove(ids[~bank.roster.find(ids)[1]])
+
+    def _remove(self, ids: NDArray[np.int64]) -> None:
+        if len(ids):
+            for bank in self._banks:
+                bank.roster.keep(bank.roster.without(ids))
+
+    def _forget(self) -> None:
+        oldest = self._clock - self.study.forget_after
+        if self._earliest < oldest:
+            self._earliest = self._clock
+            for bank in self._banks:
+                bank.roster.keep(bank.roster["heard"] >= oldest)
+                self._earliest = int(bank.roster["heard"].min(initial=self._earliest))
+        for bank in self._banks:
+            if not len(bank.roster):
+                bank.record = fresh_misfit(len(bank.record))
+
+    def _estimate(self, reports: int, alarmed: bool) -> Estimate:
+        banks, present = [bank for bank in self._banks if len(bank.roster)], self.participants
+        if not present:
+            return Estimate.of_nobody(len(self.study.names))
+        value, covariance, outliers_matter = fleet_mean(banks, self._shared)
+        if self.study.statistic == "sum":
+            value, covariance = value * present, covariance * float(present) ** 2
+        misfit = max(misfit_of(bank.record) for bank in banks)
+        trusted = misfit < ALARM and not alarmed and not outliers_matter
+        return Estimate(value, covariance, present, reports, misfit, trusted)

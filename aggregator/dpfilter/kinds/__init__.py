@@ -1,0 +1,14 @@
+"""The one place that asks which kind a study is. A new kind is a folder here, and a line in `kind_of`."""
+
+from dpfilter_sdk import Study
+
+from .base import Kind
+from .fleet.kind import LocalFleet, MaskedFleet
+
+
+def kind_of(study: Study) -> Kind:
+    if study.events:
+        from .events.kind import EventStudy  # scipy.signal would double other studies' start-up
+
+        return EventStudy(study)
+    return MaskedFleet(study) if study.helper else LocalFleet(study)

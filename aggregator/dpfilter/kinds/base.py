@@ -1,0 +1,160 @@
+"""What a kind of study supplies to the daemon, `replay`, `simulate`, `plan` and `explain`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.toml_file import Floats
+
+from ..estimate import Estimate
+from ..estimation.interface import Filter, Reports
+from ..estimation.roster import Ints
+
+Counts = Mapping[str, int]  # participants, by model
+
+
+class Jump(NamedTuple):
+    """A change that the filter is not told of: at `step`, every state named `state` moves `by` so much."""
+
+    step: int
+    state: str
+    by: float
+
+
+class Conditions(NamedTuple):
+    """What befalls a synthetic fleet, as `simulate` describes it."""
+
+    loss: float = 0.0
+    churn: float = 0.0
+    changes: Sequence[Jump] = ()
+    fixed: bool = False  # everybody is always present, as a curator assumes
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """One step's true readings: a row for each place in the fleet, grouped by model in the study's order."""
+
+    readings: Floats  # NaN where the report is lost, and to the right of a narrower model
+    ids: Ints
+    left: Ints  # who left since the last step
+
+
+Runner = Callable[[Batch], Estimate]  # called once for each step, in order
+
+
+def run_through(chosen: Filter, release: Callable[[int, Batch], Reports]) -> Runner:
+    """Simulated devices in front of the filter that the daemon would run."""
+    steps = count()
+
+    def run(batch: Batch) -> Estimate:
+        reports = release(step := next(steps), batch)
+        chosen.queue(reports)
+        chosen.leave(batch.left)
+        return chosen.take(step, reports)
+
+    return run
+
+
+@dataclass(frozen=True)
+class Mechanism:
+    """A way from true readings to estimates, with seeded noise."""
+
+    name: str
+    trust: str  # whom a participant has to trust
+    start: Callable[[Study, Counts, np.random.Generator], Runner]
+    live: bool = False  # whether devices and daemons can run it
+    fixed: bool = False  # whether the fleet is the same from the first step to the last
+    honest: bool = True  # whether its band allows for the privacy noise
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What to expect of a mechanism when everybody reports. If it does not apply, `reason` says why."""
+
+    trust: str  # whom a participant has to trust
+    rmse: float | None = None  # in the estimate's unit; the squares are averaged over the study's names
+    settling_steps: int | None = None  # until the error stays within 5% of a sudden change; None: never
+    std: tuple[float, ...] = ()  # the error of each name
+    reason: str | None = None
+
+
+class Truth(NamedTuple):
+    """What a table's true readings say that the estimates should be."""
+
+    values: Floats | None  # (steps, names); None if the readings do not give the statistic
+    readout: Floats | None = None  # the matrix from a reading to the statistic, if there is one
+    notes: Sequence[str] = ()
+
+
+class Claims(NamedTuple):
+    """What one model's guarantee covers, in plain words."""
+
+    rho: float
+    hidden: list[str]
+    visible: list[str]
+    changes: Sequence[tuple[float, int | None]]  # to quote an epsilon for: (times rho, steps)
+
+
+class Kind(ABC):
+    """The parts for one study."""
+
+    filter: type[Filter]
+    mechanisms: Mapping[str, Mechanism]
+    own_mechanism: str
+    masked = False  # the log holds masked words, and the estimates follow from sums that a helper opens
+    counts_events = False  # readings are whole counts, which devices report in runs
+    pure = False  # the guarantee holds with a delta of zero
+    name: str  # as in "the mechanism of ..."
+    truth_name: str
+    planned_for = "in the steady state"
+    visible: Sequence[str]  # what is not hidden, for any of its models
+    trust: Sequence[str] = (
+        "Nobody beyond the app on your device. The noise is added there, so the guarantee holds against "
+        "the operator.",
+    )
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+
+    def mechanism(self, name: str | None) -> Mechanism:
+        """The mechanism of this name, or the study's own."""
+        if name not in (None, *self.mechanisms):
+            known = ", ".join(self.mechanisms)
+            raise InputError(f"the mechanism of {self.name} must be one of {known}, not {name!r}")
+        return self.mechanisms[name or self.own_mechanism]
+
+    @abstractmethod
+    def local_filter(self) -> type[Filter]:
+        """What `FleetFilter` runs."""
+
+    @abstractmethod
+    def check_run(self, mechanism: str, counts: Counts, steps: int) -> None:
+        """Refuse a run that could not be deployed, or could not reach its last step."""
+
+    @abstractmethod
+    def with_mechanism(self, name: str) -> Study:
+        """The study whose devices run this mechanism. A masked run adds its own helper later."""
+
+    @abstractmethod
+    def outcomes(self, counts: Counts, mechanisms: Sequence[str]) -> dict[str, Outcome]: ...
+
+    @abstractmethod
+    def states(self, counts: Counts) -> list[str]:
+        """What a `Jump` may name."""
+
+    @abstractmethod
+    def synthetic(
+        self, counts: Counts, rng: np.random.Generator, conditions: Conditions
+    ) -> Iterator[tuple[Batch, Floats]]:
+        """Each step's readings and the true statistic, without end."""
+
+    @abstractmethod
+    def truth(self, model: str, readings: Floats) -> Truth: ...
+
+    @abstractmethod
+    def claims(self, model: str, rho: float | None) -> Claims: ...

@@ -1,0 +1,1 @@
+"""Studies of a fleet's readings, with local noise or masked sums."""

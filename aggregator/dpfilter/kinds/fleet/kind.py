@@ -1,0 +1,71 @@
+"""The parts for a fleet whose study has matrices."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dpfilter.estimation.fleet.filter import FleetKalman
+from dpfilter.estimation.sums.filter import SumFilter
+from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.study import Helper
+from dpfilter_sdk.toml_file import Floats
+
+from ...estimation.interface import Filter
+from ...study_edits import edited
+from ..base import Batch, Claims, Conditions, Counts, Kind, Outcome, Truth
+from . import claims
+from .mechanisms import MECHANISMS
+from .synthetic import synthetic_fleet
+from .truth import table_truth
+
+
+class LocalFleet(Kind):
+    filter: type[Filter] = FleetKalman
+    mechanisms, own_mechanism, name, visible = MECHANISMS, "input", "this study", claims.VISIBLE
+
+    def __init__(self, study: Study) -> None:
+        super().__init__(study)
+        self.truth_name = f"the {study.statistic} of the true readings"
+
+    def local_filter(self) -> type[Filter]:
+        return FleetKalman
+
+    def check_run(self, mechanism: str, counts: Counts, steps: int) -> None:
+        if mechanism != "masked":
+            return
+        for name in counts:
+            if self.study.models[name].bounds is None:
+                raise InputError(
+                    f"a masked sum needs bounds on the readings; add `bounds` to [models.{name}]"
+                )
+        if steps > (horizon := (self.study.helper or Helper()).horizon):
+            raise InputError(f"{steps:,} steps pass the masked study's horizon of {horizon:,}")
+        SumFilter.check(self.study)
+
+    def with_mechanism(self, name: str) -> Study:
+        local = self.masked and name != "masked"
+        return edited(self.study, privacy={"trust": "local"}, helper=None) if local else self.study
+
+    def outcomes(self, counts: Counts, mechanisms: Sequence[str]) -> dict[str, Outcome]:
+        from .outcomes import outcome  # only a plan pays for scipy
+
+        return {name: outcome(self.study, counts, self.mechanisms[name]) for name in mechanisms}
+
+    def states(self, counts: Counts) -> list[str]:
+        parts = [self.study.shared, *(self.study.models[name] for name in counts)]
+        return list(dict.fromkeys(state for part in parts if part for state in part.states))
+
+    def synthetic(
+        self, counts: Counts, rng: np.random.Generator, conditions: Conditions
+    ) -> Iterator[tuple[Batch, Floats]]:
+        return synthetic_fleet(self.study, counts, rng, **conditions._asdict())
+
+    def truth(self, model: str, readings: Floats) -> Truth:
+        return table_truth(self.study, model, readings)
+
+    def claims(self, model: str, rho: float | None) -> Claims:
+        return claims.of_model(self.study, model, rho)
+
+
+class MaskedFleet(LocalFleet):
+    filter, own_mechanism, masked, trust = SumFilter, "masked", True, claims.TWO_SERVERS

@@ -1,0 +1,67 @@
+"""The mechanisms that `simulate` and `replay` run on a fleet: true readings in, an estimate out."""
+
+from functools import partial
+
+import numpy as np
+
+from dpfilter.estimation.fleet.filter import FleetKalman
+from dpfilter.estimation.interface import Reports
+from dpfilter.estimation.sums.filter import SumFilter
+from dpfilter_sdk import Study
+
+from ..base import Batch, Counts, Mechanism, Runner, run_through
+from .noise import clipped, local_reports, masked_sum
+from .synthetic import model_rows
+
+
+def _fleet(study: Study, counts: Counts, rng: np.random.Generator, *, noise: bool, aware: bool) -> Runner:
+    """The aggregator's filter on each participant's reports, told of their privacy noise or not."""
+    rows = model_rows(study, counts)
+    models = np.repeat([study.model_names.index(name) for name in rows], [counts[name] for name in rows])
+
+    def release(step: int, batch: Batch) -> Reports:
+        reports = np.full_like(batch.readings, np.nan)
+        for name, own in rows.items():
+            block = own, slice(len(study.models[name].readings))
+            y = batch.readings[block]
+            reports[block] = local_reports(study, name, y, rng) if noise else clipped(study.models[name], y)
+        return Reports(reports, batch.ids, models, None if aware else 0.0)
+
+    return run_through(FleetKalman(study), release)
+
+
+def _masked(study: Study, counts: Counts, rng: np.random.Generator) -> Runner:
+    """The filter on each model's noisy sum. The masks cancel exactly, so none is drawn."""
+    rows = model_rows(study, counts)
+
+    def release(step: int, batch: Batch) -> Reports:
+        sums = {}
+        for name, own in rows.items():
+            y = batch.readings[own, : len(study.models[name].readings)]
+            whole = np.isfinite(y).all(axis=1)  # a sum has no place for a missing component
+            if whole.any():
+                sums[name] = batch.ids[own][whole], masked_sum(study, name, y[whole], rng)
+        return Reports(sums=sums)
+
+    return run_through(SumFilter(study), release)
+
+
+def _curator(study: Study, counts: Counts, rng: np.random.Generator, *, redesign: bool) -> Runner:
+    """A trusted curator's filter on true readings, with noise on its output."""
+    from dpfilter.systems import curator_filter  # only these two mechanisms pay for scipy
+
+    curator = curator_filter(study, counts, redesign=redesign, simulation=rng)
+    return lambda batch: curator.step(batch.readings)
+
+
+MECHANISMS = {
+    each.name: each
+    for each in (
+        Mechanism("none", "everybody: there is no privacy", partial(_fleet, noise=False, aware=False)),
+        Mechanism("input-naive", "nobody", partial(_fleet, noise=True, aware=False), honest=False),
+        Mechanism("input", "nobody", partial(_fleet, noise=True, aware=True), live=True),
+        Mechanism("masked", "one of two servers", _masked, live=True),
+        Mechanism("output", "the curator", partial(_curator, redesign=False), fixed=True),
+        Mechanism("output-redesigned", "the curator", partial(_curator, redesign=True), fixed=True),
+    )
+}
