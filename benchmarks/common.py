@@ -11,8 +11,8 @@ from typing import Any
 
 import psutil
 
-from dpfilter.server.folder import Folder
-from dpfilter.server.settings import Limits
+from dpfilter.server.deployment.folder import Folder
+from dpfilter.server.deployment.settings import Limits
 from dpfilter_sdk import Study
 
 HERE = Path(__file__).parent

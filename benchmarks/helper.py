@@ -11,9 +11,10 @@ import tomli_w
 from common import TRAFFIC, finish, server, target
 from dpfilter.server.helper.daemon import MAX_REGISTER, HelperFolder
 from dpfilter.server.helper.vault import handle_of
-from dpfilter_sdk import Study, masking
+from dpfilter_sdk import Study
 from dpfilter_sdk._proto import helper_pb2 as pb
-from dpfilter_sdk.channel import bearer, method, open_channel
+from dpfilter_sdk.delivery.channel import bearer, method, open_channel
+from dpfilter_sdk.mechanisms import masking
 
 PARTICIPANTS = 100_000
 

@@ -10,7 +10,7 @@ import grpc
 import numpy as np
 
 from common import finish, load, new_aggregator, server, target
-from dpfilter.server.folder import Folder
+from dpfilter.server.deployment.folder import Folder
 
 STREAMS, BATCH, SECONDS, ROUNDS = 200, 256, 5, 3
 

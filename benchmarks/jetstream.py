@@ -15,12 +15,11 @@ import numpy as np
 import psutil
 
 from common import STUDY, cpu_seconds, finish, load, new_aggregator, server, target
-from dpfilter.server import records
-from dpfilter.server.feed import Feed
-from dpfilter.server.folder import Folder
-from dpfilter.server.log import Kind
-from dpfilter.server.rpc import free_address
-from dpfilter_sdk.noise import grid_exponent
+from dpfilter.server.deployment.folder import Folder
+from dpfilter.server.log import Kind, records
+from dpfilter.server.log.published import Feed
+from dpfilter.server.rpc.serving import free_address
+from dpfilter_sdk.study.calibration import grid_exponent
 
 FLEET, STEPS = 100_000, 20
 GROUP = 100  # reports in an entry: about what an ingest process gathers from one-report messages

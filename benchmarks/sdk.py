@@ -9,7 +9,7 @@ import timeit
 import opendp.prelude as dp
 
 from common import STUDY, finish, target
-from dpfilter_sdk.mechanisms import LocalNoise
+from dpfilter_sdk.mechanisms.local import LocalNoise
 
 
 def import_seconds(modules: str) -> float:
@@ -29,7 +29,7 @@ ours, peer = map(min, zip(*rounds, strict=True))
 print(f"one release: {ours * 1e6:.1f} us; OpenDP: {peer * 1e6:.1f} us")
 target("OpenDP's time / ours", peer / ours, least=5)
 
-imports = "dpfilter_sdk", "numpy, grpc", "dpfilter_sdk.transport"
+imports = "dpfilter_sdk", "numpy, grpc", "dpfilter_sdk.delivery.sender"
 with tempfile.TemporaryDirectory() as cache:  # bytecode is cached for both sides, as after any install
     os.environ.update(PYTHONPYCACHEPREFIX=cache, PYTHONDONTWRITEBYTECODE="")
     rounds = [[import_seconds(modules) for modules in imports] for _ in range(15)]

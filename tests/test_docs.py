@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from dpfilter.server.folder import Folder
+from dpfilter.server.deployment.folder import Folder
 from rigs.processes import Server
 from rigs.site import export
 from support import ROOT, example

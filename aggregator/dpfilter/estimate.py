@@ -8,8 +8,8 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk import InputError
+from dpfilter_sdk.aliases import Floats
 
 Z95 = 1.959963984540054  # the 95% band is value +- Z95 x std
 
@@ -41,7 +41,7 @@ def lacking_reports(estimate: Estimate, *, complete: bool) -> Estimate:
     return replace(estimate, trusted=False, misfit=math.nan, complete=complete)
 
 
-def doubt(study: Study, estimate: Estimate) -> str | None:
+def doubt(estimate: Estimate) -> str | None:
     """Why an estimate is not trusted, or None if it is. A daemon that lacks reports gives no misfit."""
     if estimate.trusted:
         return None

@@ -6,8 +6,8 @@ from typing import Any
 from numpy.typing import ArrayLike, NDArray
 
 from dpfilter_sdk import Study
+from dpfilter_sdk.aliases import FilePath
 from dpfilter_sdk.study import as_study
-from dpfilter_sdk.toml_file import FilePath
 
 from .estimate import Estimate
 from .estimation.interface import Reports

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from decimal import ROUND_CEILING, Context
 
 from dpfilter_sdk import Study
-from dpfilter_sdk.calibration import epsilon_for
-from dpfilter_sdk.masking import fixed_point
 from dpfilter_sdk.mechanisms import mechanism_for
+from dpfilter_sdk.study.calibration import epsilon_for
+from dpfilter_sdk.study.fixed_point import fixed_point
 
 from .kinds import kind_of
 

@@ -3,7 +3,7 @@
 import os
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.toml_file import FilePath
+from dpfilter_sdk.aliases import FilePath
 
 
 def plot_format(path: FilePath) -> str:

@@ -1,10 +1,10 @@
 """The device side of dpfilter: readings go in, and only noisy reports come out."""
 
-from .calibration import noise_multiplier
+from .delivery.outbox import Status
 from .errors import AlreadyReportedError, DpfilterError, InputError, StateError, StudyError
-from .outbox import Status
 from .participant import Participant
 from .study import Study
+from .study.calibration import noise_multiplier
 
 __all__ = [
     "AlreadyReportedError",

@@ -18,16 +18,17 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from . import masking
-from .calibration import as_double
+from .aliases import FilePath
+from .delivery.host import prepare_grpc
+from .delivery.invite import Invite
+from .delivery.outbox import LEAVING, Outbox, Status
 from .errors import InputError, StateError
-from .host import prepare_grpc
-from .invite import Invite
-from .mechanisms import mechanism_for
-from .outbox import LEAVING, Outbox, Status
-from .report import LAST_STEP
-from .study import Study, as_study, own_rho
-from .toml_file import FilePath, path_text
+from .mechanisms import mechanism_for, sealed_key
+from .mechanisms.report import LAST_STEP
+from .study import Study, as_study
+from .study.calibration import as_double
+from .study.values import least_rho, own_rho
+from .toml_file import path_text
 
 CLOSE_TIMEOUT = 2.0
 _open: set["Participant"] = set()
@@ -57,7 +58,7 @@ class Participant:
         prepare_grpc()
         # Imported here so that a process which only reads studies loads no gRPC.
         from ._proto.aggregator_pb2 import EnrolRequest
-        from .transport import Sender
+        from .delivery.sender import Sender
 
         if not isinstance(outbox_limit, int) or outbox_limit < 1:
             raise InputError(f"outbox_limit must be a positive whole number, not {outbox_limit!r}")
@@ -73,9 +74,7 @@ class Participant:
             rho = _remembered_rho(self._study, model, self._outbox) if rho is None else rho
             self._mechanism = mechanism_for(self._study, model, rho, self._outbox.mask_key)
             self._outbox.note_rho(float(rho))
-            sealed = b""
-            if helper := self._study.helper:
-                sealed = masking.seal(self._outbox.mask_key, helper.public_key, fingerprint)
+            sealed = sealed_key(self._study, model, self._outbox.mask_key)
             self._sender = Sender(
                 invited,
                 self._outbox,
@@ -197,7 +196,7 @@ class Participant:
 
 def _remembered_rho(study: Study, model: str, outbox: Outbox) -> float:
     """The rho that this state last ran with, or the study's."""
-    least = study.events.rho if study.events else study.models[model].rho
+    least = least_rho(study, model)
     if (rho := outbox.rho()) is not None:
         return own_rho(rho, least)
     if not (sigma := outbox.largest_sigma()):

@@ -9,12 +9,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .aliases import FilePath, Floats
 from .errors import InputError
-
-Floats = NDArray[np.float64]
-FilePath = str | os.PathLike[str]
 
 MAX_BYTES = 256 * 1024
 MAX_NAME = 200

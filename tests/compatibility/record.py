@@ -12,10 +12,10 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
+from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.embedded import embedded
-from dpfilter.server.folder import Folder
 from dpfilter.server.helper.daemon import HelperFolder, running
-from dpfilter.server.rpc import free_address
+from dpfilter.server.rpc.serving import free_address
 from dpfilter_sdk import Study
 from rigs.site import START, Site, level, with_helper
 from support import example

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import signal
 
 from dpfilter.events.aggregate import EventFilter
-from dpfilter_sdk.prefilter import design_prefilter
-from dpfilter_sdk.prefilter_buffers import Buffers
+from dpfilter_sdk.mechanisms.prefilter import design_prefilter
+from dpfilter_sdk.mechanisms.prefilter_buffers import Buffers
 from support import example
 
 PAPER = "filter = { b = [1, 1], a = [2.05, -1.95] }"

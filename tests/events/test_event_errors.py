@@ -11,7 +11,7 @@ from dpfilter.events.errors import event_errors, with_mechanism
 from dpfilter.events.response import response
 from dpfilter.events.synthetic import SimulatedSources, TrueOutput, synthetic_counts
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.prefilter import EventNoise
+from dpfilter_sdk.mechanisms.prefilter import EventNoise
 from events.rig import BURSTY, COUNT, PAPER, WEEK, study, truth, values, variances
 from support import example
 

@@ -11,7 +11,7 @@ from dpfilter.events import runs, waiting
 from dpfilter.events.aggregate import EventFilter
 from dpfilter.events.response import response
 from dpfilter_sdk import InputError, StateError
-from dpfilter_sdk.prefilter import EventNoise
+from dpfilter_sdk.mechanisms.prefilter import EventNoise
 from events.rig import (
     BURSTY,
     COUNT,

@@ -9,9 +9,10 @@ import pytest
 from scipy.stats import norm
 
 from dpfilter.events import EventStream
-from dpfilter_sdk import AlreadyReportedError, Study, noise
-from dpfilter_sdk.outbox import Outbox
-from dpfilter_sdk.prefilter import EventNoise
+from dpfilter_sdk import AlreadyReportedError, Study
+from dpfilter_sdk.delivery.outbox import Outbox
+from dpfilter_sdk.mechanisms import noise
+from dpfilter_sdk.mechanisms.prefilter import EventNoise
 from events.rig import BURSTY, PAPER, WEEK, study
 
 RHO = 3

@@ -13,7 +13,8 @@ import pytest
 
 from dpfilter import events
 from dpfilter.events import EventStream, fit_moments
-from dpfilter_sdk import InputError, StateError, Study, noise
+from dpfilter_sdk import InputError, StateError, Study
+from dpfilter_sdk.mechanisms import noise
 from events.rig import WEEK, incomplete, some_counts, study, truth, values, variances
 from support import ROOT, STUDIES
 

@@ -17,7 +17,7 @@ def reading(name, step):
 def daemon(folder, offset_file):
     from dpfilter.cli.process import serve_until_signal
     from dpfilter.server.daemon import Options, running
-    from dpfilter.server.folder import Folder
+    from dpfilter.server.deployment.folder import Folder
 
     offset = os.open(offset_file, os.O_RDONLY)
 
@@ -29,7 +29,8 @@ def daemon(folder, offset_file):
 
 def devices(study_file, invite, root, *names):
     """Report every step, and try old ones again. A line on stdin is a jump of the clock, or `stop`."""
-    from dpfilter_sdk import AlreadyReportedError, Participant, StateError, Study, outbox
+    from dpfilter_sdk import AlreadyReportedError, Participant, StateError, Study
+    from dpfilter_sdk.delivery import outbox
 
     def tell(*fact):
         os.write(1, json.dumps(fact).encode() + b"\n")  # one write, so a kill cannot tear it

@@ -12,10 +12,9 @@ from functools import partial
 
 import numpy as np
 
-from dpfilter.server import records
-from dpfilter.server.folder import Folder
-from dpfilter.server.log import Conflict, Kind, LogError, LogFull
-from dpfilter.server.monitor import persist
+from dpfilter.server.deployment.folder import Folder
+from dpfilter.server.log import Conflict, Kind, LogError, LogFull, records
+from dpfilter.server.log.retry import persist
 from faults.witnesses import Devices, Watcher, audit, study_of
 from rigs.processes import Server, eventually, nats_account, nats_cluster, with_login
 from rigs.site import command

@@ -11,7 +11,7 @@ from collections import Counter
 from contextlib import ExitStack, redirect_stderr
 from pathlib import Path
 
-from dpfilter.server.folder import Folder
+from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.helper.daemon import HelperFolder
 from faults.cluster import failover
 from faults.witnesses import ACTORS, FUTURE, Abandoned, Devices, Watcher, audit, study_of

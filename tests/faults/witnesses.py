@@ -16,13 +16,12 @@ import grpc
 import numpy as np
 
 from dpfilter import FleetFilter
-from dpfilter.server import records
-from dpfilter.server.folder import Folder
-from dpfilter.server.ledger import Ledger
-from dpfilter.server.log import Kind
+from dpfilter.server.deployment.folder import Folder
+from dpfilter.server.estimator.ledger import Ledger
+from dpfilter.server.log import Kind, records
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import aggregator_pb2 as pb
-from dpfilter_sdk.channel import bearer, method
+from dpfilter_sdk.delivery.channel import bearer, method
 from faults.actors import reading
 from rigs.site import export, level
 from support import ROOT

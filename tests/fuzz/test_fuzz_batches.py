@@ -9,16 +9,15 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from dpfilter.server import records
-from dpfilter.server.ingest import Ingest, Terms
-from dpfilter.server.log import Kind
+from dpfilter.server.deployment.settings import Limits
+from dpfilter.server.ingest.batches import Ingest, Terms
+from dpfilter.server.log import Kind, records
+from dpfilter.server.log.enrolment import Enrolment, Member
 from dpfilter.server.log.sqlite import SqliteLog
-from dpfilter.server.roster import Member, Roster
-from dpfilter.server.rpc import Code, Refusal, parse
-from dpfilter.server.settings import Limits
-from dpfilter_sdk import noise
+from dpfilter.server.rpc.serving import Code, Refusal, parse
 from dpfilter_sdk._proto import aggregator_pb2 as pb
-from dpfilter_sdk.report import MISSING
+from dpfilter_sdk.mechanisms.report import MISSING
+from dpfilter_sdk.study.calibration import grid_exponent
 from rigs.site import LEVEL, level, with_helper
 from support import example
 
@@ -58,7 +57,7 @@ def messages(draw, terms):
         "steps": draw(st.lists(st.integers(0, 2 * NOW) | st.just(2**53), min_size=count, max_size=count)),
         "values": draw(st.lists(int64, min_size=count * terms.width, max_size=count * terms.width)),
         "sigma": sigma,
-        "exponent": noise.grid_exponent(sigma) if sigma else terms.exponent,
+        "exponent": grid_exponent(sigma) if sigma else terms.exponent,
         "filled": draw(st.lists(st.booleans(), min_size=count, max_size=count)) if terms.events else [],
     }
     for name in draw(st.lists(st.sampled_from(list(WILD)), max_size=2)):
@@ -72,9 +71,9 @@ def messages(draw, terms):
 
 async def check(study, log, model, raw):
     """Whether the batch was accepted."""
-    roster, terms = Roster(log, study), Terms.of(study, model)
-    roster.closed = CLOSED
-    ingest = Ingest(log, roster, Limits(clock_skew=0), lambda: NOW * study.period)
+    enrolment, terms = Enrolment(log, study), Terms.of(study, model)
+    enrolment.closed = CLOSED
+    ingest = Ingest(log, enrolment, Limits(clock_skew=0), lambda: NOW * study.period)
     ingest._boot = -math.inf  # so that only the clock above counts
     before = await log.last(Kind.REPORTS)
     try:

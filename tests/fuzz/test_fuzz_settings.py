@@ -10,9 +10,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from dpfilter.server.folder import Folder
+from dpfilter.server.deployment.folder import Folder
+from dpfilter.server.deployment.settings import Settings
 from dpfilter.server.helper.daemon import HelperFolder
-from dpfilter.server.settings import Settings
 from dpfilter_sdk import InputError
 from rigs.site import level
 

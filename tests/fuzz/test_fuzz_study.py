@@ -11,8 +11,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dpfilter_sdk import InputError, Study, StudyError
-from dpfilter_sdk.channel import bearer
-from dpfilter_sdk.invite import Invite, split_address
+from dpfilter_sdk.addresses import split_address
+from dpfilter_sdk.delivery.channel import bearer
+from dpfilter_sdk.delivery.invite import Invite
 from dpfilter_sdk.mechanisms import mechanism_for
 from rigs.site import LEVEL, level, with_helper
 from support import STUDIES

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 
-from dpfilter.server.rpc import free_address
+from dpfilter.server.rpc.serving import free_address
 from dpfilter_sdk._proto import aggregator_pb2 as pb
 
 

@@ -3,15 +3,15 @@
 import math
 from contextlib import ExitStack
 
-from dpfilter.server import records
 from dpfilter.server.embedded import embedded
 from dpfilter.server.helper.daemon import HelperFolder, running
 from dpfilter.server.helper.vault import handle_of
-from dpfilter.server.log import Kind
-from dpfilter_sdk import masking
+from dpfilter.server.log import Kind, records
 from dpfilter_sdk._proto import helper_pb2 as pb
-from dpfilter_sdk.channel import bearer, method, open_channel
-from dpfilter_sdk.mechanisms import Masked
+from dpfilter_sdk.delivery.channel import bearer, method, open_channel
+from dpfilter_sdk.mechanisms import masking
+from dpfilter_sdk.mechanisms.masked import Masked
+from dpfilter_sdk.study.fixed_point import fixed_point
 from rigs.site import with_helper
 
 SIGMA = 3.730632 * 0.25  # of each server's noise, for the `level` study
@@ -50,7 +50,7 @@ class Helper:
         devices = [Masked(self.study, "tank", key) for key in keys]
         total = sum(device.release(step, [reading], b"", 0)[0][0].values[0] for device in devices)
         word = (total - answer.masks[0] + 2**63) % 2**64 - 2**63
-        return math.ldexp(word, masking.fixed_point(self.study, "tank").exponent)
+        return math.ldexp(word, fixed_point(self.study, "tank").exponent)
 
 
 def recorded_sums(site):

@@ -12,7 +12,7 @@ from contextlib import closing, suppress
 from http.client import HTTPConnection
 from pathlib import Path
 
-from dpfilter.server.rpc import free_address
+from dpfilter.server.rpc.serving import free_address
 from support import COMMAND
 
 

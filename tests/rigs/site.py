@@ -15,12 +15,12 @@ import tomli_w
 
 from dpfilter.cli.main import main
 from dpfilter.server.daemon import Options, running
+from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.embedded import ManualClock, embedded
-from dpfilter.server.folder import Folder
 from dpfilter_sdk import Participant, Study
 from dpfilter_sdk._proto import aggregator_pb2 as pb
-from dpfilter_sdk.channel import bearer, method
-from dpfilter_sdk.invite import Invite
+from dpfilter_sdk.delivery.channel import bearer, method
+from dpfilter_sdk.delivery.invite import Invite
 from dpfilter_sdk.mechanisms import mechanism_for
 from rigs.processes import eventually
 
@@ -173,7 +173,7 @@ class Site:
     def close(self, step, wait=True):
         """Move the clock on until this step has closed."""
         self.clock.now = (step + 1.5) * self.study.period + self.folder.settings.grace
-        eventually(lambda: self.view.roster.closed >= step)
+        eventually(lambda: self.view.enrolment.closed >= step)
         if wait:
             eventually(lambda: self.view.feed.latest and self.view.feed.latest[0] >= step)
 

@@ -30,7 +30,7 @@ def test_a_stalled_aggregator_blocks_neither_report_nor_exit(app, wire):
 
 def test_after_a_fork_children_get_an_error_and_their_own_noise(app, wire):
     code = """
-        from dpfilter_sdk.noise import gaussian
+        from dpfilter_sdk.mechanisms.noise import gaussian
         me.report([1.0], at=1)
         me.flush()
         for _ in range(3):

@@ -9,8 +9,9 @@ from datetime import UTC, datetime, timedelta, timezone
 
 import pytest
 
-from dpfilter_sdk import AlreadyReportedError, InputError, Participant, StateError, backoff, outbox, transport
+from dpfilter_sdk import AlreadyReportedError, InputError, Participant, StateError
 from dpfilter_sdk._proto import aggregator_pb2 as pb
+from dpfilter_sdk.delivery import backoff, outbox, sender
 from rigs.capture import write_invite
 from rigs.processes import eventually
 from rigs.site import level
@@ -78,12 +79,12 @@ def test_an_offline_outbox_is_bounded_and_is_sent_in_order_after_a_restart(down,
 
 def test_a_large_backlog_goes_in_pieces(down, join):
     me = join()
-    for step in range(transport.BATCH + 10):
+    for step in range(sender.BATCH + 10):
         me.report([1.0], at=step)
     with down:
         assert me.flush(30)
-    assert [len(batch.steps) for batch in down.batches] == [transport.BATCH, 10]
-    widest = pb.Batch(steps=[2**53] * transport.BATCH, values=[-(2**63)] * 16 * transport.BATCH)
+    assert [len(batch.steps) for batch in down.batches] == [sender.BATCH, 10]
+    widest = pb.Batch(steps=[2**53] * sender.BATCH, values=[-(2**63)] * 16 * sender.BATCH)
     assert widest.ByteSize() < 1 << 20
 
 
@@ -96,8 +97,8 @@ def test_after_a_long_outage_the_next_try_is_seconds_away(join, monkeypatch):
 
 
 def test_a_stalled_connection_is_given_up_and_nothing_is_lost(wire, join, monkeypatch):
-    monkeypatch.setattr(transport, "STREAM_LIFE", 0.2)
-    monkeypatch.setattr(transport, "CALL_TIMEOUT", 0.3)
+    monkeypatch.setattr(sender, "STREAM_LIFE", 0.2)
+    monkeypatch.setattr(sender, "CALL_TIMEOUT", 0.3)
     wire.answering.clear()
     me = join()
     me.report([1.0], at=1)

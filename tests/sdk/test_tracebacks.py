@@ -5,7 +5,8 @@ from contextlib import closing
 
 import pytest
 
-from dpfilter_sdk import AlreadyReportedError, InputError, StateError, noise
+from dpfilter_sdk import AlreadyReportedError, InputError, StateError
+from dpfilter_sdk.mechanisms import noise
 from rigs.frames import sdk_variables
 from rigs.site import level, with_helper
 from support import example

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from dpfilter.server.folder import Folder
+from dpfilter.server.deployment.folder import Folder
 from dpfilter_sdk import Participant
 from rigs.processes import NatsNode, Server
 from rigs.site import LEVEL, START, Site, command, export, http_get, level

@@ -5,7 +5,7 @@ import math
 
 from dpfilter.server.daemon import Options, running
 from dpfilter.server.log.jetstream import JetStreamLog
-from dpfilter.server.rpc import free_address
+from dpfilter.server.rpc.serving import free_address
 from rigs.processes import eventually
 from rigs.site import START, Site, command, refused
 

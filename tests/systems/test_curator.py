@@ -10,7 +10,8 @@ from scipy import signal, stats
 from scipy.linalg import solve_discrete_are
 
 from dpfilter.systems import CuratorOutputNoise, curator_filter
-from dpfilter_sdk import InputError, StateError, noise
+from dpfilter_sdk import InputError, StateError
+from dpfilter_sdk.study.calibration import grid_exponent
 from support import example
 from systems.curated import COUNTS, assert_mean_square, study_of, trajectory
 
@@ -77,7 +78,7 @@ def test_the_band_is_exact_from_the_first_step_and_through_gaps(name, redesign):
 def test_real_releases_are_exact_noise_on_a_public_grid(redesign):
     curator = curator_filter(study_of("stable"), 10, redesign=redesign)
     released = np.ravel([curator.step(np.zeros(10)).value for _ in range(3000)])
-    assert not (released % 2.0 ** noise.grid_exponent(curator.sigma)).any()
+    assert not (released % 2.0 ** grid_exponent(curator.sigma)).any()
     assert stats.kstest(released, stats.norm(0, curator.sigma).cdf).pvalue > 1e-7
     assert released.std() == pytest.approx(curator.sigma, rel=0.075)
 

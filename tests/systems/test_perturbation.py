@@ -14,7 +14,9 @@ from scipy import signal, stats
 from dpfilter.systems import CuratorInputNoise, CuratorOutputNoise, Fir, System
 from dpfilter.systems.dyadic import Dyadic
 from dpfilter.systems.exact import ExactFilter
-from dpfilter_sdk import InputError, StateError, noise
+from dpfilter_sdk import InputError, StateError
+from dpfilter_sdk.mechanisms import noise
+from dpfilter_sdk.study.calibration import grid_exponent
 from systems.curated import assert_mean_square
 
 MECHANISMS = [CuratorInputNoise, CuratorOutputNoise]
@@ -52,7 +54,7 @@ def test_real_releases_are_exact_noise_on_a_public_grid(kind, distribution, law)
     running = kind([IDENTITY], 2.0, noise=distribution, **PRIVACY)
     scale = 2 * (KAPPA if distribution == "gaussian" else 1 / math.log(3))
     released = np.ravel([running.step([0.1]) for _ in range(4000)])
-    assert not (released % 2.0 ** noise.grid_exponent(scale)).any()
+    assert not (released % 2.0 ** grid_exponent(scale)).any()
     assert stats.kstest(released, law(0.1, scale).cdf).pvalue > 1e-7
     assert np.mean(np.abs(released - 0.1)) == pytest.approx(scale * law.expect(abs), rel=0.09)
 

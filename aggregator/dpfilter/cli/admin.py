@@ -7,9 +7,9 @@ from pathlib import Path
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import admin_pb2 as pb
 
-from ..server import operations, restore
-from ..server.files import write_private
-from ..server.folder import Folder
+from ..server.deployment import admin, restore
+from ..server.deployment.folder import Folder
+from ..server.deployment.private_files import write_private
 from .init import add_certificate_options, has_own_certificate
 from .output import natural, note, warn_if_masked
 
@@ -47,40 +47,38 @@ def run(args: argparse.Namespace) -> None:
     folder = Folder(args.folder)
     match args.action:
         case "rotate-invite":
-            operations.rotate_invite(folder, args.invite)
+            admin.rotate_invite(folder, args.invite)
             note(f"Only the new {folder.invite_file} enrols from now on.")
         case "rotate-token":
-            asyncio.run(operations.rotate_token(folder))
+            asyncio.run(admin.rotate_token(folder))
             note(f"Only the new {folder.token_file} is accepted from now on.")
         case "rotate-certificate":
-            operations.rotate_certificate(
-                folder, (args.cert, args.key) if has_own_certificate(args) else None
-            )
+            admin.rotate_certificate(folder, (args.cert, args.key) if has_own_certificate(args) else None)
             note(f"New connections get a certificate that ends on {folder.certificates.expiry():%Y-%m-%d}.")
         case "revoke":
-            operations.ask(folder, "Revoke", pb.RevokeRequest(participant=args.participant))
+            admin.ask(folder, "Revoke", pb.RevokeRequest(participant=args.participant))
             note(f"Participant {args.participant} is revoked.")
         case "erase":
-            remains = operations.erase(folder, args.participant)
+            remains = admin.erase(folder, args.participant)
             note(f"Participant {args.participant} is revoked, and its reports erased from the log. But:")
             for sentence in remains:
                 note(f"- {sentence}")
         case "retune":
             study = Study.load(args.study)
-            operations.ask(folder, "Retune", pb.RetuneRequest(study=study.text))
+            admin.ask(folder, "Retune", pb.RetuneRequest(study=study.text))
             write_private(folder.study_file, study.text)
             note("The new model applies from the next step to close.")
         case "backup":
-            asyncio.run(operations.back_up(folder, args.target))
+            asyncio.run(admin.back_up(folder, args.target))
             note(f"{args.target} is a whole copy: `dpfilter serve` runs from it.")
             warn_if_masked(Study.load(folder.study_file))
         case "restored":
-            asyncio.run(operations.declare_restored(folder))
+            asyncio.run(admin.declare_restored(folder))
             note(f"The daemon will start as a restored copy. {restore.UNKNOWN}")
         case "migrate":
-            count = asyncio.run(operations.migrate(folder, args.url))
+            count = asyncio.run(admin.migrate(folder, args.url))
             note(f"Moved {count:,} entries. The old log is kept as {folder.log_file}.moved.")
             note("Delete that once the daemon runs: erasure and retention do not reach it.")
         case "ingest-folder":
-            operations.ingest_folder(folder, args.target)
+            admin.ingest_folder(folder, args.target)
             note(f"Next, on the ingest machine: dpfilter serve {args.target} --role ingest")

@@ -15,7 +15,7 @@ from dpfilter_sdk import Study
 from ..estimation.steady import fleet_errors
 from ..kinds.fleet.synthetic import synthetic_fleet, synthetic_table
 from ..server.daemon import Options
-from ..server.rpc import free_address
+from ..server.rpc.serving import free_address
 from ..simulation.checks import whole
 from ..simulation.plots import plot_estimates
 from ..simulation.scores import score

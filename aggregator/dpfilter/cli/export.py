@@ -11,13 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.report import LAST_STEP
+from dpfilter_sdk.mechanisms.report import LAST_STEP
 
 from ..estimate import Estimate, csv_header, csv_row, csv_text, doubt, json_row, parse_step
-from ..server import records
-from ..server.export import Spool, recompute, spooled
-from ..server.feed import Feed
-from ..server.folder import Folder
+from ..kinds import kind_of
+from ..server.deployment.folder import Folder
+from ..server.estimator.recompute import Spool, recompute, spooled
+from ..server.log import records
+from ..server.log.published import Feed
 from .output import note, print_json, warn_if_masked
 
 _DETAILS = ("model", "sigma", "late")
@@ -70,7 +71,7 @@ async def _write_estimates(
             break
         if step < args.first:
             continue
-        if why := doubt(study, estimate):
+        if why := doubt(estimate):
             doubts[why] += 1
         elif not estimate.complete:
             behind += 1
@@ -82,7 +83,8 @@ async def _write_estimates(
             writer.writerow([*csv_row(step, study.period, estimate), *flags])
     if not (used or doubts or args.recompute):
         note(
-            "no report was on time for these steps" + "; --recompute uses late ones too" * (not study.helper)
+            "no report was on time for these steps"
+            + "; --recompute uses late ones too" * (not kind_of(study).masked)
         )
     for why, count in doubts.items():
         note(f"warning: at {count:,} steps {why}; --details marks them")
@@ -103,7 +105,7 @@ def _write_reports(spool: Spool, args: argparse.Namespace) -> None:
             values = dict(zip(names, row[2:], strict=False))
             # JavaScript rounds whole numbers of over 53 bits, so each of those also comes as text.
             fixed |= {"pseudonym": str(row[0]), "values": values}
-            if study.helper:
+            if kind_of(study).masked:
                 fixed["words"] = {name: None if word is None else str(word) for name, word in values.items()}
             print_json(fixed)
         return
@@ -120,7 +122,7 @@ def _report_rows(spool: Spool, names: Sequence[str]) -> Iterator[list[Any]]:
     models = records.model_order(study)
     places = [[names.index(name) for name in study.readings(model)] for model in models]
     for rows, late in spool.chunks():
-        values = rows["values"] if study.helper else records.noisy_values(rows)
+        values = rows["values"] if kind_of(study).masked else records.noisy_values(rows)
         heads = rows[["id", "step", "model", "sigma"]].tolist()
         for (who, step, model, sigma), numbers, is_late in zip(heads, values.tolist(), late, strict=True):
             cells = [None] * len(names)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from dpfilter_sdk import InputError, Study
 
-from ..server.files import read_token
-from ..server.folder import DEFAULT_ADDRESS, DEFAULT_HTTP, Folder
+from ..server.deployment.folder import DEFAULT_ADDRESS, DEFAULT_HTTP, Folder
+from ..server.deployment.private_files import read_token
 from .output import add_json_flag, note, print_json
 
 

@@ -16,17 +16,18 @@ from typing import Any
 import numpy as np
 
 from dpfilter_sdk import InputError, Participant, StateError, Study
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
 
 from ..estimate import Estimate
-from ..server import daemon, records
+from ..server import daemon
+from ..server.deployment.folder import Folder
+from ..server.deployment.private_files import read_token
+from ..server.deployment.settings import Limits
 from ..server.embedded import Embedded, ManualClock, embedded
-from ..server.export import spooled
-from ..server.files import read_token
-from ..server.folder import Folder
+from ..server.estimator.recompute import spooled
 from ..server.helper import daemon as helper
-from ..server.settings import Limits
-from ..server.view import View
+from ..server.log import records
+from ..server.web.view import View
 from ..simulation.checks import Progress
 from ..simulation.live import Delivery
 from ..study_edits import document, edited

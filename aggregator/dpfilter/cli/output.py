@@ -13,6 +13,8 @@ from tqdm import tqdm
 
 from dpfilter_sdk import Study
 
+from ..kinds import kind_of
+
 
 def add_json_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
@@ -52,7 +54,7 @@ def note(text: str) -> None:
 
 def warn_if_masked(study: Study) -> None:
     """For a command that puts reports somewhere new."""
-    if study.helper:
+    if kind_of(study).masked:
         note(
             "warning: masked reports hold no noise, and the helper's keys turn them into the true readings; "
             "keep them away from the helper and its operator"

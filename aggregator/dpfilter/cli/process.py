@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, suppress
 from typing import TypeVar
 
-from ..server.monitor import event, log_to_stderr
+from ..server.messages import event, log_to_stderr
 
 _T = TypeVar("_T")
 

@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 
 from ..server.daemon import ROLES, Options, running
-from ..server.folder import Folder
-from ..server.rpc import free_address
-from ..server.view import View
+from ..server.deployment.folder import Folder
+from ..server.rpc.serving import free_address
+from ..server.web.view import View
 from .process import serve_until_signal
 
 

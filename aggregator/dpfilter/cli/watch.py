@@ -9,9 +9,9 @@ from pathlib import Path
 from dpfilter_sdk import Study
 
 from ..estimate import Z95, Estimate, doubt, json_row, parse_step, step_time
-from ..server.feed import Feed
-from ..server.folder import Folder
-from ..server.monitor import persist
+from ..server.deployment.folder import Folder
+from ..server.log.published import Feed
+from ..server.log.retry import persist
 from .output import add_json_flag, natural, note, print_json
 
 PATIENCE = 5.0  # seconds by which an estimate may be overdue before that is said
@@ -43,9 +43,7 @@ async def _watch(folder: Folder, first: str | None, left: int | None, as_json: b
                 while left != 0:
                     found, estimate = await anext(estimates)
                     if as_json:
-                        print_json(
-                            json_row(found, study.period, estimate) | {"doubt": doubt(study, estimate)}
-                        )
+                        print_json(json_row(found, study.period, estimate) | {"doubt": doubt(estimate)})
                     else:
                         print(_line(study, found, estimate), flush=True)
                     step, left = found + 1, left and left - 1
@@ -78,7 +76,7 @@ def _line(study: Study, step: int, estimate: Estimate) -> str:
     if estimate.participants:
         columns = zip(study.names, estimate.value, estimate.std, strict=True)
         parts += [f"{name} {x:.6g} +- {Z95 * std:.3g} {study.unit}".rstrip() for name, x, std in columns]
-    if why := doubt(study, estimate):
+    if why := doubt(estimate):
         parts.append(f"({why}: do not trust the band)")
     elif not estimate.complete:
         parts.append("(incomplete: a source is behind)")

@@ -5,7 +5,7 @@ Models are mostly tiny and sparse. A few passes over whole rows then beat a matr
 
 import numpy as np
 
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
 
 FEW = 3  # terms in a row, up to which they are added one by one
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dpfilter_sdk.study import Model, Study
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.study import Study
+from dpfilter_sdk.study.values import Model
 
 from ..linalg import block_diagonal
 

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.aliases import Arrays
 
 from ..estimate import Estimate
-from .saving import Arrays
 
 LAST_STEP = 2**62
 

@@ -15,10 +15,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Flags, Floats, Ints
 
 from .outliers import GATE
-from .roster import Flags, Ints
 
 ALARM = 2.0  # innovations with this many times the variance that the model gives them
 MEMORY = 128  # steps

@@ -13,12 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpfilter_sdk.study import Model
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Arrays, Flags, Floats, Ints
+from dpfilter_sdk.study.values import Model
 
 from .dynamics import Dynamics, jump_shapes
-from .roster import Flags, Ints
-from .saving import Arrays
 
 GATE = 8.0  # standard deviations: a normal deviate passes it with probability 1e-15
 RETURN_GATE = 3.0  # at the step after a jump, which may have been a spike

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
 
 from ..linalg import root
 from ..systems.plant import without_hidden_modes

@@ -8,11 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dpfilter_sdk import InputError
+from dpfilter_sdk.aliases import Arrays, Flags, Ints
 
-from .saving import Arrays, saved
-
-Ints = NDArray[np.int64]
-Flags = NDArray[np.bool_]
+from .saving import saved
 
 
 class Roster:

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats, Ints
 
 from .interface import Reports
-from .roster import Ints, as_ids, check_distinct
+from .roster import as_ids, check_distinct
 
 LARGEST_SIGMA = 1e70
 Sigma = Floats | float  # one for each row, or one for all

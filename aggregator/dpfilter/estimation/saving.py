@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpfilter_sdk import StateError
+from dpfilter_sdk.aliases import Arrays
 
-Arrays = dict[str, NDArray[Any]]
 FORMAT = 1
 
 

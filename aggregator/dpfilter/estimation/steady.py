@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.masking import fixed_point
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.study.fixed_point import fixed_point
 
 from ..linalg import block_diagonal
 from .dynamics import jump_shapes, own_dynamics, shared_dynamics

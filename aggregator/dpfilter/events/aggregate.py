@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dpfilter_sdk import InputError, StateError, Study
-from dpfilter_sdk.events_spec import Events
-from dpfilter_sdk.prefilter import CLOCK_JUMP, EventNoise, events_of
+from dpfilter_sdk.aliases import Flags
+from dpfilter_sdk.mechanisms.prefilter import CLOCK_JUMP, EventNoise, events_of
+from dpfilter_sdk.study.events import Events
 
 from ..estimate import Estimate
 from ..estimation.interface import Filter, Reports
-from .equaliser import FOR_EVER, RUN, Equaliser, Flags, Records
+from .equaliser import FOR_EVER, RUN, Equaliser, Records
 from .intake import HOLE, Intake
 from .running import RunningEqualiser
 from .stable import StableEqualiser, detect

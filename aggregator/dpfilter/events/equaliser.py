@@ -8,10 +8,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Flags, Floats, Ints
 
-Ints = NDArray[np.int64]
-Flags = NDArray[np.bool_]
 Records = NDArray[Any]
 
 FOR_EVER = 2**61  # more steps than any stream has

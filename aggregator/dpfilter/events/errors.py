@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.events_spec import MECHANISMS
-from dpfilter_sdk.prefilter import EventNoise, events_of
+from dpfilter_sdk.mechanisms.prefilter import EventNoise, events_of
+from dpfilter_sdk.study.events import MECHANISMS
 
 from ..study_edits import edited
 from .output import OUTPUT_MECHANISMS, OutputNoise

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats, Ints
 
-from .equaliser import FOR_EVER, Equaliser, Ints, Records
+from .equaliser import FOR_EVER, Equaliser, Records
 from .runs import NO_ROOM, Runs
 
 MENDABLE = 1024  # the longest hole that can be mended, and for how many steps after its end

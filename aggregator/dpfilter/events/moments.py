@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from scipy import linalg, signal
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.events_spec import MAX_COUNT, MAX_LAGS, Events
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.study.events import MAX_COUNT, MAX_LAGS, Events
 
 
 @dataclass(frozen=True)

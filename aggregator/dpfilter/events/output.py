@@ -5,9 +5,11 @@ from fractions import Fraction
 
 import numpy as np
 
-from dpfilter_sdk import StateError, Study, noise
-from dpfilter_sdk.prefilter import events_of, noise_scale
-from dpfilter_sdk.prefilter_taps import DESIGN_NORM, UNIT, Taps
+from dpfilter_sdk import StateError, Study
+from dpfilter_sdk.mechanisms import noise
+from dpfilter_sdk.mechanisms.prefilter import events_of, noise_scale
+from dpfilter_sdk.mechanisms.prefilter_taps import DESIGN_NORM, UNIT, Taps
+from dpfilter_sdk.study.calibration import grid_exponent
 
 OUTPUT_MECHANISMS = ("output", "output-laplace")
 
@@ -39,6 +41,6 @@ class OutputNoise:
         else:
             self._counts = np.append(self._counts[1:], count)
             (y,) = self._taps.outputs(self._counts)
-        exponent = noise.grid_exponent(self._scale)
+        exponent = grid_exponent(self._scale)
         add_noise = noise.laplace if self._laplace else noise.gaussian
         return self._gain * math.ldexp(add_noise(y, self._scale, exponent), exponent)

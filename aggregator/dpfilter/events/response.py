@@ -11,10 +11,10 @@ from functools import lru_cache
 import numpy as np
 from scipy import linalg, signal
 
-from dpfilter_sdk.events_spec import Events
-from dpfilter_sdk.prefilter import design_prefilter
-from dpfilter_sdk.prefilter_taps import UNIT, Taps
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.mechanisms.prefilter import design_prefilter
+from dpfilter_sdk.mechanisms.prefilter_taps import UNIT, Taps
+from dpfilter_sdk.study.events import Events
 
 from .moments import autocovariance
 

@@ -9,12 +9,12 @@ from fractions import Fraction
 
 import numpy as np
 
-from dpfilter_sdk.events_spec import Events
-from dpfilter_sdk.prefilter import design_prefilter
-from dpfilter_sdk.prefilter_buffers import WEIGHT_BITS, Buffers, residues, square_root_roots
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Flags, Floats, Ints
+from dpfilter_sdk.mechanisms.prefilter import design_prefilter
+from dpfilter_sdk.mechanisms.prefilter_buffers import WEIGHT_BITS, Buffers, residues, square_root_roots
+from dpfilter_sdk.study.events import Events
 
-from .equaliser import FOR_EVER, Flags, Ints, Records
+from .equaliser import FOR_EVER, Records
 
 _BLOCK = 4096
 

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from .equaliser import FOR_EVER, RUN, Flags, Ints, Records
+from dpfilter_sdk.aliases import Flags, Ints
+
+from .equaliser import FOR_EVER, RUN, Records
 
 MAX_RUNS = 10**6
 MAX_NUMBERS = 2**26  # in the memory of all runs together

@@ -9,10 +9,10 @@ import math
 import numpy as np
 from scipy import signal, special
 
-from dpfilter_sdk.events_spec import Events
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Flags, Floats, Ints
+from dpfilter_sdk.study.events import Events
 
-from .equaliser import Flags, Ints, Records
+from .equaliser import Records
 from .response import after_run, response
 
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.events_spec import MECHANISMS
-from dpfilter_sdk.prefilter import EventNoise, events_of, whole_count
+from dpfilter_sdk.aliases import FilePath
+from dpfilter_sdk.mechanisms.prefilter import EventNoise, events_of, whole_count
 from dpfilter_sdk.study import as_study
-from dpfilter_sdk.toml_file import FilePath
+from dpfilter_sdk.study.events import MECHANISMS
 
 from ..estimate import Estimate
 from ..study_edits import edited

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from scipy import signal
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.events_spec import MAX_COUNT
-from dpfilter_sdk.prefilter import EventNoise, design_prefilter, events_of
-from dpfilter_sdk.prefilter_buffers import POLE_BITS, WEIGHT_BITS, Buffers
-from dpfilter_sdk.prefilter_taps import UNIT
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.mechanisms.prefilter import EventNoise, design_prefilter, events_of
+from dpfilter_sdk.mechanisms.prefilter_buffers import POLE_BITS, WEIGHT_BITS, Buffers
+from dpfilter_sdk.mechanisms.prefilter_taps import UNIT
+from dpfilter_sdk.study.events import MAX_COUNT
 
 from .moments import as_counts, autoregression
 from .runs import MAX_NUMBERS

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from .equaliser import Ints, Records
+from dpfilter_sdk.aliases import Ints
+
+from .equaliser import Records
 
 MAX_WAITING = 2**22  # beyond this, those of the latest steps are dropped
 

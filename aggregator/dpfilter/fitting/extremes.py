@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
 
 _LEAP = 50.0
 _MOST_ABSURD = 0.1  # of the readings that differ from the median

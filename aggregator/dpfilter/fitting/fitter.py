@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.study_file import MAX_READINGS, MAX_STATES
-from dpfilter_sdk.toml_file import MAX_NAME, Floats
+from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.study.parsing import MAX_READINGS, MAX_STATES
+from dpfilter_sdk.toml_file import MAX_NAME
 
 from ..tables import Columns, Readings, read_readings
 from ..tables.readings import TableData

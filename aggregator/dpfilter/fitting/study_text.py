@@ -8,7 +8,7 @@ import numpy as np
 import tomli_w
 from scipy.linalg import block_diag
 
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
 
 from ..study_edits import document
 from .parts import Part

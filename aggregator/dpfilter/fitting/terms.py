@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpfilter_sdk import InputError, Study, noise_multiplier
-from dpfilter_sdk.toml_file import MAX_NAME, Floats
+from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.toml_file import MAX_NAME
 
 from .shared import MAX_SEASON
 

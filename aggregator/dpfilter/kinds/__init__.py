@@ -2,11 +2,11 @@
 
 from dpfilter_sdk import Study
 
-from .base import Kind
+from .base import StudyKind
 from .fleet.kind import LocalFleet, MaskedFleet
 
 
-def kind_of(study: Study) -> Kind:
+def kind_of(study: Study) -> StudyKind:
     if study.events:
         from .events.kind import EventStudy  # scipy.signal would double other studies' start-up
 

@@ -9,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats, Ints
 
 from ..estimate import Estimate
 from ..estimation.interface import Filter, Reports
-from ..estimation.roster import Ints
 
 Counts = Mapping[str, int]  # participants, by model
 
@@ -100,7 +99,7 @@ class Claims(NamedTuple):
     changes: Sequence[tuple[float, int | None]]  # to quote an epsilon for: (times rho, steps)
 
 
-class Kind(ABC):
+class StudyKind(ABC):
     """The parts for one study."""
 
     filter: type[Filter]
@@ -108,6 +107,7 @@ class Kind(ABC):
     own_mechanism: str
     masked = False  # the log holds masked words, and the estimates follow from sums that a helper opens
     counts_events = False  # readings are whole counts, which devices report in runs
+    capacity = 2**53  # the most participants at once
     pure = False  # the guarantee holds with a delta of zero
     name: str  # as in "the mechanism of ..."
     truth_name: str
@@ -127,6 +127,9 @@ class Kind(ABC):
             known = ", ".join(self.mechanisms)
             raise InputError(f"the mechanism of {self.name} must be one of {known}, not {name!r}")
         return self.mechanisms[name or self.own_mechanism]
+
+    def check_servable(self) -> None:  # noqa: B027
+        """Refuse a study whose estimates would not be honest."""
 
     @abstractmethod
     def local_filter(self) -> type[Filter]:

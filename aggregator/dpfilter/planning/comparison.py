@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.calibration import EPSILON_RANGE
+from dpfilter_sdk.aliases import FilePath
 from dpfilter_sdk.study import as_study
-from dpfilter_sdk.toml_file import FilePath
+from dpfilter_sdk.study.calibration import EPSILON_RANGE
 
 from ..kinds import kind_of
 from ..kinds.base import Outcome

@@ -8,25 +8,28 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from dpfilter.kinds import kind_of
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk._proto import admin_pb2, aggregator_pb2
+from dpfilter_sdk.aliases import Clock
 
-from . import restore
-from .closer import Closer
-from .estimator import Estimator
-from .feed import Feed
-from .files import read_token
-from .folder import Folder, check_servable
+from .deployment import restore
+from .deployment.folder import Folder
+from .deployment.operator_token import OperatorToken
+from .deployment.private_files import read_token
+from .estimator.closer import Closer
+from .estimator.leader import Estimator
+from .estimator.schedule import LEAP, Schedule
 from .helper.client import Unmasker
-from .ingest import Clock, Ingest
-from .monitor import event, persist, repeat
-from .operator_token import OperatorToken
-from .roster import Roster
-from .rpc import serving
-from .schedule import LEAP, Schedule
-from .service import MAX_MESSAGE, MAX_WATCHERS, AdminService, AggregatorService
-from .view import View
+from .ingest.batches import Ingest
+from .ingest.services import MAX_MESSAGE, MAX_WATCHERS, AdminService, AggregatorService
+from .log.enrolment import Enrolment
+from .log.published import Feed
+from .log.retry import persist, repeat
+from .messages import event
+from .rpc.serving import serving
 from .web.app import serving_http
+from .web.view import View
 
 ROLES = ("all", "ingest", "estimate")
 
@@ -47,46 +50,46 @@ class Options:
 async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
     """Serve for the length of the block. If a background job fails, the block is cancelled."""
     settings, study = folder.settings, Study.load(folder.study_file)
-    check_servable(study)
+    kind_of(study).check_servable()
     if options.role != "all" and not (options.log or folder.log_url):
         raise InputError(f"--role {options.role} needs a log that processes can share: --log nats://...")
     async with AsyncExitStack() as stack:
         restore.notice_old_backup(folder)
         log = await folder.open_log(options.log)
         stack.push_async_callback(log.aclose)
-        roster = Roster(log, study, settings.invite_sha256)
-        await _prepare(roster.start, log.shared)
+        enrolment = Enrolment(log, study, settings.invite_sha256)
+        await _prepare(enrolment.start, log.shared)
         if not log.shared:
-            await restore.claim(folder, roster, options.clock())
+            await restore.claim(folder, enrolment, options.clock())
         feed = Feed(log, len(study.names))
         await _prepare(feed.refresh, log.shared)
         jobs: list[Callable[[], Coroutine[Any, Any, object]]] = [feed.run]
         if log.shared:
-            jobs.append(partial(repeat, roster.refresh, 0.2))
+            jobs.append(partial(repeat, enrolment.refresh, 0.2))
 
         estimator = unmasker = None
         if options.role != "ingest":
-            if study.helper:
-                unmasker = Unmasker(log, roster, read_token(folder.helper_token_file))
+            if kind_of(study).masked:
+                unmasker = Unmasker(log, enrolment, read_token(folder.helper_token_file))
                 stack.push_async_callback(unmasker.close)
                 await _prepare(unmasker.start, log.shared)
             schedule = partial(Schedule, options.clock, study.period, settings.grace, options.leap)
-            closer = Closer(log, roster, schedule, settings.catch_up, ingests=options.role == "all")
-            estimator = Estimator(log, roster, settings, closer, unmasker)
+            closer = Closer(log, enrolment, schedule, settings.catch_up, ingests=options.role == "all")
+            estimator = Estimator(log, enrolment, settings, closer, unmasker)
             await _prepare(closer.start, log.shared)
             stack.push_async_callback(estimator.finish)
             jobs.append(estimator.run)
         await stack.enter_async_context(_background(jobs))
 
-        operator = OperatorToken(folder, roster, log.shared)
+        operator = OperatorToken(folder, enrolment, log.shared)
         ingest = service = listen = None
         if options.role != "estimate":
-            ingest = Ingest(log, roster, settings.limits, options.clock)
+            ingest = Ingest(log, enrolment, settings.limits, options.clock)
             stack.push_async_callback(ingest.drain)
             await stack.enter_async_context(
-                _background([partial(repeat, partial(_probe, ingest, roster), 1)])
+                _background([partial(repeat, partial(_probe, ingest, enrolment), 1)])
             )
-            service = AggregatorService(settings, roster, ingest, feed, operator)
+            service = AggregatorService(settings, enrolment, ingest, feed, operator)
             listen = options.listen or settings.listen
 
         # Processes that share a folder cannot share a port: the settings' goes with the settings' gRPC port.
@@ -97,7 +100,7 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
             folder,
             log,
             operator,
-            roster,
+            enrolment,
             feed,
             options.clock,
             listen,
@@ -118,7 +121,7 @@ def _serving_grpc(view: View, listen: str) -> AbstractAsyncContextManager[None]:
     settings, certificates = view.folder.settings, view.folder.certificates
     services = {
         aggregator_pb2.DESCRIPTOR.services_by_name["Aggregator"]: view.service,
-        admin_pb2.DESCRIPTOR.services_by_name["Admin"]: AdminService(view.operator, view.roster),
+        admin_pb2.DESCRIPTOR.services_by_name["Admin"]: AdminService(view.operator, view.enrolment),
     }
     certificate = certificates.server if settings.tls else None
     if certificate:
@@ -127,10 +130,10 @@ def _serving_grpc(view: View, listen: str) -> AbstractAsyncContextManager[None]:
     return serving(services, listen, certificate, MAX_MESSAGE, calls, lambda: not view.problems)
 
 
-async def _probe(ingest: Ingest, roster: Roster) -> None:
+async def _probe(ingest: Ingest, enrolment: Enrolment) -> None:
     """A load balancer sends an unhealthy process no report, so none would show that the log is back."""
     if ingest.trouble:
-        await roster.record("probe")
+        await enrolment.record("probe")
         ingest.trouble = None
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
 
 from ..estimate import Estimate
 from ..kinds.base import Mechanism

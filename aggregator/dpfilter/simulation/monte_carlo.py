@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.aliases import Arrays, FilePath
 from dpfilter_sdk.study import as_study
-from dpfilter_sdk.toml_file import FilePath
 
 from ..counts import split_evenly
 from ..kinds import kind_of
@@ -30,8 +30,6 @@ MAX_PARTICIPANTS = 2_000_000
 MAX_FLEET_NUMBERS = 100_000_000  # of the participants' covariances and noises, held at once
 MAX_RUNS = 100_000
 MAX_RESULTS = 10_000_000  # runs x steps x names
-
-Arrays = dict[str, NDArray[Any]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from dpfilter_sdk import Study
-from dpfilter_sdk.toml_file import FilePath, Floats
+from dpfilter_sdk.aliases import FilePath, Floats
 
 from ..estimate import Z95
 from ..plot_files import plot_format

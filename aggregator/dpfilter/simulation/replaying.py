@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.aliases import FilePath, Floats
 from dpfilter_sdk.study import as_study
-from dpfilter_sdk.toml_file import FilePath, Floats
 
 from ..estimate import Estimate, csv_header, csv_row
 from ..kinds import kind_of

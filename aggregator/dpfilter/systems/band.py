@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
 
 from .design import Estimator
 from .plant import Fleet, Source

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import matrix_balance, schur
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
 
 from .dyadic import Dyadic
 from .linear import System, spectral_radius

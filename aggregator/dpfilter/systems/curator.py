@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 
 from dpfilter.estimate import Estimate
 from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.aliases import FilePath, Floats
 from dpfilter_sdk.study import as_study
-from dpfilter_sdk.toml_file import FilePath, Floats
 
 from .band import Band
 from .design import Design, for_design, kalman, verified

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
 
 from ..linalg import square_root
 from .coordinates import norm2

@@ -16,8 +16,10 @@ from typing import NoReturn
 
 import numpy as np
 
-from dpfilter_sdk import InputError, StateError, noise
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk import InputError, StateError
+from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.mechanisms import noise
+from dpfilter_sdk.study.calibration import grid_exponent
 
 from .dyadic import Dyadic
 from .linear import Fir, System
@@ -80,7 +82,7 @@ class Noise:
         if simulation is not None:
             seeded = simulation.laplace if self.laplace else simulation.normal
             return np.array([_float(x) + seeded(0.0, self.scale) for x in exact])
-        draw, exponent = noise.laplace if self.laplace else noise.gaussian, noise.grid_exponent(self.scale)
+        draw, exponent = noise.laplace if self.laplace else noise.gaussian, grid_exponent(self.scale)
         return np.array([_float(draw(x, self.scale, exponent) * Fraction(2) ** exponent) for x in exact])
 
 

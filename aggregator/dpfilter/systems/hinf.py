@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag, eigvals, solve_discrete_are
 
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
 
 from .coordinates import ULP, norm2, power_sum
 from .linear import Fir, System

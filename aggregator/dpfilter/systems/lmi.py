@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
 
 from .coordinates import compressed
 from .design import Estimator

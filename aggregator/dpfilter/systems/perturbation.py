@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dpfilter_sdk import InputError, noise_multiplier
-from dpfilter_sdk.calibration import EPSILON_RANGE
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.study.calibration import EPSILON_RANGE
 
 from .dyadic import Dyadic
 from .exact import ExactFilter, Noise, OneStream, Unpicklable, check_simulation, true_readings

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.study import Model
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.study.values import Model
 
 from ..counts import split_evenly
 

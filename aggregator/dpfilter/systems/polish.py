@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
 
 from .design import Estimator, stationary
 from .linear import spectral_radius

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
 
 from ..linalg import square_root
 from .design import Design, Estimator, for_design, kalman, standard_deviations, stationary, verified

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path, PurePath
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.toml_file import FilePath
+from dpfilter_sdk.aliases import FilePath
 
 from .words import listed, natural_order, plural
 

@@ -9,11 +9,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dpfilter_sdk import InputError
+from dpfilter_sdk.aliases import Flags, Ints
 
 from .words import is_date, is_missing, key, listed, tidy
-
-Ints = NDArray[np.int64]
-Flags = NDArray[np.bool_]
 
 MAX_CELLS = 20_000_000
 MAX_COLUMNS = 50_000

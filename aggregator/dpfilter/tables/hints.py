@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats, Ints
 
-from .grid import Ints
 from .steps import step_numbers
 from .times import Times
 from .words import listed, plural

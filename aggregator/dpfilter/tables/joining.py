@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from dpfilter_sdk import InputError
+from dpfilter_sdk.aliases import Flags
 
 from .columns import Columns
-from .grid import Flags
 from .rows import Rows
 from .words import key, listed, natural_order, plural
 
@@ -63,7 +63,7 @@ def _concatenated(parts: Sequence[Rows]) -> Rows:
 
 
 def _identified(rows: Rows, columns: Columns, notes: list[str]) -> Rows:
-    """Ids for files of one participant and no id column: the column's name, or else the file's."""
+    """Ints for files of one participant and no id column: the column's name, or else the file's."""
     if columns.each_file == "part":
         return replace(rows, ids=rows.ids[:1] * len(rows.ids))
     keys = [key(name) for name in rows.ids]

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Flags, Floats
 
 from .columns import Columns
-from .grid import Flags, Grid
+from .grid import Grid
 from .words import is_missing, plural
 
 _GROUPING = {".": ",", ",": "."}

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.toml_file import FilePath, Floats
+from dpfilter_sdk.aliases import FilePath, Floats
 
 from .columns import Columns
 from .files import naming

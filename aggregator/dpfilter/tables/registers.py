@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Flags, Floats, Ints
 
-from .grid import Flags, Ints
 from .rows import Rows
 from .words import plural
 

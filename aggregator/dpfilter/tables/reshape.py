@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from dpfilter_sdk import InputError
+from dpfilter_sdk.aliases import Ints
 
 from .columns import Columns
-from .grid import Grid, Ints
+from .grid import Grid
 from .id_column import is_label, names_id
 from .words import STEP_NAMES, is_date, key, listed, names_participant, tidy
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Flags, Floats, Ints
 
 from .columns import Columns
-from .grid import Flags, Grid, Ints
+from .grid import Grid
 from .layout import Layout, find_layout
 from .numbers import read_numbers
 from .steps import infer_period, step_numbers

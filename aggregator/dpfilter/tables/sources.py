@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.toml_file import FilePath
+from dpfilter_sdk.aliases import FilePath
 
 from .columns import Columns
 from .files import Loader, naming

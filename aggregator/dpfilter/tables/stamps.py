@@ -9,7 +9,7 @@ import numpy as np
 from dateutil import parser
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
 
 DAY = 86_400
 _EPOCH = date(1970, 1, 1)

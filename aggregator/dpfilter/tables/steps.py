@@ -5,10 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats, Ints
 
 from ..estimate import step_time
-from .grid import Ints
 from .times import Times, usual_spacing
 from .words import plural
 

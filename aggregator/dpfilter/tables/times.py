@@ -10,10 +10,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Flags, Floats, Ints
 
 from .columns import Columns
-from .grid import Flags, Grid, Ints
+from .grid import Grid
 from .numbers import read_numbers, to_number
 from .stamps import DAY, read_stamps
 from .words import STEP_NAMES, is_number, key, plural

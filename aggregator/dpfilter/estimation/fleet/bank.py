@@ -13,15 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dpfilter_sdk import Study
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Arrays, Flags, Floats
 
 from .. import outliers
 from ..batch import Motion, Row, joseph, positive
 from ..dynamics import own_dynamics, transition
 from ..misfit import InnovationSums, fresh_misfit
-from ..roster import Flags, Roster
+from ..roster import Roster
 from ..rows import Rows, Sigma
-from ..saving import Arrays
 from .factors import FactorUpdate
 
 CHUNK_NUMBERS = 100_000  # of x, P and U together

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
 
 WELL_CONDITIONED = 1e6
 

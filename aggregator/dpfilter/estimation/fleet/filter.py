@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from dpfilter.estimate import Estimate
 from dpfilter_sdk import Study
+from dpfilter_sdk.aliases import Arrays
 
 from ..interface import Filter, Reports
 from ..misfit import AFTERMATH, ALARM, fresh_misfit, misfit_of, update_misfit
 from ..retuning import check_same_devices, same_shared_states, same_states
 from ..roster import as_ids
 from ..rows import Rows, split_rows
-from ..saving import Arrays, header, prefixed, read_header, saved, section
+from ..saving import header, prefixed, read_header, saved, section
 from .bank import Bank
 from .factors import FactorUpdate
 from .shared import SharedState

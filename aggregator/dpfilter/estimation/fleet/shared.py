@@ -11,13 +11,13 @@ import numpy as np
 
 from dpfilter.linalg import root
 from dpfilter_sdk import Study
-from dpfilter_sdk.study import Shared
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Arrays, Floats
+from dpfilter_sdk.study.values import Shared
 
 from .. import outliers
 from ..dynamics import jump_shapes, shared_dynamics, transition
 from ..rows import Sigma
-from ..saving import Arrays, saved
+from ..saving import saved
 from .bank import Bank, Shift
 from .factors import FactorUpdate
 

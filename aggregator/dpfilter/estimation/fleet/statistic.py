@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Flags, Floats
 
 from .. import outliers
-from ..roster import Flags
 from .bank import Bank
 from .shared import SharedState
 

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from dpfilter.estimate import Estimate, lacking_reports
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.masking import fixed_point
-from dpfilter_sdk.study import Model
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Arrays, Floats, Ints
+from dpfilter_sdk.study.fixed_point import fixed_point
+from dpfilter_sdk.study.values import Model
 
 from ..batch import positive
 from ..dynamics import jump_shapes, own_dynamics
@@ -18,9 +18,9 @@ from ..interface import Filter, Reports
 from ..misfit import ALARM, InnovationSums, fresh_misfit, misfit_of, update_misfit
 from ..outliers import COVER, GATE, LARGEST, WIDEST
 from ..retuning import check_same_devices, same_states
-from ..roster import Ints, as_ids, check_distinct
+from ..roster import as_ids, check_distinct
 from ..rows import as_numbers
-from ..saving import Arrays, header, read_header, saved
+from ..saving import header, read_header, saved
 from .totals import SUMMED, ModelTotals, Totals
 
 SCATTER_GATE = 5.0  # deviations; a wrong alarm only widens the band

@@ -13,12 +13,12 @@ import numpy as np
 
 from dpfilter.linalg import block_diagonal
 from dpfilter_sdk import Study
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Arrays, Flags, Floats, Ints
 
 from ..batch import joseph
 from ..dynamics import Dynamics, drifting, own_dynamics, shared_dynamics, transition
-from ..roster import Flags, Ints, Roster
-from ..saving import Arrays, prefixed, saved, section
+from ..roster import Roster
+from ..saving import prefixed, saved, section
 
 CHUNK_NUMBERS = 200_000
 NEW, SUMMED, SILENT = range(3)  # where a participant stands: not yet in T, in S, or in T only

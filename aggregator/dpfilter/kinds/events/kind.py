@@ -5,18 +5,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.prefilter import events_of
-from dpfilter_sdk.study import own_rho
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.mechanisms.prefilter import events_of
+from dpfilter_sdk.study.values import own_rho
 
 from ...estimation.interface import Filter
 from ...events.aggregate import EventFilter
 from ...events.errors import event_errors, with_mechanism
-from ..base import Batch, Claims, Conditions, Counts, Kind, Outcome, Truth
+from ..base import Batch, Claims, Conditions, Counts, Outcome, StudyKind, Truth
 from .mechanisms import MECHANISMS, synthetic_sources, true_output
 
 
-class EventStudy(Kind):
+class EventStudy(StudyKind):
     filter, mechanisms, counts_events = EventFilter, MECHANISMS, True
     name, truth_name = "an event study", "the exact filter of the counts"
     visible = (

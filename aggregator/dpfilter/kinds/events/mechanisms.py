@@ -14,9 +14,9 @@ from dpfilter.events.moments import as_counts
 from dpfilter.events.output import OUTPUT_MECHANISMS, OutputNoise
 from dpfilter.events.synthetic import SimulatedSources, TrueOutput, synthetic_counts
 from dpfilter_sdk import Study
-from dpfilter_sdk.events_spec import MECHANISMS as DEVICE_SIDE
-from dpfilter_sdk.prefilter import EventNoise, events_of
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.mechanisms.prefilter import EventNoise, events_of
+from dpfilter_sdk.study.events import MECHANISMS as DEVICE_SIDE
 
 from ..base import Batch, Counts, Jump, Mechanism, Runner, run_through
 

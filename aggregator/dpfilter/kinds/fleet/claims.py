@@ -1,7 +1,7 @@
 """What the guarantee of a fleet study covers, in plain words."""
 
 from dpfilter_sdk import Study
-from dpfilter_sdk.study import Model, own_rho
+from dpfilter_sdk.study.values import Model, own_rho
 
 from ..base import Claims
 

@@ -7,19 +7,19 @@ import numpy as np
 from dpfilter.estimation.fleet.filter import FleetKalman
 from dpfilter.estimation.sums.filter import SumFilter
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.study import Helper
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.study.values import Helper
 
 from ...estimation.interface import Filter
 from ...study_edits import edited
-from ..base import Batch, Claims, Conditions, Counts, Kind, Outcome, Truth
+from ..base import Batch, Claims, Conditions, Counts, Outcome, StudyKind, Truth
 from . import claims
 from .mechanisms import MECHANISMS
 from .synthetic import synthetic_fleet
 from .truth import table_truth
 
 
-class LocalFleet(Kind):
+class LocalFleet(StudyKind):
     filter: type[Filter] = FleetKalman
     mechanisms, own_mechanism, name, visible = MECHANISMS, "input", "this study", claims.VISIBLE
 
@@ -69,3 +69,10 @@ class LocalFleet(Kind):
 
 class MaskedFleet(LocalFleet):
     filter, own_mechanism, masked, trust = SumFilter, "masked", True, claims.TWO_SERVERS
+
+    def __init__(self, study: Study) -> None:
+        super().__init__(study)
+        self.capacity = (study.helper or Helper()).max_participants
+
+    def check_servable(self) -> None:
+        SumFilter.check(self.study)

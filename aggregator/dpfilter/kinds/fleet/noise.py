@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from dpfilter_sdk import Study
-from dpfilter_sdk.masking import fixed_point
-from dpfilter_sdk.noise import grid_exponent
-from dpfilter_sdk.study import Model
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.study.calibration import grid_exponent
+from dpfilter_sdk.study.fixed_point import fixed_point
+from dpfilter_sdk.study.values import Model
 
 
 def clipped(model: Model, readings: Floats) -> Floats:

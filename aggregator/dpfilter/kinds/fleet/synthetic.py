@@ -6,8 +6,8 @@ from itertools import count, islice
 import numpy as np
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.study import Model
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.study.values import Model
 
 from ...counts import split_evenly
 from ...linalg import square_root

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dpfilter_sdk import Study
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats
 
 from ..base import Truth
 

@@ -6,17 +6,18 @@ from typing import Any
 import grpc
 import numpy as np
 
-from dpfilter_sdk import DpfilterError, masking
+from dpfilter_sdk import DpfilterError
 from dpfilter_sdk._proto import helper_pb2 as pb
-from dpfilter_sdk.channel import bearer, describe, method, open_channel
-from dpfilter_sdk.toml_file import Floats
+from dpfilter_sdk.aliases import Floats, Ints
+from dpfilter_sdk.delivery.channel import bearer, describe, method, open_channel
+from dpfilter_sdk.study.fixed_point import NOISE_REACH, fixed_point
 
-from .. import records
-from ..log import Kind, Log
-from ..monitor import event, persist
-from ..records import Ids, Rows, Sums
-from ..roster import Roster
-from ..rpc import new_token
+from ..log import Kind, Log, records
+from ..log.enrolment import Enrolment
+from ..log.records import Rows, Sums
+from ..log.retry import persist
+from ..messages import event
+from ..rpc.serving import new_token
 from .daemon import MAX_MESSAGE, MAX_REGISTER
 from .own_noise import own_noise
 from .vault import handle_of
@@ -27,19 +28,19 @@ class HelperError(DpfilterError):
 
 
 class Unmasker:
-    def __init__(self, log: Log, roster: Roster, token: str) -> None:
+    def __init__(self, log: Log, enrolment: Enrolment, token: str) -> None:
         self.trouble: str | None = None  # why steps are waiting
         self.discarded = 0  # sums that could not be used
         self.discarding = False  # whether the last step had one
-        self._log, self._roster, self._metadata = log, roster, bearer(token)
+        self._log, self._enrolment, self._metadata = log, enrolment, bearer(token)
         self._channel: Any = None
         self._handles: dict[int, bytes] = {}
         self.rewind(0)
 
     async def start(self) -> None:
         """Give the log its secret before any step closes, so that every later copy shares it."""
-        if not self._roster.noise_secret:
-            await self._roster.record("noise", secret=new_token())
+        if not self._enrolment.noise_secret:
+            await self._enrolment.record("noise", secret=new_token())
 
     def rewind(self, position: int) -> None:
         """Look for recorded sums from this position of the log on."""
@@ -52,7 +53,7 @@ class Unmasker:
             return {}
         await persist(partial(self._read_up_to, step))
         while step not in self._recorded:
-            await persist(self._roster.sync)
+            await persist(self._enrolment.sync)
             sums = await persist(partial(self._ask, step, reports), HelperError)
             await persist(partial(self._log.append_large, Kind.SUMS, records.encode_sums(step, sums)))
             await persist(partial(self._read_up_to, step))
@@ -69,8 +70,8 @@ class Unmasker:
     async def _ask(self, step: int, reports: Rows) -> Sums:
         """No sum is formed until every answer is in. A helper that failed halfway could otherwise try one
         list after another, and learn from the sums that we discard."""
-        study, answers = self._roster.study, []
-        if step <= self._roster.given_up:
+        study, answers = self._enrolment.study, []
+        if step <= self._enrolment.given_up:
             event("gave up a step that may have been published before", warning=True, step=step)
             return records.given_up(study)
         for index, model in enumerate(records.model_order(study)):
@@ -83,8 +84,8 @@ class Unmasker:
 
     def _sum(
         self, step: int, model: str, rows: Rows, answer: pb.UnmaskResponse | None
-    ) -> tuple[Ids, Floats] | None:
-        study = self._roster.study
+    ) -> tuple[Ints, Floats] | None:
+        study = self._enrolment.study
         if answer is None:
             self._discard("the helper has answered this step for another list", step)
             return None
@@ -95,13 +96,13 @@ class Unmasker:
         rows = np.delete(rows, answer.excluded[:])
         words = rows["values"][:, : len(bounds)].astype(np.uint64).sum(axis=0, dtype=np.uint64)
         # Our noise goes in before the word is read as signed, or the helper could place the wrap.
-        digests = [self._roster.members[who].digest for who in rows["id"].tolist()]
-        words += np.array(own_noise(study, model, step, self._roster.noise_secret, digests), np.int64).view(
-            np.uint64
-        )
+        digests = [self._enrolment.members[who].digest for who in rows["id"].tolist()]
+        words += np.array(
+            own_noise(study, model, step, self._enrolment.noise_secret, digests), np.int64
+        ).view(np.uint64)
         noisy = (words - np.array(answer.masks[:], np.uint64)).view(np.int64).astype(float)
-        point = masking.fixed_point(study, model)
-        total, reach = np.ldexp(noisy, point.exponent), masking.NOISE_REACH * point.sigma
+        point = fixed_point(study, model)
+        total, reach = np.ldexp(noisy, point.exponent), NOISE_REACH * point.sigma
         if ((total < len(rows) * bounds[:, 0] - reach) | (total > len(rows) * bounds[:, 1] + reach)).any():
             self._discard("a sum is outside the bounds, so a device or the helper is faulty", step)
             return None
@@ -112,9 +113,9 @@ class Unmasker:
         event(reason, warning=True, step=step)
 
     async def _answer(self, step: int, model: str, ids: list[int]) -> pb.UnmaskResponse | None:
-        members, handles = self._roster.members, self._handles
+        members, handles = self._enrolment.members, self._handles
         handles.update({who: handle_of(members[who].sealed_key) for who in ids if who not in handles})
-        about: dict[str, Any] = {"model": model, "fingerprint": self._roster.study.fingerprint(model)}
+        about: dict[str, Any] = {"model": model, "fingerprint": self._enrolment.study.fingerprint(model)}
         request = pb.UnmaskRequest(step=step, handles=b"".join([handles[who] for who in ids]), **about)
         try:
             answer: pb.UnmaskResponse = await self._call("Unmask", request, len(ids))
@@ -134,7 +135,7 @@ class Unmasker:
         return answer
 
     async def _call(self, name: str, request: object, work: int) -> Any:
-        helper = self._roster.study.helper
+        helper = self._enrolment.study.helper
         assert helper
         options = [("grpc.max_receive_message_length", MAX_MESSAGE)]
         self._channel = self._channel or open_channel(

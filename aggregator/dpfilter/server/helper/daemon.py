@@ -13,14 +13,14 @@ import tomli_w
 
 from dpfilter_sdk import InputError, StateError, Study
 from dpfilter_sdk._proto import helper_pb2 as pb
-from dpfilter_sdk.invite import read_address
+from dpfilter_sdk.addresses import read_address
 from dpfilter_sdk.storage import lock_folder
 from dpfilter_sdk.toml_file import Table, read_text
 
-from ..certificates import Certificates
-from ..files import new_folder, write_private
-from ..monitor import event
-from ..rpc import Code, Refusal, digest, new_token, public_and_listen, require, serving
+from ..deployment.certificates import Certificates
+from ..deployment.private_files import new_folder, write_private
+from ..messages import event
+from ..rpc.serving import Code, Refusal, digest, new_token, public_and_listen, require, serving
 from .vault import HANDLE_BYTES, AlreadyAnswered, Vault
 
 FORMAT = 1

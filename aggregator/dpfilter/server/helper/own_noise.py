@@ -26,7 +26,9 @@ import struct
 from collections.abc import Iterable
 from itertools import chain, count
 
-from dpfilter_sdk import Study, masking, noise
+from dpfilter_sdk import Study
+from dpfilter_sdk.mechanisms import noise
+from dpfilter_sdk.study.fixed_point import fixed_point
 
 _DIGITS = struct.Struct(">8I")  # of `noise.DIGIT_BITS` each
 
@@ -39,7 +41,7 @@ def own_noise(
     label = b"dpfilter sum noise 1" + study.fingerprint(model)
     blocks = (hmac.digest(key, label + struct.pack(">qQ", step, block), "sha256") for block in count())
     draw = chain.from_iterable(map(_DIGITS.unpack, blocks)).__next__
-    point = masking.fixed_point(study, model)
+    point = fixed_point(study, model)
     # The two halves of `noise.gaussian`, which takes no source of digits, so that no device can be seeded.
     return [
         noise._round_sum(0, point.sigma, point.exponent, *noise._half_normal(draw), draw)

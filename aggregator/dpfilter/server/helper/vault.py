@@ -16,8 +16,10 @@ from pathlib import Path
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from dpfilter_sdk import DpfilterError, Study, masking, noise
+from dpfilter_sdk import DpfilterError, Study
+from dpfilter_sdk.mechanisms import masking, noise
 from dpfilter_sdk.storage import open_database, private_file, transaction
+from dpfilter_sdk.study.fixed_point import fixed_point
 
 FORMAT = 1
 HANDLE_BYTES = 16
@@ -50,7 +52,7 @@ def handle_of(sealed_key: bytes) -> bytes:
 
 def server_noise(study: Study, model: str) -> list[int]:
     """The helper's full noise for one sum, in units of the grid."""
-    point = masking.fixed_point(study, model)
+    point = fixed_point(study, model)
     return [noise.gaussian(0, point.sigma, point.exponent) for _ in study.readings(model)]
 
 

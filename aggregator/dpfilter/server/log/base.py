@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -19,6 +20,19 @@ PAGE_ENTRIES, PAGE_BYTES = 1024, 4 << 20
 REFUSAL_LASTS = 5.0  # seconds; a process that gets no traffic while it is unhealthy must still recover
 
 _PART = struct.Struct("<16sII")  # whose part, its number, how many there are
+
+
+@dataclass(frozen=True, repr=False)
+class NatsSettings:
+    stream: str
+    replicas: int = 0  # three in a cluster, one on a single server
+    ca: str = ""
+    certificate: str = ""
+    key: str = ""
+    credentials: str = ""
+    user: str = ""
+    password: str = ""
+    token: str = ""
 
 
 class Kind(IntEnum):

@@ -20,8 +20,7 @@ from nats.aio.client import Client
 from nats.aio.client import __version__ as client_version
 from nats.js.errors import APIError
 
-from ..settings import NatsSettings
-from .base import MAX_ENTRY, Conflict, LogError, LogFull
+from .base import MAX_ENTRY, Conflict, LogError, LogFull, NatsSettings
 
 OLDEST_SERVER = (2, 12, 5)  # earlier ones lose track of messages beside one that was erased
 OLDEST_TLS_CLIENT = (2, 17)  # earlier ones go on in plain text if the server does not demand TLS

@@ -16,8 +16,7 @@ from nats.aio.msg import Msg
 from nats.js import JetStreamContext
 from nats.js.errors import APIError
 
-from ..settings import NatsSettings
-from .base import PAGE_BYTES, PAGE_ENTRIES, Conflict, Entry, Kind, Log, LogError, LogFull
+from .base import PAGE_BYTES, PAGE_ENTRIES, Conflict, Entry, Kind, Log, LogError, LogFull, NatsSettings
 from .connection import Connection, translated
 from .stream import TIMEOUT, prepare_stream
 

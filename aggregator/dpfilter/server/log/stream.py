@@ -7,9 +7,8 @@ from nats.aio.client import Client
 from nats.js import api
 from nats.js.errors import APIError, NotFoundError
 
-from ..monitor import event
-from ..settings import NatsSettings
-from .base import FORMAT, LogError
+from ..messages import event
+from .base import FORMAT, LogError, NatsSettings
 from .connection import MAX_MESSAGE, translated
 
 TIMEOUT = 1.0  # short, so that work resumes as soon as the stream has a leader again

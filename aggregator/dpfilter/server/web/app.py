@@ -14,14 +14,14 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from dpfilter.estimate import csv_header, csv_row, doubt, json_row, parse_step
 from dpfilter.guarantee import explain, rounded_up
 from dpfilter_sdk import InputError
-from dpfilter_sdk.channel import is_loopback
-from dpfilter_sdk.invite import split_address
+from dpfilter_sdk.addresses import split_address
+from dpfilter_sdk.delivery.channel import is_loopback
 
 from ..log import LogError
-from ..monitor import event
-from ..rpc import matches
-from ..view import View
+from ..messages import event
+from ..rpc.serving import matches
 from .metrics import registry_of
+from .view import View
 
 MAX_JSON_STEPS, DEFAULT_JSON_STEPS = 10_000, 300
 MAX_READERS = 64  # requests for estimates in progress
@@ -133,7 +133,7 @@ class _Routes:
         )
 
     async def study(self, _: web.Request) -> web.Response:
-        study = self._view.roster.study
+        study = self._view.enrolment.study
         told = explain(study)
         keys = "name", "period", "names", "unit", "statistic", "epsilon", "delta", "trust"
         privacy = {"hidden": told.hidden, "visible": told.visible, "trust": told.trust}
@@ -144,7 +144,7 @@ class _Routes:
 
     def _range(self, request: web.Request, default_steps: int | None) -> tuple[int, int]:
         """`from` and `to` are steps or times; `last` keeps only so many steps at the end."""
-        first, last = (_step(request, name, self._view.roster.study.period) for name in ("from", "to"))
+        first, last = (_step(request, name, self._view.enrolment.study.period) for name in ("from", "to"))
         steps = _whole(request, "last")
         latest = self._view.feed.latest[0] if self._view.feed.latest else -1
         last = latest if last is None else min(last, latest)
@@ -152,10 +152,10 @@ class _Routes:
         return max(first or 0, 0 if steps is None else last - steps + 1), last
 
     async def estimates_json(self, request: web.Request) -> web.Response:
-        study, rows = self._view.roster.study, []
+        study, rows = self._view.enrolment.study, []
         async with aclosing(self._view.feed.read(*self._range(request, DEFAULT_JSON_STEPS))) as estimates:
             async for step, estimate in estimates:
-                rows.append(json_row(step, study.period, estimate) | {"doubt": doubt(study, estimate)})
+                rows.append(json_row(step, study.period, estimate) | {"doubt": doubt(estimate)})
                 if len(rows) == MAX_JSON_STEPS:
                     break
         body = {"names": study.names, "unit": study.unit, "lag": self._view.lag, "estimates": rows}
@@ -163,7 +163,7 @@ class _Routes:
         return web.Response(text=json.dumps(body, allow_nan=False), content_type="application/json")
 
     async def estimates_csv(self, request: web.Request) -> web.StreamResponse:
-        study, wanted = self._view.roster.study, self._range(request, None)
+        study, wanted = self._view.enrolment.study, self._range(request, None)
         response = web.StreamResponse(headers={"Content-Type": "text/csv; charset=utf-8"})
         await response.prepare(request)
         writer = csv.writer(buffer := io.StringIO(), lineterminator="\n")

@@ -9,8 +9,8 @@ from prometheus_client.registry import Collector
 
 from dpfilter_sdk import InputError
 
-from ..ingest import OUTCOMES
-from ..view import View
+from ..ingest.batches import OUTCOMES
+from .view import View
 
 
 def registry_of(view: View) -> CollectorRegistry:
@@ -34,7 +34,9 @@ class _Daemon(Collector):
 
     def collect(self) -> Iterator[Metric]:
         view = self._view
-        yield _gauge("participants_enrolled", "Enrolled, and neither left nor revoked.", view.roster.active)
+        yield _gauge(
+            "participants_enrolled", "Enrolled, and neither left nor revoked.", view.enrolment.active
+        )
         yield _gauge("step_lag_seconds", "For how long the next estimate has been due.", view.lag)
         if view.feed.latest:
             step, estimate = view.feed.latest

@@ -1,0 +1,1 @@
+"""An aggregator's folder, and what an operator does to it."""

@@ -1,0 +1,159 @@
+"""What an operator does to an aggregator from outside its process."""
+
+import asyncio
+import re
+import time
+from contextlib import aclosing, suppress
+from pathlib import Path
+
+import grpc
+from google.protobuf.message import Message
+
+from dpfilter_sdk import InputError, StateError
+from dpfilter_sdk._proto import admin_pb2 as pb
+from dpfilter_sdk.addresses import split_address
+from dpfilter_sdk.delivery.channel import bearer, describe, method
+from dpfilter_sdk.delivery.invite import Invite
+from dpfilter_sdk.toml_file import read_text
+
+from ..log import Kind, Log, records
+from ..log.enrolment import Enrolment
+from ..log.retention import copy_log
+from ..log.sqlite import SqliteLog
+from ..rpc.serving import Code, digest, new_token
+from . import restore
+from .folder import Folder
+from .private_files import new_folder, write_private
+
+SPREAD = 1.0  # seconds in which every process on NATS reads a new control entry
+
+
+def ask(folder: Folder, name: str, request: Message, timeout: float = 30) -> pb.Done:
+    """Call a method of the Admin service, at the first of the aggregator's addresses that answers."""
+    settings, failures = folder.settings, []
+    host, port = split_address(settings.listen)
+    local = f"127.0.0.1:{port}" if host in ("::", "0.0.0.0") else settings.listen
+    for address in dict.fromkeys([local, *settings.addresses]):
+        with folder.channel(address) as channel:
+            try:
+                call = method(channel, f"Admin.{name}")
+                done: pb.Done = call(request, timeout, bearer(folder.operator_token))
+                return done
+            except grpc.RpcError as error:
+                if error.code() not in (Code.UNAVAILABLE, Code.DEADLINE_EXCEEDED):
+                    raise InputError(error.details()) from None
+                failures.append(f"{address}: {describe(error)}")
+    raise StateError(f"the daemon must be running for this, and did not answer ({failures[0]})")
+
+
+def rotate_invite(folder: Folder, shipped: Path | None = None) -> None:
+    """Make a new token, or take over that of an invite which apps already have."""
+    token = Invite.load(shipped).token if shipped else new_token()
+    ask(folder, "RotateInvite", pb.RotateInviteRequest(token=token))
+    folder.write_invite(token)
+
+
+async def rotate_token(folder: Folder) -> None:
+    """It needs neither the old token nor the daemon, so if it is cut short it can be run again."""
+    if not folder.log_url:
+        _write_token(folder)
+        return
+    async with aclosing(await folder.open_log()) as log:
+        await _announce_token(log, _write_token(folder))
+    await asyncio.sleep(SPREAD)
+
+
+def _write_token(folder: Folder) -> str:
+    token, old = new_token(), re.escape(folder.settings.operator_sha256)
+    line = rf"""(operator_sha256["']?\s*=\s*["']+){old}"""
+    text, found = re.subn(line, rf"\g<1>{digest(token)}", read_text(folder.settings_file))
+    if not found:
+        raise InputError(f"{folder.settings_file}: write tokens.operator_sha256 as plain text on one line")
+    write_private(folder.token_file, token + "\n")
+    write_private(folder.settings_file, text)
+    return digest(token)
+
+
+async def _announce_token(log: Log, hashed: str) -> None:
+    await log.append(Kind.CONTROL, records.control("operator", digest=hashed))
+
+
+def erase(folder: Folder, participant: int) -> list[str]:
+    """Erase a participant's reports, and return a sentence for each place that may still hold them."""
+    done = ask(folder, "Revoke", pb.RevokeRequest(participant=participant, erase=True), timeout=3600)
+    moved = sorted(folder.path.glob(f"{folder.log_file.name}.moved*"))
+    return [
+        *done.remains,
+        *(f"{path} is left from `migrate`, and may hold its reports: delete it." for path in moved),
+        "Backups and exports that were made before now still hold its reports.",
+    ]
+
+
+def rotate_certificate(folder: Folder, own: tuple[Path, Path] | None) -> None:
+    if not folder.settings.tls:
+        raise InputError("this aggregator runs without TLS")
+    if own and folder.certificates.ca_key.exists():
+        raise InputError("devices trust only this folder's own authority; leave out --cert and --key")
+    if own:
+        folder.certificates.adopt(folder.settings.addresses, *own)
+    else:
+        folder.certificates.issue(folder.settings.addresses)
+
+
+async def back_up(folder: Folder, target: Path) -> None:
+    """The copy holds its log in SQLite, wherever the original's is."""
+    if target.resolve().is_relative_to(folder.path.resolve()):
+        raise InputError(f"{target} lies inside {folder.path}; choose a folder outside it")
+    async with folder.reading() as (log, _):
+        skipped = (folder.log_file.name, folder.url_file.name, folder.origin_file.name, "lock", ".")
+        files = [path for path in folder.path.glob("*") if not path.name.startswith(skipped)]
+        with new_folder(target):
+            restore.mark_as_copy(Folder(target))
+            if isinstance(log, SqliteLog):
+                await log.copy_to(Folder(target).log_file)
+            else:
+                async with aclosing(SqliteLog(Folder(target).log_file)) as copy:
+                    await copy_log(log, copy)
+            _copy(folder, [*files, *folder.path.glob("tls/*")], target)
+
+
+async def declare_restored(folder: Folder) -> None:
+    async with folder.reading() as (log, study):
+        if log.shared:
+            await restore.record(Enrolment(log, study), time.time())
+        elif folder.is_served():
+            raise StateError("stop the daemon first: it reads the mark only as it starts")
+        else:
+            restore.mark_as_copy(folder)
+
+
+async def migrate(folder: Folder, url: str) -> int:
+    if folder.log_url or not folder.log_file.exists():
+        raise InputError(f"{folder.path} has no SQLite log to move")
+    restore.notice_old_backup(folder)
+    if restore.is_copy(folder):
+        raise InputError(f"{folder.path} is a copy; serve it once, so that its log records that")
+    # The writable log holds the folder's lock, so no daemon runs meanwhile.
+    async with aclosing(SqliteLog(folder.log_file)) as source, aclosing(await folder.connect(url)) as target:
+        count = await copy_log(source, target)
+        # A log that was on NATS before may name a token that has been replaced since.
+        await _announce_token(target, folder.settings.operator_sha256)
+        write_private(folder.url_file, url + "\n")
+    for suffix in ("", "-wal", "-shm"):
+        with suppress(FileNotFoundError):
+            Path(f"{folder.log_file}{suffix}").rename(f"{folder.log_file}.moved{suffix}")
+    return count
+
+
+def ingest_folder(folder: Folder, target: Path) -> None:
+    """Leaves out the authority's key, the invite, and the operator's and the helper's tokens."""
+    nats = folder.settings.nats
+    own = [Path(name) for name in (nats.ca, nats.certificate, nats.key, nats.credentials) if name]
+    files = [folder.settings_file, folder.study_file, folder.url_file, folder.certificates.server]
+    with new_folder(target):
+        _copy(folder, [*files, *(path for path in own if path.is_relative_to(folder.path))], target)
+
+
+def _copy(folder: Folder, files: list[Path], target: Path) -> None:
+    for path in filter(Path.is_file, files):
+        write_private(target / path.relative_to(folder.path), path.read_bytes())

@@ -1,0 +1,149 @@
+"""An aggregator's folder: what `init` makes, and which log it uses."""
+
+import os
+import secrets
+from collections.abc import AsyncIterator, Sequence
+from contextlib import aclosing, asynccontextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from dpfilter.kinds import kind_of
+from dpfilter_sdk import InputError, StateError, Study
+from dpfilter_sdk.delivery import invite
+from dpfilter_sdk.delivery.channel import open_channel
+from dpfilter_sdk.storage import lock_folder
+from dpfilter_sdk.toml_file import read_text
+
+from ..log import Log
+from ..log.base import NatsSettings
+from ..log.sqlite import SqliteLog
+from ..rpc.serving import digest, free_address, new_token, public_and_listen
+from .certificates import Certificates
+from .private_files import new_folder, read_token, write_private
+from .settings import Settings
+
+DEFAULT_ADDRESS, DEFAULT_HTTP = "127.0.0.1:7470", "127.0.0.1:7471"
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.certificates = Certificates(path)
+        self.settings_file, self.study_file = path / "aggregator.toml", path / "study.toml"
+        self.invite_file, self.token_file = path / "invite.toml", path / "operator.token"
+        self.helper_token_file = path / "helper.token"
+        self.log_file, self.url_file = path / "log.db", path / "log.url"
+        self.origin_file = path / "origin.toml"
+        self.lock_file = path / "lock"
+
+    @classmethod
+    def create(
+        cls,
+        path: Path,
+        study: Study,
+        addresses: Sequence[str] = (),
+        *,
+        listen: str | None = None,
+        http: str | None = None,
+        tls: bool = True,
+        own_certificate: tuple[Path, Path, Path | None] | None = None,
+        helper_token: str = "",
+        **chosen: Any,
+    ) -> "Folder":
+        """Make a new folder. `chosen` overrides other `Settings`."""
+        kind_of(study).check_servable()
+        if kind_of(study).masked != bool(helper_token):
+            raise InputError(
+                "a masked study, and no other, needs --helper-token: the file from `helper init`"
+            )
+        if http is None:  # a second aggregator on this machine should not collide with the first
+            http = free_address("127.0.0.1:0") if addresses else DEFAULT_HTTP
+        public, bound = public_and_listen(addresses or [DEFAULT_ADDRESS], listen)
+        folder, invite_token, operator_token = cls(path), new_token(), new_token()
+        nats = NatsSettings(f"dpfilter_{secrets.token_hex(6)}")
+        hashes = digest(invite_token), digest(operator_token)
+        settings = Settings(public, bound, http and free_address(http), *hashes, nats, tls, **chosen)
+        with new_folder(path):
+            if own_certificate:
+                folder.certificates.adopt(public, *own_certificate)
+            elif tls:
+                folder.certificates.create(public)
+            write_private(folder.study_file, study.text)
+            write_private(folder.token_file, operator_token + "\n")
+            if helper_token:
+                write_private(folder.helper_token_file, helper_token + "\n")
+            write_private(folder.settings_file, settings.text())
+            folder.write_invite(invite_token)
+        return folder
+
+    @cached_property
+    def settings(self) -> Settings:
+        if not self.settings_file.exists():
+            raise InputError(f"{self.path} is not an aggregator's folder; make one with `dpfilter init`")
+        return Settings.load(self.settings_file)
+
+    @property
+    def operator_token(self) -> str:
+        return read_token(self.token_file)
+
+    def write_invite(self, token: str) -> None:
+        fields: dict[str, object] = {
+            "format": invite.FORMAT,
+            "addresses": self.settings.addresses,
+            "token": token,
+        }
+        fields |= {"ca": self.certificates.trusted()} if self.settings.tls else {"tls": False}
+        heading = "# Ship this with the app, beside the study. Whoever holds it can enrol.\n"
+        write_private(self.invite_file, heading + tomli_w.dumps(fields, multiline_strings=True))
+
+    def channel(self, address: str) -> Any:
+        """A client's channel to this aggregator, with pings at a pace that the server allows."""
+        options = [("grpc.keepalive_time_ms", 30_000), ("grpc.http2.max_pings_without_data", 0)]
+        return open_channel(address, self.certificates.trusted(), self.settings.tls, options)
+
+    @property
+    def log_url(self) -> str | None:
+        """The NATS servers that hold the log, or None if it is in this folder."""
+        return read_text(self.url_file).strip() if self.url_file.exists() else None
+
+    def is_served(self) -> bool:
+        """Whether a process holds the SQLite log. Finding out takes a free lock for an instant."""
+        try:
+            if self.lock_file.exists():
+                os.close(lock_folder(self.path))
+        except StateError:
+            return True
+        return False
+
+    async def connect(self, url: str, *, create: bool = True) -> Log:
+        if not all(part.startswith(("nats://", "tls://")) for part in url.split(",")):
+            raise InputError("a log's URL is nats://HOST:PORT or tls://HOST:PORT, or several with commas")
+        try:
+            from ..log.jetstream import JetStreamLog
+        except ModuleNotFoundError:
+            raise InputError("a log on NATS needs the `nats` extra: pip install '.[nats]'") from None
+        return await JetStreamLog.connect(url, self.settings.nats, create=create)
+
+    async def open_log(self, url: str | None = None, *, writable: bool = True) -> Log:
+        """The folder's log. A URL is remembered, so that later commands need only the folder."""
+        _, known = self.settings, self.log_url
+        url = url or known
+        if not url:
+            if not writable and not self.log_file.exists():
+                raise InputError(f"{self.path} has no log yet; run `dpfilter serve` first")
+            return SqliteLog(self.log_file, writable=writable)
+        if not known and self.log_file.exists():
+            raise InputError(f"{self.path} already has a SQLite log; move it with `dpfilter admin migrate`")
+        log = await self.connect(url, create=not known)
+        if url != known:
+            write_private(self.url_file, url + "\n")
+        return log
+
+    @asynccontextmanager
+    async def reading(self) -> AsyncIterator[tuple[Log, Study]]:
+        """The log and the study, for a reader beside a daemon that may be running."""
+        async with aclosing(await self.open_log(writable=False)) as log:
+            yield log, Study.load(self.study_file)

@@ -1,0 +1,107 @@
+"""`aggregator.toml`: the operator's settings. docs/daemon.md describes each."""
+
+import json
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+from dpfilter_sdk.addresses import read_address, read_addresses
+from dpfilter_sdk.toml_file import Table, read_text
+
+from ..log.base import NatsSettings
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Limits:
+    participants: int = 1_000_000
+    streams: int = 20_000
+    reports_per_second: float = 1000.0
+    clock_skew: float = 60.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    addresses: tuple[str, ...]
+    listen: str
+    http: str
+    invite_sha256: str
+    operator_sha256: str
+    nats: NatsSettings
+    tls: bool = True
+    public_estimates: bool = False
+    grace: float = 2.0
+    catch_up: float = 10.0
+    retention_days: float = 30.0
+    limits: Limits = Limits()
+
+    @classmethod
+    def load(cls, path: Path) -> "Settings":
+        top = Table.parse(read_text(path), str(path))
+        top.version(FORMAT)
+        limits, nats, tokens = top.table("limits", {}), top.table("nats"), top.table("tokens")
+        settings = cls(
+            addresses=read_addresses(top),
+            listen=read_address(top, "listen"),
+            http=read_address(top, "http") if top.line("http", "") else "",
+            invite_sha256=tokens.line("invite_sha256"),
+            operator_sha256=tokens.line("operator_sha256"),
+            nats=_nats(nats, path.parent),
+            tls=top.flag("tls", cls.tls),
+            public_estimates=top.flag("public_estimates", cls.public_estimates),
+            grace=top.number("grace", 0, 1e9, cls.grace),
+            catch_up=top.number("catch_up", 0, 3600, cls.catch_up),
+            retention_days=top.number("retention_days", 1e-6, 1e6, cls.retention_days),
+            limits=Limits(
+                participants=limits.integer("participants", 1, default=Limits.participants),
+                streams=limits.integer("streams", 1, 10**7, Limits.streams),
+                reports_per_second=limits.number("reports_per_second", 0.01, 1e9, Limits.reports_per_second),
+                clock_skew=limits.number("clock_skew", 0, 86_400, Limits.clock_skew),
+            ),
+        )
+        for table in (top, limits, nats, tokens):
+            table.finish()
+        return settings
+
+    def text(self) -> str:
+        limits = self.limits
+        return f"""\
+# The aggregator's settings. Restart `dpfilter serve` after a change.
+format = {FORMAT}
+
+addresses = {json.dumps(self.addresses)}  # where clients find it
+listen = "{self.listen}"
+http = "{self.http}"  # the live page and metrics; "" turns them off
+tls = {json.dumps(self.tls)}
+public_estimates = {json.dumps(self.public_estimates)}  # true: reading estimates takes no token
+
+grace = {self.grace}  # seconds for which a step stays open after its end
+catch_up = {self.catch_up}  # seconds after a restart in which backlogs still count as on time
+retention_days = {self.retention_days}  # how long reports are kept
+
+[limits]
+participants = {limits.participants}
+streams = {limits.streams}  # open at once, in one process
+reports_per_second = {limits.reports_per_second}  # from one participant, in bursts of 100 seconds' worth
+clock_skew = {limits.clock_skew}  # seconds by which a device's clock may be ahead
+
+[tokens]
+invite_sha256 = "{self.invite_sha256}"  # until `dpfilter admin rotate-invite`
+operator_sha256 = "{self.operator_sha256}"  # `dpfilter admin rotate-token` replaces it
+
+[nats]  # used only with `--log nats://...`
+stream = "{self.nats.stream}"
+"""
+
+
+def _nats(table: Table, folder: Path) -> NatsSettings:
+    texts = {field.name: table.text(field.name, "", longest=4096) for field in fields(NatsSettings)[2:]}
+    for name in ("ca", "certificate", "key", "credentials"):
+        if not texts[name].isprintable():
+            table.fail(name, "expected the name of a file")
+        if texts[name]:
+            texts[name] = str(folder / texts[name])
+    stream = table.line("stream")
+    if not (stream.isascii() and stream.replace("-", "_").isidentifier()):
+        table.fail("stream", "expected a name of letters, digits, '-' and '_'")
+    return NatsSettings(stream, table.integer("replicas", 0, 5, 0), **texts)

@@ -1,0 +1,1 @@
+"""The last stage: closing steps, running the filter over the log, and publishing."""

@@ -1,0 +1,192 @@
+"""The role that has steps closed, runs the ledger over the log, and publishes its estimates."""
+
+import asyncio
+import time
+from contextlib import suppress
+from functools import partial
+from typing import NoReturn
+
+from dpfilter.estimate import doubt
+
+from ..deployment.settings import Settings
+from ..helper.client import Unmasker
+from ..log import Conflict, Entry, Kind, Log, LogError, records, retention
+from ..log.base import MAX_ENTRY
+from ..log.enrolment import Enrolment
+from ..log.records import Published
+from ..log.retry import persist, repeat
+from ..messages import event
+from .closer import Closer
+from .ledger import Ledger
+
+TICK = 0.02  # seconds between looks at the clock
+RENEW = 0.5  # between renewals of the lease
+CHECKPOINT_EVERY = 10.0  # at least; and never more than a twentieth of the time
+HOUR = 3600.0
+ERASE_DELAY = 2.0  # for every ingest process to learn of a revocation
+THREAD_ABOVE = 5000  # participants or reports; below this a step is quicker than the hop to a thread
+
+
+class Estimator:
+    """Stands by until it holds the lease, then leads from the log's checkpoint."""
+
+    def __init__(
+        self,
+        log: Log,
+        enrolment: Enrolment,
+        settings: Settings,
+        closer: Closer,
+        unmasker: Unmasker | None,
+    ) -> None:
+        self.ledger: Ledger | None = None  # None while standing by
+        self.delay = 0.0  # seconds from the last step's closing time to its publication
+        self._log, self._enrolment, self._settings, self._closer = log, enrolment, settings, closer
+        self._unmasker = unmasker
+        self._unpublished: list[Published] = []
+        self._published = (0, -1)  # the position and last step of the latest estimates
+        self._checkpoint = 0  # the journal position that the latest checkpoint covers
+        self._checkpoint_at = 0.0
+        self._started = time.monotonic()
+        self._heard = (-1, self._started)  # the latest step reported, and when that was noticed
+        self._between_entries = asyncio.Lock()
+        self._at_rest = False  # all that the ledger has estimated is published
+
+    async def run(self) -> NoReturn:
+        while True:
+            while not await persist(self._log.lead):
+                await asyncio.sleep(RENEW / 2)
+            async with asyncio.TaskGroup() as tasks:
+                leading = tasks.create_task(self._lead())
+                while await persist(self._log.lead):
+                    await asyncio.sleep(RENEW)
+                leading.cancel()
+            self.ledger = None
+            event("standing by: another estimator leads")
+
+    async def finish(self) -> None:
+        """After `run` is cancelled: leave a checkpoint, if the ledger is at rest, for a quick restart."""
+        if self.ledger and self._at_rest:
+            with suppress(LogError):
+                await self._save(self.ledger)
+
+    async def _lead(self) -> None:
+        found = await persist(partial(retention.load_checkpoint, self._log))
+        ledger = await asyncio.to_thread(Ledger.restore, *found) if found else Ledger(self._enrolment.study)
+        await persist(self._find_published)
+        await persist(self._enrolment.refresh)
+        self._unpublished, self._checkpoint = [], ledger.position
+        self._checkpoint_at = time.monotonic() + CHECKPOINT_EVERY
+        if self._unmasker:
+            self._unmasker.rewind(ledger.position)
+        self.ledger = ledger
+        self._closer.take_over()
+        event("leading", checkpoint=ledger.position, published=self._published[1])
+        kept = self._settings.retention_days * 86_400
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(repeat(lambda: self._closer.close(ledger.newest), TICK))
+            tasks.create_task(self._follow(ledger))
+            tasks.create_task(repeat(partial(self._erase, ledger), 0.2))
+            tasks.create_task(repeat(partial(self._expire, ledger), min(HOUR, 1 + kept / 100)))
+
+    async def _follow(self, ledger: Ledger) -> NoReturn:
+        while True:
+            page = await persist(partial(self._log.read, None, ledger.position))
+            async with self._between_entries:
+                self._at_rest = False
+                await self._consume(ledger, page)
+                if self._unpublished:
+                    await persist(self._publish)
+                    schedule = self._closer.schedule
+                    self.delay = schedule.clock() - schedule.closes_at(self._published[1])
+                self._at_rest = True
+                if time.monotonic() > self._checkpoint_at and ledger.position > self._checkpoint:
+                    try:
+                        await self._save(ledger)
+                    except LogError as error:  # publishing matters more; the next one may succeed
+                        event("no checkpoint was saved", warning=True, error=str(error))
+            if len(page) < 8 and self._enrolment.closed <= ledger.done:
+                await self._log.wait(Kind.CLOSE, 0.1)
+
+    async def _consume(self, ledger: Ledger, page: list[Entry]) -> None:
+        for entry in page:
+            large = ledger.size > THREAD_ABOVE
+            if large and entry.kind == Kind.CLOSE:
+                await asyncio.to_thread(ledger.apply, entry)
+            else:
+                ledger.apply(entry)
+            while ledger.behind:
+                sums = await self._unmasker.sums(ledger.done + 1, ledger.due()) if self._unmasker else None
+                self._unpublished.append(
+                    await asyncio.to_thread(ledger.advance, sums) if large else ledger.advance(sums)
+                )
+                room = MAX_ENTRY // records.estimate_dtype(len(ledger.study.names)).itemsize
+                if sums or len(self._unpublished) >= min(room, 1000):
+                    await persist(self._publish)
+                await asyncio.sleep(0)
+
+    async def _find_published(self) -> None:
+        if entry := await self._log.last(Kind.ESTIMATES):
+            last = records.decode_estimates(entry.data, len(self._enrolment.study.names))[-1].last
+            self._published = entry.position, last
+
+    async def _publish(self) -> None:
+        """Append only right after the estimates that we know of, so that no step is published twice."""
+        while True:
+            position, step = self._published
+            fresh = [
+                each._replace(first=max(each.first, step + 1))
+                for each in self._unpublished
+                if each.last > step
+            ]
+            if not fresh:
+                self._unpublished = []
+                return
+            try:
+                position = await self._log.append(
+                    Kind.ESTIMATES, records.encode_estimates(fresh), after=position
+                )
+                self._published = position, fresh[-1].last
+            except Conflict:
+                await self._find_published()
+            if why := doubt(estimate := fresh[-1].estimate):
+                event(f"{why}; do not trust the band", warning=True, misfit=estimate.misfit)
+
+    async def _save(self, ledger: Ledger) -> None:
+        began = time.monotonic()
+        self._checkpoint_at = began + CHECKPOINT_EVERY
+        await retention.save_checkpoint(self._log, ledger.position, await asyncio.to_thread(ledger.snapshot))
+        self._checkpoint = ledger.position
+        self._checkpoint_at = began + max(CHECKPOINT_EVERY, 20 * (time.monotonic() - began))
+
+    def _today(self, ledger: Ledger) -> int:
+        """The last step that is due to be closed, even if the log has no room to say so.
+
+        A short run under a wrong clock must delete nothing. So at first this goes no further than the
+        latest report, plus the time that has passed since by the monotonic clock.
+        """
+        today, now = self._closer.schedule.due(ledger.newest), time.monotonic()
+        if ledger.newest != self._heard[0]:
+            self._heard = ledger.newest, now
+        if now < self._started + HOUR:
+            today = min(today, ledger.newest + int((now - self._heard[1]) / ledger.study.period))
+        return today
+
+    async def _expire(self, ledger: Ledger) -> None:
+        before = self._today(ledger) - int(self._settings.retention_days * 86_400 / ledger.study.period)
+        await retention.expire(self._log, before, self._checkpoint)
+        if self._log.full:
+            await retention.make_room(self._log, ledger.study, before, ledger.position)
+            self._checkpoint_at = 0.0  # before devices' backlogs take the room
+
+    async def _erase(self, ledger: Ledger) -> None:
+        if not (ids := sorted(self._enrolment.erasing)):
+            return
+        await asyncio.sleep(ERASE_DELAY if self._log.shared else 0.1)
+        end = await self._log.end(None)
+        while ledger.position < end:
+            await asyncio.sleep(TICK)
+        async with self._between_entries:  # recovery must never need the entries that go
+            await self._save(ledger)
+        remains = await retention.erase(self._log, ledger.study, ids, self._checkpoint)
+        await self._enrolment.record("erased", ids=ids, remains=remains)
+        event("erased", participants=ids, remains=remains)

@@ -1,0 +1,177 @@
+"""The estimates as a deterministic function of the journal. No clock, file or socket is involved.
+
+Recovery, a standby and `export --recompute` all feed entries to a `Ledger`:
+
+    ledger.apply(entry)
+    while ledger.behind:
+        published = ledger.advance(sums)    # `sums` unmasks `ledger.due()`, in a masked study
+"""
+
+import io
+import json
+
+import numpy as np
+
+from dpfilter.estimate import Estimate, lacking_reports
+from dpfilter.estimation.interface import Reports
+from dpfilter.kinds import kind_of
+from dpfilter_sdk import StateError, Study
+from dpfilter_sdk.mechanisms.report import LAST_STEP
+
+from ..log import Entry, Kind, records
+from ..log.records import Published, Rows, Sums
+
+FORMAT = 1  # of a checkpoint
+
+
+class Ledger:
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self.position = 0  # of the last entry applied
+        self.closed: int | None = None  # the last closed step; the first closing only marks the start
+        self.done = -1  # the last step estimated
+        self.newest = -1  # the latest step that anybody has reported
+        self.duplicates = 0
+        self._filter = kind_of(study).filter(study)
+        self._dtype = records.report_dtype(study)
+        self._arrived: list[bytes] = []  # reports that no closing has taken yet, in log order
+        self._bytes_waiting = 0  # since the last closing
+        self._closing: Rows = np.empty(0, self._dtype)  # of steps from `done` + 1 to `closed`, by step and id
+        self._steps = self._closing["step"]
+        self._leaving: set[int] = set()
+        self._barred: set[int] = set()
+        self._lost = range(0)  # the steps between the making of this copy of the log and its restoring
+
+    @property
+    def size(self) -> int:
+        """A measure of the next closing's work: the participants, or the reports waiting if they are more."""
+        return max(self._filter.participants, self._bytes_waiting // self._dtype.itemsize)
+
+    @property
+    def behind(self) -> bool:
+        """Whether a closed step has no estimate yet. No entry may be applied until it has."""
+        return self.closed is not None and self.done < self.closed
+
+    def apply(self, entry: Entry) -> None:
+        if entry.kind == Kind.REPORTS:
+            self._receive(entry.data)
+        elif entry.kind == Kind.CLOSE:
+            self._close(records.decode_step(entry.data))
+        else:
+            self._control(entry.data)
+        self.position = entry.position
+
+    def _receive(self, data: bytes) -> None:
+        rows = np.frombuffer(data, self._dtype)
+        self.newest = max(self.newest, int(rows["step"].max()))
+        if not self._filter.uses_late_reports and rows["step"].min() <= self.done:
+            data = rows[rows["step"] > self.done].tobytes()
+        self._arrived.append(data)
+        self._bytes_waiting += len(data)
+
+    def _control(self, data: bytes) -> None:
+        record = json.loads(data)
+        if record["type"] == "study" and record["text"] != self.study.text:
+            self.study = Study.loads(record["text"])
+            if self.closed is None:
+                self._filter = kind_of(self.study).filter(self.study)
+            else:
+                self._filter.retune(self.study)
+        elif record["type"] == "leave":
+            self._leaving.add(record["id"])
+        elif record["type"] in ("revoke", "erase"):
+            self._barred.add(record["id"])
+            self._filter.leave(np.array([record["id"]]))
+        elif record["type"] == "restored":
+            self._lost = range(record["first"], record["last"] + 1)
+
+    def _waiting(self) -> Rows:
+        rows = np.frombuffer(b"".join(self._arrived), self._dtype)
+        return rows[~np.isin(rows["id"], list(self._barred))] if self._barred else rows
+
+    def _close(self, last: int) -> None:
+        if self.closed is None:
+            self.closed = self.done = last
+        if last <= self.closed:
+            return
+        rows, self._bytes_waiting = self._waiting(), 0
+        taken = rows["step"] <= last
+        rows, self._arrived, self.closed = rows[taken], [rows[~taken].tobytes()], last
+        if self._filter.uses_late_reports and len(rows):
+            self._filter.queue(self._reports(rows, None))
+        rows = rows[rows["step"] > self.done]
+        rows = rows[np.lexsort((rows["id"], rows["step"]))]  # stable, so the first of any repeats stands
+        first = np.ones(len(rows), bool)
+        first[1:] = (np.diff(rows["step"]) != 0) | (np.diff(rows["id"]) != 0)
+        self.duplicates += int(len(rows) - first.sum())
+        self._closing = rows[first]
+        self._steps = self._closing["step"].copy()
+
+    def due(self) -> Rows:
+        """The reports of the next step to estimate."""
+        return self._closing[: np.searchsorted(self._steps, self.done + 1, "right")]
+
+    def advance(self, sums: Sums | None = None, until: int = LAST_STEP) -> Published:
+        """Estimate the next step, or pass over the next ones at which nobody is present, up to `until`."""
+        first = self.done + 1
+        edges = [edge - 1 for edge in (self._lost.start, self._lost.stop) if edge > first]
+        published = self._estimate(sums, min([until, *edges]))
+        if first in self._lost or records.is_given_up(sums or {}):
+            return published._replace(estimate=lacking_reports(published.estimate, complete=False))
+        return published
+
+    def _estimate(self, sums: Sums | None, until: int) -> Published:
+        assert self.closed is not None
+        first, rows = self.done + 1, self.due()
+        self._let_leave()
+        if self._filter.idle and not len(rows) and not sums:
+            self.done = max(first, min(until, int(self._steps[0]) - 1 if len(self._steps) else self.closed))
+            self._filter.skip(self.done - first + 1)
+            return Published(first, self.done, Estimate.of_nobody(len(self.study.names)))
+        estimate = self._filter.take(first, self._reports(rows, sums))
+        self.done, self._closing, self._steps = first, self._closing[len(rows) :], self._steps[len(rows) :]
+        return Published(first, first, estimate)
+
+    def _reports(self, rows: Rows, sums: Sums | None) -> Reports:
+        index = np.array([self.study.model_names.index(name) for name in records.model_order(self.study)])
+        values, runs = records.noisy_values(rows), (rows["step"], rows["origin"], rows["filled"])
+        return Reports(
+            values, rows["id"].copy(), index[rows["model"]], rows["sigma"].copy(), sums or {}, runs
+        )
+
+    def _let_leave(self) -> None:
+        """Those who left are gone once their last reports have been used."""
+        if self._leaving:
+            waiting = np.concatenate([self._closing["id"], self._waiting()["id"]])
+            gone = np.setdiff1d(list(self._leaving), waiting)
+            self._filter.leave(gone)
+            self._leaving -= set(gone.tolist())
+
+    def snapshot(self) -> bytes:
+        """All that is needed to go on from `position`, when the ledger is not behind."""
+        assert not self.behind
+        facts = {"format": FORMAT, "study": self.study.text, "closed": self.closed, "newest": self.newest}
+        facts |= {"leaving": sorted(self._leaving), "barred": sorted(self._barred)}
+        facts |= {"lost": [self._lost.start, self._lost.stop]}
+        arrays = {f"filter.{name}": array for name, array in self._filter.state().items()}
+        arrays |= {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8), "waiting": self._waiting()}
+        np.savez(buffer := io.BytesIO(), **arrays)  # type: ignore[arg-type]
+        return buffer.getvalue()
+
+    @classmethod
+    def restore(cls, position: int, snapshot: bytes) -> "Ledger":
+        with np.load(io.BytesIO(snapshot)) as arrays:
+            facts = json.loads(arrays["facts"].tobytes())
+            if facts["format"] > FORMAT:
+                raise StateError(f"the log's checkpoint has format {facts['format']}, from a newer dpfilter")
+            ledger = cls(Study.loads(facts["study"]))
+            state = {
+                name.removeprefix("filter."): arrays[name] for name in arrays if name.startswith("filter.")
+            }
+            ledger._arrived = [arrays["waiting"].tobytes()]
+        ledger._filter = kind_of(ledger.study).filter.restore(ledger.study, state)
+        ledger.position, ledger.closed, ledger.newest = position, facts["closed"], facts["newest"]
+        ledger.done = -1 if ledger.closed is None else ledger.closed
+        ledger._leaving, ledger._barred = set(facts["leaving"]), set(facts["barred"])
+        ledger._lost = range(*facts.get("lost", (0, 0)))
+        return ledger

@@ -1,0 +1,174 @@
+"""Reading a whole log back: the reports as stored, and estimates recomputed with the late ones.
+
+Reports pass through a temporary database, which sorts them and keeps the first of any repeats, so
+memory does not grow with the log.
+"""
+
+import heapq
+import json
+import sqlite3
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator
+from contextlib import asynccontextmanager, closing
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpfilter.estimate import Estimate
+from dpfilter.kinds import kind_of
+from dpfilter_sdk import Study
+
+from ..log import Entry, Kind, Log, LogError, records
+from ..log.records import STEP, Published, Rows, Sums
+from ..log.retention import stored_reports
+from .ledger import Ledger
+
+LONGEST_GAP = 100_000  # steps with nobody present, before the daemon's first, that still get rows
+CHUNK = 20_000  # reports
+
+
+class Spool:
+    """A log's reports, each once, and its control entries with the step after which each took effect."""
+
+    def __init__(self, db: sqlite3.Connection, study: Study) -> None:
+        self.study, self._db, self._dtype = study, db, records.report_dtype(study)
+        self.controls: list[tuple[int, bytes]] = []
+        self.first_close: int | None = None
+        self.closed = -1
+        db.execute("CREATE TABLE reports (step, id, late, row, PRIMARY KEY (step, id)) WITHOUT ROWID")
+
+    async def fill(self, log: Log) -> None:
+        leavers: dict[int, int] = {}
+        erased: list[int] = []
+        async for entry, closed, rows in stored_reports(log, self.study):
+            self._add(rows, closed)
+            if entry.kind == Kind.CLOSE:
+                self.first_close, self.closed = (
+                    closed if self.first_close is None else self.first_close,
+                    closed,
+                )
+            elif entry.kind == Kind.CONTROL:
+                record = json.loads(entry.data)
+                if record["type"] == "leave":
+                    leavers[record["id"]] = closed
+                elif record["type"] in ("study", "revoke", "erase", "restored"):
+                    self.controls.append((closed, entry.data))
+                    erased += [record["id"]] if record["type"] == "erase" else []
+        if erased:  # an erasure may still be under way
+            self._db.execute(
+                "DELETE FROM reports WHERE id IN (SELECT value FROM json_each(?))", (json.dumps(erased),)
+            )
+        if leavers:
+            for who, last in self._db.execute("SELECT id, max(step) FROM reports GROUP BY id"):
+                if who in leavers:
+                    leavers[who] = max(leavers[who], last)
+        self.controls += [(step, records.control("leave", id=who)) for who, step in leavers.items()]
+        self.controls.sort(key=lambda control: control[0])
+
+    def _add(self, rows: Rows, closed: int) -> None:
+        data, size = rows.tobytes(), self._dtype.itemsize
+        blobs = (data[at : at + size] for at in range(0, len(data), size))
+        columns = rows["step"].tolist(), rows["id"].tolist(), (rows["step"] <= closed).tolist(), blobs
+        # The archive is read out of order, but a report that was on time came before any late repeat.
+        self._db.executemany(
+            "INSERT INTO reports VALUES (?, ?, ?, ?)"
+            " ON CONFLICT DO UPDATE SET late = 0, row = excluded.row WHERE late AND NOT excluded.late",
+            zip(*columns, strict=True),
+        )
+
+    def chunks(self) -> Iterator[tuple[Rows, NDArray[np.bool_]]]:
+        """The reports by step and participant, and whether each came late."""
+        with closing(self._db.execute("SELECT row, late FROM reports ORDER BY step, id")) as cursor:
+            while found := cursor.fetchmany(CHUNK):
+                rows, late = zip(*found, strict=True)
+                yield np.frombuffer(b"".join(rows), self._dtype), np.array(late, bool)
+
+    def journal(self, start: int) -> Iterator[Entry]:
+        """The journal as it would have been had every report been on time."""
+        controls = self.controls[::-1]
+
+        def close(step: int) -> Iterator[Entry]:
+            while controls and controls[-1][0] <= step:
+                after, data = controls.pop()
+                if after > start:
+                    yield Entry(0, Kind.CLOSE, STEP.pack(after))
+                yield Entry(0, Kind.CONTROL, data)
+            yield Entry(0, Kind.CLOSE, STEP.pack(step))
+
+        yield from close(start)
+        for rows, _ in self.chunks():
+            yield Entry(0, Kind.REPORTS, rows.tobytes())
+            yield from close(min(int(rows["step"][-1]) - 1, self.closed))
+        yield from close(self.closed)
+
+    def first_step(self) -> int | None:
+        first: int | None = self._db.execute("SELECT min(step) FROM reports").fetchone()[0]
+        return first
+
+
+@asynccontextmanager
+async def spooled(log: Log, study: Study) -> AsyncIterator[Spool]:
+    with closing(sqlite3.connect("")) as db:  # SQLite's own temporary file, removed on closing
+        try:
+            spool = Spool(db, study)
+            await spool.fill(log)
+            yield spool
+        except sqlite3.Error as error:
+            raise LogError(f"the temporary file for sorting failed ({error}); set TMPDIR") from None
+
+
+async def recompute(log: Log, study: Study) -> AsyncGenerator[tuple[int, Estimate]]:
+    """Every closed step's estimate, from the reports that are still kept, late ones included."""
+    if kind_of(study).masked:
+        async for item in _from_sums(log, study):
+            yield item
+        return
+    async with spooled(log, study) as spool:
+        if spool.first_close is None:
+            return
+        first = spool.first_step()
+        ledger = Ledger(study)
+        for entry in spool.journal(spool.first_close if first is None else min(spool.first_close, first - 1)):
+            ledger.apply(entry)
+            while ledger.behind:
+                published = ledger.advance()
+                # One report dated 1970 must not give a row for every second since.
+                start = spool.first_close + 1 if published.last - published.first > LONGEST_GAP else 0
+                for item in records.each_step(published, start):
+                    yield item
+
+
+async def _from_sums(log: Log, study: Study) -> AsyncIterator[tuple[int, Estimate]]:
+    """A masked study has only its recorded sums: no late report is unmasked, and no noise is drawn."""
+    ledger, last = Ledger(study), await log.last(Kind.ESTIMATES)
+    published_to = records.decode_estimates(last.data, len(study.names))[-1].last if last else -1
+    recorded = (records.decode_sums(entry.data) async for entry in log.scan_large(Kind.SUMS))
+    ahead: tuple[int, Sums] | None = await anext(recorded, None)
+    last_listed, leaving = await _last_sums_of_leavers(log), list[tuple[int, Entry]]()
+    async for entry in log.scan(None):
+        if entry.kind == Kind.CONTROL and (record := json.loads(entry.data))["type"] == "leave":
+            heapq.heappush(leaving, (last_listed.get(record["id"], -1), entry))
+            continue
+        ledger.apply(entry)
+        while ledger.behind:
+            if ledger.done >= published_to:
+                return
+            while leaving and leaving[0][0] <= ledger.done:
+                ledger.apply(heapq.heappop(leaving)[1])
+            while ahead and ahead[0] <= ledger.done:
+                ahead = await anext(recorded, None)
+            sums = ahead[1] if ahead and ahead[0] == ledger.done + 1 else None
+            published: Published = ledger.advance(sums, until=ahead[0] - 1 if ahead else published_to)
+            for item in records.each_step(published):
+                yield item
+
+
+async def _last_sums_of_leavers(log: Log) -> dict[int, int]:
+    """A leaver stays until its last sum. After an erasure, the journal cannot say when that is."""
+    controls = [json.loads(entry.data) async for entry in log.scan(Kind.CONTROL)]
+    leavers, last = [record["id"] for record in controls if record["type"] == "leave"], {}
+    if leavers:
+        async for entry in log.scan_large(Kind.SUMS):
+            step, sums = records.decode_sums(entry.data)
+            for ids, _ in sums.values():
+                last.update(dict.fromkeys(ids[np.isin(ids, leavers)].tolist(), step))
+    return last

@@ -1,0 +1,1 @@
+"""The first stage: admitting participants, and storing their reports in the log."""

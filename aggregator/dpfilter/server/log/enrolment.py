@@ -1,0 +1,137 @@
+"""Who is enrolled and under which study: every process's copy of the log's control entries."""
+
+import asyncio
+import json
+from dataclasses import dataclass
+
+from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.study.fingerprint import device_differences
+
+from ..messages import event
+from . import Conflict, Kind, Log, records
+
+REVOKED = "was revoked by the operator"
+
+
+@dataclass(slots=True)
+class Member:
+    id: int
+    digest: str  # of its credential
+    model: str
+    sealed_key: bytes
+    barred: str = ""  # why it may no longer report
+    # This process's own accounts, for the limits. They are not in the log.
+    streams: int = 0
+    paid_until: float = 0.0
+
+
+def pseudonym(credential_digest: str) -> int:
+    """Random because the credential is, and the same whichever process a device asks."""
+    return int(credential_digest[:16], 16) >> 1
+
+
+def check_compatible(old: Study, new: Study) -> None:
+    """Refuse a study under which enrolled devices or stored estimates would mean something else."""
+    kept = {
+        "models": (sorted(old.model_names), sorted(new.model_names)),
+        "estimate.names": (list(old.names), list(new.names)),
+        "estimate.statistic": (old.statistic, new.statistic),
+    }
+    for key, (before, after) in kept.items():
+        if before != after:
+            raise InputError(f"a running study keeps its {key}: {before!r}, not {after!r}")
+    for model in old.model_names:
+        if keys := device_differences(old, new, model):
+            raise InputError(
+                f"the study differs in what devices of model {model!r} use: {', '.join(keys)}; "
+                "`dpfilter fit --like STUDY` keeps all of that"
+            )
+
+
+class Enrolment:
+    def __init__(self, log: Log, study: Study, invite_digest: str = "") -> None:
+        self.study, self.invite_digest = study, invite_digest
+        self.operator_digest = ""  # the last that the log holds
+        self.noise_secret = ""  # of a masked study's aggregator: the first that the log holds
+        self.members: dict[int, Member] = {}
+        self.active = 0
+        self.erasing: set[int] = set()  # asked for, and not yet done
+        self.remains: dict[int, list[str]] = {}  # what each erasure could not remove
+        self.closed = -1  # the last closed step that this process knows of
+        self.restored = False  # whether this log was ever restored from a copy, and so may lack enrolments
+        self.given_up = -1  # masked steps up to this one may have been published from another copy
+        self._barred_ahead: set[int] = set()  # revoked, though not enrolled in this log
+        self._log, self._position = log, 0
+        self._studies: set[str] = set()
+        self._syncing = asyncio.Lock()
+        self._syncs = 0
+
+    async def start(self) -> None:
+        """Read the log, and record the folder's study in it if that is new."""
+        given = self.study
+        if not await self._log.last(Kind.CONTROL):
+            try:
+                await self._log.append(Kind.CONTROL, records.control("study", text=given.text), after=0)
+            except Conflict:
+                event("another process started the log")
+        await self.sync()
+        check_compatible(self.study, given)
+        if given.text not in self._studies:
+            await self.record("study", text=given.text)
+            event("retuned to the folder's study")
+        elif given.text != self.study.text:
+            event("the folder's study is an older one; the log's is used", warning=True)
+
+    async def record(self, kind: str, **fields: object) -> None:
+        await self._log.append(Kind.CONTROL, records.control(kind, **fields))
+        await self.sync()
+
+    async def sync(self) -> None:
+        """Catch up with all that was in the log when this was called."""
+        begun = self._syncs
+        async with self._syncing:
+            if self._syncs > begun + 1:  # a whole pass has started and ended meanwhile
+                return
+            async for entry in self._log.scan(Kind.CONTROL, self._position):
+                self._apply(entry.data)
+                self._position = entry.position
+            self._syncs += 1
+
+    async def refresh(self) -> None:
+        """Learn what other processes have appended."""
+        await self.sync()
+        if entry := await self._log.last(Kind.CLOSE):
+            self.closed = max(self.closed, records.decode_step(entry.data))
+
+    def _apply(self, data: bytes) -> None:
+        record = json.loads(data)
+        match record["type"]:
+            case "study":
+                self.study = Study.loads(record["text"], "the log's study")
+                self._studies.add(record["text"])
+            case "invite":
+                self.invite_digest = record["digest"]
+            case "noise":
+                self.noise_secret = self.noise_secret or record["secret"]
+            case "operator":
+                self.operator_digest = record["digest"]
+            case "enrol" if (who := pseudonym(record["digest"])) not in self.members:
+                barred = REVOKED if who in self._barred_ahead else ""
+                self.members[who] = Member(
+                    who, record["digest"], record["model"], bytes.fromhex(record["sealed"]), barred
+                )
+                self.active += not barred
+            case "leave" | "revoke" | "erase" as kind:
+                if member := self.members.get(record["id"]):
+                    self.active -= not member.barred
+                    member.barred = "has left the study" if kind == "leave" else REVOKED
+                else:
+                    self._barred_ahead.add(record["id"])
+                if kind == "erase":
+                    self.erasing.add(record["id"])
+            case "erased":
+                self.erasing -= set(record["ids"])
+                self.remains |= dict.fromkeys(record["ids"], record.get("remains", []))
+            case "restored" | "upgraded" as kind:
+                self.restored |= kind == "restored"
+                self.given_up = record["last"]

@@ -1,0 +1,116 @@
+"""The bytes of each kind of log entry (format 1). Arrays are packed rows, little-endian.
+
+CONTROL    JSON with a "type": study, enrol, leave, revoke, erase, erased, invite, operator, restored,
+           upgraded or probe
+REPORTS    rows of `report_dtype`
+CLOSE      the last step that is closed, as an int64
+ESTIMATES  rows of `estimate_dtype`
+SUMS       JSON, in parts: the step and, for each model, who reported and their noisy sum;
+           sums over nobody if the step was given up
+ARCHIVE    the last closed step when they arrived, as an int64, then rows of `report_dtype`
+"""
+
+import json
+import struct
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpfilter.estimate import Estimate
+from dpfilter_sdk import Study
+from dpfilter_sdk.aliases import Floats, Ints
+from dpfilter_sdk.mechanisms.report import MISSING
+
+Rows = NDArray[np.void]
+Sums = dict[str, tuple[Ints, Floats]]  # by model
+
+STEP = struct.Struct("<q")
+
+
+class Published(NamedTuple):
+    """The estimate of the steps from `first` to `last`: more than one only while nobody is present."""
+
+    first: int
+    last: int
+    estimate: Estimate
+
+
+def model_order(study: Study) -> list[str]:
+    """A report's `model` is an index into this list, which a retuned study cannot reorder."""
+    return sorted(study.model_names)
+
+
+def report_dtype(study: Study) -> np.dtype[np.void]:
+    """A report as it came off the wire. Models with fewer readings are padded with `MISSING`."""
+    width = max(len(study.readings(model)) for model in study.model_names)
+    head = [("id", "<i8"), ("origin", "<i8"), ("sigma", "<f8"), ("exponent", "<i2"), ("model", "u1")]
+    return np.dtype([*head, ("filled", "?"), ("step", "<i8"), ("values", "<i8", (width,))])
+
+
+def noisy_values(reports: Rows) -> Floats:
+    """Reports in the readings' unit, with NaN where a component is missing."""
+    values = np.ldexp(reports["values"].astype(float), reports["exponent"][:, None].astype(np.int32))
+    return np.where(reports["values"] == MISSING, np.nan, values)
+
+
+def estimate_dtype(outputs: int) -> np.dtype[np.void]:
+    counts = [(name, "<i8") for name in ("first", "last", "participants", "reports")]
+    flags = [("misfit", "<f8"), ("trusted", "?"), ("complete", "?")]
+    return np.dtype(
+        [*counts, *flags, ("value", "<f8", (outputs,)), ("covariance", "<f8", (outputs, outputs))]
+    )
+
+
+def encode_estimates(published: Sequence[Published]) -> bytes:
+    rows = [
+        (first, last, e.participants, e.reports, e.misfit, e.trusted, e.complete, e.value, e.covariance)
+        for first, last, e in published
+    ]
+    return np.array(rows, estimate_dtype(len(published[0].estimate.value))).tobytes()
+
+
+def decode_estimates(data: bytes, outputs: int) -> list[Published]:
+    rows = np.frombuffer(data, estimate_dtype(outputs)).tolist()
+    return [Published(row[0], row[1], Estimate(row[7], row[8], *row[2:7])) for row in rows]
+
+
+def each_step(
+    published: Published, first: int = 0, last: int | None = None
+) -> Iterator[tuple[int, Estimate]]:
+    stop = published.last if last is None else min(last, published.last)
+    return ((step, published.estimate) for step in range(max(first, published.first), stop + 1))
+
+
+def decode_step(data: bytes) -> int:
+    """The step with which a CLOSE, ARCHIVE or ESTIMATES entry begins."""
+    return int(STEP.unpack_from(data)[0])
+
+
+def control(kind: str, **fields: Any) -> bytes:
+    return json.dumps({"type": kind, **fields}, separators=(",", ":"), ensure_ascii=False).encode()
+
+
+def given_up(study: Study) -> Sums:
+    """What is recorded for a step that will never be unmasked."""
+    return {name: (np.empty(0, np.int64), np.zeros(len(study.readings(name)))) for name in study.model_names}
+
+
+def is_given_up(sums: Sums) -> bool:
+    return any(not len(ids) for ids, _ in sums.values())
+
+
+def encode_sums(step: int, sums: Sums) -> bytes:
+    models = {
+        name: [ids.astype("<i8").tobytes().hex(), total.tolist()] for name, (ids, total) in sums.items()
+    }
+    return json.dumps({"step": step, "models": models}).encode()
+
+
+def decode_sums(data: bytes) -> tuple[int, Sums]:
+    record = json.loads(data)
+    return record["step"], {
+        name: (np.frombuffer(bytes.fromhex(ids), "<i8"), np.array(total))
+        for name, (ids, total) in record["models"].items()
+    }

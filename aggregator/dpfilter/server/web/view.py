@@ -1,0 +1,58 @@
+"""A running daemon's parts, for whatever watches it. A part is None if the process's role lacks it."""
+
+from dataclasses import dataclass
+
+from dpfilter_sdk.aliases import Clock
+
+from ..deployment.folder import Folder
+from ..deployment.operator_token import OperatorToken
+from ..estimator.leader import Estimator
+from ..helper.client import Unmasker
+from ..ingest.batches import Ingest
+from ..ingest.services import AggregatorService
+from ..log import Log
+from ..log.enrolment import Enrolment
+from ..log.published import Feed
+
+STALL = 60.0  # seconds by which an estimate may be overdue before the daemon calls itself unhealthy
+
+
+@dataclass(frozen=True)
+class View:
+    folder: Folder
+    log: Log
+    operator: OperatorToken
+    enrolment: Enrolment
+    feed: Feed
+    clock: Clock
+    listen: str | None
+    http: str
+    ingest: Ingest | None
+    service: AggregatorService | None
+    estimator: Estimator | None
+    unmasker: Unmasker | None
+
+    @property
+    def lag(self) -> float:
+        """For how many seconds the next estimate has been due."""
+        step = self.feed.latest[0] if self.feed.latest else self.enrolment.closed
+        due = (step + 2) * self.enrolment.study.period + self.folder.settings.grace
+        return max(0.0, self.clock() - due) if step >= 0 else 0.0
+
+    @property
+    def problems(self) -> list[str]:
+        """What both health checks follow. It takes no token, so it quotes no address or path."""
+        found = []
+        if self.log.trouble:
+            found.append("the log is unavailable")
+        if self.ingest and self.ingest.trouble:
+            found.append("reports cannot be stored")
+        if self.unmasker and self.unmasker.trouble:
+            found.append("the helper does not answer")
+        if self.unmasker and self.unmasker.discarding:
+            found.append("masked sums are being discarded")
+        if (self.enrolment.closed + 1) * self.enrolment.study.period > self.clock() + STALL:
+            found.append("the clock is behind steps that have already closed")
+        if self.estimator and self.lag > STALL + self.folder.settings.catch_up:
+            found.append(f"the next estimate is {self.lag:.0f} s overdue")
+        return found

@@ -1,0 +1,256 @@
+"""The background thread that enrols and empties the outbox. It never sees a true reading."""
+
+import _thread
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import grpc
+
+from .._proto import aggregator_pb2 as pb
+from ..errors import StateError
+from .backoff import Backoff
+from .channel import bearer, describe, is_tls_failure, method, open_channel
+from .invite import Invite
+from .locks import Wakeup
+from .outbox import LEAVING, LEFT, Outbox, Parcel, Status
+
+BATCH = 2048  # reports; at most 16 readings each, so well under the limit of 1 MiB
+LINGER = 0.02  # seconds for which a burst of reports may gather into one batch
+CALL_TIMEOUT = 10.0
+# A stream takes new batches for this long, so its deadline can reveal a stalled connection. An idle
+# participant holds no connection, and so needs no keepalive pings.
+STREAM_LIFE = 15.0
+
+_Code = grpc.StatusCode
+_REVOKED = (_Code.PERMISSION_DENIED, "this participant was revoked by the operator")
+_REFUSALS = (_Code.PERMISSION_DENIED, _Code.FAILED_PRECONDITION)
+_ENROLMENT_REFUSALS = (*_REFUSALS, _Code.UNAUTHENTICATED, _Code.RESOURCE_EXHAUSTED, _Code.INVALID_ARGUMENT)
+
+
+class _Requests:
+    """Batches on their way to gRPC's thread. gevent replaces `queue` even where threads stay real."""
+
+    def __init__(self) -> None:
+        self._batches: deque[pb.Batch | None] = deque()
+        self._ready = Wakeup()
+
+    def put(self, batch: pb.Batch | None) -> None:
+        self._batches.append(batch)
+        self._ready.notify()
+
+    def get(self) -> pb.Batch | None:
+        while not self._batches:
+            self._ready.wait(math.inf)
+        return self._batches.popleft()
+
+
+class Sender:
+    """The app's threads call the public methods, which an exception may interrupt anywhere."""
+
+    def __init__(
+        self, invite: Invite, outbox: Outbox, enrolment: pb.EnrolRequest, max_backoff: float
+    ) -> None:
+        self.refused = False  # whether the aggregator turned down the latest report that it answered
+        self._last_error: str | None = None
+        self._clock_offset: float | None = None
+        self._invite, self._enrolment, self._outbox = invite, enrolment, outbox
+        self._metadata = bearer(enrolment.credential.hex())
+        turn = enrolment.credential[0] % len(invite.addresses)  # spreads a fleet over the addresses
+        self._backoff = Backoff(invite.addresses[turn:] + invite.addresses[:turn], max_backoff)
+        self._address = ""
+        self._wakeup, self._ended = Wakeup(), Wakeup()
+        self._waiters: set[Wakeup] = set()
+        self._stopping = self._enrolled = self._connected = self._idle = False
+        self._call: Any = None
+        threading.Thread(target=self._run, name="dpfilter-sender", daemon=True).start()
+
+    def status(self) -> Status:
+        return replace(
+            self._outbox.status(),
+            last_error=self._last_error,
+            connected=self._connected and not self._stopping,
+            clock_offset=self._clock_offset,
+        )
+
+    def note_report(self) -> None:
+        """Wake the thread only if it waits for work: a burst should not cost a switch for each report."""
+        if self._idle:
+            self._wakeup.notify()
+
+    def wait_until(self, done: Callable[[Status], bool], timeout: float) -> bool:
+        # A handler that interrupted the outbox keeps the thread out of it, so waiting would be in vain.
+        end = time.monotonic() + (0.0 if self._outbox.mutex.held else timeout)
+        waiter = Wakeup()
+        try:
+            while True:
+                self._waiters.add(waiter)
+                self._wakeup.notify()
+                if (finished := done(self._outbox.status())) or self._stopping or time.monotonic() >= end:
+                    return finished
+                waiter.wait(end - time.monotonic())
+        finally:
+            self._waiters.discard(waiter)
+
+    def stop(self, timeout: float) -> None:
+        self._stopping = True
+        self._wakeup.notify()
+        self._notify_waiters()
+        if call := self._call:
+            # An exception inside gRPC, or inside `Thread.start`, can leave one of their locks held for good.
+            with suppress(RuntimeError):  # no thread can start; the call then ends at its deadline
+                _thread.start_new_thread(call.cancel, ())
+        self._ended.wait(timeout)
+        self._ended.notify()  # a second `stop` need not wait again
+
+    def _notify_waiters(self) -> None:
+        for waiter in self._waiters.copy():
+            waiter.notify()
+
+    def _has_work(self) -> bool:
+        pending, leaving = self._outbox.backlog()
+        return bool(pending) or leaving == LEAVING
+
+    def _sleep(self, until: Callable[[], object], timeout: float) -> bool:
+        """Wait for a condition. False if it did not come in time, or the thread should end."""
+        end = time.monotonic() + timeout
+        while not self._stopping:
+            if until():
+                return True
+            if time.monotonic() >= end:
+                break
+            self._wakeup.wait(end - time.monotonic())
+        return False
+
+    def _await_work(self, timeout: float) -> bool:
+        self._idle = True
+        found = self._sleep(self._has_work, timeout)
+        self._idle = False
+        return found
+
+    def _run(self) -> None:
+        try:
+            self._deliver()
+        finally:
+            self._call = None
+            self._ended.notify()
+
+    def _deliver(self) -> None:
+        while not self._outbox.closed:
+            self._address, pause = self._backoff.next()
+            self._sleep(lambda: False, pause)
+            try:
+                status = self._outbox.status()
+                if self._stopping or status.left:
+                    return
+                if (self._enrolled or status.revoked) and not self._await_work(math.inf):
+                    return
+                with open_channel(self._address, self._invite.ca, self._invite.tls) as channel:
+                    self._talk(channel)
+            except grpc.RpcError as error:
+                refusals = _REFUSALS if self._enrolled else _ENROLMENT_REFUSALS
+                self._failed(self._describe(error), error.code() in refusals or is_tls_failure(error))
+                self._enrolled &= error.code() != _Code.UNAUTHENTICATED
+            except StateError as error:
+                self._failed(str(error), refused=False)
+
+    def _describe(self, error: Any) -> str:
+        return f"{self._address}: {describe(error)}"
+
+    def _failed(self, reason: str, refused: bool) -> None:
+        if not self._stopping:
+            self._connected, self._last_error = False, reason
+            self._backoff.failed(self._address, refused)
+
+    def _talk(self, channel: Any) -> None:
+        if not self._enrolled:
+            enrol = method(channel, "Aggregator.Enrol").future
+            call = enrol(self._enrolment, CALL_TIMEOUT, bearer(self._invite.token))
+            self._outbox.note_enrolled(self._result(call).participant)
+            self._enrolled = self._connected = True
+        while self._await_work(STREAM_LIFE):
+            if self._outbox.status().pending:
+                self._stream(channel)
+            else:
+                leave = method(channel, "Aggregator.Leave").future
+                self._result(leave(pb.LeaveRequest(), CALL_TIMEOUT, self._metadata))
+                self._connected = True
+                self._outbox.note_leaving(LEFT)
+                self._notify_waiters()
+                return
+
+    def _stream(self, channel: Any) -> None:
+        batches = _Requests()
+        report = method(channel, "Aggregator.Report")
+        acks = self._track(report(iter(batches.get, None), STREAM_LIFE + CALL_TIMEOUT, self._metadata))
+        end = time.monotonic() + STREAM_LIFE
+        try:
+            while (left := end - time.monotonic()) > 0 and self._await_work(left):
+                self._sleep(lambda: self._waiters or self._outbox.status().pending >= BATCH, LINGER)
+                parcel = self._outbox.oldest(BATCH)
+                if parcel is None:
+                    return
+                batches.put(_batch(parcel))
+                self._await_ack(acks, parcel)
+        finally:
+            batches.put(None)
+            acks.cancel()
+
+    def _await_ack(self, acks: Any, parcel: Parcel) -> None:
+        try:
+            ack = next(acks, pb.Ack())
+        except grpc.RpcError as error:
+            if (error.code(), error.details()) == _REVOKED:
+                self._connected, self._last_error = False, self._describe(error)
+                self._outbox.note_revoked()
+                self._notify_waiters()
+                return
+            if error.code() == _Code.INVALID_ARGUMENT:  # resending would block the outbox
+                self.refused, self._last_error = True, self._describe(error)
+                self._outbox.settle(parcel, 0, len(parcel.reports))
+                self._notify_waiters()
+            raise
+        outcomes = list(ack.outcomes)
+        if len(outcomes) != len(parcel.reports):
+            raise StateError("the aggregator did not acknowledge the batch")
+        # Only shown to the app: no step is ever chosen by the aggregator's clock.
+        known = ack.HasField("time") and math.isfinite(ack.time)
+        self._connected, self._clock_offset = True, ack.time - time.time() if known else None
+        late = outcomes.count(pb.OUTCOME_LATE)
+        refused = len(outcomes) - late - outcomes.count(pb.OUTCOME_STORED)
+        if refused:
+            self._last_error = f"the aggregator refused {refused} step(s) in its future; check the clock"
+        self.refused = outcomes[-1] not in (pb.OUTCOME_STORED, pb.OUTCOME_LATE)
+        self._outbox.settle(parcel, late, refused)
+        self._backoff.succeeded(self._address)
+        self._notify_waiters()
+
+    def _track(self, call: Any) -> Any:
+        """Let `stop` cancel this call."""
+        self._call = call
+        if self._stopping:
+            call.cancel()
+        return call
+
+    def _result(self, call: Any) -> Any:
+        try:
+            return self._track(call).result()
+        except grpc.FutureCancelledError:
+            raise call from None  # a call is also its own RpcError
+
+
+def _batch(parcel: Parcel) -> pb.Batch:
+    filled = [report.filled for report in parcel.reports]
+    return pb.Batch(
+        steps=[report.step for report in parcel.reports],
+        values=[value for report in parcel.reports for value in report.values],
+        sigma=parcel.sigma,
+        exponent=parcel.exponent,
+        origin=parcel.reports[0].origin,
+        filled=filled if any(filled) else [],
+    )

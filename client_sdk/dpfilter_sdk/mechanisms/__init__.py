@@ -1,0 +1,20 @@
+"""From a true reading to a report. This is where a device's mechanism is chosen."""
+
+from ..study import Study
+from .local import LocalNoise
+from .masked import Masked
+from .masking import seal
+from .prefilter import EventNoise
+from .report import Mechanism
+
+
+def mechanism_for(study: Study, model: str, rho: float | None = None, mask_key: bytes = b"") -> Mechanism:
+    """What a device of this study runs. It depends on nothing that a server says."""
+    if study.events:
+        return EventNoise(study, rho)
+    return Masked(study, model, mask_key, rho) if study.helper else LocalNoise(study, model, rho)
+
+
+def sealed_key(study: Study, model: str, mask_key: bytes) -> bytes:
+    """What a device enrols with: its mask key for the helper, or nothing."""
+    return seal(mask_key, study.helper.public_key, study.fingerprint(model)) if study.helper else b""

@@ -1,0 +1,48 @@
+"""Local noise: clip a reading, then add exact Gaussian noise."""
+
+import math
+from collections.abc import Sequence
+
+from ..study import Study
+from ..study.calibration import grid_exponent
+from . import noise
+from .report import LARGEST, MISSING, Report
+
+
+class LocalNoise:
+    """Input perturbation: the Gaussian mechanism on the whole stream of one participant.
+
+    Adjacent streams of readings differ by at most sigma_max(C S) rho in l2 norm. Clipping never
+    moves two numbers apart, so `study.sigma` covers the clipped readings too.
+    """
+
+    def __init__(self, study: Study, model: str, rho: float | None = None) -> None:
+        self.sigma = study.sigma(model, rho)
+        self.exponent = grid_exponent(self.sigma)
+        # Clipping to half the integer range leaves room for the noise, even on absurd readings.
+        reach = math.ldexp(1.0, 62 + self.exponent)
+        self._bounds = [
+            (clip(low, -reach, reach), clip(high, -reach, reach)) for low, high in bounds_of(study, model)
+        ]
+
+    def release(
+        self, step: int, reading: Sequence[float], memory: bytes, free_since: int
+    ) -> tuple[list[Report], bytes]:
+        values = []
+        for y, (low, high) in zip(reading, self._bounds, strict=True):
+            if math.isfinite(y):
+                noisy = noise.gaussian(clip(y, low, high), self.sigma, self.exponent)
+                values.append(max(-LARGEST, min(noisy, LARGEST)))
+            else:
+                values.append(MISSING)
+        return [Report(step, tuple(values))], b""
+
+
+def bounds_of(study: Study, model: str) -> list[list[float]]:
+    chosen = study.models[model]
+    bounds: list[list[float]] = [[-math.inf, math.inf]] * len(chosen.readings)
+    return bounds if chosen.bounds is None else chosen.bounds.tolist()
+
+
+def clip(y: float, low: float, high: float) -> float:
+    return low if y < low else high if y > high else y

@@ -1,0 +1,48 @@
+"""A masked report: clip a reading, then add a one-time mask."""
+
+import math
+import struct
+from collections.abc import Sequence
+
+from ..errors import InputError, StateError
+from ..study import Study
+from ..study.calibration import as_double
+from ..study.fixed_point import fixed_point
+from . import masking
+from .local import bounds_of, clip
+from .report import Report
+
+
+class Masked:
+    """A one-time pad on the fixed-point reading. The two servers add the noise, to the sum.
+
+    The memory counts the reports, since the servers' noise pays for rounding only up to the horizon.
+    """
+
+    sigma = 0.0
+
+    def __init__(self, study: Study, model: str, key: bytes, rho: float | None = None) -> None:
+        assert study.helper
+        if rho is not None and as_double(rho) != study.models[model].rho:
+            raise InputError(
+                "in a masked study the servers add the noise, so a participant cannot choose rho"
+            )
+        self.exponent = fixed_point(study, model).exponent
+        self._bounds, self._horizon = bounds_of(study, model), study.helper.horizon
+        self._key, self._fingerprint = key, study.fingerprint(model)
+
+    def release(
+        self, step: int, reading: Sequence[float], memory: bytes, free_since: int
+    ) -> tuple[list[Report], bytes]:
+        count = int.from_bytes(memory)
+        if count >= self._horizon:
+            raise StateError(f"this participant has reached the study's horizon of {self._horizon} reports")
+        if not all(map(math.isfinite, reading)):
+            return [], memory  # a sum has no place for a missing component
+        masks = masking.mask_sum([self._key], self._fingerprint, step, len(reading)).tolist()
+        words = [
+            (round(math.ldexp(clip(y, low, high), -self.exponent)) + mask) % 2**64
+            for y, (low, high), mask in zip(reading, self._bounds, masks, strict=True)
+        ]
+        signed = struct.unpack(f"{len(words)}q", struct.pack(f"{len(words)}Q", *words))
+        return [Report(step, signed)], (count + 1).to_bytes(8)

@@ -1,0 +1,137 @@
+"""The values of a study: its models, its privacy terms and what it estimates."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..aliases import Floats
+from ..errors import InputError
+from .calibration import as_double, noise_multiplier
+from .events import Events
+
+EVENT_MODEL = "events"  # what the sources of an event study enrol as
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """One kind of participant: x' = A x + B w, y = C x + H c + D w, with w standard white noise."""
+
+    name: str
+    states: tuple[str, ...]
+    readings: tuple[str, ...]
+    protect: tuple[str, ...]  # empty: rho bounds the readings themselves
+    rho: float
+    bounds: Floats | None  # (readings, 2)
+    A: Floats
+    B: Floats
+    C: Floats
+    D: Floats
+    H: Floats  # (readings, shared states): no columns without a shared state
+    L: Floats
+    x0: Floats
+    P0: Floats
+
+    @property
+    def CS(self) -> Floats:
+        """What carries a hidden change to the readings: C's protected columns, or the identity."""
+        if not self.protect:
+            return np.eye(len(self.readings))
+        return self.C[:, [i for i, state in enumerate(self.states) if state in self.protect]]
+
+    @property
+    def gain(self) -> float:
+        """sigma_max(C S), rounded up by far more than the error of the decomposition."""
+        return float(np.linalg.norm(self.CS, 2)) * (1 + 1e-12) if self.protect else 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """The state that all participants have in common: c' = A c + B v."""
+
+    states: tuple[str, ...]
+    A: Floats
+    B: Floats
+    L: Floats
+    x0: Floats
+    P0: Floats
+
+
+@dataclass(frozen=True)
+class Helper:
+    """The second server of a masked study, and the limits that its arithmetic is sized for."""
+
+    address: str = ""
+    public_key: bytes = b""
+    ca: str = ""
+    horizon: int = 10_000_000  # the most steps that one participant may report
+    max_participants: int = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Contract:
+    """What a study says. `Study` adds how it is read and hashed."""
+
+    name: str
+    period: float
+    epsilon: float
+    delta: float
+    calibration: str
+    trust: str
+    names: tuple[str, ...]
+    unit: str
+    statistic: str
+    forget_after: int
+    models: Mapping[str, Model]  # empty in an event study
+    shared: Shared | None
+    events: Events | None
+    helper: Helper | None
+    text: str = field(repr=False)
+
+    @property
+    def multiplier(self) -> float:
+        """The noise's standard deviation per unit of sensitivity."""
+        return noise_multiplier(self.epsilon, self.delta, self.calibration)
+
+    @property
+    def model_names(self) -> tuple[str, ...]:
+        """What a participant may enrol as."""
+        return (EVENT_MODEL,) if self.events else tuple(self.models)
+
+    def model_name(self, model: str | None = None) -> str:
+        """`model` if the study has it; the study's only model if it is None."""
+        names = self.model_names
+        if model is None and len(names) == 1:
+            return names[0]
+        if not isinstance(model, str) or model not in names:
+            raise InputError(f"model must be one of {', '.join(map(repr, names))}, not {model!r}")
+        return model
+
+    def readings(self, model: str | None = None) -> tuple[str, ...]:
+        """The names of the numbers in one reading."""
+        return ("count",) if self.events else self.models[self.model_name(model)].readings
+
+    def sigma(self, model: str | None = None, rho: float | None = None) -> float:
+        """The standard deviation of a device's own noise: multiplier x sigma_max(C S) x rho."""
+        if self.events:
+            raise InputError("the noise of an event study depends on its prefilter; see `dpfilter explain`")
+        chosen = self.models[self.model_name(model)]
+        return self.multiplier * chosen.gain * own_rho(rho, chosen.rho)
+
+    def step_at(self, seconds: float) -> int:
+        """The step that holds a unix time: floor(seconds / period)."""
+        return math.floor(seconds / self.period)
+
+
+def own_rho(rho: float | None, least: float) -> float:
+    """A participant's own rho, which may be larger than the study's and never smaller."""
+    if rho is None:
+        return least
+    if not least <= as_double(rho) <= least * 1e9:
+        raise InputError(f"rho must lie between the study's, {least:g}, and 1e9 times that, not {rho!r}")
+    return float(rho)
+
+
+def least_rho(study: Contract, model: str) -> float:
+    return study.events.rho if study.events else study.models[model].rho
