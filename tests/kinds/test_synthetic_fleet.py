@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dpfilter import simulate
-from dpfilter.kinds.fleet.synthetic import Change, synthetic_fleet, synthetic_table
+from dpfilter.kinds.fleet.synthetic import Jump, synthetic_fleet, synthetic_table
 from dpfilter_sdk import InputError
 from simulation.studies import mixed
 from support import example
@@ -66,8 +66,8 @@ def test_a_change_moves_the_named_state_at_its_step():
         fleet = synthetic_fleet(mixed(), {"small": 1, "wide": 1}, np.random.default_rng(0), changes=changes)
         return np.array([value[0] for _, value in islice(fleet, 4)])
 
-    assert truth(Change(2, "weather", 8)) - truth() == pytest.approx([0, 0, 8, 4])
-    assert truth(Change(2, "trend", 8)) - truth() == pytest.approx([0, 0, 0, 0.5 * 8 / 2])
+    assert truth(Jump(2, "weather", 8)) - truth() == pytest.approx([0, 0, 8, 4])
+    assert truth(Jump(2, "trend", 8)) - truth() == pytest.approx([0, 0, 0, 0.5 * 8 / 2])
 
 
 def test_an_unstable_model_stops_before_it_overflows():

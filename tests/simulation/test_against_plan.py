@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dpfilter import plan, simulate
-from dpfilter.kinds.fleet.mechanisms import EVENT_MECHANISMS, FLEET_MECHANISMS
+from dpfilter.kinds import kind_of
 from simulation.studies import events, mixed
 from support import example
 
@@ -15,16 +15,16 @@ UNITS = example("stable", ("A = [[0.9]]", "A = [[0.5]]"), ("rho = 1.0", "rho = 0
 FILTER, MOMENTS = "filter = { b = [1, 0.5] }", "mean = 50\nautocorrelation = [2509, 2503]"
 BINARY = "mechanism = 'input'\ndetector = true\nmean = 0.3\nautocorrelation = [0.3, 0.15]"
 CASES = [
-    *((UNITS, mechanism.name) for mechanism in FLEET_MECHANISMS),
+    *((UNITS, name) for name in kind_of(UNITS).mechanisms),
     (mixed(), "input"),
-    *((events(FILTER, MOMENTS), mechanism.name) for mechanism in EVENT_MECHANISMS),
+    *((events(FILTER, MOMENTS), name) for name in kind_of(events(FILTER)).mechanisms),
     (events(FILTER, BINARY), "input"),
 ]
 
 
 @pytest.mark.parametrize("study", [UNITS, events(FILTER)])
 def test_every_mechanism_of_plan_can_be_simulated(study):
-    table = EVENT_MECHANISMS if study.events else FLEET_MECHANISMS
+    table = kind_of(study).mechanisms.values()
     assert set(plan(study, 4).mechanisms) == {mechanism.name for mechanism in table}
 
 

@@ -110,13 +110,13 @@ def replay(
     names, columns = study.readings(model), columns or Columns()
     table = read_readings(data, period=study.period, names=names, columns=columns, counts=kind.counts_events)
     readings, counts = table.values, {model: len(table.ids)}
+    kind.check_run(chosen.name, counts, len(readings))
     exact, M, remarks = kind.truth(model, readings)
     notes = (*table.notes, *remarks)
     if note:
         for line in notes:
             note(line)
     skip = whole("skip", skip, 0, len(readings) - 1)
-    kind.check_run(chosen.name, counts, len(readings))
 
     losses, noise = np.random.SeedSequence(seed).spawn(2)
     truth, sent = exact, _lose(readings, loss, losses)
