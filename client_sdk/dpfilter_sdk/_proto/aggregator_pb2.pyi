@@ -18,22 +18,30 @@ OUTCOME_LATE: Outcome
 OUTCOME_FUTURE: Outcome
 
 class EnrolRequest(_message.Message):
-    __slots__ = ("credential", "model", "fingerprint", "sealed_key")
+    __slots__ = ("credential", "model", "fingerprint", "sealed_key", "group", "ticket")
     CREDENTIAL_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
     FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
     SEALED_KEY_FIELD_NUMBER: _ClassVar[int]
+    GROUP_FIELD_NUMBER: _ClassVar[int]
+    TICKET_FIELD_NUMBER: _ClassVar[int]
     credential: bytes
     model: str
     fingerprint: bytes
     sealed_key: bytes
-    def __init__(self, credential: _Optional[bytes] = ..., model: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., sealed_key: _Optional[bytes] = ...) -> None: ...
+    group: str
+    ticket: str
+    def __init__(self, credential: _Optional[bytes] = ..., model: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., sealed_key: _Optional[bytes] = ..., group: _Optional[str] = ..., ticket: _Optional[str] = ...) -> None: ...
 
 class EnrolResponse(_message.Message):
-    __slots__ = ("participant",)
+    __slots__ = ("participant", "group", "grace")
     PARTICIPANT_FIELD_NUMBER: _ClassVar[int]
+    GROUP_FIELD_NUMBER: _ClassVar[int]
+    GRACE_FIELD_NUMBER: _ClassVar[int]
     participant: int
-    def __init__(self, participant: _Optional[int] = ...) -> None: ...
+    group: str
+    grace: float
+    def __init__(self, participant: _Optional[int] = ..., group: _Optional[str] = ..., grace: _Optional[float] = ...) -> None: ...
 
 class Batch(_message.Message):
     __slots__ = ("steps", "values", "sigma", "exponent", "origin", "filled")

@@ -66,7 +66,7 @@ class AggregatorService:
         member = member or await self._admit(request)
         if member.model != request.model:
             raise Refusal(Code.FAILED_PRECONDITION, "this credential is enrolled under another model")
-        return pb.EnrolResponse(participant=member.id)
+        return pb.EnrolResponse(participant=member.id, grace=self._settings.grace)
 
     async def _admit(self, request: pb.EnrolRequest) -> Member:
         if self._enrolment.active + self._enrolling >= self._capacity:
