@@ -2,16 +2,28 @@
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
 
 import numpy as np
 
 from dpfilter_sdk import InputError
-from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.aliases import Floats, Ints
 
 Z95 = 1.959963984540054  # the 95% band is value +- Z95 x std
+
+
+class GroupTable(NamedTuple):
+    """The estimates of all groups at one step, a row for each."""
+
+    places: Mapping[str, int]  # each name's row, in the order of the rows
+    participants: Ints
+    reports: Ints
+    value: Floats  # (groups, names)
+    std: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +37,12 @@ class Estimate:
     misfit: float = math.nan  # recent squared innovations over what the model expects: 1 is a fit
     trusted: bool = True  # False when the band should not be believed; `doubt` says why
     complete: bool = True  # False when an event source's steps are missing, or a restore lost reports
+    _table: GroupTable | None = field(default=None, repr=False)
+
+    @property
+    def groups(self) -> Mapping[str, "Estimate"]:
+        """Each group's own estimate, by its name. Empty if the study has no groups."""
+        return _Groups(self, self._table) if self._table else {}
 
     @property
     def std(self) -> Floats:
@@ -34,6 +52,53 @@ class Estimate:
     @classmethod
     def of_nobody(cls, outputs: int) -> "Estimate":
         return cls(np.full(outputs, np.nan), np.full((outputs, outputs), np.nan), 0)
+
+
+class _Groups(Mapping[str, Estimate]):
+    """Made on demand, since there may be thousands."""
+
+    def __init__(self, fleet: Estimate, table: GroupTable) -> None:
+        self._fleet, self._table = fleet, table
+
+    def __getitem__(self, name: str) -> Estimate:
+        row = self._table.places[
+            name if name in self._table.places else unicodedata.normalize("NFC", str(name))
+        ]
+        table = self._table
+        value, std, counts = (
+            table.value[row],
+            table.std[row],
+            (int(table.participants[row]), int(table.reports[row])),
+        )
+        return Estimate(
+            value, np.diag(std**2), *counts, self._fleet.misfit, self._fleet.trusted, self._fleet.complete
+        )
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._table.places)
+
+    def __len__(self) -> int:
+        return len(self._table.places)
+
+
+def group_places(groups: Sequence[str]) -> dict[str, int]:
+    return {name: place for place, name in enumerate(groups)}
+
+
+def group_table(estimate: Estimate) -> GroupTable | None:
+    return estimate._table
+
+
+def with_groups(estimate: Estimate, table: GroupTable | None) -> Estimate:
+    return replace(estimate, _table=table)
+
+
+def of_nobody(outputs: int, places: Mapping[str, int]) -> Estimate:
+    """With an empty estimate for each of these groups."""
+    counts, unknown = np.zeros(len(places), np.int64), np.full((len(places), outputs), np.nan)
+    return with_groups(
+        Estimate.of_nobody(outputs), GroupTable(places, counts, counts, unknown, unknown) if places else None
+    )
 
 
 def lacking_reports(estimate: Estimate, *, complete: bool) -> Estimate:

@@ -10,12 +10,12 @@ from dpfilter_sdk.aliases import FilePath
 from dpfilter_sdk.study import as_study
 
 from .estimate import Estimate
-from .estimation.interface import Reports
+from .estimation.interface import Reports, checked_ahead
 from .kinds import kind_of
 
 
 class FleetFilter:
-    """The Kalman filter of a fleet whose devices add their own noise, at a cost linear in its size.
+    """The filter of a fleet whose devices add their own noise, at a cost linear in its size.
 
     Call `step` once for every step of the study, in order, or `skip` for steps without reports.
     """
@@ -35,6 +35,7 @@ class FleetFilter:
         ids: ArrayLike | Iterable[int | str] | None = None,
         models: ArrayLike | None = None,
         sigmas: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
     ) -> Estimate:
         """Use one step's reports, and estimate the statistic at that step.
 
@@ -43,8 +44,14 @@ class FleetFilter:
         models: one name, or a name or an index for each row. Needed if the study has several.
         sigmas: the privacy noise, for all or for each row. The default is the study's. With 0, a row
             is taken to be a true reading, and is never treated as an outlier.
+        groups: if the study has groups, one name or a name, an index or None for each row. By default
+            everybody stays in its group, and a newcomer is in none.
         """
-        return self._filter.take(0, Reports(noisy, ids, models, sigmas))
+        return self._filter.take(0, Reports(noisy, ids, models, sigmas, groups))
+
+    def forecast(self, steps: int) -> list[Estimate]:
+        """In a study without matrices: an estimate for each of the next steps, for those present now."""
+        return self._filter.forecast(range(1, checked_ahead(self.study, steps) + 1))
 
     def skip(self, steps: int) -> None:
         """Pass over steps at which nobody reported. The cost grows only with log(steps)."""
@@ -56,8 +63,8 @@ class FleetFilter:
 
     def retune(self, study: Study | FilePath) -> None:
         """Carry on under another study for the same devices. Everybody stays present."""
-        self._filter.retune(as_study(study))
-        self.study = self._filter.study
+        kind = kind_of(as_study(study))
+        self._filter, self.study = kind.carry_on(self._filter, kind.local_filter()), kind.study
 
     def state(self) -> dict[str, NDArray[Any]]:
         """Everything that `restore` needs, as plain arrays that `numpy.savez` can write."""

@@ -13,7 +13,7 @@ import numpy as np
 from .aliases import FilePath, Floats
 from .errors import InputError
 
-MAX_BYTES = 256 * 1024
+MAX_BYTES = 400 * 1024  # even with every character escaped, a study fits in one entry of the log
 MAX_NAME = 200
 _REQUIRED: Any = object()
 _T = TypeVar("_T")

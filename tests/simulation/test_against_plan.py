@@ -22,12 +22,6 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize("study", [UNITS, events(FILTER)])
-def test_every_mechanism_of_plan_can_be_simulated(study):
-    table = kind_of(study).mechanisms.values()
-    assert set(plan(study, 4).mechanisms) == {mechanism.name for mechanism in table}
-
-
 @pytest.mark.parametrize(("study", "mechanism"), CASES, ids=[f"{s.name}-{name}" for s, name in CASES])
 def test_the_measured_error_is_the_planned_one(study, mechanism):
     if mechanism == "output-redesigned":

@@ -70,16 +70,16 @@ def _dynamics(
 
 
 def transition(A: Floats, Q: Floats, steps: int) -> tuple[Floats, Floats]:
-    """A^steps and the sum of A^t Q A^t' over t < steps, by doubling. Either may overflow."""
+    """A^steps and the sum of A^t Q A^t' over t < steps, by doubling. Either may overflow, and be a stack."""
     if steps == 1:
         return A, Q
-    F, W = np.eye(len(A)), np.zeros_like(Q)
+    F, W = np.zeros_like(A) + np.eye(A.shape[-1]), np.zeros_like(Q)
     with np.errstate(over="ignore", invalid="ignore"):
         while steps:
             if steps & 1:
-                F, W = A @ F, A @ W @ A.T + Q
-            A, Q, steps = A @ A, A @ Q @ A.T + Q, steps >> 1
-        return F, (W + W.T) / 2
+                F, W = A @ F, A @ W @ A.swapaxes(-1, -2) + Q
+            A, Q, steps = A @ A, A @ Q @ A.swapaxes(-1, -2) + Q, steps >> 1
+        return F, (W + W.swapaxes(-1, -2)) / 2
 
 
 def drifting(own: Dynamics) -> NDArray[np.bool_]:

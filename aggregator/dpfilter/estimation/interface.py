@@ -3,17 +3,30 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.aliases import Arrays
+from dpfilter_sdk.aliases import Arrays, Floats, Ints
 
 from ..estimate import Estimate
+from .roster import Roster
 
 LAST_STEP = 2**62
+MAX_AHEAD, MAX_LAG = 10_000, 1_000  # steps
+MAX_GROUP_STEPS = 1_000_000  # in one forecast
+_NO_MATRICES = "a study without matrices, which learns its fleet's cycles; `dpfilter new --like` writes one"
+
+
+class Sum(NamedTuple):
+    """One model's noisy sum at one step. With groups it is several sums, each of one group's participants."""
+
+    ids: Ints  # who is in it, sum after sum
+    total: Floats  # (readings), or (sums, readings). NaN marks a sum that was discarded
+    sizes: Ints | None = None  # how many each sum holds
+    groups: Ints | None = None  # each sum's place in the study's groups, or -1 for none
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +37,15 @@ class Reports:
     ids: ArrayLike | Iterable[int | str] | None = None
     models: ArrayLike | None = None
     sigmas: ArrayLike | None = None
-    sums: Mapping[str, tuple[ArrayLike, ArrayLike]] = field(default_factory=dict)  # who is in each, and it
+    groups: ArrayLike | None = None
+    sums: Mapping[str, Sum] = field(default_factory=dict)  # by model
     runs: tuple[ArrayLike, ArrayLike, ArrayLike] = ((), (), ())  # of events: step, origin and filled
+
+    @property
+    def lack_a_sum(self) -> bool:
+        """In a masked study: whether a sum of these reports was discarded."""
+        missing = self.models is not None and len(np.unique(self.models)) > len(self.sums)
+        return missing or any(np.isnan(each.total).any() for each in self.sums.values())
 
 
 class Filter(ABC):
@@ -38,9 +58,14 @@ class Filter(ABC):
         self._clock = 0  # the steps so far
 
     @property
-    @abstractmethod
+    def rosters(self) -> Mapping[str, Roster]:
+        """Who is present, by model."""
+        return {}
+
+    @property
     def participants(self) -> int:
         """How many are present now."""
+        return sum(map(len, self.rosters.values()))
 
     @property
     def idle(self) -> bool:
@@ -76,6 +101,28 @@ class Filter(ABC):
     def restore(cls, study: Study, state: Arrays) -> Self:
         """The filter that gave this `state` under this study. It continues bit for bit."""
 
+    def succeed(self, old: "Filter") -> None:
+        """Start with the participants of a filter of another class, and with nothing known of them."""
+        self._clock = old._clock
+        for name, roster in old.rosters.items():
+            self._admit(name, roster["ids"], roster["heard"])
+        self._forget()
+
+    def forecast(self, ahead: Iterable[int]) -> list[Estimate]:
+        """For those who are present now: an estimate for each of these numbers of steps ahead."""
+        raise InputError(f"forecasts need {_NO_MATRICES}")
+
+    def look_back(self, lag: int) -> None:
+        """From now on, revise each step's estimate by the next `lag` steps."""
+        raise InputError(f"hindsight needs {_NO_MATRICES}")
+
+    def revised(self, *, everything: bool = False) -> list[tuple[int, Estimate]]:
+        """Hand over the estimates whose `lag` has passed, or all, each with how many steps ago it was."""
+        return []
+
+    def _admit(self, model: str, ids: Ints, heard: Ints) -> None:
+        self.rosters[model].admit(ids, heard)
+
     def _advance(self, steps: int) -> None:
         if not isinstance(steps, int | np.integer) or not 0 <= steps <= LAST_STEP - self._clock:
             raise InputError(
@@ -85,3 +132,11 @@ class Filter(ABC):
 
     def _forget(self) -> None:  # noqa: B027
         """Remove those who have been silent for longer than the study's `forget_after`."""
+
+
+def checked_ahead(study: Study, steps: object) -> int:
+    """The length of a forecast, whose cost also grows with the groups."""
+    most = min(MAX_AHEAD, MAX_GROUP_STEPS // (len(study.groups) or 1))
+    if isinstance(steps, bool) or not isinstance(steps, int | np.integer) or not 1 <= steps <= most:
+        raise InputError(f"a forecast of this study is 1 to {most:,} steps long, not {steps!r}")
+    return int(steps)

@@ -22,6 +22,7 @@ class Roster:
     def __init__(self, newcomer: Mapping[str, NDArray[Any]]) -> None:
         self.newcomer = {"ids": np.zeros((), np.int64), "heard": np.zeros((), np.int64), **newcomer}
         self.arrays: Arrays = {k: np.empty((*v.shape, 0), v.dtype) for k, v in self.newcomer.items()}
+        self._earliest = 0  # nobody was last heard before this step
 
     def __len__(self) -> int:
         return len(self.arrays["ids"])
@@ -37,7 +38,7 @@ class Roster:
             return places, np.zeros(len(ids), bool)
         return places, known.take(places, mode="clip") == ids
 
-    def admit(self, ids: Ints, step: int) -> None:
+    def admit(self, ids: Ints, step: Ints | int) -> None:
         """Add participants who are not here yet; `ids` is sorted."""
         places = np.searchsorted(self["ids"], ids) + np.arange(len(ids))
         old = np.ones(len(self) + len(ids), bool)
@@ -51,12 +52,19 @@ class Roster:
                 grown = np.repeat(self.newcomer[name][..., None], len(ids), axis=-1)
             self.arrays[name] = grown
         self["ids"][places], self["heard"][places] = ids, step
+        self._earliest = int(np.min(step, initial=self._earliest))
 
     def keep(self, staying: Flags) -> None:
         if not staying.all():
             places = np.flatnonzero(staying)
             for name, array in self.arrays.items():
                 self.arrays[name] = array.take(places, axis=-1)
+
+    def forget(self, before: int) -> None:
+        """Remove those who were last heard before this step."""
+        if self._earliest < before:
+            self.keep(self["heard"] >= before)
+            self._earliest = int(self["heard"].min(initial=before))
 
     def without(self, ids: Ints) -> Flags:
         """Flags for everybody but these."""
@@ -105,3 +113,8 @@ def _as_id(one: object) -> int:
 def check_distinct(ordered: Ints) -> None:
     if (ordered[1:] == ordered[:-1]).any():
         raise InputError("an id is listed twice in one step; a participant has one report a step")
+
+
+def remove(rosters: Iterable[Roster], ids: Ints) -> None:
+    for roster in rosters if len(ids) else ():
+        roster.keep(roster.without(ids))

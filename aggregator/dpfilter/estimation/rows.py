@@ -1,5 +1,7 @@
 """Checking the arguments of one step, and sorting its rows by model and id."""
 
+import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +12,7 @@ from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats, Ints
 
 from .interface import Reports
-from .roster import as_ids, check_distinct
+from .roster import Roster, as_ids, check_distinct, remove
 
 LARGEST_SIGMA = 1e70
 Sigma = Floats | float  # one for each row, or one for all
@@ -23,6 +25,7 @@ class Rows:
     ids: Ints | None  # None: 0, 1, 2, ...
     y: Floats  # (readings, rows)
     sigma: Sigma
+    groups: Ints | None  # as a roster holds them: 0 for none, and from 1 on in the study's order
 
 
 def split_rows(study: Study, default_sigmas: list[float], reports: Reports) -> list[Rows]:
@@ -31,6 +34,7 @@ def split_rows(study: Study, default_sigmas: list[float], reports: Reports) -> l
     y = _reports(reports.values, max(widths))
     count = len(y)
     which, sigma = _models(study, reports.models, count), _sigmas(reports.sigmas, count)
+    groups = _groups(study, reports.groups, count)
     keys, order = None if reports.ids is None else as_ids(reports.ids), None
     if keys is not None:
         _check_length("ids", keys, count)
@@ -60,8 +64,51 @@ def split_rows(study: Study, default_sigmas: list[float], reports: Reports) -> l
         own_sigma = default_sigmas[index] if sigma is None else sigma
         if rows is not None and isinstance(own_sigma, np.ndarray):
             own_sigma = own_sigma[rows]
-        split.append(Rows(own_ids, own[:, :width].T if len(own) else np.empty((width, 0)), own_sigma))
+        own = own[:, :width].T if len(own) else np.empty((width, 0))
+        split.append(
+            Rows(own_ids, own, own_sigma, groups if groups is None or rows is None else groups[rows])
+        )
     return split
+
+
+def align_to_roster(roster: Roster, rows: Rows, usual_sigma: float, step: int) -> tuple[Floats, Sigma]:
+    """Admit newcomers. Returns the reports and sigmas in the roster's order."""
+    count = rows.y.shape[1]
+    known = roster["ids"]
+    if count == len(known) and (
+        not count or (known[0] == 0 and known[-1] == count - 1)
+        if rows.ids is None
+        else (known == rows.ids).all()
+    ):
+        if rows.groups is not None:
+            roster["group"][:] = rows.groups
+        return rows.y, rows.sigma
+    ids = np.arange(count) if rows.ids is None else rows.ids
+    places, found = roster.find(ids)
+    new = ~found & np.isfinite(rows.y).any(axis=0)
+    if new.any():
+        roster.admit(ids[new], step)
+        places += np.cumsum(new) - new
+    chosen = np.flatnonzero(found | new)
+    places = places[chosen]
+    if rows.groups is not None:
+        roster["group"][places] = rows.groups[chosen]
+    y = np.full((len(rows.y), len(roster)), np.nan)
+    for aligned, given in zip(y, rows.y, strict=True):
+        aligned[places] = given[chosen]
+    if isinstance(rows.sigma, float):
+        return y, rows.sigma
+    sigma = np.full(len(roster), usual_sigma)
+    sigma[places] = rows.sigma[chosen]
+    return y, sigma
+
+
+def drop_model_changers(rosters: Sequence[Roster], split: list[Rows]) -> None:
+    """Whoever reports under another model than before starts afresh there."""
+    for roster, rows in zip(rosters, split, strict=True) if len(rosters) > 1 else ():
+        ids = np.arange(rows.y.shape[1]) if rows.ids is None else rows.ids
+        ids = ids[np.isfinite(rows.y).any(axis=0)]
+        remove(rosters, ids[~roster.find(ids)[1]])
 
 
 def as_numbers(name: str, given: ArrayLike) -> Floats:
@@ -108,6 +155,28 @@ def _models(study: Study, models: ArrayLike | None, count: int) -> Ints | int:
         wrong = given[(indices < 0) | (indices >= len(names))].tolist()[0]
         raise InputError(f"a model must be one of {', '.join(map(repr, names))} or its index, not {wrong!r}")
     return least if least == most else indices
+
+
+def _groups(study: Study, groups: ArrayLike | None, count: int) -> Ints | None:
+    if groups is None:
+        return None
+    if not study.groups:
+        raise InputError("this study has no groups; they need a study without matrices, with estimate.groups")
+    given = np.asarray(groups, dtype=None if isinstance(groups, np.ndarray) else object)
+    given = np.full(count, given) if given.ndim == 0 else given
+    _check_length("groups", given, count)
+    if given.dtype.kind in "iu" and (not count or -1 <= given.min() <= given.max() < len(study.groups)):
+        return np.asarray(given.astype(np.int64, copy=False) + 1)
+    named = given.tolist()
+    known: dict[object, int] = {None: 0, -1: 0}
+    for place, name in enumerate(study.groups):
+        known[name] = known[place] = place + 1
+    try:
+        for name in set(named) - set(known):
+            known[name] = known[unicodedata.normalize("NFC", name) if isinstance(name, str) else name]
+    except (KeyError, TypeError) as wrong:
+        raise InputError(f"a group must be one of the study's, its index, or None, not {wrong}") from None
+    return np.fromiter(map(known.__getitem__, named), np.int64, count)
 
 
 def _sigmas(sigmas: ArrayLike | None, count: int) -> Floats | float | None:

@@ -13,6 +13,7 @@ from dpfilter_sdk.aliases import Floats, Ints
 
 from ..estimate import Estimate
 from ..estimation.interface import Filter, Reports
+from ..estimation.retuning import check_same_devices
 
 Counts = Mapping[str, int]  # participants, by model
 
@@ -41,22 +42,23 @@ class Batch:
     readings: Floats  # NaN where the report is lost, and to the right of a narrower model
     ids: Ints
     left: Ints  # who left since the last step
+    groups: Ints | None = None  # each one's place in the study's groups, or -1 for none
 
 
 Runner = Callable[[Batch], Estimate]  # called once for each step, in order
 
 
-def run_through(chosen: Filter, release: Callable[[int, Batch], Reports]) -> Runner:
-    """Simulated devices in front of the filter that the daemon would run."""
-    steps = count()
+class FilterRun:
+    """A `Runner` with simulated devices in front of the filter that the daemon would run."""
 
-    def run(batch: Batch) -> Estimate:
-        reports = release(step := next(steps), batch)
-        chosen.queue(reports)
-        chosen.leave(batch.left)
-        return chosen.take(step, reports)
+    def __init__(self, chosen: Filter, release: Callable[[int, Batch], Reports]) -> None:
+        self.filter, self._release, self._steps = chosen, release, count()
 
-    return run
+    def __call__(self, batch: Batch) -> Estimate:
+        reports = self._release(step := next(self._steps), batch)
+        self.filter.queue(reports)
+        self.filter.leave(batch.left)
+        return self.filter.take(step, reports)
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,20 @@ class StudyKind(ABC):
 
     def check_servable(self) -> None:  # noqa: B027
         """Refuse a study whose estimates would not be honest."""
+
+    def check_retune(self, old: Study) -> None:  # noqa: B027
+        """Refuse to follow a study whose estimates, under the same names, meant something else."""
+
+    def carry_on(self, old: Filter, chosen: type[Filter]) -> Filter:
+        """A filter of the chosen class, for this study, that goes on where the old one is."""
+        check_same_devices(old.study, self.study)
+        self.check_retune(old.study)
+        if type(old) is chosen:
+            old.retune(self.study)
+            return old
+        new = chosen(self.study)
+        new.succeed(old)
+        return new
 
     @abstractmethod
     def local_filter(self) -> type[Filter]:

@@ -90,6 +90,8 @@ class Scored:
 
 def score(truth: Floats, value: Floats, std: Floats) -> Score:
     """Score arrays of shape (..., names)."""
+    if (absent := np.isnan(value).all(axis=tuple(range(value.ndim - 1)))).any() and not absent.all():
+        return score(*(array[..., ~absent] for array in (truth, value, std)))  # names of other models
     known = (np.isfinite(truth) & np.isfinite(value)).all(axis=-1)
     if not known.any():
         return Score(math.nan, math.nan, math.nan, 0)

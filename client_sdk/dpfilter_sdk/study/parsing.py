@@ -8,31 +8,44 @@ from ..addresses import read_address
 from ..aliases import Floats
 from ..errors import StudyError
 from ..toml_file import Table, is_name
+from . import selftuning
 from .calibration import CALIBRATIONS, EPSILON_RANGE
 from .events import parse_events
 from .fixed_point import fits_in_64_bits
 from .values import Contract, Helper, Model, Shared
 
 _C = TypeVar("_C", bound=Contract)
-FORMAT = 1
+FORMAT = 2
 MAX_MODELS = 32
 MAX_STATES = 64
 MAX_READINGS = 16
 MAX_NAMES = 16
 MAX_NOISES = 128
+RHO_RANGE = (1e-50, 1e50)
 SIGMA_RANGE = (1e-60, 1e60)
 
 
 def parse_study(kind: type[_C], text: str, source: str) -> _C:
     top = Table.parse(text, source, StudyError)
-    top.version(FORMAT)
-    privacy, estimate = top.table("privacy"), top.table("estimate")
-    names = estimate.names("names", MAX_NAMES)
+    version = top.version(FORMAT)
+    privacy, estimate, period = (
+        top.table("privacy"),
+        top.table("estimate", {}),
+        top.number("period", 1e-3, 1e9),
+    )
     events = parse_events(top.table("events")) if "events" in top else None
+    tables = {} if events else _model_tables(top)
+    tuning = _is_self_tuning(top, estimate, tables, version)
+    if tuning and "names" not in estimate:
+        names = tuple(
+            dict.fromkeys(n for table in tables.values() for n in table.names("readings", MAX_READINGS))
+        )
+    else:
+        names = estimate.names("names", MAX_NAMES)
     shared = _shared(top.table("shared"), len(names)) if "shared" in top else None
     study = kind(
         name=top.line("name"),
-        period=top.number("period", 1e-3, 1e9),
+        period=period,
         epsilon=privacy.number("epsilon", *EPSILON_RANGE),
         delta=privacy.number("delta", 1e-300, 0.999),
         calibration=privacy.choice("calibration", CALIBRATIONS, "analytic"),
@@ -41,12 +54,21 @@ def parse_study(kind: type[_C], text: str, source: str) -> _C:
         unit=estimate.line("unit", ""),
         statistic=estimate.choice("statistic", ("mean", "sum"), "sum" if events else "mean"),
         forget_after=estimate.integer("forget_after", 0, default=60),
-        models={} if events else _models(top, shared, len(names)),
+        models={
+            name: _bare_model(name, table, names) if tuning else _model(name, table, shared, len(names))
+            for name, table in tables.items()
+        },
         shared=shared,
         events=events,
         helper=_helper(top.table("helper")) if "helper" in top else None,
         text=text,
+        cycles=selftuning.read_cycles(estimate, period) if tuning else (),
+        groups=selftuning.read_groups(estimate),
     )
+    if tuning and (
+        len(names) > MAX_NAMES or len({i for m in study.models.values() for i in m.outputs}) < len(names)
+    ):
+        estimate.fail("names", f"expected up to {MAX_NAMES} names, each of some model's reading")
     if events:
         _check_events(study, top)
     for table in (top, privacy, estimate):
@@ -58,12 +80,44 @@ def parse_study(kind: type[_C], text: str, source: str) -> _C:
     return study
 
 
-def _models(top: Table, shared: Shared | None, outputs: int) -> dict[str, Model]:
+def _model_tables(top: Table) -> dict[str, Table]:
     table = top.table("models")
     names = table.names_in_use()
     if not 1 <= len(names) <= MAX_MODELS or not all(map(is_name, names)):
         top.fail("models", f"expected 1 to {MAX_MODELS} tables with printable names, such as [models.car]")
-    return {name: _model(name, table.table(name), shared, outputs) for name in names}
+    return {name: table.table(name) for name in names}
+
+
+def _is_self_tuning(top: Table, estimate: Table, models: dict[str, Table], version: int) -> bool:
+    bare = [name for name, table in models.items() if not selftuning.has_matrices(table)]
+    if not bare:
+        for key in ("cycles", "groups"):
+            if key in estimate.names_in_use():
+                estimate.fail(key, "belongs to a study without matrices, such as `dpfilter new` writes")
+    elif len(bare) < len(models) or "shared" in top:
+        top.fail(
+            f"models.{bare[0]}.states", "missing; a study has matrices for all its models, or none at all"
+        )
+    elif version < selftuning.FORMAT:
+        top.fail(f"models.{bare[0]}.states", "missing; a study without matrices needs `format = 2`")
+    return bool(bare)
+
+
+def _bare_model(name: str, table: Table, names: tuple[str, ...]) -> Model:
+    readings = table.names("readings", MAX_READINGS)
+    table.get("bounds", "[low, high] for each reading, which a study without matrices needs")
+    rho, bounds = table.number("rho", *RHO_RANGE), _bounds(table, len(readings))
+    A, C, L = (np.zeros((rows, 0)) for rows in (0, len(readings), len(names)))
+    outputs = selftuning.outputs_of(table, readings, names)
+    table.finish()
+    return Model(name, (), readings, (), rho, bounds, A, A, C, C, C, L, np.zeros(0), A, outputs)
+
+
+def _bounds(table: Table, readings: int) -> Floats | None:
+    bounds = table.array("bounds", (readings, 2)) if "bounds" in table else None
+    if bounds is not None and not (bounds[:, 0] < bounds[:, 1]).all():
+        table.fail("bounds", "expected [low, high] for each reading, with low < high")
+    return bounds
 
 
 def _model(name: str, table: Table, shared: Shared | None, outputs: int) -> Model:
@@ -72,9 +126,7 @@ def _model(name: str, table: Table, shared: Shared | None, outputs: int) -> Mode
     protect = table.names("protect", MAX_STATES) if "protect" in table else ()
     if unknown := [state for state in protect if state not in states]:
         table.fail("protect", f"expected names from `states`, not {unknown[0]!r}")
-    bounds = table.array("bounds", (m, 2)) if "bounds" in table else None
-    if bounds is not None and not (bounds[:, 0] < bounds[:, 1]).all():
-        table.fail("bounds", "expected [low, high] for each reading, with low < high")
+    bounds = _bounds(table, m)
     if "H" in table and not shared:
         table.fail("H", "needs a [shared] table")
     B = _noise_matrix(table, n)
@@ -83,7 +135,7 @@ def _model(name: str, table: Table, shared: Shared | None, outputs: int) -> Mode
         states=states,
         readings=readings,
         protect=protect,
-        rho=table.number("rho", 1e-50, 1e50),
+        rho=table.number("rho", *RHO_RANGE),
         bounds=bounds,
         A=table.array("A", (n, n)),
         B=B,

@@ -16,7 +16,10 @@ EVENT_MODEL = "events"  # what the sources of an event study enrol as
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """One kind of participant: x' = A x + B w, y = C x + H c + D w, with w standard white noise."""
+    """One kind of participant: x' = A x + B w, y = C x + H c + D w, with w standard white noise.
+
+    In a study without matrices it has no states, and the filter learns how the readings move.
+    """
 
     name: str
     states: tuple[str, ...]
@@ -32,6 +35,7 @@ class Model:
     L: Floats
     x0: Floats
     P0: Floats
+    outputs: tuple[int, ...] = ()  # without states: for each reading, its place in the study's names
 
     @property
     def CS(self) -> Floats:
@@ -88,6 +92,8 @@ class Contract:
     events: Events | None
     helper: Helper | None
     text: str = field(repr=False)
+    cycles: tuple[float, ...] = ()  # in steps: what a study without matrices looks for
+    groups: tuple[str, ...] = field(default=(), repr=False)  # each gets an estimate of its own
 
     @property
     def multiplier(self) -> float:
@@ -122,6 +128,10 @@ class Contract:
     def step_at(self, seconds: float) -> int:
         """The step that holds a unix time: floor(seconds / period)."""
         return math.floor(seconds / self.period)
+
+
+def is_self_tuning(study: Contract) -> bool:
+    return any(not model.states for model in study.models.values())
 
 
 def own_rho(rho: float | None, least: float) -> float:

@@ -16,8 +16,8 @@ TEXTS.append(with_helper(level(), {"address": "127.0.0.1:1", "public_key": "09" 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format = 1", "", "format: missing; expected the line `format = 1`"),
-        ("format = 1", "format = 2", "format: version 2 needs a newer"),
+        ("format = 1", "", "format: missing; expected the line `format = 2`"),
+        ("format = 1", "format = 3", "format: version 3 needs a newer"),
         ("rho = 0.25", "rho = 0.25\nrh0 = 1", "models.tank.rh0: unknown key"),
         ("rho = 0.25", "Rho = 0.25", "models.tank.rho: missing.*found 'Rho'"),
         ("rho = 0.25", "rho = 0", "models.tank.rho: expected a number"),
@@ -35,7 +35,7 @@ TEXTS.append(with_helper(level(), {"address": "127.0.0.1:1", "public_key": "09" 
         ("x0 = [0]", "x0 = [0", "not valid TOML"),
         pytest.param("x0 = [0]", "x0 = " + "[" * 50_000, "nested too deeply", id="nested"),
         pytest.param("x0 = [0]", "a." * 50_000 + "a = 1", "nested too deeply", id="dotted"),
-        pytest.param("x0 = [0]", "#" * 300_000, "larger than the limit", id="large"),
+        pytest.param("x0 = [0]", "#" * 500_000, "larger than the limit", id="large"),
     ],
 )
 def test_errors_name_the_file_the_key_and_what_was_expected(tmp_path, old, new, message):

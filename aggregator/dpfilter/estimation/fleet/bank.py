@@ -20,7 +20,7 @@ from ..batch import Motion, Row, joseph, positive
 from ..dynamics import own_dynamics, transition
 from ..misfit import InnovationSums, fresh_misfit
 from ..roster import Roster
-from ..rows import Rows, Sigma
+from ..rows import Sigma
 from .factors import FactorUpdate
 
 CHUNK_NUMBERS = 100_000  # of x, P and U together
@@ -71,8 +71,7 @@ class Bank:
 
     def inherit(self, old: "Bank", same_states: bool) -> None:
         """Take over the participants of a bank, and what is known of their states if those are the same."""
-        self.roster.admit(old.roster["ids"], 0)
-        self.roster["heard"][:] = old.roster["heard"]
+        self.roster.admit(old.roster["ids"], old.roster["heard"])
         if not same_states or not len(self.roster):
             return
         same_noise = np.array_equal(old.model.B, self.model.B) and np.array_equal(old.model.D, self.model.D)
@@ -81,33 +80,6 @@ class Bank:
         self.roster["P"][:n, :n] = old.roster["P"][:n, :n]
         for name in outliers.no_jumps(0):
             self.roster[name][...] = old.roster[name]
-
-    def align_to_roster(self, rows: Rows, step: int) -> tuple[Floats, Sigma]:
-        """Admit newcomers. Returns the reports and sigmas in the roster's order."""
-        roster, count = self.roster, rows.y.shape[1]
-        known = roster["ids"]
-        if count == len(known) and (
-            not count or (known[0] == 0 and known[-1] == count - 1)
-            if rows.ids is None
-            else (known == rows.ids).all()
-        ):
-            return rows.y, rows.sigma
-        ids = np.arange(count) if rows.ids is None else rows.ids
-        places, found = roster.find(ids)
-        new = ~found & np.isfinite(rows.y).any(axis=0)
-        if new.any():
-            roster.admit(ids[new], step)
-            places += np.cumsum(new) - new
-        chosen = np.flatnonzero(found | new)
-        places = places[chosen]
-        y = np.full((len(rows.y), len(roster)), np.nan)
-        for aligned, given in zip(y, rows.y, strict=True):
-            aligned[places] = given[chosen]
-        if isinstance(rows.sigma, float):
-            return y, rows.sigma
-        sigma = np.full(len(roster), self.sigma)
-        sigma[places] = rows.sigma[chosen]
-        return y, sigma
 
     def predict(self, steps: int) -> None:
         """x = A x, U = A U and P = A P A' + Q, this many times."""

@@ -1,20 +1,19 @@
 """The Kalman filter of a study with matrices and local noise, at a cost linear in the fleet's size."""
 
-from collections.abc import Iterable
-from itertools import repeat
+from collections.abc import Iterable, Mapping
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from dpfilter.estimate import Estimate
 from dpfilter_sdk import Study
-from dpfilter_sdk.aliases import Arrays
+from dpfilter_sdk.aliases import Arrays, Ints
 
 from ..interface import Filter, Reports
 from ..misfit import AFTERMATH, ALARM, fresh_misfit, misfit_of, update_misfit
 from ..retuning import check_same_devices, same_shared_states, same_states
-from ..roster import as_ids
-from ..rows import Rows, split_rows
+from ..roster import Roster, as_ids, remove
+from ..rows import align_to_roster, drop_model_changers, split_rows
 from ..saving import header, prefixed, read_header, saved, section
 from .bank import Bank
 from .factors import FactorUpdate
@@ -30,12 +29,11 @@ class FleetKalman(Filter):
         self._banks = [Bank(study, name) for name in study.models]
         self._shared = SharedState(study, study.shared) if study.shared else None
         self._moved = 0  # the step that the states refer to; `skip` leaves them behind
-        self._earliest = 0  # nobody present was last heard before this step
         self._match_factors()
 
     @property
-    def participants(self) -> int:
-        return sum(len(bank.roster) for bank in self._banks)
+    def rosters(self) -> Mapping[str, Roster]:
+        return {bank.model.name: bank.roster for bank in self._banks}
 
     def take(self, step: int, reports: Reports) -> Estimate:
         banks, shared = self._banks, self._shared
@@ -44,9 +42,12 @@ class FleetKalman(Filter):
         # Absurd reports and runaway states may overflow on their way to being set aside.
         with np.errstate(over="ignore", invalid="ignore"):
             self._predict()
-            if len(banks) > 1:
-                self._drop_model_changers(split)
-            ys, noises = zip(*map(Bank.align_to_roster, banks, split, repeat(self._clock)), strict=True)
+            drop_model_changers([bank.roster for bank in banks], split)
+            aligned = (
+                align_to_roster(b.roster, rows, b.sigma, self._clock)
+                for b, rows in zip(banks, split, strict=True)
+            )
+            ys, noises = zip(*aligned, strict=True)
             if shared and self.participants:
                 shared.started = True
                 shared.follow_jump(banks, ys, noises, self._clock)
@@ -64,7 +65,7 @@ class FleetKalman(Filter):
             return self._estimate(taken, alarmed)
 
     def leave(self, ids: ArrayLike | Iterable[int | str]) -> None:
-        self._remove(as_ids(ids))
+        remove(self.rosters.values(), as_ids(ids))
 
     def retune(self, study: Study) -> None:
         """What is known of a model's participants is kept if its states and the shared ones keep their
@@ -122,26 +123,15 @@ class FleetKalman(Filter):
         if self._shared and self._shared.started:
             self._shared.predict(self._banks, steps)
 
-    def _drop_model_changers(self, split: list[Rows]) -> None:
-        """Whoever reports under another model than before starts afresh there."""
-        for bank, rows in zip(self._banks, split, strict=True):
-            ids = np.arange(rows.y.shape[1]) if rows.ids is None else rows.ids
-            ids = ids[np.isfinite(rows.y).any(axis=0)]
-            self._remove(ids[~bank.roster.find(ids)[1]])
-
-    def _remove(self, ids: NDArray[np.int64]) -> None:
-        if len(ids):
-            for bank in self._banks:
-                bank.roster.keep(bank.roster.without(ids))
+    def _admit(self, model: str, ids: Ints, heard: Ints) -> None:
+        super()._admit(model, ids, heard)
+        self._moved = self._clock
+        if self._shared:
+            self._shared.started = self.participants > 0
 
     def _forget(self) -> None:
-        oldest = self._clock - self.study.forget_after
-        if self._earliest < oldest:
-            self._earliest = self._clock
-            for bank in self._banks:
-                bank.roster.keep(bank.roster["heard"] >= oldest)
-                self._earliest = int(bank.roster["heard"].min(initial=self._earliest))
         for bank in self._banks:
+            bank.roster.forget(self._clock - self.study.forget_after)
             if not len(bank.roster):
                 bank.record = fresh_misfit(len(bank.record))
 

@@ -18,7 +18,7 @@ from ..interface import Filter, Reports
 from ..misfit import ALARM, InnovationSums, fresh_misfit, misfit_of, update_misfit
 from ..outliers import COVER, GATE, LARGEST, WIDEST
 from ..retuning import check_same_devices, same_states
-from ..roster import as_ids, check_distinct
+from ..roster import Roster, as_ids, check_distinct
 from ..rows import as_numbers
 from ..saving import header, read_header, saved
 from .totals import SUMMED, ModelTotals, Totals
@@ -62,13 +62,12 @@ class SumFilter(Filter):
             )
 
     @property
-    def participants(self) -> int:
-        return sum(len(group.roster) for group in self._totals.groups)
+    def rosters(self) -> Mapping[str, Roster]:
+        return {name: each.roster for name, each in zip(self.study.models, self._totals.groups, strict=True)}
 
     def take(self, step: int, reports: Reports) -> Estimate:
-        estimate = self.step(reports.sums)
-        discarded = reports.models is not None and len(np.unique(reports.models)) > len(reports.sums)
-        return lacking_reports(estimate, complete=True) if discarded else estimate
+        estimate = self.step({name: (each.ids, each.total) for name, each in reports.sums.items()})
+        return lacking_reports(estimate, complete=True) if reports.lack_a_sum else estimate
 
     def step(self, sums: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> Estimate:
         """Use one step's sums: for each model that has one, who is in it, and its noisy value."""
@@ -143,6 +142,11 @@ class SumFilter(Filter):
         if given:
             check_distinct(np.sort(np.concatenate([keys for keys, _ in given.values()]), kind="stable"))
         return dict(sorted(given.items()))
+
+    def _admit(self, model: str, ids: Ints, heard: Ints) -> None:
+        if len(ids):
+            self._totals.include(self._totals.groups[self.study.model_names.index(model)], ids, heard)
+            self._moved = self._clock
 
     def _fresh_totals(self, study: Study) -> Totals:
         """The present participants, with nothing known of their states."""

@@ -138,8 +138,7 @@ class Totals:
 
     def include(self, group: ModelTotals, ids: Ints, heard: Ints) -> None:
         """Start a group with participants who are present, but in no sum yet."""
-        group.roster.admit(ids, 0)
-        group.roster["heard"][:] = heard
+        group.roster.admit(ids, heard)
         self.regroup(group, np.zeros(len(ids), bool), np.ones(len(ids), bool))
 
     def state(self) -> Arrays:

@@ -18,7 +18,7 @@ from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.mechanisms.prefilter import EventNoise, events_of
 from dpfilter_sdk.study.events import MECHANISMS as DEVICE_SIDE
 
-from ..base import Batch, Counts, Jump, Mechanism, Runner, run_through
+from ..base import Batch, Counts, FilterRun, Jump, Mechanism, Runner
 
 
 def synthetic_sources(
@@ -53,7 +53,7 @@ def _on_devices(name: str, study: Study, counts: Counts, rng: np.random.Generato
         on = origins >= 0
         return Reports(noisy[on], batch.ids[on], sigmas=sigma, runs=(step, origins[on], filled[on]))
 
-    return run_through(EventFilter(study), release)
+    return FilterRun(EventFilter(study), release)
 
 
 def _at_curator(name: str, study: Study, counts: Counts, rng: np.random.Generator) -> Runner:

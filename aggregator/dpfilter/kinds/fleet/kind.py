@@ -21,7 +21,8 @@ from .truth import table_truth
 
 class LocalFleet(StudyKind):
     filter: type[Filter] = FleetKalman
-    mechanisms, own_mechanism, name, visible = MECHANISMS, "input", "this study", claims.VISIBLE
+    mechanisms, own_mechanism, name = MECHANISMS, "input", "this study"
+    visible: Sequence[str] = claims.VISIBLE
 
     def __init__(self, study: Study) -> None:
         super().__init__(study)
@@ -40,7 +41,14 @@ class LocalFleet(StudyKind):
                 )
         if steps > (horizon := (self.study.helper or Helper()).horizon):
             raise InputError(f"{steps:,} steps pass the masked study's horizon of {horizon:,}")
+        self._check_sums()
+
+    def _check_sums(self) -> None:
         SumFilter.check(self.study)
+
+    def check_retune(self, old: Study) -> None:
+        if old.groups:
+            raise InputError("a running study keeps its groups, which a study with matrices cannot have")
 
     def with_mechanism(self, name: str) -> Study:
         local = self.masked and name != "masked"
@@ -67,12 +75,18 @@ class LocalFleet(StudyKind):
         return claims.of_model(self.study, model, rho)
 
 
-class MaskedFleet(LocalFleet):
-    filter, own_mechanism, masked, trust = SumFilter, "masked", True, claims.TWO_SERVERS
+class Masked(LocalFleet):
+    """What masked sums change in a kind, besides its filter."""
+
+    own_mechanism, masked, trust = "masked", True, claims.TWO_SERVERS
 
     def __init__(self, study: Study) -> None:
         super().__init__(study)
         self.capacity = (study.helper or Helper()).max_participants
 
     def check_servable(self) -> None:
-        SumFilter.check(self.study)
+        self._check_sums()
+
+
+class MaskedFleet(Masked):
+    filter = SumFilter

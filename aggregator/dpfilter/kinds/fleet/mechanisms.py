@@ -5,16 +5,18 @@ from functools import partial
 import numpy as np
 
 from dpfilter.estimation.fleet.filter import FleetKalman
-from dpfilter.estimation.interface import Reports
+from dpfilter.estimation.interface import Filter, Reports, Sum
 from dpfilter.estimation.sums.filter import SumFilter
 from dpfilter_sdk import Study
 
-from ..base import Batch, Counts, Mechanism, Runner, run_through
-from .noise import clipped, local_reports, masked_sum
+from ..base import Batch, Counts, FilterRun, Mechanism, Runner
+from .noise import clipped, local_reports, masked_sum, masked_sums
 from .synthetic import model_rows
 
 
-def _fleet(study: Study, counts: Counts, rng: np.random.Generator, *, noise: bool, aware: bool) -> Runner:
+def local(
+    chosen: type[Filter], study: Study, counts: Counts, rng: np.random.Generator, *, noise: bool, aware: bool
+) -> Runner:
     """The aggregator's filter on each participant's reports, told of their privacy noise or not."""
     rows = model_rows(study, counts)
     models = np.repeat([study.model_names.index(name) for name in rows], [counts[name] for name in rows])
@@ -25,12 +27,12 @@ def _fleet(study: Study, counts: Counts, rng: np.random.Generator, *, noise: boo
             block = own, slice(len(study.models[name].readings))
             y = batch.readings[block]
             reports[block] = local_reports(study, name, y, rng) if noise else clipped(study.models[name], y)
-        return Reports(reports, batch.ids, models, None if aware else 0.0)
+        return Reports(reports, batch.ids, models, None if aware else 0.0, batch.groups)
 
-    return run_through(FleetKalman(study), release)
+    return FilterRun(chosen(study), release)
 
 
-def _masked(study: Study, counts: Counts, rng: np.random.Generator) -> Runner:
+def masked(chosen: type[Filter], study: Study, counts: Counts, rng: np.random.Generator) -> Runner:
     """The filter on each model's noisy sum. The masks cancel exactly, so none is drawn."""
     rows = model_rows(study, counts)
 
@@ -39,11 +41,17 @@ def _masked(study: Study, counts: Counts, rng: np.random.Generator) -> Runner:
         for name, own in rows.items():
             y = batch.readings[own, : len(study.models[name].readings)]
             whole = np.isfinite(y).all(axis=1)  # a sum has no place for a missing component
-            if whole.any():
-                sums[name] = batch.ids[own][whole], masked_sum(study, name, y[whole], rng)
+            if whole.any() and batch.groups is None:
+                sums[name] = Sum(batch.ids[own][whole], masked_sum(study, name, y[whole], rng))
+            elif whole.any() and batch.groups is not None:
+                order = np.flatnonzero(whole)[np.argsort(batch.groups[own][whole], kind="stable")]
+                groups, sizes = np.unique(batch.groups[own][order], return_counts=True)
+                sums[name] = Sum(
+                    batch.ids[own][order], masked_sums(study, name, y[order], sizes, rng), sizes, groups
+                )
         return Reports(sums=sums)
 
-    return run_through(SumFilter(study), release)
+    return FilterRun(chosen(study), release)
 
 
 def _curator(study: Study, counts: Counts, rng: np.random.Generator, *, redesign: bool) -> Runner:
@@ -57,10 +65,14 @@ def _curator(study: Study, counts: Counts, rng: np.random.Generator, *, redesign
 MECHANISMS = {
     each.name: each
     for each in (
-        Mechanism("none", "everybody: there is no privacy", partial(_fleet, noise=False, aware=False)),
-        Mechanism("input-naive", "nobody", partial(_fleet, noise=True, aware=False), honest=False),
-        Mechanism("input", "nobody", partial(_fleet, noise=True, aware=True), live=True),
-        Mechanism("masked", "one of two servers", _masked, live=True),
+        Mechanism(
+            "none", "everybody: there is no privacy", partial(local, FleetKalman, noise=False, aware=False)
+        ),
+        Mechanism(
+            "input-naive", "nobody", partial(local, FleetKalman, noise=True, aware=False), honest=False
+        ),
+        Mechanism("input", "nobody", partial(local, FleetKalman, noise=True, aware=True), live=True),
+        Mechanism("masked", "one of two servers", partial(masked, SumFilter), live=True),
         Mechanism("output", "the curator", partial(_curator, redesign=False), fixed=True),
         Mechanism("output-redesigned", "the curator", partial(_curator, redesign=True), fixed=True),
     )

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from dpfilter_sdk import Study
-from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.aliases import Floats, Ints
 from dpfilter_sdk.study.calibration import grid_exponent
 from dpfilter_sdk.study.fixed_point import fixed_point
 from dpfilter_sdk.study.values import Model
@@ -32,10 +32,16 @@ def local_reports(study: Study, model: str, readings: Floats, rng: np.random.Gen
 
 def masked_sum(study: Study, model: str, readings: Floats, rng: np.random.Generator) -> Floats:
     """What the two servers unmask from whole readings: the fixed-point sum, plus a full noise from each."""
+    return np.asarray(masked_sums(study, model, readings, np.array([len(readings)]), rng)[0])
+
+
+def masked_sums(study: Study, model: str, readings: Floats, sizes: Ints, rng: np.random.Generator) -> Floats:
+    """The same for several lists, whose readings follow each other."""
     point = fixed_point(study, model)
-    total = _on_grid(clipped(study.models[model], readings), point.exponent).sum(axis=0)
-    noises = _on_grid(point.sigma * rng.standard_normal((2, len(total))), point.exponent)
-    return np.asarray(total + noises.sum(axis=0))
+    words = _on_grid(clipped(study.models[model], readings), point.exponent)
+    totals = np.add.reduceat(words, np.cumsum(sizes) - sizes)
+    noises = _on_grid(point.sigma * rng.standard_normal((2, *totals.shape)), point.exponent)
+    return np.asarray(totals + noises.sum(axis=0))
 
 
 def _on_grid(values: Floats, exponent: int) -> Floats:

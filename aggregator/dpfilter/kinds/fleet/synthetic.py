@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import count, islice
+from typing import NamedTuple
 
 import numpy as np
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.aliases import Flags, Floats, Ints
 from dpfilter_sdk.study.values import Model
 
 from ...counts import split_evenly
@@ -26,6 +27,37 @@ def model_rows(study: Study, counts: Mapping[str, int]) -> dict[str, slice]:
     return rows
 
 
+class Attendance(NamedTuple):
+    """Who is where at one step. All but `left` have an entry for each place in the fleet."""
+
+    ids: Ints
+    left: Ints
+    replaced: Flags
+    arrives: Flags  # whether the report gets through
+    started: Flags  # whether any has
+    present: Flags
+
+
+def attendances(
+    study: Study, size: int, rng: np.random.Generator, loss: float, churn: float, fixed: bool
+) -> Iterator[Attendance]:
+    """Presence is the filter's: from a participant's first report that arrives, until it leaves or is
+    silent for more than `forget_after` steps. In a curator's `fixed` fleet, everybody is always present.
+
+    A report is lost with probability `loss`, and at each step a participant gives its place to a newcomer
+    with probability `churn`.
+    """
+    ids, last_report = np.arange(size, dtype=np.int64), np.full(size, -np.inf)
+    for step in count():
+        leaving = rng.random(size) < churn if churn and step else np.zeros(size, bool)
+        left, ids = ids[leaving], ids + size * leaving  # the ids of one place differ by the fleet's size
+        last_report[leaving] = -np.inf
+        arrives = rng.random(size) >= loss if loss else np.ones(size, bool)
+        last_report[arrives | fixed] = step
+        present = step - last_report <= study.forget_after
+        yield Attendance(ids, left, leaving, arrives, np.isfinite(last_report), present)
+
+
 def synthetic_fleet(
     study: Study,
     counts: Mapping[str, int],
@@ -40,25 +72,15 @@ def synthetic_fleet(
 
         y = C x + H c + D w,    x' = A x + B w,    c' = A c + B v
 
-    Presence is the filter's: from a participant's first report that arrives, to which x0 and P0 apply,
-    until it leaves or is silent for more than `forget_after` steps. In a curator's `fixed` fleet,
-    everybody is always present. A report is lost with probability `loss`, and at each step a
-    participant gives its place to a newcomer with probability `churn`.
+    x0 and P0 apply to a participant's first report that arrives.
     """
     rows, shared = model_rows(study, counts), study.shared
     size, width = sum(counts.values()), max(len(study.models[name].readings) for name in rows)
     states = {name: _draw(study.models[name], counts[name], rng) for name in rows}
     c = shared.x0 + square_root(shared.P0) @ rng.standard_normal(len(shared.x0)) if shared else np.zeros(0)
-    ids, last_report = np.arange(size, dtype=np.int64), np.full(size, -np.inf)
+    attendance = attendances(study, size, rng, loss, churn, fixed)
 
-    for step in count():
-        leaving = rng.random(size) < churn if churn and step else np.zeros(size, bool)
-        left, ids = ids[leaving], ids + size * leaving  # the ids of one place differ by the fleet's size
-        last_report[leaving] = -np.inf
-        arrives = rng.random(size) >= loss if loss else np.ones(size, bool)
-        last_report[arrives | fixed] = step
-        present = step - last_report <= study.forget_after
-
+    for step, (ids, left, leaving, arrives, started, present) in enumerate(attendance):
         jumps = [change for change in changes if change.step == step]
         if shared:
             c = c + _jump(shared.states, jumps)
@@ -72,7 +94,7 @@ def synthetic_fleet(
             w = rng.standard_normal((len(x), model.B.shape[1]))
             readings[own, : len(model.readings)] = x @ model.C.T + w @ model.D.T + model.H @ c
             total += model.L @ (present[own] @ x)
-            states[name] = np.where(np.isfinite(last_report[own, None]), x @ model.A.T + w @ model.B.T, x)
+            states[name] = np.where(started[own, None], x @ model.A.T + w @ model.B.T, x)
         readings[~arrives] = np.nan
 
         n = int(present.sum())

@@ -31,6 +31,8 @@ def table_truth(study: Study, model: str, readings: Floats) -> Truth:
 def readout(study: Study, model: str) -> Floats | None:
     """The M with M C = L and M H = shared.L, or None if the statistic is no function of the readings."""
     chosen = study.models[model]
+    if chosen.outputs:
+        return np.eye(len(study.names))[:, chosen.outputs]
     seen = np.hstack([chosen.C, chosen.H])
     wanted = np.hstack([chosen.L, study.shared.L]) if study.shared else chosen.L
     # Each state's own scale, so that the answer does not depend on its unit.

@@ -13,7 +13,7 @@ import json
 import numpy as np
 
 from dpfilter.estimate import Estimate, lacking_reports
-from dpfilter.estimation.interface import Reports
+from dpfilter.estimation.interface import Reports, Sum
 from dpfilter.kinds import kind_of
 from dpfilter_sdk import StateError, Study
 from dpfilter_sdk.mechanisms.report import LAST_STEP
@@ -76,7 +76,7 @@ class Ledger:
             if self.closed is None:
                 self._filter = kind_of(self.study).filter(self.study)
             else:
-                self._filter.retune(self.study)
+                self._filter = (kind := kind_of(self.study)).carry_on(self._filter, kind.filter)
         elif record["type"] == "leave":
             self._leaving.add(record["id"])
         elif record["type"] in ("revoke", "erase"):
@@ -136,7 +136,13 @@ class Ledger:
         index = np.array([self.study.model_names.index(name) for name in records.model_order(self.study)])
         values, runs = records.noisy_values(rows), (rows["step"], rows["origin"], rows["filled"])
         return Reports(
-            values, rows["id"].copy(), index[rows["model"]], rows["sigma"].copy(), sums or {}, runs
+            values,
+            rows["id"].copy(),
+            index[rows["model"]],
+            rows["sigma"].copy(),
+            None,
+            {name: Sum(*each) for name, each in (sums or {}).items()},
+            runs,
         )
 
     def _let_leave(self) -> None:

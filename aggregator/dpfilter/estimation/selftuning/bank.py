@@ -1,0 +1,125 @@
+"""A Kalman filter for each candidate, run side by side on one signal."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dpfilter_sdk.aliases import Floats
+
+from ..dynamics import transition
+from .candidates import LEVEL, PLAIN_STATES, RIPPLE, SWING, Candidates
+
+PLAIN = slice(PLAIN_STATES)
+QUIETEST = 0.03  # g where the signal is zero
+LONGEST_GAP = 10**7  # steps: after these nothing is known, and more would only cost precision
+
+
+class Scale(NamedTuple):
+    """How large the signal has been. The candidates' sizes are relative to this."""
+
+    variance: float  # over a few hundred steps
+    cycle_variance: float  # over a few cycles
+    size: float  # the mean of its absolute value
+    peak: float
+
+
+class Correction(NamedTuple):
+    """One update, for each candidate."""
+
+    e: Floats  # the innovation
+    S: Floats  # its variance
+    h: Floats  # the signal is h x + white noise
+    Ph: Floats
+    log_likelihood: Floats
+
+
+class Bank:
+    def __init__(self, models: Candidates) -> None:
+        self.models = models
+        count, states = len(models.A), PLAIN_STATES + models.prior.shape[1]
+        self.x, self.P = np.zeros((count, states)), np.zeros((count, states, states))
+        self.activity = np.ones(count)  # multiplies the noises
+
+    def start(self, y: float, variance: float) -> None:
+        self.x[:, LEVEL], self.P[:, LEVEL, LEVEL] = y, variance
+
+    def widen_harmonics(self, variance: Floats | float) -> None:
+        np.einsum("mii->mi", self.P)[:, PLAIN_STATES:] += self.models.prior * np.reshape(variance, (-1, 1))
+
+    def motion(self, steps: int, scale: Scale) -> tuple[Floats, Floats, Floats]:
+        """Over these steps: A and Q of the plain states, and the variance that the harmonics gain."""
+        models, g = self.models, self._loading(self.x[:, LEVEL] + self.x[:, SWING], scale)
+        steps, noise = min(steps, LONGEST_GAP), models.noise * (self.activity * scale.variance)[:, None]
+        noise[:, :RIPPLE] *= g[:, None] ** 2  # the ripple has its g in h
+        A, Q = transition(models.A, noise[:, :, None] * np.eye(PLAIN_STATES), steps)
+        return A, Q, scale.cycle_variance * g**2 * np.minimum(models.wander * steps, 1.0)
+
+    def predict(self, steps: int, scale: Scale) -> Floats:
+        """Move on. Returns the A of the plain states."""
+        (A, Q, wander), P = self.motion(steps, scale), self.P
+        self.x[:, PLAIN] = np.einsum("mij,mj->mi", A, self.x[:, PLAIN])
+        rows = A @ P[:, PLAIN]
+        corner = rows[:, :, PLAIN] @ A.swapaxes(1, 2) + Q
+        rows[:, :, PLAIN] = (corner + corner.swapaxes(1, 2)) / 2
+        P[:, PLAIN], P[:, :, PLAIN] = rows, rows.swapaxes(1, 2)
+        self.widen_harmonics(wander)
+        return A
+
+    def observe(self, x: Floats, clock: int, scale: Scale) -> tuple[Floats, Floats, Floats]:
+        """At this step and in the state x: h, the signal h x, and the variance of its white noise."""
+        models, h = self.models, np.zeros_like(x)
+        angles = 2 * np.pi * models.orders * (np.fmod(clock, models.cycles) / models.cycles)
+        h[:, PLAIN_STATES:], h[:, [LEVEL, SWING]] = np.concatenate([np.cos(angles), np.sin(angles)]), 1.0
+        smooth = np.einsum("mi,mi->m", h, x)
+        h[:, RIPPLE] = g = self._loading(smooth, scale)
+        return h, smooth + g * x[:, RIPPLE], models.white * self.activity * scale.variance * g**2
+
+    def update(self, y: float, r: float, clock: int, scale: Scale, white: float, jumps: float) -> Correction:
+        """Use y = signal + noise of variance r. `white` adds to each candidate's own white noise.
+
+        With probability `jumps`, the innovation has a Cauchy law and not a normal one. As far as a
+        candidate then believes in a jump, it widens its level to cover it.
+        """
+        h, signal, own_white = self.observe(self.x, clock, scale)
+        Ph, e = (self.P @ h[:, :, None])[:, :, 0], y - signal
+        # A far more precise report than prediction would cost P its positive diagonal.
+        S = np.abs(np.einsum("mi,mi->m", h, Ph))
+        S += own_white + white + r + 1e-10 * (S + e * e)
+        z2 = e * e / S
+        wild = math.log(jumps * math.sqrt(2 / math.pi)) - np.log1p(z2)
+        either = np.logaddexp(math.log1p(-jumps) - z2 / 2, wild)
+        log_likelihood, widening = either - np.log(S) / 2, np.exp(wild - either) * e * e
+        rate = self.models.volatility
+        self.activity *= 1 + rate * (1 - r / S) * (np.minimum(z2, 50) - 1)
+        self.activity = np.clip(self.activity ** (1 - rate / 20), 1e-4, 1e3)
+
+        self.P[:, LEVEL, LEVEL] += widening
+        Ph[:, LEVEL] += widening
+        S += widening
+        self.x += Ph * (e / S)[:, None]
+        k = Ph / np.sqrt(S)[:, None]
+        self.P -= np.einsum("mi,mj->mij", k, k)
+        return Correction(e, S, h, Ph, log_likelihood)
+
+    def forecast(self, steps: int, clock: int, scale: Scale) -> tuple[Floats, Floats]:
+        """Each candidate's mean and variance of the signal, `steps` after its state, at `clock`."""
+        (A, Q, wander), x = self.motion(steps, scale), self.x.copy()
+        x[:, PLAIN] = np.einsum("mij,mj->mi", A, x[:, PLAIN])
+        h, signal, white = self.observe(x, clock, scale)
+        added = (
+            np.einsum("mi,mij,mj->m", h[:, PLAIN], Q, h[:, PLAIN])
+            + wander * self.models.prior.sum(axis=1) / 2
+        )
+        h[:, PLAIN] = np.einsum("mi,mij->mj", h[:, PLAIN], A)
+        known = np.einsum("mi,mi->m", h, (self.P @ h[:, :, None])[:, :, 0])
+        return signal, np.abs(known) + added + white
+
+    def _loading(self, signal: Floats, scale: Scale) -> Floats:
+        """g: loads vary most when they are high, and speeds when they are low."""
+        margin = 0.3 * math.sqrt(scale.variance)
+        below = (np.maximum(scale.peak - signal, 0) + margin) / (max(scale.peak - scale.size, 0) + margin)
+        above = (np.abs(signal) / scale.size + QUIETEST) / (1 + QUIETEST)
+        return np.asarray(
+            np.minimum(np.where(self.models.power < 0, below, above), 100) ** np.abs(self.models.power)
+        )

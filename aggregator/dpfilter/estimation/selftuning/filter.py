@@ -1,0 +1,198 @@
+"""The filter of a study without matrices, under local noise or masked sums."""
+
+from abc import abstractmethod
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dpfilter.estimate import Estimate, GroupTable, group_places, lacking_reports, of_nobody, with_groups
+from dpfilter_sdk import Study
+from dpfilter_sdk.aliases import Arrays, Floats
+
+from ..interface import Filter, Reports
+from ..roster import Roster, as_ids, remove
+from ..rows import align_to_roster, drop_model_changers, split_rows
+from ..saving import header, prefixed, read_header, section
+from .hindsight import Hindsight
+from .local import LocalMembers
+from .masked import MaskedMembers
+from .members import Members, Summary
+from .signal import Outlook, Signal
+
+ALARM = 3.0  # a misfit that no candidate explains
+_M = TypeVar("_M", bound=Members)
+
+
+class _Step(NamedTuple):
+    clock: int
+    outlooks: list[Outlook]  # one for each name
+    present: Floats  # in each group, whatever their readings
+    reports: Floats
+    misfit: float
+    trusted: bool
+
+
+class SelfTuning(Filter, Generic[_M]):
+    def __init__(self, study: Study) -> None:
+        super().__init__(study)
+        self._members = [self._members_of(name) for name in study.models]
+        self._signals = [Signal(study, output) for output in range(len(study.names))]
+        self._places = group_places(study.groups)
+        self._lag: int | None = None
+        self._past: deque[_Step] = deque()
+
+    @abstractmethod
+    def _members_of(self, model: str) -> _M: ...
+
+    @property
+    def rosters(self) -> Mapping[str, Roster]:
+        return {members.model.name: members.roster for members in self._members}
+
+    def _estimate_from(self, summaries: Sequence[Summary]) -> Estimate:
+        outlooks = [
+            signal.take(
+                self._clock,
+                [summaries[i].fleet[j] for i, j in signal.sources if summaries[i].fleet],
+                [summaries[i].groups[j] for i, j in signal.sources if summaries[i].groups],
+            )
+            for signal in self._signals
+        ]
+        misfit = max(signal.mixture.misfit for signal in self._signals)
+        trusted = misfit < ALARM and not any(each.suspect for each in summaries)
+        present, used = np.sum([(each.present, each.used) for each in summaries], axis=0)
+        step = _Step(self._clock, outlooks, present, used, misfit, trusted)
+        if self._lag is not None:
+            self._past.append(step)
+        return self._estimate(step)
+
+    def forecast(self, ahead: Iterable[int]) -> list[Estimate]:
+        sizes = [members.sizes() for members in self._members]
+        counts = [np.sum([sizes[i] for i, _ in signal.sources], axis=0) for signal in self._signals]
+        misfit = max(signal.mixture.misfit for signal in self._signals)
+
+        def at(clock: int) -> _Step:
+            outlooks = [signal.forecast(clock, n) for signal, n in zip(self._signals, counts, strict=True)]
+            return _Step(clock, outlooks, np.sum(sizes, axis=0), 0 * sizes[0], misfit, misfit < ALARM)
+
+        return [self._estimate(at(self._clock + steps)) for steps in ahead]
+
+    def look_back(self, lag: int) -> None:
+        self._lag = lag
+        for signal in self._signals:
+            signal.hindsight = Hindsight(signal.mixture, lag)
+
+    def revised(self, *, everything: bool = False) -> list[tuple[int, Estimate]]:
+        found = []
+        while self._past and (everything or self._past[0].clock + (self._lag or 0) <= self._clock):
+            step = self._past.popleft()
+            outlooks = [
+                signal.revised(each) for signal, each in zip(self._signals, step.outlooks, strict=True)
+            ]
+            found.append((self._clock - step.clock, self._estimate(step._replace(outlooks=outlooks))))
+        return found
+
+    def _estimate(self, step: _Step) -> Estimate:
+        """The names are filtered apart, so their errors are taken to be uncorrelated."""
+        if not step.present.any():
+            return of_nobody(len(self.study.names), self._places)
+        fleet, groups = [], []
+        for signal, outlook in zip(self._signals, step.outlooks, strict=True):
+            whole, each = signal.published(outlook)
+            fleet.append(self._statistic(outlook.present.sum(), *whole))
+            if each:
+                groups.append(self._statistic(outlook.present, *each))
+        value, variance = np.array(fleet).T
+        estimate = Estimate(
+            value,
+            np.diag(variance),
+            int(step.present.sum()),
+            int(step.reports.sum()),
+            step.misfit,
+            step.trusted,
+        )
+        if not groups:
+            return estimate
+        values, variances = np.array(groups)[:, :, 1:].transpose(1, 2, 0)
+        present, reports = (counts[1:].astype(np.int64) for counts in (step.present, step.reports))
+        return with_groups(estimate, GroupTable(self._places, present, reports, values, np.sqrt(variances)))
+
+    def _statistic(
+        self, present: Floats, mean: Floats | float, variance: Floats | float
+    ) -> tuple[Floats, Floats]:
+        factor = np.where(present > 0, present if self.study.statistic == "sum" else 1.0, np.nan)
+        return factor * mean, factor**2 * variance
+
+    def leave(self, ids: ArrayLike | Iterable[int | str]) -> None:
+        remove(self.rosters.values(), as_ids(ids))
+
+    def _forget(self) -> None:
+        for roster in self.rosters.values():
+            roster.forget(self._clock - self.study.forget_after)
+
+    def retune(self, study: Study) -> None:
+        """All that is known is kept, but for the fleet's signals if the cycles change."""
+        new, old = type(self)(study), self.study
+        places = [0, *(new._places[name] + 1 for name in old.groups)]
+        before = {members.model.name: members for members in self._members}
+        for members in new._members:
+            if found := before.get(members.model.name):
+                members.restore(found.state())
+                members.roster["group"][:] = np.array(places)[members.roster["group"]]
+        for signal, name in zip(new._signals, study.names, strict=True):
+            if name in old.names:
+                signal.inherit(self._signals[old.names.index(name)], old.cycles == study.cycles, places)
+        new._clock = self._clock
+        self.__dict__.update(new.__dict__)
+        self._forget()
+
+    def state(self) -> Arrays:
+        state = header(self._clock, self._clock)
+        for index, members in enumerate(self._members):
+            state |= prefixed(f"model{index}", members.state())
+        for index, signal in enumerate(self._signals):
+            state |= {f"signal{index}.{name}": array for name, array in signal.state().items()}
+        return state
+
+    @classmethod
+    def restore(cls, study: Study, state: Arrays) -> Self:
+        restored = cls(study)
+        restored._clock = read_header(state)[0]
+        for index, members in enumerate(restored._members):
+            members.restore(section(f"model{index}", state))
+        for index, signal in enumerate(restored._signals):
+            signal.restore(section(f"signal{index}", state))
+        return restored
+
+
+class SelfTuningFleet(SelfTuning[LocalMembers]):
+    def _members_of(self, model: str) -> LocalMembers:
+        return LocalMembers(self.study, model)
+
+    def take(self, step: int, reports: Reports) -> Estimate:
+        split = split_rows(self.study, [members.sigma for members in self._members], reports)
+        self._advance(1)
+        drop_model_changers([*self.rosters.values()], split)
+        summaries = []
+        for members, rows in zip(self._members, split, strict=True):
+            y, sigma = align_to_roster(members.roster, rows, members.sigma, self._clock)
+            summaries.append(members.summarise(y, sigma, self._clock))
+        return self._estimate_from(summaries)
+
+
+class SelfTuningSums(SelfTuning[MaskedMembers]):
+    def _members_of(self, model: str) -> MaskedMembers:
+        return MaskedMembers(self.study, model)
+
+    def take(self, step: int, reports: Reports) -> Estimate:
+        self._advance(1)
+        sums = {name: each for name, each in reports.sums.items() if len(each.ids)}
+        for members in self._members:
+            if given := sums.get(members.model.name):
+                remove((each.roster for each in self._members if each is not members), given.ids)
+                members.admit(given, self._clock)
+        self._forget()
+        estimate = self._estimate_from([each.summarise(sums.get(each.model.name)) for each in self._members])
+        return lacking_reports(estimate, complete=True) if reports.lack_a_sum else estimate

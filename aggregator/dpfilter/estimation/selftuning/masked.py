@@ -1,0 +1,107 @@
+"""From the noisy sums of one model, one for each group, to their mean.
+
+Those who are silent differ from those in the sum by an amount that depends on s^2, the variance across
+the fleet, and no sum shows that. But s^2 makes the mean jitter when its members change: its second
+difference has the variance a + s^2 h, where h follows from who came and went. Both unknowns get a
+posterior on a grid. What that cannot tell apart is mostly put down to s^2, which widens the band.
+"""
+
+import math
+
+import numpy as np
+
+from dpfilter_sdk import Study
+from dpfilter_sdk.aliases import Arrays
+from dpfilter_sdk.study.fixed_point import fixed_point
+
+from ..interface import Sum
+from ..outliers import GATE
+from ..saving import saved
+from .means import Means
+from .members import Members, Summary
+from .mixture import softmax
+
+SHARES = 0.5 ** np.arange(56.0)  # of the largest variance that the bounds allow: the grid for s^2 and a
+PRIOR_WIDTH = 2.0  # of log s^2, around the mean's square
+EVIDENCE = 1 / 3  # of one step, since each second difference overlaps its neighbours
+MEMORY = 1000  # steps
+
+
+class MaskedMembers(Members):
+    def __init__(self, study: Study, name: str) -> None:
+        super().__init__(study, name, {"weights": np.zeros(2)})  # in the last two means
+        self._noise, readings = 2 * fixed_point(study, name).sigma ** 2, len(self.bounds)
+        self._scores = np.zeros((readings, len(SHARES), len(SHARES)))  # log likelihood, by s^2 and a
+        self._recent = np.full((readings, 2, 2), np.nan)  # the last two means, and their noises' variances
+        self._size = np.zeros((readings, 2))  # the steps so far, and the mean's mean square
+
+    def admit(self, given: Sum, clock: int) -> None:
+        """Note who is in this step's sums, and in which group."""
+        roster = self.roster
+        if len(new := given.ids[~roster.find(given.ids)[1]]):
+            roster.admit(np.sort(new), clock)
+        roster["heard"][places := roster.find(given.ids)[0]] = clock
+        if given.groups is not None and given.sizes is not None:
+            roster["group"][places] = np.repeat(given.groups + 1, given.sizes)
+
+    def summarise(self, given: Sum | None) -> Summary:
+        roster, present, suspect = self.roster, self.sizes(), False
+        summed = np.zeros(len(roster), bool)
+        totals, noises = np.zeros((len(self.bounds), len(present))), np.zeros(len(present))
+        if given:
+            sizes = np.array([len(given.ids)]) if given.sizes is None else given.sizes
+            total, reach = given.total.reshape(len(sizes), -1), GATE * math.sqrt(self._noise)
+            low, high = np.outer(sizes, self.bounds[:, 0]), np.outer(sizes, self.bounds[:, 1])
+            possible = ((total >= low - reach) & (total <= high + reach)).all(axis=1)  # for honest devices
+            places, suspect = roster.find(given.ids)[0], not possible.all()
+            summed[places] = np.repeat(possible, sizes)
+            cells = roster["group"][places[np.cumsum(sizes) - 1]][possible]
+            np.add.at(totals.T, cells, total[possible])
+            np.add.at(noises, cells, self._noise)
+        counts = self.sizes(np.flatnonzero(summed))
+        again = ~summed & (roster["weights"][0] == 0)  # silent at the last step too
+        lasting = self.sizes(np.flatnonzero(again)) / np.maximum(present - counts, 1)
+        divisor, seen = np.maximum(counts, 1), counts > 0
+        weights = summed * (present / divisor / max(float(present @ seen), 1))[roster["group"]]
+        change = float(np.square(weights - 2 * roster["weights"][0] + roster["weights"][1]).sum())
+        roster["weights"][:] = weights, roster["weights"][0].copy()
+        groups, shares = [], present * seen / max(float(present @ seen), 1)
+        for j, total in enumerate(totals):
+            y, noise = total / divisor, noises / divisor**2
+            mean = float(shares @ y) if seen.any() else np.nan
+            silence = (
+                self._spread(j, mean, float(shares**2 @ noise), change)
+                * seen
+                * (1 / divisor - 1 / np.maximum(present, 1))
+            )
+            groups.append(
+                Means(present, np.where(seen, y, np.nan), noise + (1 - lasting) * silence, lasting * silence)
+            )
+        return Summary([], groups, present, counts, suspect)
+
+    def _spread(self, j: int, y: float, noise: float, change: float) -> float:
+        """Learn from this step's mean, and return the posterior mean of s^2."""
+        grid, scores, size = self.widest[j] * SHARES, self._scores[j], self._size[j]
+        (last, before), noises = self._recent[j].T
+        if math.isfinite(difference := y - 2 * last + before):
+            variance = grid[:, None] * change + grid + (noise + 4 * noises[0] + noises[1])
+            scores *= 1 - 1 / MEMORY
+            scores -= EVIDENCE * (
+                np.log(variance) / 2 + 2.5 * np.log1p(difference**2 / (2 * variance))
+            )  # Student
+        self._recent[j] = (y, noise), self._recent[j, 0].copy()
+        if math.isfinite(y):
+            size[0] += 1
+            size[1] += (y * y + noise - size[1]) / min(size[0], MEMORY)
+        prior = -(((np.log(grid) - math.log(size[1] or grid[0])) / PRIOR_WIDTH) ** 2) / 2
+        return float(softmax((scores + prior[:, None]).ravel()).reshape(scores.shape).sum(axis=1) @ grid)
+
+    def state(self) -> Arrays:
+        return {**self.roster.arrays, "scores": self._scores, "recent": self._recent, "size": self._size}
+
+    def restore(self, state: Arrays) -> None:
+        self.roster.restore(state)
+        self._scores, self._recent, self._size = (
+            saved(state, name, array.shape)
+            for name, array in (("scores", self._scores), ("recent", self._recent), ("size", self._size))
+        )

@@ -1,0 +1,155 @@
+"""One signal's estimate: the candidates' estimates, weighted by how well each has predicted the reports.
+
+A step's mean report y is the signal plus noise of a known variance v. A candidate that predicts it with
+the error e and the variance S estimates the signal as y - (v / S) e, with the variance v (1 - v / S).
+So whichever candidate predicts the noisy means best also estimates best, and no true reading is needed.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dpfilter_sdk.aliases import Arrays, Floats
+
+from ..misfit import LARGEST_SQUARE, MEMORY
+from ..saving import saved
+from .bank import Bank, Correction, Scale
+from .candidates import candidates
+
+# The candidates are ranked over three spans, and the rankings by their own record. The longer spans
+# count their evidence at a discount: no candidate is the truth, so a blend of the best does better.
+MEMORIES = np.array([[12.0], [100.0], [2000.0]])
+TEMPERING = np.array([[1.0], [0.7], [0.5]])
+RANKING_MEMORY = 200.0
+SCALE_MEMORY = 300.0
+LEAST_WEIGHT = 1e-4  # shared by all candidates, so that none is ever ruled out
+JUMPS = 0.002  # the probability of a jump at one step
+LEARNING = 8.0  # steps before which the estimate stays close to the plain mean
+
+
+class Belief(NamedTuple):
+    mean: float
+    variance: float
+
+
+class Update(NamedTuple):
+    """What one report did, for `Hindsight`."""
+
+    corrections: list[Correction]
+    unexplained: Floats  # v / S
+    means: Floats  # of the signal, for each candidate
+    variances: Floats
+    weights: Floats
+
+
+def blend(weights: Floats, means: Floats, variances: Floats) -> Belief:
+    """The mixture's moments: candidates that disagree widen the band."""
+    best = float(means[weights.argmax()])
+    mean = best + float(weights @ (means - best))
+    return Belief(mean, float(weights @ (variances + (means - mean) ** 2)))
+
+
+def softmax(scores: Floats) -> Floats:
+    weights = np.exp(scores - scores.max(axis=-1, keepdims=True))
+    return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
+
+
+class Mixture:
+    def __init__(self, cycles: Sequence[float]) -> None:
+        self.banks = [Bank(candidates(each)) for each in dict.fromkeys([(), tuple(cycles)])]
+        self._memories = np.array([SCALE_MEMORY, max(SCALE_MEMORY, 3 * min(cycles, default=0))])
+        self._scores = np.zeros((len(MEMORIES), sum(len(bank.x) for bank in self.banks)))
+        self._rankings = np.zeros(len(MEMORIES))
+        self._moments = np.zeros((3, 2))  # y's mean, y's variance and v's mean, over each of `_memories`
+        self.count = self.clock = 0  # of the updates so far; the step that the states refer to
+        self.misfit, self._largest = 1.0, 0.0  # the cycle variance for which the harmonics have room
+        self.scale = Scale(1.0, 1.0, 1.0, 0.0)
+
+    def predict(self, clock: int) -> list[Floats]:
+        """Move on to a later step. Returns each bank's A."""
+        steps, self.clock = clock - self.clock, clock
+        return [bank.predict(steps, self.scale) for bank in self.banks]
+
+    def update(self, y: float, v: float) -> tuple[Belief, Update]:
+        """Use y = signal + noise of variance v, at the step that `predict` has moved to."""
+        r = v + 1e-24 * y * y + 1e-200
+        if not self.count:
+            self._start(y, r)
+        self.count += 1
+        white, jumps = r * (LEARNING / self.count) ** 3, max(JUMPS, 0.5 / self.count)
+        corrections = [bank.update(y, r, self.clock, self.scale, white, jumps) for bank in self.banks]
+        e, S, likelihoods = (np.concatenate([each[i] for each in corrections]) for i in (0, 1, 4))
+
+        joint = self._priors() * np.exp(likelihoods - likelihoods.max())
+        weights = softmax(self._rankings) @ joint
+        weights /= weights.sum()
+        self._scores = (self._scores + likelihoods - likelihoods.max()) * (1 - 1 / MEMORIES)
+        self._rankings = (self._rankings + np.log(joint.sum(axis=1))) * (1 - 1 / RANKING_MEMORY)
+        self.misfit += (min(float(weights @ (e * e / S)), LARGEST_SQUARE) - self.misfit) / MEMORY
+        means, variances = y - v / S * e, v * (1 - v / S)
+        belief = blend(weights, means, variances)
+        self._rescale(y, r, belief.mean)
+        return belief, Update(corrections, v / S, means, variances, weights)
+
+    def unheard(self) -> Update:
+        """What stands for the update of a step without reports."""
+        corrections, beliefs = [], []
+        for bank in self.banks:
+            h, zeros = bank.observe(bank.x, self.clock, self.scale)[0], np.zeros(len(bank.x))
+            corrections.append(Correction(zeros, zeros + np.inf, h, (bank.P @ h[:, :, None])[:, :, 0], zeros))
+            beliefs.append(bank.forecast(0, self.clock, self.scale))
+        means, variances = np.hstack(beliefs)
+        return Update(
+            corrections, np.ones(len(means)), means, variances, softmax(self._rankings) @ self._priors()
+        )
+
+    def forecast(self, clock: int) -> Belief:
+        """The signal at this step, or a later one. The further ahead, the longer the span that ranks."""
+        steps = clock - self.clock
+        each = [bank.forecast(steps, clock, self.scale) for bank in self.banks]
+        spans = softmax(self._rankings - 1e3 * (np.minimum(4 * steps, MEMORIES[-1]) > MEMORIES[:, 0]))
+        return blend(spans @ softmax(self._scores * TEMPERING), *np.hstack(each))
+
+    def _priors(self) -> Floats:
+        return softmax(self._scores * TEMPERING) * (1 - LEAST_WEIGHT) + LEAST_WEIGHT / self._scores.shape[1]
+
+    def _start(self, y: float, r: float) -> None:
+        for bank in self.banks:
+            bank.P[:] = 0.0
+            bank.start(y, 1e6 * r)
+        self._moments[0], self.scale = y, Scale(r, r, abs(y) + math.sqrt(r), y)
+
+    def _rescale(self, y: float, r: float, estimate: float) -> None:
+        """The signal's variance is y's less the noise's. What chance may hide of it is added back."""
+        rate, (mean, variance, noise) = 1 / np.minimum(self.count, self._memories), self._moments
+        if self.count > 1:  # a step with far more noise than most says little
+            rate *= np.minimum(1, 4 * (variance + noise) / r)
+        variance[:] = (1 - rate) * (variance + rate * (y - mean) ** 2)
+        mean += rate * (y - mean)
+        noise += rate * (r - noise)
+        recent, long = np.maximum(variance - noise * (1 - rate - 1.5 * np.sqrt(rate)), 0.02 * noise).tolist()
+        size, peak = self.scale.size, self.scale.peak
+        size += rate[0] * (abs(estimate) + 0.1 * math.sqrt(noise[0]) - size)
+        self.scale = Scale(recent, long, size, max(estimate, peak + rate[0] * (mean[0] - peak) / 5))
+        if long > self._largest:
+            self.banks[-1].widen_harmonics(long - self._largest)
+            self._largest = long
+
+    def state(self) -> Arrays:
+        state = {"scores": self._scores, "rankings": self._rankings, "moments": self._moments}
+        state |= {"steps": np.array([self.count, self.clock], np.int64)}
+        state |= {"sizes": np.array([self.misfit, self._largest, *self.scale])}
+        for index, bank in enumerate(self.banks):
+            state |= {f"x{index}": bank.x, f"P{index}": bank.P, f"activity{index}": bank.activity}
+        return state
+
+    def restore(self, state: Arrays) -> None:
+        arrays = {name: saved(state, name, array.shape) for name, array in self.state().items()}
+        self._scores, self._rankings, self._moments = arrays["scores"], arrays["rankings"], arrays["moments"]
+        self.count, self.clock = arrays["steps"].tolist()
+        self.misfit, self._largest, *scale = arrays["sizes"].tolist()
+        self.scale = Scale(*scale)
+        for index, bank in enumerate(self.banks):
+            bank.x, bank.P, bank.activity = (arrays[f"{name}{index}"] for name in ("x", "P", "activity"))

@@ -1,0 +1,122 @@
+"""One of the study's names: the mean of a reading over the fleet, and over each of its groups."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dpfilter_sdk import Study
+from dpfilter_sdk.aliases import Arrays, Floats
+
+from ..saving import prefixed, saved, section
+from .groups import Beliefs, Groups, reconciled
+from .hindsight import Hindsight
+from .means import Means, Pool
+from .mixture import Belief, Mixture
+
+USELESS = 1e4  # times the largest variance that the bounds allow: a mean with more noise is ignored
+
+
+class Outlook(NamedTuple):
+    """What is believed of one step."""
+
+    present: Floats  # in each group, from group 0 on
+    fleet: Belief
+    lasting: float  # a variance that adds to the fleet's, and that no later report reduces
+    groups: Beliefs | None = None
+    place: int | None = None  # in the hindsight
+
+
+class Signal:
+    def __init__(self, study: Study, output: int) -> None:
+        models = study.models.values()
+        # The models that have this reading, as (the model's place, the reading's place).
+        self.sources = [(i, m.outputs.index(output)) for i, m in enumerate(models) if output in m.outputs]
+        bounds = np.array(
+            [
+                m.bounds[m.outputs.index(output)]
+                for m in models
+                if output in m.outputs and m.bounds is not None
+            ]
+        )
+        self._low, self._high = float(bounds.min()), float(bounds.max())
+        self._widest, cells = (self._high - self._low) ** 2 / 4, len(study.groups) + 1
+        self.mixture = Mixture(study.cycles)
+        self.hindsight: Hindsight | None = None
+        self.groups = Groups(cells, self._widest) if study.groups else None
+        self._pools = {
+            "models": Pool((len(self.sources), 1), self._widest),
+            "cells": Pool((len(self.sources), cells), self._widest),  # each group's models
+            "groups": Pool((cells, 1), self._widest),
+        }
+        self._lasting = np.zeros(1)
+
+    def take(self, clock: int, fleet: list[Means], cells: list[Means]) -> Outlook:
+        """`fleet` has each source's mean, and `cells` its groups'. Either may be empty, but not both."""
+        groups = self._pools["cells"].join(Means(*map(np.array, zip(*cells, strict=True)))) if cells else None
+        if fleet:
+            whole = self._pools["models"].join(Means(*map(np.array, zip(*fleet, strict=True))))
+        else:
+            assert groups
+            whole = self._pools["groups"].join(Means(*(array[:, None] for array in groups)))
+        present, y, fresh, lasting = (float(array[0]) for array in whole)
+        sizes, place = groups.present if groups else whole.present, None
+        if np.isnan(y) or fresh > USELESS * self._widest:
+            outlook = self.forecast(clock, sizes)
+            if self.hindsight and present and self.mixture.count:
+                place = self.hindsight.open(self.mixture.predict(clock), self.mixture.unheard())
+            return outlook._replace(place=place)
+        motions = self.mixture.predict(clock)
+        (belief, update), self._lasting[0] = self.mixture.update(y, fresh), lasting
+        place = self.hindsight.open(motions, update) if self.hindsight else None
+        each = (
+            self.groups.update(clock, groups, self._bounded(belief), self.mixture.scale)
+            if self.groups and groups
+            else None
+        )
+        return Outlook(sizes, belief, lasting, each, place)
+
+    def forecast(self, clock: int, present: Floats) -> Outlook:
+        if not self.mixture.count:  # only the bounds are known
+            belief = Belief((self._low + self._high) / 2, self._widest)
+        else:
+            belief = self.mixture.forecast(clock)
+        each = self.groups.forecast(clock, self._bounded(belief), self.mixture.scale) if self.groups else None
+        return Outlook(present, belief, float(self._lasting[0]), each)
+
+    def revised(self, outlook: Outlook) -> Outlook:
+        """With all that has been learned since."""
+        if outlook.place is None or not self.hindsight:
+            return outlook
+        return outlook._replace(fleet=self.hindsight.belief(outlook.place))
+
+    def published(self, outlook: Outlook) -> tuple[Belief, Beliefs | None]:
+        """The means within the bounds, with the groups' adding up to the fleet's."""
+        fleet = self._bounded(Belief(outlook.fleet.mean, outlook.fleet.variance + outlook.lasting))
+        if outlook.groups is None:
+            return fleet, None
+        means = reconciled(outlook.groups, outlook.present, fleet.mean, self._low, self._high)
+        return fleet, Beliefs(means, np.minimum(outlook.groups.variances, 4 * self._widest))
+
+    def _bounded(self, belief: Belief) -> Belief:
+        return Belief(min(max(belief.mean, self._low), self._high), min(belief.variance, 4 * self._widest))
+
+    def inherit(self, old: "Signal", same_cycles: bool, places: list[int]) -> None:
+        """Take over from another study's signal, whose groups have these places in this one."""
+        if same_cycles:
+            self.mixture, self._lasting = old.mixture, old._lasting
+        if self.groups and old.groups:
+            self.groups.inherit(old.groups, places)
+
+    def state(self) -> Arrays:
+        state = {"lasting": self._lasting.copy()} | prefixed("fleet", self.mixture.state())
+        for name, pool in self._pools.items():
+            state |= prefixed(name, pool.state())
+        return state | (prefixed("each", self.groups.state()) if self.groups else {})
+
+    def restore(self, state: Arrays) -> None:
+        self._lasting = saved(state, "lasting", (1,))
+        self.mixture.restore(section("fleet", state))
+        for name, pool in self._pools.items():
+            pool.restore(section(name, state))
+        if self.groups:
+            self.groups.restore(section("each", state))

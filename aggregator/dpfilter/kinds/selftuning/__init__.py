@@ -1,0 +1,1 @@
+"""Studies without matrices, whose filter tunes itself."""

@@ -1,0 +1,51 @@
+"""The keys of a study without matrices. docs/self-tuning.md describes them."""
+
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..toml_file import Table
+
+FORMAT = 2  # the first that has them
+MATRICES = ("states", "protect", "A", "B", "C", "D", "H", "L", "x0", "P0")
+MAX_CYCLES = 4
+MAX_GROUPS = 10_000
+CYCLE_RANGE = (2, 1e9)
+DAY, WEEK = 86_400, 604_800
+
+
+def has_matrices(model: Table) -> bool:
+    return any(key in model for key in MATRICES)
+
+
+def usual_cycles(period: float) -> tuple[float, ...]:
+    return tuple(span / period for span in (DAY, WEEK) if span / period >= CYCLE_RANGE[0])
+
+
+def read_cycles(estimate: Table, period: float) -> tuple[float, ...]:
+    if "cycles" not in estimate:
+        return usual_cycles(period)
+    cycles = np.zeros(0) if estimate.get("cycles", "") == [] else estimate.array("cycles", (None,))
+    if len(cycles) > MAX_CYCLES or not all(CYCLE_RANGE[0] <= cycle <= CYCLE_RANGE[1] for cycle in cycles):
+        estimate.fail("cycles", f"expected up to {MAX_CYCLES} lengths in steps, each from 2 to 1e9")
+    return tuple(sorted(set(cycles.tolist())))
+
+
+def read_groups(estimate: Table) -> tuple[str, ...]:
+    """One name can be typed in several ways that look the same, so all are kept in Unicode's form NFC."""
+    if "groups" not in estimate:
+        return ()
+    groups = tuple(unicodedata.normalize("NFC", name) for name in estimate.names("groups", MAX_GROUPS))
+    if len(set(groups)) < len(groups):
+        estimate.fail("groups", "two names differ only in how an accent is encoded")
+    return groups
+
+
+def outputs_of(model: Table, readings: Sequence[str], names: Sequence[str]) -> tuple[int, ...]:
+    """A reading is estimated under its own name, or else under the name in its place."""
+    if all(reading in names for reading in readings):
+        return tuple(map(names.index, readings))
+    if len(readings) != len(names):
+        model.fail("readings", "expected names from estimate.names, or as many readings as it has names")
+    return tuple(range(len(names)))
