@@ -19,11 +19,12 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from .aliases import FilePath
+from .delivery.enrolment import checked_group, checked_ticket, enrolment
 from .delivery.host import prepare_grpc
 from .delivery.invite import Invite
 from .delivery.outbox import LEAVING, Outbox, Status
 from .errors import InputError, StateError
-from .mechanisms import mechanism_for, sealed_key
+from .mechanisms import mechanism_for
 from .mechanisms.report import LAST_STEP
 from .study import Study, as_study
 from .study.calibration import as_double
@@ -41,7 +42,8 @@ class Participant:
     step from being released twice. `model` is needed if the study has several. `rho` may exceed the
     study's, for more noise, and the state remembers it until another is given. Past `outbox_limit`
     unsent reports, the oldest are dropped. After refusals and TLS failures, the pause between tries
-    grows to `max_backoff` seconds.
+    grows to `max_backoff` seconds. `group` is a public and fixed fact about the device, such as its
+    feeder. `ticket` is its secret for enrolling, if the aggregator asks for one.
     """
 
     def __init__(
@@ -54,43 +56,44 @@ class Participant:
         rho: float | None = None,
         outbox_limit: int = 100_000,
         max_backoff: float = 600.0,
+        group: str | None = None,
+        ticket: str | None = None,
     ) -> None:
-        prepare_grpc()
-        # Imported here so that a process which only reads studies loads no gRPC.
-        from ._proto.aggregator_pb2 import EnrolRequest
-        from .delivery.sender import Sender
-
-        if not isinstance(outbox_limit, int) or outbox_limit < 1:
-            raise InputError(f"outbox_limit must be a positive whole number, not {outbox_limit!r}")
-        if not 1 <= as_double(max_backoff) < math.inf:
-            raise InputError(f"max_backoff must be a number of seconds, from 1 on, not {max_backoff!r}")
-        self._study = as_study(study)
-        model = self._study.model_name(model)
-        self._readings = self._study.readings(model)
-        fingerprint, invited = self._study.fingerprint(model), Invite.load(path_text(invite, "`invite`"))
-        self._pid = os.getpid()
-        self._outbox = Outbox(Path(path_text(state, "`state`")).absolute(), fingerprint, outbox_limit)
         try:
-            rho = _remembered_rho(self._study, model, self._outbox) if rho is None else rho
-            self._mechanism = mechanism_for(self._study, model, rho, self._outbox.mask_key)
-            self._outbox.note_rho(float(rho))
-            sealed = sealed_key(self._study, model, self._outbox.mask_key)
-            self._sender = Sender(
-                invited,
-                self._outbox,
-                EnrolRequest(
-                    credential=self._outbox.credential,
-                    model=model,
-                    fingerprint=fingerprint,
-                    sealed_key=sealed,
-                ),
-                float(max_backoff),
-            )
-            _open.add(self)
+            prepare_grpc()
+            # Imported here so that a process which only reads studies loads no gRPC.
+            from .delivery.sender import Sender
+
+            if not isinstance(outbox_limit, int) or outbox_limit < 1:
+                raise InputError(f"outbox_limit must be a positive whole number, not {outbox_limit!r}")
+            if not 1 <= as_double(max_backoff) < math.inf:
+                raise InputError(f"max_backoff must be a number of seconds, from 1 on, not {max_backoff!r}")
+            self._study = as_study(study)
+            model = self._study.model_name(model)
+            self._readings = self._study.readings(model)
+            group, ticket = checked_group(self._study, group), checked_ticket(ticket)
+            invited = Invite.load(path_text(invite, "`invite`"))
+            self._pid = os.getpid()
+            folder = Path(path_text(state, "`state`")).absolute()
+            self._outbox = Outbox(folder, self._study.fingerprint(model), outbox_limit)
+            try:
+                rho = _remembered_rho(self._study, model, self._outbox) if rho is None else rho
+                self._mechanism = mechanism_for(self._study, model, rho, self._outbox.mask_key)
+                self._outbox.note_rho(float(rho))
+                self._sender = Sender(
+                    invited,
+                    self._outbox,
+                    enrolment(self._study, model, self._outbox, group, ticket),
+                    float(max_backoff),
+                )
+                _open.add(self)
+            except BaseException:
+                self._outbox.close()
+                raise
         except BaseException as error:
-            # The frames below hold the mask key, which turns masked reports into readings.
+            # The frames below hold the ticket, and the mask key, which turns masked reports into readings.
+            del ticket
             error.__traceback__ = error.__cause__ = error.__context__ = None
-            self._outbox.close()
             raise
 
     @property

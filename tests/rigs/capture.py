@@ -24,6 +24,7 @@ class Capture:
         self.acks_to_lose = 0
         self.pem = None  # a certificate and its key, to serve TLS
         self.time = None  # what acknowledgements give as the time; release 1 gave none
+        self.grace = 0.0  # what enrolment answers; release 1 gave none
         self.refusals = {}  # a status and a message, for "Enrol" or "Report"
         self.outcome = lambda step: pb.OUTCOME_STORED
         self.answering = threading.Event()
@@ -48,7 +49,7 @@ class Capture:
     def _enrol(self, raw, context):
         self._refuse("Enrol", context)
         self.enrolments.append(pb.EnrolRequest.FromString(raw))
-        return pb.EnrolResponse(participant=7).SerializeToString()
+        return pb.EnrolResponse(participant=7, grace=self.grace).SerializeToString()
 
     def _leave(self, *_):
         self.left += 1

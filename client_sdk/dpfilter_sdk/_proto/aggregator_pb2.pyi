@@ -44,20 +44,22 @@ class EnrolResponse(_message.Message):
     def __init__(self, participant: _Optional[int] = ..., group: _Optional[str] = ..., grace: _Optional[float] = ...) -> None: ...
 
 class Batch(_message.Message):
-    __slots__ = ("steps", "values", "sigma", "exponent", "origin", "filled")
+    __slots__ = ("steps", "values", "sigma", "exponent", "origin", "filled", "proofs")
     STEPS_FIELD_NUMBER: _ClassVar[int]
     VALUES_FIELD_NUMBER: _ClassVar[int]
     SIGMA_FIELD_NUMBER: _ClassVar[int]
     EXPONENT_FIELD_NUMBER: _ClassVar[int]
     ORIGIN_FIELD_NUMBER: _ClassVar[int]
     FILLED_FIELD_NUMBER: _ClassVar[int]
+    PROOFS_FIELD_NUMBER: _ClassVar[int]
     steps: _containers.RepeatedScalarFieldContainer[int]
     values: _containers.RepeatedScalarFieldContainer[int]
     sigma: float
     exponent: int
     origin: int
     filled: _containers.RepeatedScalarFieldContainer[bool]
-    def __init__(self, steps: _Optional[_Iterable[int]] = ..., values: _Optional[_Iterable[int]] = ..., sigma: _Optional[float] = ..., exponent: _Optional[int] = ..., origin: _Optional[int] = ..., filled: _Optional[_Iterable[bool]] = ...) -> None: ...
+    proofs: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, steps: _Optional[_Iterable[int]] = ..., values: _Optional[_Iterable[int]] = ..., sigma: _Optional[float] = ..., exponent: _Optional[int] = ..., origin: _Optional[int] = ..., filled: _Optional[_Iterable[bool]] = ..., proofs: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
 class Ack(_message.Message):
     __slots__ = ("outcomes", "time")

@@ -77,9 +77,10 @@ def bearer(secret: str) -> tuple[tuple[str, str]]:
     return (("authorization", f"Bearer {secret}"),)
 
 
-def describe(error: Any) -> str:
-    """A failed call, in one line."""
-    return f"{error.code().name}: {' '.join(str(error.details()).split())[:300]}"
+def describe(error: Any, hide: str = "") -> str:
+    """A failed call, in one line. `hide` is a secret that the server might have quoted."""
+    details = str(error.details()).replace(hide, "...") if hide else str(error.details())
+    return f"{error.code().name}: {' '.join(details.split())[:300]}"
 
 
 def is_tls_failure(error: Any) -> bool:

@@ -6,7 +6,6 @@ exception can leave with a lock held. These two classes rest on the interpreter'
 
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar
 
 from ..errors import StateError
@@ -54,8 +53,12 @@ class Wakeup:
         self._lock.acquire()
 
     def notify(self) -> None:
-        with suppress(RuntimeError):  # already notified
-            self._lock.release()
+        # Asking first keeps the error rare: an interrupt in its handler leaves it as later errors' context.
+        try:
+            if self._lock.locked():
+                self._lock.release()
+        except RuntimeError:  # another thread has just notified
+            pass
 
     def wait(self, timeout: float) -> None:
         self._lock.acquire(timeout=min(max(timeout, 0.0), threading.TIMEOUT_MAX))

@@ -11,12 +11,11 @@ import secrets
 import sqlite3
 import struct
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from functools import wraps
-from itertools import takewhile
 from pathlib import Path
-from typing import Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from ..errors import AlreadyReportedError, StateError
 from ..mechanisms.masking import KEY_BYTES
@@ -26,6 +25,7 @@ from .locks import Mutex
 
 FORMAT = 2
 MAX_RANGES = 100_000
+PARCEL_BYTES = 1_000_000  # a batch may have 1 MiB
 
 _SCHEMA = """
 CREATE TABLE state (
@@ -37,12 +37,14 @@ CREATE TABLE state (
 CREATE TABLE released (first INTEGER PRIMARY KEY, last INTEGER NOT NULL);
 CREATE TABLE outbox (
     id INTEGER PRIMARY KEY, sigma REAL NOT NULL, exponent INTEGER NOT NULL, origin INTEGER NOT NULL,
-    step INTEGER NOT NULL, filled INTEGER NOT NULL, numbers BLOB NOT NULL)
+    step INTEGER NOT NULL, filled INTEGER NOT NULL, numbers BLOB NOT NULL,
+    proof BLOB NOT NULL DEFAULT x'')
 """
 _FROM_FORMAT_1 = """
 BEGIN;
 ALTER TABLE state ADD COLUMN rho REAL;
 ALTER TABLE state ADD COLUMN revoked INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE outbox ADD COLUMN proof BLOB NOT NULL DEFAULT x'';
 PRAGMA user_version = 2;
 COMMIT
 """
@@ -191,22 +193,30 @@ class Outbox:
                 report.step,
                 report.filled,
                 numbers,
+                report.proof,
             )
-            self._db.execute("INSERT INTO outbox VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+            self._db.execute("INSERT INTO outbox VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
         return self._discard(max(0, count - self._limit))
 
     def _discard(self, last_id: int) -> int:
         return self._db.execute("DELETE FROM outbox WHERE id <= ?", (last_id,)).rowcount
 
     @_exclusive
-    def oldest(self, most: int) -> Parcel | None:
-        rows = self._db.execute("SELECT * FROM outbox ORDER BY id LIMIT ?", (most,)).fetchall()
-        alike = list(takewhile(lambda row: row[1:4] == rows[0][1:4], rows))
+    def oldest(self, most: int, most_bytes: int = PARCEL_BYTES) -> Parcel | None:
+        """Up to `most` reports that share their terms, and fit in `most_bytes` unless there is only one."""
+        rows: list[Any] = []
+        with closing(self._db.execute("SELECT * FROM outbox ORDER BY id LIMIT ?", (most,))) as cursor:
+            for row in cursor:
+                *_, numbers, proof = row
+                most_bytes -= 16 + len(numbers) * 10 // 8 + len(proof)  # a varint has up to 10 bytes
+                if rows and (row[1:4] != rows[0][1:4] or most_bytes < 0):
+                    break
+                rows.append(row)
         reports = [
-            Report(step, struct.unpack(f"<{len(numbers) // 8}q", numbers), origin, bool(filled))
-            for *_, origin, step, filled, numbers in alike
+            Report(step, struct.unpack(f"<{len(numbers) // 8}q", numbers), origin, bool(filled), proof)
+            for *_, origin, step, filled, numbers, proof in rows
         ]
-        return Parcel(alike[-1][0], rows[0][1], rows[0][2], reports) if rows else None
+        return Parcel(rows[-1][0], rows[0][1], rows[0][2], reports) if rows else None
 
     @_exclusive
     def settle(self, parcel: Parcel, late: int, refused: int) -> None:

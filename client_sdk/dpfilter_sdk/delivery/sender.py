@@ -20,7 +20,7 @@ from .invite import Invite
 from .locks import Wakeup
 from .outbox import LEAVING, LEFT, Outbox, Parcel, Status
 
-BATCH = 2048  # reports; at most 16 readings each, so well under the limit of 1 MiB
+BATCH = 2048  # reports
 LINGER = 0.02  # seconds for which a burst of reports may gather into one batch
 CALL_TIMEOUT = 10.0
 # A stream takes new batches for this long, so its deadline can reveal a stalled connection. An idle
@@ -64,6 +64,7 @@ class Sender:
         turn = enrolment.credential[0] % len(invite.addresses)  # spreads a fleet over the addresses
         self._backoff = Backoff(invite.addresses[turn:] + invite.addresses[:turn], max_backoff)
         self._address = ""
+        self._grace = 0.0  # as the aggregator gave it at enrolment
         self._wakeup, self._ended = Wakeup(), Wakeup()
         self._waiters: set[Wakeup] = set()
         self._stopping = self._enrolled = self._connected = self._idle = False
@@ -160,7 +161,7 @@ class Sender:
                 self._failed(str(error), refused=False)
 
     def _describe(self, error: Any) -> str:
-        return f"{self._address}: {describe(error)}"
+        return f"{self._address}: {describe(error, hide=self._enrolment.ticket)}"
 
     def _failed(self, reason: str, refused: bool) -> None:
         if not self._stopping:
@@ -171,7 +172,9 @@ class Sender:
         if not self._enrolled:
             enrol = method(channel, "Aggregator.Enrol").future
             call = enrol(self._enrolment, CALL_TIMEOUT, bearer(self._invite.token))
-            self._outbox.note_enrolled(self._result(call).participant)
+            answer = self._result(call)
+            self._outbox.note_enrolled(answer.participant)
+            self._grace = answer.grace
             self._enrolled = self._connected = True
         while self._await_work(STREAM_LIFE):
             if self._outbox.status().pending:
@@ -246,6 +249,7 @@ class Sender:
 
 def _batch(parcel: Parcel) -> pb.Batch:
     filled = [report.filled for report in parcel.reports]
+    proofs = [report.proof for report in parcel.reports]
     return pb.Batch(
         steps=[report.step for report in parcel.reports],
         values=[value for report in parcel.reports for value in report.values],
@@ -253,4 +257,5 @@ def _batch(parcel: Parcel) -> pb.Batch:
         exponent=parcel.exponent,
         origin=parcel.reports[0].origin,
         filled=filled if any(filled) else [],
+        proofs=proofs if any(proofs) else [],
     )

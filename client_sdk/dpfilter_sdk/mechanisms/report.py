@@ -17,6 +17,7 @@ class Report:
     values: tuple[int, ...]
     origin: int = 0  # event studies: the step at which the prefilter last started from rest
     filled: bool = False  # event studies: the app skipped this step, and zero was counted
+    proof: bytes = b""  # masked studies with proofs: stored and sent as it is
 
 
 class Mechanism(Protocol):

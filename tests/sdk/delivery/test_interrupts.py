@@ -1,5 +1,6 @@
 """Exceptions and signal handlers in the middle of the SDK's calls."""
 
+import gc
 import os
 import random
 import signal
@@ -85,7 +86,10 @@ def _stack(frame):
 
 def _in_finalizer(frame):
     return any(
-        each.f_code.co_name == "__del__" or "weakref" in each.f_code.co_filename for each in _stack(frame)
+        each.f_code.co_name == "__del__"
+        or "weakref" in each.f_code.co_filename
+        or any(each.f_code is getattr(callback, "__code__", None) for callback in gc.callbacks)
+        for each in _stack(frame)
     )
 
 
@@ -218,7 +222,7 @@ def test_the_apps_own_timeout_passes_through(join, interrupt_with):
 def test_closing_in_a_sigterm_handler_exits_cleanly(app, wire):
     code = """
         import signal
-        from dpfilter_sdk import noise
+        from dpfilter_sdk.mechanisms import noise
         signal.signal(signal.SIGTERM, lambda *_: (me.close(30), sys.exit()))
         me.report([1.0], at=1)
         noise.gaussian = lambda *_: signal.raise_signal(signal.SIGTERM)

@@ -1,0 +1,54 @@
+"""What a device says about itself when it enrols."""
+
+import unicodedata
+from typing import TYPE_CHECKING
+
+from ..errors import InputError
+from ..mechanisms import sealed_key
+from ..study import Study
+from ..toml_file import is_name
+from .outbox import Outbox
+
+if TYPE_CHECKING:
+    from .._proto.aggregator_pb2 import EnrolRequest
+
+LONGEST_TICKET = 256
+
+
+def enrolment(study: Study, model: str, outbox: Outbox, group: str, ticket: str) -> "EnrolRequest":
+    from .._proto.aggregator_pb2 import EnrolRequest  # a process that only reads studies loads no protobuf
+
+    return EnrolRequest(
+        credential=outbox.credential,
+        model=model,
+        fingerprint=study.fingerprint(model),
+        sealed_key=sealed_key(study, model, outbox.mask_key),
+        group=group,
+        ticket=ticket,
+    )
+
+
+def checked_group(study: Study, group: object) -> str:
+    """The group in Unicode's form NFC, or "". If the study lists no groups, the aggregator decides."""
+    if group is None:
+        return ""
+    if not isinstance(group, str) or not is_name(group):
+        raise InputError("group must be a name: a short line of printable text")
+    name = unicodedata.normalize("NFC", group)
+    if study.groups and name not in study.groups:
+        some = ", ".join(map(repr, study.groups[:5])) + ", ..." * (len(study.groups) > 5)
+        raise InputError(
+            f"group must be one of the study's ({some}), not {name!r}; to join a newer one, use the "
+            "newer study file with the same state, or a ticket that names the group"
+        )
+    return name
+
+
+def checked_ticket(ticket: object) -> str:
+    """The ticket without the white space that a file leaves around it, or "". It is never quoted."""
+    if ticket is None:
+        return ""
+    text = ticket.strip() if isinstance(ticket, str) else ""
+    if not (0 < len(text) <= LONGEST_TICKET and text.isascii() and text.isprintable()):
+        raise InputError("ticket must be the text that `dpfilter admin tickets` printed for this device")
+    return text
