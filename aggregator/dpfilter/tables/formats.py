@@ -33,14 +33,18 @@ _SHEET_ROWS = 2**20  # Excel's own limit
 
 def read_grid(raw: bytes, columns: Columns, spend: Callable[[int], None], notes: list[str]) -> Grid:
     """`spend` is told how many further bytes are about to be unpacked, and may refuse."""
-    for (start, mark), kind in _FOREIGN.items():
-        if raw.startswith(mark, start):
-            raise InputError(f"is {kind}")
+    refuse_foreign(raw)
     if raw.startswith(b"PAR1") and (b"\0" in raw or raw.endswith(b"PAR1")):  # else a column named PAR1
         return frame_grid(_parquet_frame(raw, spend))
     if raw.startswith(ZIP_MARK):
-        return text_grid(_sheet_text(raw, columns), replace(columns, separator="tab"), notes)
+        return text_grid(sheet_text(raw, columns), replace(columns, separator="tab"), notes)
     return text_grid(decode_text(raw, columns.encoding, notes), columns, notes)
+
+
+def refuse_foreign(raw: bytes) -> None:
+    for (start, mark), kind in _FOREIGN.items():
+        if raw.startswith(mark, start):
+            raise InputError(f"is {kind}")
 
 
 @contextmanager
@@ -75,7 +79,7 @@ def _parquet_frame(raw: bytes, spend: Callable[[int], None]) -> pd.DataFrame:
         return frame.astype(object)
 
 
-def _sheet_text(raw: bytes, columns: Columns) -> str:
+def sheet_text(raw: bytes, columns: Columns) -> str:
     """A sheet as tab-separated text, a line for each row, so that its header is found as in any other."""
     with _library("openpyxl", "an xlsx workbook") as openpyxl:
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True, keep_links=False)
@@ -88,7 +92,9 @@ def _sheet_text(raw: bytes, columns: Columns) -> str:
             return cell_text(cell).replace(".", columns.decimal or ".")
         if isinstance(cell, datetime) and days:
             return str(cell.date())
-        return "" if cell is None else " ".join(cell_text(cell).splitlines())
+        return " ".join(
+            (cell if isinstance(cell, str) else "" if cell is None else cell_text(cell)).splitlines()
+        )
 
     width = max(map(len, rows), default=0)
     out = io.StringIO()
