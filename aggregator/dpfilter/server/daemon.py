@@ -21,8 +21,9 @@ from .estimator.closer import Closer
 from .estimator.leader import Estimator
 from .estimator.schedule import LEAP, Schedule
 from .helper.client import Unmasker
+from .ingest.admin_service import AdminService
 from .ingest.batches import Ingest
-from .ingest.services import MAX_MESSAGE, MAX_WATCHERS, AdminService, AggregatorService
+from .ingest.services import MAX_MESSAGE, MAX_WATCHERS, AggregatorService
 from .log.enrolment import Enrolment
 from .log.published import Feed
 from .log.retry import persist, repeat

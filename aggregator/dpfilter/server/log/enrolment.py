@@ -1,9 +1,14 @@
-"""Who is enrolled and under which study: every process's copy of the log's control entries."""
+"""Who is enrolled and under which study: every process's copy of the log's control entries.
+
+The first "enrol" record for a pseudonym stands, with its `group` if it has one. A reader needs no other
+rule: whatever can refuse a device, such as a race for a ticket, is settled before that record is written.
+"""
 
 import asyncio
 import json
 from dataclasses import dataclass
 
+from dpfilter.kinds import kind_of
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.study.fingerprint import device_differences
 
@@ -19,6 +24,7 @@ class Member:
     digest: str  # of its credential
     model: str
     sealed_key: bytes
+    group: str = ""  # empty if it is in none
     barred: str = ""  # why it may no longer report
     # This process's own accounts, for the limits. They are not in the log.
     streams: int = 0
@@ -44,13 +50,15 @@ def check_compatible(old: Study, new: Study) -> None:
         if keys := device_differences(old, new, model):
             raise InputError(
                 f"the study differs in what devices of model {model!r} use: {', '.join(keys)}; "
-                "`dpfilter fit --like STUDY` keeps all of that"
+                "`dpfilter fit --like STUDY` and `dpfilter new --like STUDY` keep all of that"
             )
+    kind_of(new).check_retune(old)
 
 
 class Enrolment:
     def __init__(self, log: Log, study: Study, invite_digest: str = "") -> None:
         self.study, self.invite_digest = study, invite_digest
+        self.groups = frozenset(study.groups)
         self.operator_digest = ""  # the last that the log holds
         self.noise_secret = ""  # of a masked study's aggregator: the first that the log holds
         self.members: dict[int, Member] = {}
@@ -75,8 +83,8 @@ class Enrolment:
             except Conflict:
                 event("another process started the log")
         await self.sync()
-        check_compatible(self.study, given)
         if given.text not in self._studies:
+            check_compatible(self.study, given)
             await self.record("study", text=given.text)
             event("retuned to the folder's study")
         elif given.text != self.study.text:
@@ -108,6 +116,7 @@ class Enrolment:
         match record["type"]:
             case "study":
                 self.study = Study.loads(record["text"], "the log's study")
+                self.groups = frozenset(self.study.groups)
                 self._studies.add(record["text"])
             case "invite":
                 self.invite_digest = record["digest"]
@@ -117,9 +126,8 @@ class Enrolment:
                 self.operator_digest = record["digest"]
             case "enrol" if (who := pseudonym(record["digest"])) not in self.members:
                 barred = REVOKED if who in self._barred_ahead else ""
-                self.members[who] = Member(
-                    who, record["digest"], record["model"], bytes.fromhex(record["sealed"]), barred
-                )
+                sealed, group = bytes.fromhex(record["sealed"]), record.get("group", "")
+                self.members[who] = Member(who, record["digest"], record["model"], sealed, group, barred)
                 self.active += not barred
             case "leave" | "revoke" | "erase" as kind:
                 if member := self.members.get(record["id"]):

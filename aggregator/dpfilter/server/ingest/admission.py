@@ -1,0 +1,78 @@
+"""Who may enrol, and in which group."""
+
+import hmac
+import unicodedata
+from typing import Any
+
+from dpfilter.kinds import kind_of
+from dpfilter_sdk._proto import aggregator_pb2 as pb
+from dpfilter_sdk.mechanisms.masking import SEALED_BYTES
+from dpfilter_sdk.toml_file import MAX_NAME
+
+from ..deployment.settings import Settings
+from ..log.enrolment import Enrolment, Member, pseudonym
+from ..rpc.serving import Code, Refusal, digest, require
+
+TURNOVER = 10  # enrolments ever, for each participant allowed at once: those who left are remembered
+
+
+def known_group(enrolment: Enrolment, name: str) -> str:
+    """A group's name as the current study spells it. The empty name stands for no group."""
+    group = unicodedata.normalize("NFC", name[: 4 * MAX_NAME])  # no longer text composes into a name
+    if group and group not in enrolment.groups:
+        shown = repr(group[:40]) + "..." * (len(group) > 40)
+        cause = "it is not in estimate.groups" if enrolment.groups else "it has no groups"
+        raise Refusal(Code.FAILED_PRECONDITION, f"the aggregator's study has no group {shown}: {cause}")
+    return group
+
+
+class Admission:
+    def __init__(self, settings: Settings, enrolment: Enrolment) -> None:
+        self._limits, self._enrolment = settings.limits, enrolment
+        self._enrolling = 0
+        study = enrolment.study
+        self._fingerprints = {model: study.fingerprint(model) for model in study.model_names}
+        self._capacity = min(settings.limits.participants, kind_of(study).capacity)
+        self._sealed_bytes = SEALED_BYTES if kind_of(study).masked else 0
+
+    async def find(self, credential: str) -> Member | None:
+        hashed = digest(credential)
+        if pseudonym(hashed) not in self._enrolment.members:
+            await self._enrolment.sync()  # it may have enrolled through another process just now
+        member = self._enrolment.members.get(pseudonym(hashed))
+        return member if member and hmac.compare_digest(member.digest, hashed) else None
+
+    async def enrol(self, request: pb.EnrolRequest, context: Any) -> Member:
+        member = await self.find(request.credential.hex())
+        if not member:  # those already enrolled outlast the invite
+            require(context, self._enrolment.invite_digest, "the current invite's token")
+        if self._fingerprints.get(request.model) != request.fingerprint:
+            raise Refusal(Code.FAILED_PRECONDITION, "the device's study or model is not the aggregator's")
+        if len(request.credential) != 32 or len(request.sealed_key) != self._sealed_bytes:
+            raise Refusal(
+                Code.INVALID_ARGUMENT, "expected a credential of 32 bytes, and a sealed key only if masked"
+            )
+        member = member or await self._admit(request)
+        if member.model != request.model:
+            raise Refusal(Code.FAILED_PRECONDITION, "this credential is enrolled under another model")
+        return member
+
+    async def _admit(self, request: pb.EnrolRequest) -> Member:
+        if self._enrolment.active + self._enrolling >= self._capacity:
+            raise Refusal(Code.RESOURCE_EXHAUSTED, f"the study is full, at {self._capacity} participants")
+        if len(self._enrolment.members) >= TURNOVER * self._limits.participants:
+            raise Refusal(
+                Code.RESOURCE_EXHAUSTED, "too many have enrolled and left; raise limits.participants"
+            )
+        hashed = digest(request.credential.hex())
+        fields = {"digest": hashed, "model": request.model, "sealed": request.sealed_key.hex()}
+        self._enrolling += 1
+        try:
+            group = known_group(self._enrolment, request.group)
+            await self._enrolment.record("enrol", **fields, **{"group": group} if group else {})
+        finally:
+            self._enrolling -= 1
+        member = self._enrolment.members[pseudonym(hashed)]
+        if member.digest != hashed:
+            raise Refusal(Code.FAILED_PRECONDITION, "this pseudonym is taken; enrol with a new credential")
+        return member
