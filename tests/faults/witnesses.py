@@ -194,7 +194,7 @@ def _check_filter(study, steps, values, on_time):
 def _check_sums(study, sums, on_time, names, marked):
     assert set(sums) >= {step for step in on_time if on_time[step] and step <= max(sums)}
     for step, by_model in sums.items():
-        ((ids, total),) = by_model.values()
+        ((ids, total, *_),) = by_model.values()
         if not len(ids):
             assert step in marked, "a step was given up, and does not say so"
             continue
@@ -208,7 +208,7 @@ def _check_unmasked_once(folders):
     async def totals(folder):
         async with folder.reading() as (log, _):
             found = [records.decode_sums(entry.data) async for entry in log.scan_large(Kind.SUMS)]
-        return {(step, total[0]) for step, sums in found for ids, total in sums.values() if len(ids)}
+        return {(step, total[0]) for step, sums in found for ids, total, *_ in sums.values() if len(ids)}
 
     distinct = set().union(*(asyncio.run(totals(folder)) for folder in folders))
     assert len(distinct) == len(dict(distinct)), "a step has two different sums"

@@ -53,7 +53,7 @@ def test_a_masked_sum_has_the_distribution_of_real_devices_and_two_exact_noises(
         Masked(study, "small", key).release(7, y, b"", 0)[0][0].values[0]
         for key, y in zip(keys, readings.tolist(), strict=True)
     )
-    masks = int(masking.mask_sum(keys, study.fingerprint("small"), 7, 1)[0])
+    masks = int(masking.masks(keys, study.fingerprint("small"), 7, 1).sum())
     total = (sent - masks + 2**63) % 2**64 - 2**63
     noises = np.array([noise.gaussian(0, point.sigma, point.exponent) for _ in range(DRAWS)]).reshape(-1, 2)
     rng = np.random.default_rng(0)

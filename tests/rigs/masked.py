@@ -1,5 +1,6 @@
 """The second server of a masked study, and the sums that the first one records."""
 
+import json
 import math
 from contextlib import ExitStack
 
@@ -7,14 +8,23 @@ from dpfilter.server.embedded import embedded
 from dpfilter.server.helper.daemon import HelperFolder, running
 from dpfilter.server.helper.vault import handle_of
 from dpfilter.server.log import Kind, records
+from dpfilter_sdk import Study
 from dpfilter_sdk._proto import helper_pb2 as pb
 from dpfilter_sdk.delivery.channel import bearer, method, open_channel
 from dpfilter_sdk.mechanisms import masking
 from dpfilter_sdk.mechanisms.masked import Masked
 from dpfilter_sdk.study.fixed_point import fixed_point
-from rigs.site import with_helper
+from rigs.site import LEVEL, with_helper
 
 SIGMA = 3.730632 * 0.25  # of each server's noise, for the `level` study
+
+
+def grouped(*groups):
+    """The `level` study without its matrices, and with groups."""
+    text = (
+        LEVEL[: LEVEL.index("A = ")].replace('states = ["level"]\n', "").replace("format = 1", "format = 2")
+    )
+    return Study.loads(text.replace("[models", f"cycles = []\ngroups = {json.dumps(groups)}\n[models"))
 
 
 class Helper:
@@ -37,19 +47,19 @@ class Helper:
     def seal(self, key, study=None, model="tank"):
         return masking.seal(key, self.study.helper.public_key, (study or self.study).fingerprint(model))
 
-    def unmask(self, step, sealed, model="tank", study=None, token=None):
+    def unmask(self, step, sealed, model="tank", study=None, token=None, sizes=()):
         about = {"model": model, "fingerprint": (study or self.study).fingerprint(model)}
         secret, handles = bearer(token or self.token), b"".join(map(handle_of, sealed))
         method(self.channel, "Helper.Register")(pb.RegisterRequest(sealed_keys=sealed, **about), 30, secret)
-        return method(self.channel, "Helper.Unmask")(
-            pb.UnmaskRequest(step=step, handles=handles, **about), 30, secret
+        return method(self.channel, "Helper.UnmaskLists" if sizes else "Helper.Unmask")(
+            pb.UnmaskRequest(step=step, handles=handles, sizes=sizes, **about), 30, secret
         )
 
-    def learn(self, step, keys, answer, reading=0.0):
+    def learn(self, step, keys, answer, reading=0.0, which=0):
         """What the aggregator gets from the answer, if each of these keys' devices sent the reading."""
         devices = [Masked(self.study, "tank", key) for key in keys]
         total = sum(device.release(step, [reading], b"", 0)[0][0].values[0] for device in devices)
-        word = (total - answer.masks[0] + 2**63) % 2**64 - 2**63
+        word = (total - answer.masks[which] + 2**63) % 2**64 - 2**63
         return math.ldexp(word, fixed_point(self.study, "tank").exponent)
 
 

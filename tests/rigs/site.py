@@ -106,14 +106,14 @@ def refused(code, text=""):
 class Client:
     """Sends the very numbers that it is given."""
 
-    def __init__(self, channel, study, token, model=None, credential=None, sealed_key=b""):
+    def __init__(self, channel, study, token, model=None, credential=None, **fields):
         self.channel, self.credential, model = channel, credential or os.urandom(32), study.model_name(model)
         self.terms = mechanism_for(study, model)
         self.enrolment = pb.EnrolRequest(
             credential=self.credential,
             model=model,
             fingerprint=study.fingerprint(model),
-            sealed_key=sealed_key,
+            **fields,
         )
         self.id = self.call("Enrol", self.enrolment, token).participant
 

@@ -14,7 +14,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x64pfilter/v1/helper.proto\x12\x0b\x64pfilter.v1\"J\n\x0fRegisterRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x02 \x01(\x0c\x12\x13\n\x0bsealed_keys\x18\x03 \x03(\x0c\"\x12\n\x10RegisterResponse\"R\n\rUnmaskRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x02 \x01(\x0c\x12\x0c\n\x04step\x18\x03 \x01(\x03\x12\x0f\n\x07handles\x18\x04 \x01(\x0c\"B\n\x0eUnmaskResponse\x12\x0f\n\x07unknown\x18\x01 \x03(\r\x12\x10\n\x08\x65xcluded\x18\x02 \x03(\r\x12\r\n\x05masks\x18\x03 \x03(\x06\x32\x94\x01\n\x06Helper\x12G\n\x08Register\x12\x1c.dpfilter.v1.RegisterRequest\x1a\x1d.dpfilter.v1.RegisterResponse\x12\x41\n\x06Unmask\x12\x1a.dpfilter.v1.UnmaskRequest\x1a\x1b.dpfilter.v1.UnmaskResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x64pfilter/v1/helper.proto\x12\x0b\x64pfilter.v1\"J\n\x0fRegisterRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x02 \x01(\x0c\x12\x13\n\x0bsealed_keys\x18\x03 \x03(\x0c\"\x12\n\x10RegisterResponse\"a\n\rUnmaskRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x02 \x01(\x0c\x12\x0c\n\x04step\x18\x03 \x01(\x03\x12\x0f\n\x07handles\x18\x04 \x01(\x0c\x12\r\n\x05sizes\x18\x05 \x03(\r\"B\n\x0eUnmaskResponse\x12\x0f\n\x07unknown\x18\x01 \x03(\r\x12\x10\n\x08\x65xcluded\x18\x02 \x03(\r\x12\r\n\x05masks\x18\x03 \x03(\x06\x32\xdc\x01\n\x06Helper\x12G\n\x08Register\x12\x1c.dpfilter.v1.RegisterRequest\x1a\x1d.dpfilter.v1.RegisterResponse\x12\x41\n\x06Unmask\x12\x1a.dpfilter.v1.UnmaskRequest\x1a\x1b.dpfilter.v1.UnmaskResponse\x12\x46\n\x0bUnmaskLists\x12\x1a.dpfilter.v1.UnmaskRequest\x1a\x1b.dpfilter.v1.UnmaskResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -26,9 +26,9 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _globals['_REGISTERRESPONSE']._serialized_start=117
   _globals['_REGISTERRESPONSE']._serialized_end=135
   _globals['_UNMASKREQUEST']._serialized_start=137
-  _globals['_UNMASKREQUEST']._serialized_end=219
-  _globals['_UNMASKRESPONSE']._serialized_start=221
-  _globals['_UNMASKRESPONSE']._serialized_end=287
-  _globals['_HELPER']._serialized_start=290
-  _globals['_HELPER']._serialized_end=438
+  _globals['_UNMASKREQUEST']._serialized_end=234
+  _globals['_UNMASKRESPONSE']._serialized_start=236
+  _globals['_UNMASKRESPONSE']._serialized_end=302
+  _globals['_HELPER']._serialized_start=305
+  _globals['_HELPER']._serialized_end=525
 # @@protoc_insertion_point(module_scope)

@@ -20,16 +20,18 @@ class RegisterResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class UnmaskRequest(_message.Message):
-    __slots__ = ("model", "fingerprint", "step", "handles")
+    __slots__ = ("model", "fingerprint", "step", "handles", "sizes")
     MODEL_FIELD_NUMBER: _ClassVar[int]
     FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
     STEP_FIELD_NUMBER: _ClassVar[int]
     HANDLES_FIELD_NUMBER: _ClassVar[int]
+    SIZES_FIELD_NUMBER: _ClassVar[int]
     model: str
     fingerprint: bytes
     step: int
     handles: bytes
-    def __init__(self, model: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., step: _Optional[int] = ..., handles: _Optional[bytes] = ...) -> None: ...
+    sizes: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, model: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., step: _Optional[int] = ..., handles: _Optional[bytes] = ..., sizes: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class UnmaskResponse(_message.Message):
     __slots__ = ("unknown", "excluded", "masks")

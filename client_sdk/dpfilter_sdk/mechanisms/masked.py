@@ -39,7 +39,7 @@ class Masked:
             raise StateError(f"this participant has reached the study's horizon of {self._horizon} reports")
         if not all(map(math.isfinite, reading)):
             return [], memory  # a sum has no place for a missing component
-        masks = masking.mask_sum([self._key], self._fingerprint, step, len(reading)).tolist()
+        masks = masking.masks([self._key], self._fingerprint, step, len(reading))[0].tolist()
         words = [
             (round(math.ldexp(clip(y, low, high), -self.exponent)) + mask) % 2**64
             for y, (low, high), mask in zip(reading, self._bounds, masks, strict=True)

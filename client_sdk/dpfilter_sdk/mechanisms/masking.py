@@ -21,8 +21,8 @@ KEY_BYTES = 32
 SEALED_BYTES = 80
 
 
-def mask_sum(keys: Iterable[bytes], fingerprint: bytes, step: int, width: int) -> NDArray[np.uint64]:
-    """The sum of the keys' masks for one step, modulo 2**64.
+def masks(keys: Iterable[bytes], fingerprint: bytes, step: int, width: int) -> NDArray[np.uint64]:
+    """Each key's mask for one step, in a row of `width` words.
 
     The fingerprint names the study and the model, and each component has its own 8 bytes of output,
     so no mask is used twice.
@@ -37,8 +37,7 @@ def mask_sum(keys: Iterable[bytes], fingerprint: bytes, step: int, width: int) -
             prf = hmac.HMAC(key, sha256)
             prf.update(message)
             stream += prf.finalize()
-    words = np.frombuffer(stream, ">u8").reshape(-1, 4 * blocks)
-    return np.asarray(words[:, :width].sum(axis=0, dtype=np.uint64))
+    return np.frombuffer(stream, ">u8").reshape(-1, 4 * blocks)[:, :width].astype(np.uint64)
 
 
 def seal(key: bytes, public_key: bytes, fingerprint: bytes) -> bytes:

@@ -77,7 +77,7 @@ def steps_waiting(tmp_path):
 
 def totals(site):
     sums = {step: found["tank"] for step, found in recorded_sums(site).items()}
-    return {step: total[0] for step, (ids, total) in sums.items() if len(ids)}
+    return {step: total[0] for step, (ids, total, *_) in sums.items() if len(ids)}
 
 
 @pytest.mark.parametrize("copy", [back_up, back_up_as_release_1, copy_files, copy_files_of_release_1])
@@ -107,12 +107,12 @@ def test_a_copy_that_cannot_know_it_adds_the_same_noise(tmp_path):
 
 
 def test_a_helper_that_leaves_one_out_the_second_time_cannot_cancel_the_noise(tmp_path, monkeypatch):
-    def noiseless(vault, study, model, step, handles):
+    def noiseless(vault, study, model, step, handles, lists):
         keys = vault._known(study.fingerprint(model))
-        listed = [keys.get(handles[at : at + 16]) for at in range(0, len(handles), 16)]
+        listed = list(map(keys.get, handles))
         if None in listed:
             return Answer(unknown=range(len(listed)))
-        masks = masking.mask_sum(listed[left_out:], study.fingerprint(model), step, 1)
+        masks = masking.masks(listed[left_out:], study.fingerprint(model), step, 1).sum(axis=0)
         return Answer(excluded=range(left_out), masks=masks.tolist())
 
     monkeypatch.setattr(Vault, "unmask", noiseless)
@@ -134,17 +134,17 @@ def test_a_helper_that_leaves_one_out_the_second_time_cannot_cancel_the_noise(tm
 
 def test_the_aggregators_noise_is_normal_and_needs_its_secret_and_every_credential():
     study = with_helper(level(), {"address": "127.0.0.1:1", "public_key": "09" * 32})
-    point, digests = fixed_point(study, "tank"), ["aa" * 32, "bb" * 32]
+    point, digests = fixed_point(study, "tank"), [b"aa" * 32, b"bb" * 32]
 
     def drawn(digests, secret="cc" * 32):
-        words = [own_noise(study, "tank", step, secret, digests)[0] for step in range(4000)]
+        words = [own_noise(study, "tank", step, secret, [digests])[0, 0] for step in range(4000)]
         return np.ldexp(words, point.exponent) / point.sigma
 
     z = drawn(digests)
     assert stats.kstest(z, "norm").pvalue > 0.01 and abs(np.corrcoef(z[1:], z[:-1])[0, 1]) < 0.05
     assert (drawn(digests[::-1]) == z).all()
     assert abs(np.corrcoef(z, drawn(digests, "dd" * 32))[0, 1]) < 0.05
-    for other in (digests[:1], [digests[0], "bb" * 31 + "bc"]):  # the last has the same pseudonyms
+    for other in (digests[:1], [digests[0], b"bb" * 31 + b"bc"]):  # the last has the same pseudonyms
         assert abs(np.corrcoef(z, drawn(other))[0, 1]) < 0.05
 
 

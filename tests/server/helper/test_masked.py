@@ -63,7 +63,9 @@ def test_a_helper_that_fails_halfway_cannot_make_the_aggregator_draw_again(helpe
         return unmask(vault, study, model, *rest)
 
     monkeypatch.setattr(Vault, "unmask", failing)
-    monkeypatch.setattr(client, "own_noise", lambda _, model, *rest: draws.append(model) or [0])
+    monkeypatch.setattr(
+        client, "own_noise", lambda _, model, *rest: draws.append(model) or np.zeros((1, 1), int)
+    )
     with Site(tmp_path, helper.study, helper_token=helper.token) as site:
         for model in ("tank", "well"):
             with site.participant(model, model=model) as me:
@@ -105,7 +107,7 @@ def test_each_servers_noise_covers_rho_and_the_rounding():
     high = grid / 2 + math.floor(0.25 / 20 / grid) * grid + 1e-12
     words = [device.release(0, [y], b"", 0)[0][0].values[0] for y in (low, high)]
     assert (high - low) * 20 <= 0.25 < (words[1] - words[0]) * grid * 20 <= point.sigma / study.multiplier
-    drawn = np.array([server_noise(study, "tank") for _ in range(40_000)]) * grid
+    drawn = server_noise(study, "tank", 40_000) * grid
     assert drawn.std() == pytest.approx(SIGMA, rel=0.024)
 
 
@@ -125,7 +127,7 @@ def test_a_key_for_another_study_or_model_is_left_out(helper):
 
 def test_masks_are_hmac_outputs_that_never_repeat():
     key, prints = os.urandom(32), [bytes(32), b"\1" * 32]
-    masks = [masking.mask_sum([key], each, step, 9).tolist() for each in prints for step in range(20)]
+    masks = [masking.masks([key], each, step, 9)[0].tolist() for each in prints for step in range(20)]
     assert len({word for mask in masks for word in mask}) == 2 * 20 * 9
     block = hmac.digest(key, b"dpfilter mask 1" + prints[0] + struct.pack(">qI", 3, 1), "sha256")
     assert masks[3][4:8] == list(struct.unpack(">4Q", block))
@@ -146,7 +148,7 @@ def test_the_largest_fleet_at_its_bounds_does_not_overflow():
             too_wide = middle
     widest, key = study(fits), os.urandom(32)
     point, size = fixed_point(widest, "tank"), widest.helper.max_participants
-    mask = masking.mask_sum([key], widest.fingerprint(), 0, 1)
+    mask = masking.masks([key], widest.fingerprint(), 0, 1)[0]
     for sign in (1, -1):
         (report,), _ = Masked(widest, "tank", key).release(0, [sign * 1e300], b"", 0)
         words = np.full(size, report.values[0]).view(np.uint64) - mask

@@ -13,7 +13,7 @@ import json
 import numpy as np
 
 from dpfilter.estimate import Estimate, lacking_reports
-from dpfilter.estimation.interface import Reports, Sum
+from dpfilter.estimation.interface import Reports
 from dpfilter.kinds import kind_of
 from dpfilter_sdk import StateError, Study
 from dpfilter_sdk.mechanisms.report import LAST_STEP
@@ -141,7 +141,7 @@ class Ledger:
             index[rows["model"]],
             rows["sigma"].copy(),
             None,
-            {name: Sum(*each) for name, each in (sums or {}).items()},
+            {name: each.placed(self.study) for name, each in (sums or {}).items()},
             runs,
         )
 

@@ -169,6 +169,6 @@ async def _last_sums_of_leavers(log: Log) -> dict[int, int]:
     if leavers:
         async for entry in log.scan_large(Kind.SUMS):
             step, sums = records.decode_sums(entry.data)
-            for ids, _ in sums.values():
+            for ids, *_ in sums.values():
                 last.update(dict.fromkeys(ids[np.isin(ids, leavers)].tolist(), step))
     return last

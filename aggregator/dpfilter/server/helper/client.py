@@ -1,30 +1,39 @@
 """The aggregator's half of a masked sum: ask the helper, add its own noise, record the result."""
 
+import asyncio
+from collections import defaultdict
 from functools import partial
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import grpc
 import numpy as np
 
 from dpfilter_sdk import DpfilterError
 from dpfilter_sdk._proto import helper_pb2 as pb
-from dpfilter_sdk.aliases import Floats, Ints
 from dpfilter_sdk.delivery.channel import bearer, describe, method, open_channel
 from dpfilter_sdk.study.fixed_point import NOISE_REACH, fixed_point
 
 from ..log import Kind, Log, records
 from ..log.enrolment import Enrolment
-from ..log.records import Rows, Sums
+from ..log.records import NamedSum, Rows, Sums
 from ..log.retry import persist
 from ..messages import event
 from ..rpc.serving import new_token
 from .daemon import MAX_MESSAGE, MAX_REGISTER
+from .lists import Lists
 from .own_noise import own_noise
 from .vault import handle_of
 
 
 class HelperError(DpfilterError):
     """The helper did not answer; the step waits for it."""
+
+
+class _Listed(NamedTuple):
+    rows: Rows  # list after list
+    lists: Lists
+    groups: list[str]  # each list's, or "" for none
 
 
 class Unmasker:
@@ -76,60 +85,94 @@ class Unmasker:
             return records.given_up(study)
         for index, model in enumerate(records.model_order(study)):
             if len(rows := reports[reports["model"] == index]):
-                answers.append((model, rows, await self._answer(step, model, rows["id"].tolist())))
+                listed = self._list(rows)
+                answers.append((model, listed, await self._answer(step, model, listed)))
         self.trouble, before = None, self.discarded
-        sums = {model: self._sum(step, model, rows, answer) for model, rows, answer in answers}
+        sums = {
+            model: await asyncio.to_thread(self._sum, step, model, listed, answer)
+            for model, listed, answer in answers
+        }
         self.discarding = self.discarded > before
         return {model: found for model, found in sums.items() if found}
 
+    def _list(self, rows: Rows) -> _Listed:
+        """A list for each group, in the order of their names, which no retuning changes.
+
+        Devices that enrolled with one sealed key get one place, or they could make the lists overlap.
+        """
+        members, handles, ids = self._enrolment.members, self._handles, rows["id"].tolist()
+        handles.update({who: handle_of(members[who].sealed_key) for who in ids if who not in handles})
+        first: dict[bytes, int] = {}
+        groups: defaultdict[str, list[int]] = defaultdict(list)
+        for place, who in enumerate(ids):
+            if first.setdefault(handles[who], place) == place:
+                groups[members[who].group].append(place)
+        names = sorted(groups)
+        order = [place for name in names for place in groups[name]]
+        return _Listed(rows[order], Lists(np.array([len(groups[name]) for name in names])), names)
+
     def _sum(
-        self, step: int, model: str, rows: Rows, answer: pb.UnmaskResponse | None
-    ) -> tuple[Ints, Floats] | None:
-        study = self._enrolment.study
+        self, step: int, model: str, listed: _Listed, answer: pb.UnmaskResponse | None
+    ) -> NamedSum | None:
+        study, (rows, lists, groups) = self._enrolment.study, listed
         if answer is None:
             self._discard("the helper has answered this step for another list", step)
             return None
         bounds = study.models[model].bounds
-        if bounds is None or len(answer.masks) != len(bounds) or max(answer.excluded, default=0) >= len(rows):
+        assert bounds is not None
+        if len(answer.masks) != len(lists) * len(bounds) or max(answer.excluded, default=0) >= len(rows):
             self._discard("the helper's answer is malformed", step)
             return None
-        rows = np.delete(rows, answer.excluded[:])
-        words = rows["values"][:, : len(bounds)].astype(np.uint64).sum(axis=0, dtype=np.uint64)
+        kept = np.ones(len(rows), bool)
+        kept[answer.excluded[:]] = False
+        rows, lists = rows[kept], lists.only(kept)
+        words = lists.totals(rows["values"][:, : len(bounds)].astype(np.uint64))
         # Our noise goes in before the word is read as signed, or the helper could place the wrap.
-        digests = [self._enrolment.members[who].digest for who in rows["id"].tolist()]
-        words += np.array(
-            own_noise(study, model, step, self._enrolment.noise_secret, digests), np.int64
-        ).view(np.uint64)
-        noisy = (words - np.array(answer.masks[:], np.uint64)).view(np.int64).astype(float)
-        point = fixed_point(study, model)
-        total, reach = np.ldexp(noisy, point.exponent), NOISE_REACH * point.sigma
-        if ((total < len(rows) * bounds[:, 0] - reach) | (total > len(rows) * bounds[:, 1] + reach)).any():
+        digests = lists.split([self._enrolment.members[who].digest.encode() for who in rows["id"].tolist()])
+        words += own_noise(study, model, step, self._enrolment.noise_secret, digests).view(np.uint64)
+        noisy = (words - np.array(answer.masks[:], np.uint64).reshape(words.shape)).view(np.int64)
+        point, used = fixed_point(study, model), lists.sizes > 0
+        total, sizes = np.ldexp(noisy[used].astype(float), point.exponent), lists.sizes[used]
+        low, high, reach = (
+            np.outer(sizes, bounds[:, 0]),
+            np.outer(sizes, bounds[:, 1]),
+            NOISE_REACH * point.sigma,
+        )
+        impossible = ((total < low - reach) | (total > high + reach)).any(axis=1)
+        if impossible.any():
             self._discard("a sum is outside the bounds, so a device or the helper is faulty", step)
+            total[impossible] = np.nan
+        if impossible.all():
             return None
-        return (rows["id"].copy(), total) if len(rows) else None
+        if not any(groups):
+            return NamedSum(rows["id"].copy(), total[0])
+        return NamedSum(rows["id"].copy(), total, sizes, list(compress(groups, used)))
 
     def _discard(self, reason: str, step: int) -> None:
         self.discarded += 1
         event(reason, warning=True, step=step)
 
-    async def _answer(self, step: int, model: str, ids: list[int]) -> pb.UnmaskResponse | None:
-        members, handles = self._enrolment.members, self._handles
-        handles.update({who: handle_of(members[who].sealed_key) for who in ids if who not in handles})
+    async def _answer(self, step: int, model: str, listed: _Listed) -> pb.UnmaskResponse | None:
+        members, handles, ids = self._enrolment.members, self._handles, listed.rows["id"].tolist()
         about: dict[str, Any] = {"model": model, "fingerprint": self._enrolment.study.fingerprint(model)}
         request = pb.UnmaskRequest(step=step, handles=b"".join([handles[who] for who in ids]), **about)
+        name, work = "Unmask", len(ids) + 10 * len(listed.lists)
+        if len(listed.lists) > 1:
+            name, request.sizes[:] = "UnmaskLists", listed.lists.sizes.tolist()
         try:
-            answer: pb.UnmaskResponse = await self._call("Unmask", request, len(ids))
+            answer: pb.UnmaskResponse = await self._call(name, request, work)
             if unknown := [members[ids[place]].sealed_key for place in answer.unknown if place < len(ids)]:
                 for at in range(0, len(unknown), MAX_REGISTER):
                     some = unknown[at : at + MAX_REGISTER]
                     await self._call(
                         "Register", pb.RegisterRequest(sealed_keys=some, **about), 20 * len(some)
                     )
-                answer = await self._call("Unmask", request, len(ids))
+                answer = await self._call(name, request, work)
         except grpc.RpcError as error:
             if error.code() == grpc.StatusCode.ALREADY_EXISTS:
                 return None
-            self.trouble = describe(error)
+            outdated = error.code() == grpc.StatusCode.UNIMPLEMENTED
+            self.trouble = "the helper is too old for this study; upgrade it" if outdated else describe(error)
             await self.close()  # a new connection, in case this one has stalled
             raise HelperError(self.trouble) from None
         return answer

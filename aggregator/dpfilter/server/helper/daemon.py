@@ -9,6 +9,7 @@ from contextlib import ExitStack, asynccontextmanager, closing
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import tomli_w
 
 from dpfilter_sdk import InputError, StateError, Study
@@ -21,6 +22,7 @@ from ..deployment.certificates import Certificates
 from ..deployment.private_files import new_folder, write_private
 from ..messages import event
 from ..rpc.serving import Code, Refusal, digest, new_token, public_and_listen, require, serving
+from .lists import MAX_LISTS, Lists
 from .vault import HANDLE_BYTES, AlreadyAnswered, Vault
 
 FORMAT = 1
@@ -86,6 +88,8 @@ class HelperService:
         except AlreadyAnswered as error:
             event("refused a second list for a step", warning=True, error=str(error))
             raise Refusal(Code.ALREADY_EXISTS, str(error)) from None
+        except InputError as error:
+            raise Refusal(Code.INVALID_ARGUMENT, str(error)) from None
         except (sqlite3.Error, OSError) as error:
             raise Refusal(Code.UNAVAILABLE, f"the helper's database: {error}") from None
 
@@ -98,10 +102,23 @@ class HelperService:
 
     async def Unmask(self, request: pb.UnmaskRequest, context: Any) -> pb.UnmaskResponse:
         self._check(request, context)
-        if len(request.handles) % HANDLE_BYTES:
-            raise Refusal(Code.INVALID_ARGUMENT, f"a handle has {HANDLE_BYTES} bytes")
-        answer = await self._run(self._vault.unmask, request.model, request.step, request.handles)
+        answer = await self._run(self._vault.unmask, request.model, request.step, *_listed(request))
         return pb.UnmaskResponse(unknown=answer.unknown, excluded=answer.excluded, masks=answer.masks)
+
+    UnmaskLists = Unmask
+
+
+def _listed(request: pb.UnmaskRequest) -> tuple[list[bytes], Lists]:
+    data = request.handles
+    if len(data) % HANDLE_BYTES:
+        raise Refusal(Code.INVALID_ARGUMENT, f"a handle has {HANDLE_BYTES} bytes")
+    count = len(data) // HANDLE_BYTES
+    if len(request.sizes) > MAX_LISTS or sum(sizes := request.sizes[:] or [count]) != count:
+        raise Refusal(
+            Code.INVALID_ARGUMENT, f"expected up to {MAX_LISTS:,} lists, which hold all the handles"
+        )
+    handles = [data[at : at + HANDLE_BYTES] for at in range(0, len(data), HANDLE_BYTES)]
+    return handles, Lists(np.array(sizes, np.int64))
 
 
 @asynccontextmanager

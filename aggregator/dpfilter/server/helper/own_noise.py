@@ -11,7 +11,7 @@ so to it the digits are as good as random. The masks rest on the same assumption
 - The same step and participants get the same noise, whatever masks the helper returns. All that any
   number of copies publish is then a function of one noisy sum and of the helper's own answers.
 - Other participants get independent noise. Equal noise would cancel in the difference of two sums,
-  and leave a true reading.
+  and leave a true reading. That goes for the lists of one step too, since no two have the same members.
 
 This does not cover a second sum over other participants, which is a second release for those in both:
 k such sums hide as well as one with its noise divided by sqrt(k). It takes a dishonest helper, and
@@ -26,24 +26,33 @@ import struct
 from collections.abc import Iterable
 from itertools import chain, count
 
+import numpy as np
+
 from dpfilter_sdk import Study
+from dpfilter_sdk.aliases import Ints
 from dpfilter_sdk.mechanisms import noise
 from dpfilter_sdk.study.fixed_point import fixed_point
 
 _DIGITS = struct.Struct(">8I")  # of `noise.DIGIT_BITS` each
 
 
-def own_noise(
-    study: Study, model: str, step: int, secret: str, credential_digests: Iterable[str]
-) -> list[int]:
-    """A full noise for one sum, in units of the grid. Changing how it is derived would be a second draw."""
-    key = hashlib.sha256("".join([secret, *sorted(credential_digests)]).encode()).digest()
-    label = b"dpfilter sum noise 1" + study.fingerprint(model)
-    blocks = (hmac.digest(key, label + struct.pack(">qQ", step, block), "sha256") for block in count())
-    draw = chain.from_iterable(map(_DIGITS.unpack, blocks)).__next__
-    point = fixed_point(study, model)
-    # The two halves of `noise.gaussian`, which takes no source of digits, so that no device can be seeded.
-    return [
-        noise._round_sum(0, point.sigma, point.exponent, *noise._half_normal(draw), draw)
-        for _ in study.readings(model)
-    ]
+def own_noise(study: Study, model: str, step: int, secret: str, lists: Iterable[Iterable[bytes]]) -> Ints:
+    """A full noise for each reading of each list of credentials' digests, in units of the grid.
+
+    Changing how it is derived would be a second draw.
+    """
+    label = b"dpfilter sum noise 1" + study.fingerprint(model) + struct.pack(">q", step)
+    point, width, drawn = fixed_point(study, model), len(study.readings(model)), []
+    for digests in lists:
+        draw = _digits(hashlib.sha256(b"".join([secret.encode(), *sorted(digests)])).digest(), label)
+        # The two halves of `noise.gaussian`, which takes no source of digits so that no device can be seeded.
+        drawn += [
+            noise._round_sum(0, point.sigma, point.exponent, *noise._half_normal(draw), draw)
+            for _ in range(width)
+        ]
+    return np.array(drawn, np.int64).reshape(-1, width)
+
+
+def _digits(key: bytes, label: bytes) -> noise.Draw:
+    blocks = (hmac.digest(key, label + block.to_bytes(8), "sha256") for block in count())
+    return chain.from_iterable(map(_DIGITS.unpack, blocks)).__next__

@@ -1,8 +1,8 @@
 """The helper's durable state, and its one rule: one noisy answer for each step of each model.
 
-Why that suffices: a participant's mask for a step enters at most one answer, at most once, and that
-answer carries noise calibrated to hide the participant's whole stream. Whatever list the aggregator
-chooses, even of one, it learns a noisy sum. A vault that has lost an answer refuses to open.
+Why that suffices: a participant's mask for a step enters at most one sum of one answer, at most once,
+and each sum carries its own noise, calibrated to hide the participant's whole stream. Whatever lists the
+aggregator chooses, even of one, it learns noisy sums. A vault that has lost an answer refuses to open.
 """
 
 import hashlib
@@ -16,10 +16,13 @@ from pathlib import Path
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from dpfilter_sdk import DpfilterError, Study
+from dpfilter_sdk import DpfilterError, InputError, Study
+from dpfilter_sdk.aliases import Ints
 from dpfilter_sdk.mechanisms import masking, noise
 from dpfilter_sdk.storage import open_database, private_file, transaction
 from dpfilter_sdk.study.fixed_point import fixed_point
+
+from .lists import Lists
 
 FORMAT = 1
 HANDLE_BYTES = 16
@@ -50,10 +53,22 @@ def handle_of(sealed_key: bytes) -> bytes:
     return hashlib.sha256(sealed_key).digest()[:HANDLE_BYTES]
 
 
-def server_noise(study: Study, model: str) -> list[int]:
-    """The helper's full noise for one sum, in units of the grid."""
-    point = fixed_point(study, model)
-    return [noise.gaussian(0, point.sigma, point.exponent) for _ in study.readings(model)]
+def server_noise(study: Study, model: str, sums: int) -> Ints:
+    """The helper's full noise for each reading of each sum, in units of the grid."""
+    point, width = fixed_point(study, model), len(study.readings(model))
+    drawn = [noise.gaussian(0, point.sigma, point.exponent) for _ in range(sums * width)]
+    return np.array(drawn, np.int64).reshape(sums, width)
+
+
+def _digest(lists: list[list[bytes]]) -> bytes:
+    """Names the keys of each list, in any order. That of one list is what release 1 stored."""
+    each = [hashlib.sha256(b"".join(sorted(keys))).digest() for keys in lists]
+    return each[0] if len(each) == 1 else hashlib.sha256(b"".join([b"lists", *each])).digest()
+
+
+def _check_disjoint(handles: list[bytes], lists: Lists) -> None:
+    if len(lists) > 1 and sum(len(set(each)) for each in lists.split(handles)) > len(set(handles)):
+        raise InputError("the lists overlap: a participant may be in one sum only")
 
 
 class Vault:
@@ -98,23 +113,26 @@ class Vault:
             self._db.executemany("INSERT OR IGNORE INTO keys VALUES (?, ?, ?)", rows)
         known.update(opened)
 
-    def unmask(self, study: Study, model: str, step: int, handles: bytes) -> Answer:
+    def unmask(self, study: Study, model: str, step: int, handles: list[bytes], lists: Lists) -> Answer:
+        _check_disjoint(handles, lists)
         fingerprint = study.fingerprint(model)
-        find = self._known(fingerprint).get
-        listed = [find(handles[at : at + HANDLE_BYTES]) for at in range(0, len(handles), HANDLE_BYTES)]
+        listed = list(map(self._known(fingerprint).get, handles))
         if None in listed:
             return Answer(unknown=[place for place, key in enumerate(listed) if key is None])
-        places: dict[bytes, int] = {}  # by the key itself, so that two names for one key count once
-        excluded = [
-            place for place, key in enumerate(listed) if not key or places.setdefault(key, place) != place
-        ]
-        who = hashlib.sha256(b"".join(sorted(places))).digest()
+        # By the key itself, so that two names for one key count once, in whichever lists they are. Only
+        # the helper can tell that they are one, so refusing them would let a device stop every step.
+        places: dict[bytes, int] = {}
+        kept = np.array(
+            [bool(key and places.setdefault(key, at) == at) for at, key in enumerate(listed)], bool
+        )
+        lists, excluded = lists.only(kept), np.flatnonzero(~kept).tolist()
+        who = _digest(lists.split(list(places)))
         with transaction(self._db):  # durable before it is given
             query = "SELECT listed, masks FROM answers WHERE fingerprint = ? AND step = ?"
             row = self._db.execute(query, (fingerprint, step)).fetchone()
             if new := row is None:
-                drawn = np.array(server_noise(study, model), np.int64).view(np.uint64)
-                masks = masking.mask_sum(places, fingerprint, step, len(drawn)) - drawn
+                drawn = server_noise(study, model, len(lists)).view(np.uint64)
+                masks = lists.totals(masking.masks(places, fingerprint, step, drawn.shape[1])) - drawn
                 row = who, masks.astype("<u8").tobytes()
                 self._db.execute("INSERT INTO answers VALUES (?, ?, ?, ?)", (fingerprint, step, *row))
         if new:

@@ -5,8 +5,8 @@ CONTROL    JSON with a "type": study, enrol, leave, revoke, erase, erased, invit
 REPORTS    rows of `report_dtype`
 CLOSE      the last step that is closed, as an int64
 ESTIMATES  rows of `estimate_dtype`
-SUMS       JSON, in parts: the step and, for each model, who reported and their noisy sum;
-           sums over nobody if the step was given up
+SUMS       JSON, in parts: the step and, for each model, who reported and their noisy sum; with
+           groups, a sum for each, then their sizes and names; sums over nobody if the step was given up
 ARCHIVE    the last closed step when they arrived, as an int64, then rows of `report_dtype`
 """
 
@@ -19,14 +19,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpfilter.estimate import Estimate
+from dpfilter.estimation.interface import Sum
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats, Ints
 from dpfilter_sdk.mechanisms.report import MISSING
 
 Rows = NDArray[np.void]
-Sums = dict[str, tuple[Ints, Floats]]  # by model
 
 STEP = struct.Struct("<q")
+
+
+class NamedSum(NamedTuple):
+    """A `Sum` as the log holds it. Its groups go by name, since a retuned study may reorder them."""
+
+    ids: Ints
+    total: Floats
+    sizes: Ints | None = None
+    groups: Sequence[str] = ()  # "" for those in none
+
+    def placed(self, study: Study) -> Sum:
+        if self.sizes is None:
+            return Sum(self.ids, self.total)
+        places = {name: place for place, name in enumerate(study.groups)}
+        return Sum(self.ids, self.total, self.sizes, np.array([places.get(name, -1) for name in self.groups]))
+
+
+Sums = dict[str, NamedSum]  # by model
 
 
 class Published(NamedTuple):
@@ -94,23 +112,28 @@ def control(kind: str, **fields: Any) -> bytes:
 
 def given_up(study: Study) -> Sums:
     """What is recorded for a step that will never be unmasked."""
-    return {name: (np.empty(0, np.int64), np.zeros(len(study.readings(name)))) for name in study.model_names}
+    return {
+        name: NamedSum(np.empty(0, np.int64), np.zeros(len(study.readings(name))))
+        for name in study.model_names
+    }
 
 
 def is_given_up(sums: Sums) -> bool:
-    return any(not len(ids) for ids, _ in sums.values())
+    return any(not len(each.ids) for each in sums.values())
 
 
 def encode_sums(step: int, sums: Sums) -> bytes:
-    models = {
-        name: [ids.astype("<i8").tobytes().hex(), total.tolist()] for name, (ids, total) in sums.items()
-    }
-    return json.dumps({"step": step, "models": models}).encode()
+    def encode(ids: Ints, total: Floats, sizes: Ints | None, groups: Sequence[str]) -> list[object]:
+        lists = [] if sizes is None else [sizes.tolist(), groups]
+        return [ids.astype("<i8").tobytes().hex(), total.tolist(), *lists]
+
+    return json.dumps({"step": step, "models": {name: encode(*each) for name, each in sums.items()}}).encode()
 
 
 def decode_sums(data: bytes) -> tuple[int, Sums]:
+    def decode(ids: str, total: object, sizes: object = None, groups: Sequence[str] = ()) -> NamedSum:
+        listed = np.frombuffer(bytes.fromhex(ids), "<i8")
+        return NamedSum(listed, np.array(total), None if sizes is None else np.array(sizes), groups)
+
     record = json.loads(data)
-    return record["step"], {
-        name: (np.frombuffer(bytes.fromhex(ids), "<i8"), np.array(total))
-        for name, (ids, total) in record["models"].items()
-    }
+    return record["step"], {name: decode(*each) for name, each in record["models"].items()}
