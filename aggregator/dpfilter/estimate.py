@@ -135,6 +135,25 @@ def csv_row(step: int, period: float, estimate: Estimate) -> list[str]:
     return [str(step), step_time(step, period), str(estimate.participants), *numbers]
 
 
+def group_csv_header(names: Sequence[str]) -> list[str]:
+    header = csv_header(names)
+    return [*header[:2], "group", *header[2:]]
+
+
+def group_csv_rows(step: int, period: float, estimate: Estimate) -> list[list[str]]:
+    """A row for each of the estimate's groups."""
+    if not (table := estimate._table):
+        return []
+    head = str(step), step_time(step, period)
+    numbers = np.stack([table.value, table.std], axis=2).reshape(len(table.places), -1)
+    return [
+        [*head, csv_text(name), str(present), *map(csv_number, row)]
+        for name, present, row in zip(
+            table.places, table.participants.tolist(), numbers.tolist(), strict=True
+        )
+    ]
+
+
 def step_time(step: int, period: float) -> str:
     """When a step starts, in ISO 8601 and UTC; empty outside the years 1 to 9999."""
     try:
@@ -160,18 +179,35 @@ def parse_step(text: str, period: float) -> int:
 
 def json_row(step: int, period: float, estimate: Estimate) -> dict[str, object]:
     """An estimate for strict JSON, in which an unknown number is null."""
-
-    def known(number: float) -> float | None:
-        return float(number) if math.isfinite(number) else None
-
     return {
         "step": step,
         "time": step_time(step, period),
         "participants": estimate.participants,
         "reports": estimate.reports,
-        "value": [known(x) for x in estimate.value],
-        "std": [known(x) for x in estimate.std],
-        "misfit": known(estimate.misfit),
+        "value": [_known(x) for x in estimate.value],
+        "std": [_known(x) for x in estimate.std],
+        "misfit": _known(estimate.misfit),
         "trusted": bool(estimate.trusted),
         "complete": bool(estimate.complete),
     }
+
+
+def json_groups(estimate: Estimate) -> list[dict[str, object]]:
+    """The estimate's groups for strict JSON. A list, so that a name is never a key and the order is kept."""
+    if not (table := estimate._table):
+        return []
+    columns = (column.tolist() for column in (table.participants, table.reports, table.value, table.std))
+    return [
+        {
+            "group": name,
+            "participants": present,
+            "reports": reports,
+            "value": [*map(_known, value)],
+            "std": [*map(_known, std)],
+        }
+        for name, present, reports, value, std in zip(table.places, *columns, strict=True)
+    ]
+
+
+def _known(number: float) -> float | None:
+    return float(number) if math.isfinite(number) else None

@@ -18,6 +18,7 @@ from .deployment.folder import Folder
 from .deployment.operator_token import OperatorToken
 from .deployment.private_files import read_token
 from .estimator.closer import Closer
+from .estimator.forecasts import Forecasts
 from .estimator.leader import Estimator
 from .estimator.schedule import LEAP, Schedule
 from .helper.client import Unmasker
@@ -62,7 +63,7 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
         await _prepare(enrolment.start, log.shared)
         if not log.shared:
             await restore.claim(folder, enrolment, options.clock())
-        feed = Feed(log, len(study.names))
+        feed = Feed(log, len(study.names), enrolment.study.groups)
         await _prepare(feed.refresh, log.shared)
         jobs: list[Callable[[], Coroutine[Any, Any, object]]] = [feed.run]
         if log.shared:
@@ -103,6 +104,7 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
             operator,
             enrolment,
             feed,
+            Forecasts(log, lambda: enrolment.study),
             options.clock,
             listen,
             http,

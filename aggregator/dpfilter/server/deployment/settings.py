@@ -33,6 +33,7 @@ class Settings:
     grace: float = 2.0
     catch_up: float = 10.0
     retention_days: float = 30.0
+    group_retention_days: float = 90.0
     limits: Limits = Limits()
 
     @classmethod
@@ -52,6 +53,7 @@ class Settings:
             grace=top.number("grace", 0, 1e9, cls.grace),
             catch_up=top.number("catch_up", 0, 3600, cls.catch_up),
             retention_days=top.number("retention_days", 1e-6, 1e6, cls.retention_days),
+            group_retention_days=top.number("group_retention_days", 1e-6, 1e6, cls.group_retention_days),
             limits=Limits(
                 participants=limits.integer("participants", 1, default=Limits.participants),
                 streams=limits.integer("streams", 1, 10**7, Limits.streams),
@@ -78,6 +80,7 @@ public_estimates = {json.dumps(self.public_estimates)}  # true: reading estimate
 grace = {self.grace}  # seconds for which a step stays open after its end
 catch_up = {self.catch_up}  # seconds after a restart in which backlogs still count as on time
 retention_days = {self.retention_days}  # how long reports are kept
+group_retention_days = {self.group_retention_days}  # and groups' estimates; the fleet's are kept for ever
 
 [limits]
 participants = {limits.participants}

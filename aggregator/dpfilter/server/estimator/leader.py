@@ -6,25 +6,28 @@ from contextlib import suppress
 from functools import partial
 from typing import NoReturn
 
-from dpfilter.estimate import doubt
+from dpfilter.estimate import doubt, group_table
 
 from ..deployment.settings import Settings
 from ..helper.client import Unmasker
 from ..log import Conflict, Entry, Kind, Log, LogError, records, retention
 from ..log.base import MAX_ENTRY
 from ..log.enrolment import Enrolment
-from ..log.records import Published
+from ..log.groups import encode_groups, table_bytes
+from ..log.records import Published, Sums
 from ..log.retry import persist, repeat
 from ..messages import event
 from .closer import Closer
 from .ledger import Ledger
+from .pacing import Pacing
 
 TICK = 0.02  # seconds between looks at the clock
 RENEW = 0.5  # between renewals of the lease
-CHECKPOINT_EVERY = 10.0  # at least; and never more than a twentieth of the time
 HOUR = 3600.0
+GROUP_BATCH = 1 << 15  # bytes of groups' estimates in one record, which a reader of one step must load
 ERASE_DELAY = 2.0  # for every ingest process to learn of a revocation
 THREAD_ABOVE = 5000  # participants or reports; below this a step is quicker than the hop to a thread
+SLOW = 0.002  # seconds: after a step that took longer, the next one goes to a thread whatever its size
 
 
 class Estimator:
@@ -45,7 +48,11 @@ class Estimator:
         self._unpublished: list[Published] = []
         self._published = (0, -1)  # the position and last step of the latest estimates
         self._checkpoint = 0  # the journal position that the latest checkpoint covers
-        self._checkpoint_at = 0.0
+        # Seconds between expiries: a hundredth of the time for which things are kept.
+        self._upkeep = min(HOUR, 1 + min(settings.retention_days, settings.group_retention_days) * 864)
+        self._pacing = Pacing(self._upkeep, 0)
+        self._slow = True
+        self._groups_written = b""  # the estimates whose groups were last appended
         self._started = time.monotonic()
         self._heard = (-1, self._started)  # the latest step reported, and when that was noticed
         self._between_entries = asyncio.Lock()
@@ -71,22 +78,23 @@ class Estimator:
 
     async def _lead(self) -> None:
         found = await persist(partial(retention.load_checkpoint, self._log))
-        ledger = await asyncio.to_thread(Ledger.restore, *found) if found else Ledger(self._enrolment.study)
+        ledger = await asyncio.to_thread(
+            partial(Ledger.restore, *found) if found else partial(Ledger, self._enrolment.study)
+        )
         await persist(self._find_published)
         await persist(self._enrolment.refresh)
         self._unpublished, self._checkpoint = [], ledger.position
-        self._checkpoint_at = time.monotonic() + CHECKPOINT_EVERY
+        self._pacing = Pacing(self._upkeep, len(found[1]) if found else 0)
         if self._unmasker:
             self._unmasker.rewind(ledger.position)
         self.ledger = ledger
         self._closer.take_over()
         event("leading", checkpoint=ledger.position, published=self._published[1])
-        kept = self._settings.retention_days * 86_400
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(repeat(lambda: self._closer.close(ledger.newest), TICK))
             tasks.create_task(self._follow(ledger))
             tasks.create_task(repeat(partial(self._erase, ledger), 0.2))
-            tasks.create_task(repeat(partial(self._expire, ledger), min(HOUR, 1 + kept / 100)))
+            tasks.create_task(repeat(partial(self._expire, ledger), self._upkeep))
 
     async def _follow(self, ledger: Ledger) -> NoReturn:
         while True:
@@ -99,7 +107,7 @@ class Estimator:
                     schedule = self._closer.schedule
                     self.delay = schedule.clock() - schedule.closes_at(self._published[1])
                 self._at_rest = True
-                if time.monotonic() > self._checkpoint_at and ledger.position > self._checkpoint:
+                if self._pacing.due and ledger.position > self._checkpoint:
                     try:
                         await self._save(ledger)
                     except LogError as error:  # publishing matters more; the next one may succeed
@@ -110,19 +118,30 @@ class Estimator:
     async def _consume(self, ledger: Ledger, page: list[Entry]) -> None:
         for entry in page:
             large = ledger.size > THREAD_ABOVE
-            if large and entry.kind == Kind.CLOSE:
+            self._pacing.count(read=len(entry.data))
+            if (large and entry.kind == Kind.CLOSE) or records.is_study(entry):
                 await asyncio.to_thread(ledger.apply, entry)
             else:
                 ledger.apply(entry)
             while ledger.behind:
                 sums = await self._unmasker.sums(ledger.done + 1, ledger.due()) if self._unmasker else None
-                self._unpublished.append(
-                    await asyncio.to_thread(ledger.advance, sums) if large else ledger.advance(sums)
+                step = partial(self._advance, ledger, sums)
+                published = await asyncio.to_thread(step) if large or self._slow else step()
+                self._unpublished.append(published)
+                size = records.estimate_dtype(len(ledger.study.names)).itemsize
+                room = min(
+                    MAX_ENTRY // size, GROUP_BATCH // (table_bytes(group_table(published.estimate)) or 1)
                 )
-                room = MAX_ENTRY // records.estimate_dtype(len(ledger.study.names)).itemsize
                 if sums or len(self._unpublished) >= min(room, 1000):
                     await persist(self._publish)
                 await asyncio.sleep(0)
+
+    def _advance(self, ledger: Ledger, sums: Sums | None) -> Published:
+        began = time.thread_time()
+        published = ledger.advance(sums)
+        self._pacing.count(seconds=(took := time.thread_time() - began))
+        self._slow = took > SLOW
+        return published
 
     async def _find_published(self) -> None:
         if entry := await self._log.last(Kind.ESTIMATES):
@@ -141,10 +160,12 @@ class Estimator:
             if not fresh:
                 self._unpublished = []
                 return
+            entry = records.encode_estimates(fresh)
+            if entry != self._groups_written and (groups := encode_groups(fresh, entry)):
+                await self._log.append_large(Kind.GROUPS, groups)
+                self._groups_written = entry
             try:
-                position = await self._log.append(
-                    Kind.ESTIMATES, records.encode_estimates(fresh), after=position
-                )
+                position = await self._log.append(Kind.ESTIMATES, entry, after=position)
                 self._published = position, fresh[-1].last
             except Conflict:
                 await self._find_published()
@@ -153,10 +174,11 @@ class Estimator:
 
     async def _save(self, ledger: Ledger) -> None:
         began = time.monotonic()
-        self._checkpoint_at = began + CHECKPOINT_EVERY
-        await retention.save_checkpoint(self._log, ledger.position, await asyncio.to_thread(ledger.snapshot))
+        self._pacing.tried()
+        snapshot = await asyncio.to_thread(ledger.snapshot)
+        await retention.save_checkpoint(self._log, ledger.position, snapshot)
         self._checkpoint = ledger.position
-        self._checkpoint_at = began + max(CHECKPOINT_EVERY, 20 * (time.monotonic() - began))
+        self._pacing.saved(began, len(snapshot))
 
     def _today(self, ledger: Ledger) -> int:
         """The last step that is due to be closed, even if the log has no room to say so.
@@ -172,11 +194,14 @@ class Estimator:
         return today
 
     async def _expire(self, ledger: Ledger) -> None:
-        before = self._today(ledger) - int(self._settings.retention_days * 86_400 / ledger.study.period)
+        today, daily = self._today(ledger), 86_400 / ledger.study.period
+        before = today - int(self._settings.retention_days * daily)
+        oldest = min(today - int(self._settings.group_retention_days * daily), self._published[1])
+        await retention.expire_groups(self._log, ledger.study, oldest)
         await retention.expire(self._log, before, self._checkpoint)
         if self._log.full:
             await retention.make_room(self._log, ledger.study, before, ledger.position)
-            self._checkpoint_at = 0.0  # before devices' backlogs take the room
+            self._pacing.hurry()  # before devices' backlogs take the room
 
     async def _erase(self, ledger: Ledger) -> None:
         if not (ids := sorted(self._enrolment.erasing)):

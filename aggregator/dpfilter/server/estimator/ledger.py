@@ -9,17 +9,20 @@ Recovery, a standby and `export --recompute` all feed entries to a `Ledger`:
 
 import io
 import json
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from dpfilter.estimate import Estimate, lacking_reports
+from dpfilter.estimate import Estimate, group_places, lacking_reports, of_nobody
 from dpfilter.estimation.interface import Reports
+from dpfilter.estimation.saving import section
 from dpfilter.kinds import kind_of
 from dpfilter_sdk import StateError, Study
 from dpfilter_sdk.mechanisms.report import LAST_STEP
 
 from ..log import Entry, Kind, records
 from ..log.records import Published, Rows, Sums
+from .membership import Membership
 
 FORMAT = 1  # of a checkpoint
 
@@ -32,6 +35,8 @@ class Ledger:
         self.done = -1  # the last step estimated
         self.newest = -1  # the latest step that anybody has reported
         self.duplicates = 0
+        self.membership = Membership()
+        self._places = group_places(study.groups)
         self._filter = kind_of(study).filter(study)
         self._dtype = records.report_dtype(study)
         self._arrived: list[bytes] = []  # reports that no closing has taken yet, in log order
@@ -73,10 +78,13 @@ class Ledger:
         record = json.loads(data)
         if record["type"] == "study" and record["text"] != self.study.text:
             self.study = Study.loads(record["text"])
+            self._places = group_places(self.study.groups)
             if self.closed is None:
                 self._filter = kind_of(self.study).filter(self.study)
             else:
                 self._filter = (kind := kind_of(self.study)).carry_on(self._filter, kind.filter)
+        elif record["type"] == "enrol" and self.study.groups:
+            self.membership.enrol(record)
         elif record["type"] == "leave":
             self._leaving.add(record["id"])
         elif record["type"] in ("revoke", "erase"):
@@ -120,6 +128,20 @@ class Ledger:
             return published._replace(estimate=lacking_reports(published.estimate, complete=False))
         return published
 
+    def follow(self, entries: Iterable[Entry], sums: Mapping[int, Sums], last: int) -> bool:
+        """Repeat published steps up to `last`, by their recorded sums. False if it stops for a later one."""
+        waiting = iter(entries)
+        while True:
+            while self.behind and self.done < last:
+                self.advance(sums.get(self.done + 1), last)
+            if self.behind or not (entry := next(waiting, None)):
+                return not self.behind
+            self.apply(entry)
+
+    def forecast(self, ahead: Iterable[int]) -> list[Estimate]:
+        """An estimate for each of these numbers of steps after `done`."""
+        return self._filter.forecast(ahead)
+
     def _estimate(self, sums: Sums | None, until: int) -> Published:
         assert self.closed is not None
         first, rows = self.done + 1, self.due()
@@ -127,7 +149,7 @@ class Ledger:
         if self._filter.idle and not len(rows) and not sums:
             self.done = max(first, min(until, int(self._steps[0]) - 1 if len(self._steps) else self.closed))
             self._filter.skip(self.done - first + 1)
-            return Published(first, self.done, Estimate.of_nobody(len(self.study.names)))
+            return Published(first, self.done, of_nobody(len(self.study.names), self._places))
         estimate = self._filter.take(first, self._reports(rows, sums))
         self.done, self._closing, self._steps = first, self._closing[len(rows) :], self._steps[len(rows) :]
         return Published(first, first, estimate)
@@ -135,12 +157,13 @@ class Ledger:
     def _reports(self, rows: Rows, sums: Sums | None) -> Reports:
         index = np.array([self.study.model_names.index(name) for name in records.model_order(self.study)])
         values, runs = records.noisy_values(rows), (rows["step"], rows["origin"], rows["filled"])
+        ids = rows["id"].copy()
         return Reports(
             values,
-            rows["id"].copy(),
+            ids,
             index[rows["model"]],
             rows["sigma"].copy(),
-            None,
+            self.membership.places(ids, self.study.groups) if self.study.groups else None,
             {name: each.placed(self.study) for name, each in (sums or {}).items()},
             runs,
         )
@@ -160,6 +183,7 @@ class Ledger:
         facts |= {"leaving": sorted(self._leaving), "barred": sorted(self._barred)}
         facts |= {"lost": [self._lost.start, self._lost.stop]}
         arrays = {f"filter.{name}": array for name, array in self._filter.state().items()}
+        arrays |= {f"membership.{name}": array for name, array in self.membership.state().items()}
         arrays |= {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8), "waiting": self._waiting()}
         np.savez(buffer := io.BytesIO(), **arrays)  # type: ignore[arg-type]
         return buffer.getvalue()
@@ -171,9 +195,8 @@ class Ledger:
             if facts["format"] > FORMAT:
                 raise StateError(f"the log's checkpoint has format {facts['format']}, from a newer dpfilter")
             ledger = cls(Study.loads(facts["study"]))
-            state = {
-                name.removeprefix("filter."): arrays[name] for name in arrays if name.startswith("filter.")
-            }
+            state = section("filter", arrays)
+            ledger.membership.restore(section("membership", arrays))
             ledger._arrived = [arrays["waiting"].tobytes()]
         ledger._filter = kind_of(ledger.study).filter.restore(ledger.study, state)
         ledger.position, ledger.closed, ledger.newest = position, facts["closed"], facts["newest"]

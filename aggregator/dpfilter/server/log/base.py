@@ -6,7 +6,7 @@ import struct
 import time
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncGenerator, Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from enum import IntEnum
@@ -45,6 +45,7 @@ class Kind(IntEnum):
     SUMS = 5  # masked studies: each step's noisy sums
     ARCHIVE = 6  # other participants' reports, from entries that an erasure removed
     CHECKPOINT = 7
+    GROUPS = 8  # the groups' part of the next ESTIMATES entry
 
     @property
     def in_journal(self) -> bool:
@@ -158,11 +159,13 @@ class Log(ABC):
         kinds = [kind] if kind else [each for each in Kind if each.in_journal]
         return max([entry.position for each in kinds if (entry := await self.last(each))], default=0)
 
-    async def scan(self, kind: Kind | None, after: int = 0, end: int | None = None) -> AsyncIterator[Entry]:
+    async def scan(
+        self, kind: Kind | None, after: int = 0, end: int | None = None, limit: int = PAGE_ENTRIES
+    ) -> AsyncGenerator[Entry]:
         """The entries up to a position; by default, every one that was durable when the scan began."""
         end = await self.end(kind) if end is None else end
         while after < end:
-            page = await self.read(kind, after)
+            page = await self.read(kind, after, limit)
             if not page:  # a replica is behind, or the rest has been removed
                 end = min(end, await self.end(kind))
                 await asyncio.sleep(0.01)
@@ -198,10 +201,12 @@ class Log(ABC):
             raise
         return positions[0]
 
-    async def scan_large(self, kind: Kind, after: int = 0) -> AsyncIterator[Entry]:
+    async def scan_large(
+        self, kind: Kind, after: int = 0, end: int | None = None, limit: int = PAGE_ENTRIES
+    ) -> AsyncGenerator[Entry]:
         """What `append_large` completed, each at its last part's position."""
         parts: defaultdict[bytes, list[bytes]] = defaultdict(list)
-        async for entry in self.scan(kind, after):
+        async for entry in self.scan(kind, after, end, limit):
             name, number, total = _PART.unpack_from(entry.data)
             if number == len(parts[name]):
                 parts[name].append(entry.data[_PART.size :])

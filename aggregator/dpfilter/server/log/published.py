@@ -1,28 +1,56 @@
 """Reading published estimates. Each reader has its own place in the log, so a slow one holds nobody up."""
 
 import asyncio
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing
+from dataclasses import replace
 
-from dpfilter.estimate import Estimate
+import numpy as np
 
-from . import Kind, Log, records
+from dpfilter.estimate import Estimate, group_table
+
+from . import Entry, Kind, Log, records
+from .groups import GroupReader, table_bytes
 from .retry import persist
+
+HISTORY_BYTES = 64 << 20  # of groups' tables, that one history may read
+
+
+async def last_estimates_before(log: Log, outputs: int, step: int) -> int:
+    """The position of the last ESTIMATES entry whose steps all come before this one, or 0."""
+    dtype = records.estimate_dtype(outputs)
+    return await log.seek(Kind.ESTIMATES, lambda e: int(np.frombuffer(e.data, dtype)["last"][-1]) < step)
 
 
 class Feed:
-    def __init__(self, log: Log, outputs: int) -> None:
-        self.latest: tuple[int, Estimate] | None = None
+    """`groups` are the study's, if it has any. Those that it had earlier or gains later are found too."""
+
+    def __init__(self, log: Log, outputs: int, groups: Sequence[str] = ()) -> None:
+        self.latest: tuple[int, Estimate] | None = None  # with its groups
         self._log, self._outputs = log, outputs
+        self._groups = GroupReader(log, outputs, groups)
         self._position = 0
         self._changed = asyncio.Event()
 
     async def refresh(self) -> None:
         entry = await self._log.last(Kind.ESTIMATES)
-        if entry and entry.position > self._position:
+        if not entry or entry.position <= self._position:
+            return
+        if await self._log.end(Kind.GROUPS) > self._position:
+            newest = (await self._groups.decode(entry, await self._before(entry)))[-1]
+        else:
             newest = records.decode_estimates(entry.data, self._outputs)[-1]
+        if entry.position > self._position:  # another refresh may have overtaken this one
             self._position, self.latest = entry.position, (newest.last, newest.estimate)
             self._changed.set()
             self._changed = asyncio.Event()
+
+    async def _before(self, entry: Entry) -> int:
+        """The position of the estimates before these. Mostly they are the ones that were the latest."""
+        known = self._position
+        if await self._log.read(Kind.ESTIMATES, known, limit=1) == [entry]:
+            return known
+        return await self._log.seek(Kind.ESTIMATES, lambda other: other.position < entry.position)
 
     async def run(self) -> None:
         while True:
@@ -30,19 +58,33 @@ class Feed:
             await self._log.wait(Kind.ESTIMATES, 0.1)
 
     async def read(
-        self, first: int = 0, last: int | None = None, *, follow: bool = False
+        self,
+        first: int = 0,
+        last: int | None = None,
+        *,
+        follow: bool = False,
+        groups: bool = False,
+        every: int = 1,
     ) -> AsyncGenerator[tuple[int, Estimate]]:
-        """The steps from `first` to `last` that are published; with `follow`, later ones as they come."""
-        position = max(
-            0, await self._log.seek(Kind.ESTIMATES, lambda e: records.decode_step(e.data) <= first) - 1
-        )
+        """The steps from `first` to `last` that are published; with `follow`, later ones as they come.
+
+        With `groups`, an estimate has its groups, unless they have expired or the study had none then.
+        `every` leaves out the steps that are not `first` plus a multiple of it.
+        """
+        position = await last_estimates_before(self._log, self._outputs, first)
         while True:
-            async for entry in self._log.scan(Kind.ESTIMATES, position):
+            end = await self._log.end(Kind.ESTIMATES)
+            oldest = await self._groups.oldest() if groups else None
+            async for entry in self._log.scan(Kind.ESTIMATES, position, end):
+                rows = records.decode_estimates(entry.data, self._outputs)
+                wanted = any(records.steps_of(row, first, last, every) for row in rows)
+                if wanted and oldest and oldest < entry.position:
+                    rows = await self._groups.decode(entry, position)
                 position = entry.position
-                for published in records.decode_estimates(entry.data, self._outputs):
-                    for item in records.each_step(published, first, last):
-                        yield item
-                        if not item[0] % 256:  # a week with nobody present is one entry, and many steps
+                for published in rows:
+                    for step in records.steps_of(published, first, last, every):
+                        yield step, published.estimate
+                        if not step // every % 256:  # a week with nobody present is one entry, and many steps
                             await asyncio.sleep(0)
                     if last is not None and published.last >= last:
                         return
@@ -50,3 +92,29 @@ class Feed:
                 return
             while self._position <= position:
                 await self._changed.wait()
+
+    async def history(
+        self, group: str, first: int, last: int, points: int = 2000
+    ) -> list[tuple[int, Estimate]]:
+        """One group's estimates at evenly spaced steps that end with the last, or the latest.
+
+        There are at most `points`, and fewer if the groups are so many that reading would be slow. Steps
+        at which the group did not exist, or whose groups have expired, are left out.
+        """
+        if not self.latest or (last := min(last, self.latest[0])) < first:
+            return []
+        points = max(1, min(points, HISTORY_BYTES // max(table_bytes(group_table(self.latest[1])), 1)))
+        if oldest := await self._groups.oldest():
+            kept = await self._log.read(Kind.ESTIMATES, oldest, limit=1)
+            first = max([first, *(records.decode_step(entry.data) for entry in kept)])
+        if not oldest or last < first:
+            return []
+        every = -(-(last - first + 1) // points)
+        async with aclosing(
+            self.read(first + (last - first) % every, last, groups=True, every=every)
+        ) as steps:
+            return [
+                (step, replace(own, value=own.value.copy()))  # a view would keep the whole table alive
+                async for step, estimate in steps
+                if (own := estimate.groups.get(group))
+            ]

@@ -7,6 +7,7 @@ CLOSE      the last step that is closed, as an int64
 ESTIMATES  rows of `estimate_dtype`
 SUMS       JSON, in parts: the step and, for each model, who reported and their noisy sum; with
            groups, a sum for each, then their sizes and names; sums over nobody if the step was given up
+GROUPS     in parts, as `groups` lays them out
 ARCHIVE    the last closed step when they arrived, as an int64, then rows of `report_dtype`
 """
 
@@ -23,6 +24,8 @@ from dpfilter.estimation.interface import Sum
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats, Ints
 from dpfilter_sdk.mechanisms.report import MISSING
+
+from .base import Entry, Kind
 
 Rows = NDArray[np.void]
 
@@ -94,11 +97,14 @@ def decode_estimates(data: bytes, outputs: int) -> list[Published]:
     return [Published(row[0], row[1], Estimate(row[7], row[8], *row[2:7])) for row in rows]
 
 
-def each_step(
-    published: Published, first: int = 0, last: int | None = None
-) -> Iterator[tuple[int, Estimate]]:
-    stop = published.last if last is None else min(last, published.last)
-    return ((step, published.estimate) for step in range(max(first, published.first), stop + 1))
+def steps_of(published: Published, first: int = 0, last: int | None = None, every: int = 1) -> range:
+    """Its steps up to `last` that are `first` plus a multiple of `every`."""
+    start = max(first, published.first + (first - published.first) % every)
+    return range(start, (published.last if last is None else min(last, published.last)) + 1, every)
+
+
+def each_step(published: Published, first: int = 0) -> Iterator[tuple[int, Estimate]]:
+    return ((step, published.estimate) for step in steps_of(published, first))
 
 
 def decode_step(data: bytes) -> int:
@@ -108,6 +114,11 @@ def decode_step(data: bytes) -> int:
 
 def control(kind: str, **fields: Any) -> bytes:
     return json.dumps({"type": kind, **fields}, separators=(",", ":"), ensure_ascii=False).encode()
+
+
+def is_study(entry: Entry) -> bool:
+    """Without parsing it, since most control entries are enrolments."""
+    return entry.kind == Kind.CONTROL and entry.data.startswith(b'{"type":"study"')
 
 
 def given_up(study: Study) -> Sums:

@@ -10,6 +10,7 @@ from dpfilter_sdk import InputError, Study
 
 from . import Entry, Kind, Log, records
 from .base import PAGE_BYTES
+from .published import last_estimates_before
 from .records import STEP, Rows
 
 
@@ -44,6 +45,12 @@ async def expire(log: Log, before_step: int, checkpoint: int) -> None:
         e.position async for e in log.scan(Kind.ARCHIVE) if records.decode_step(e.data) < before_step - 1
     ]:
         await log.delete(old)
+
+
+async def expire_groups(log: Log, study: Study, before_step: int) -> None:
+    """Remove the groups' estimates of the steps before this one. The fleet's stay."""
+    if await log.last(Kind.GROUPS):
+        await log.trim(Kind.GROUPS, await last_estimates_before(log, len(study.names), before_step))
 
 
 async def make_room(log: Log, study: Study, before_step: int, applied: int) -> None:
@@ -98,9 +105,11 @@ async def copy_log(source: Log, target: Log) -> int:
     """Copy into an empty log, and return the number of entries. The source may be in use."""
     if any([await target.last(kind) for kind in Kind]):
         raise InputError("the new log is not empty; remove its stream, or name another under [nats]")
-    # In this order, the checkpoint's steps are all published, and the published ones all closed.
+    # In this order, the checkpoint's steps are all published, and those have their groups and closing.
     checkpoint = await load_checkpoint(source)
-    ends = {kind: await source.end(kind) for kind in (Kind.ESTIMATES, Kind.SUMS, None, Kind.ARCHIVE)}
+    ends = {
+        kind: await source.end(kind) for kind in (Kind.ESTIMATES, Kind.GROUPS, Kind.SUMS, None, Kind.ARCHIVE)
+    }
     count = covered = 0
     async for page in _merged([source.scan(kind, end=end) for kind, end in ends.items()]):
         positions = await asyncio.gather(*(target.append(entry.kind, entry.data) for entry in page))

@@ -6,6 +6,7 @@ from dpfilter_sdk.aliases import Clock
 
 from ..deployment.folder import Folder
 from ..deployment.operator_token import OperatorToken
+from ..estimator.forecasts import Forecasts
 from ..estimator.leader import Estimator
 from ..helper.client import Unmasker
 from ..ingest.batches import Ingest
@@ -24,6 +25,7 @@ class View:
     operator: OperatorToken
     enrolment: Enrolment
     feed: Feed
+    forecasts: Forecasts
     clock: Clock
     listen: str | None
     http: str

@@ -1,0 +1,62 @@
+"""Which group each participant enrolled in, as arrays that hold a million in 12 MB."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dpfilter.estimate import group_places
+from dpfilter_sdk.aliases import Arrays, Ints
+
+from ..log.enrolment import pseudonym
+
+
+class Membership:
+    """A group is held by a code for its name, since a retuned study may list its groups in another order."""
+
+    def __init__(self) -> None:
+        self._codes: dict[str, int] = {}  # from 1 on; 0 stands for no group
+        self._ids, self._groups = np.empty(0, np.int64), np.empty(0, np.int32)  # by id
+        self._new: dict[int, int] = {}  # not in the arrays yet
+        self._places: tuple[Sequence[str] | None, Ints] = None, np.empty(0, np.int64)  # of each code
+
+    def enrol(self, record: Mapping[str, Any]) -> None:
+        """Take an "enrol" control record. The first for a participant stands."""
+        name = record.get("group")
+        code = self._codes.setdefault(name, len(self._codes) + 1) if name else 0
+        self._new.setdefault(pseudonym(record["digest"]), code)
+        if len(self._new) > 100_000:
+            self._merge()
+
+    def places(self, ids: Ints, groups: Sequence[str]) -> Ints:
+        """Each participant's place in `groups`, or -1 for none."""
+        self._merge()
+        if self._places[0] is not groups or len(self._places[1]) <= len(self._codes):
+            known = group_places(groups)
+            self._places = groups, np.array([-1, *(known.get(name, -1) for name in self._codes)], np.int64)
+        if not len(self._ids):
+            return np.full(len(ids), -1)
+        if np.array_equal(ids, self._ids):
+            return self._places[1][self._groups]
+        at = np.searchsorted(self._ids, ids).clip(max=len(self._ids) - 1)
+        return np.asarray(self._places[1][self._groups[at] * (self._ids[at] == ids)])
+
+    def _merge(self) -> None:
+        if self._new:
+            ids, codes = np.array(sorted(self._new.items()), np.int64).T
+            at = np.searchsorted(self._ids, ids)
+            new = at == np.searchsorted(self._ids, ids, "right")
+            self._ids = np.insert(self._ids, at[new], ids[new])
+            self._groups, self._new = np.insert(self._groups, at[new], codes[new]), {}
+
+    def state(self) -> Arrays:
+        """Empty if nobody has enrolled."""
+        self._merge()
+        names = np.frombuffer("\n".join(self._codes).encode(), np.uint8)  # a name is one line
+        return {"ids": self._ids, "groups": self._groups, "names": names} if len(self._ids) else {}
+
+    def restore(self, state: Arrays) -> None:
+        if state:
+            names = filter(None, state["names"].tobytes().decode().split("\n"))
+            self._codes = {name: code for code, name in enumerate(names, 1)}
+            self._ids, self._groups = state["ids"], state["groups"]
