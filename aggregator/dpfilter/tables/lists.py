@@ -21,7 +21,7 @@ from dpfilter_sdk.toml_file import MAX_NAME, is_name
 from .columns import Columns
 from .files import ZIP_MARK, Loader, naming
 from .formats import refuse_foreign, sheet_text
-from .text import decode_text
+from .text import NOT_UTF_8, decode_text
 from .words import key, listed, names_participant, tidy
 
 MAX_ROWS = 2_000_000
@@ -29,6 +29,7 @@ MAX_ROWS = 2_000_000
 _SEPARATORS = "\t;,|"
 _HEAD_LINES = 50
 _GROUP = re.compile(r"(groups?|gruppe|groupe|grupo)( ?(id|name|names))?")
+_NAMES = ("label", "labels", "name", "names", "participant", "participants")
 _WRAPPED = re.compile(r'="(.*)"|\'([-=+@\'].*|[\d.]+)')  # what keeps a spreadsheet from typing a cell
 
 _Row = tuple[int, list[str]]  # a line's number, and its cells up to the last that is filled
@@ -92,7 +93,10 @@ def _reading(
             raise InputError(f"has more than the limit of {MAX_ROWS:,} lines")
         if re.match(r'\s*(\{\s*"|\[\s*[\[{"]|<[?!a-z])', text):
             raise InputError("looks like JSON or markup; save the list as CSV")
-        yield list(_split(text, "\t" if sheet else _separator(text))), notes
+        try:
+            yield list(_split(text, "\t" if sheet else _separator(text))), notes
+        except InputError as error:  # garbled names may be the cause, and no note is shown after an error
+            raise InputError(f"{error} ({NOT_UTF_8})" if NOT_UTF_8 in notes else str(error)) from None
 
 
 def _separator(text: str) -> str:
@@ -126,7 +130,7 @@ def _split(text: str, separator: str) -> Iterator[_Row]:
                 cells.pop()
             if any(separator in cell and "\n" in cell for cell in cells):
                 raise InputError(f"line {line} has a stray quotation mark")
-            if cells and not re.match(r"#( |$)|sep=.?$", cells[0], re.IGNORECASE):
+            if cells and not re.match(r"#( |$)|sep=.?$|```", cells[0], re.IGNORECASE):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error:
@@ -135,7 +139,7 @@ def _split(text: str, separator: str) -> Iterator[_Row]:
 
 def _clean(cell: str) -> str:
     if not cell.isascii():
-        cell = unicodedata.normalize("NFC", cell.replace("\u200b", ""))
+        cell = unicodedata.normalize("NFC", re.sub("[\xa0\u202f]", " ", cell).replace("\u200b", ""))
     wrapped = _WRAPPED.fullmatch(cell := cell.strip())
     return (wrapped[1] or wrapped[2] or "") if wrapped else cell
 
@@ -144,7 +148,7 @@ def _role(name: str) -> str | None:
     """Which field of `Listed` a column of this name holds."""
     if _GROUP.fullmatch(word := key(name)):
         return "group"
-    if word in ("label", "labels", "name", "names", "participants") or names_participant(name):
+    if word in _NAMES or names_participant(name):
         return "name"
     return "ticket" if word == "ticket" else None
 
@@ -153,18 +157,19 @@ def _is_header(cells: list[str]) -> bool:
     return any(map(_role, cells))
 
 
-def _header(rows: list[_Row]) -> int | None:
-    """Its place among the rows. Only a title may stand above it, so a device named "home" is no header."""
+def _header(rows: list[_Row], pairs: bool) -> int | None:
+    """Its place among the rows. A group may be named "home" or "shop", so such words count for little."""
     head = [cells for _, cells in rows[:_HEAD_LINES]]
-    for at, cells in enumerate(head):
-        roles = set(map(_role, cells)) - {None}
-        plain = len(cells) == 1 and at <= 3 and key(cells[0]) in ("label", "group", "participant")
-        if len(roles) > 1 or plain:
-            return at
     width = max(map(len, head))
+    for at, cells in enumerate(head):
+        alone = len(cells) == 1 and at <= 3 and key(cells[0]) in ("label", "group", "participant")
+        if alone or len(set(map(_role, cells)) - {None}) > 1:
+            return at
     first = next(at for at, cells in enumerate(head) if len(cells) == width)
-    named = [cell for cell in head[first] if _role(cell)]
-    below = {cell for cells in head[first + 1 :] for cell in cells}
+    cells, below = head[first], {cell for cells in head[first + 1 :] for cell in cells}
+    named = [cell for cell in cells if _role(cell) == "group" or key(cell) in _NAMES]
+    if names_participant(cells[0]) and not (pairs and width == 1):
+        named.append(cells[0])
     return first if named and first <= 3 and below.isdisjoint(named) else None
 
 
@@ -189,9 +194,11 @@ def _entries(rows: list[_Row], notes: list[str], pairs: bool) -> list[Listed]:
     """With `pairs`, a lone cell above rows of two is a title, even where there is no header."""
     if not rows:
         raise InputError("is empty")
-    if (at := _header(rows)) is not None:
+    if (at := _header(rows, pairs)) is not None:
         line, header = rows[at]
         places, width = _places(header, line), len(header)
+        if not all(key(cell) in _NAMES or _role(cell) in ("group", "ticket") for cell in header):
+            notes.append(f"line {line} is read as the header: {listed(header)}")
         body = [row for row in rows[at + 1 :] if row[1] != header]  # joined files repeat it
     else:
         at = next((i for i, (_, cells) in enumerate(rows) if len(cells) > 1), 0) if pairs else 0
