@@ -115,7 +115,8 @@ class Client:
             fingerprint=study.fingerprint(model),
             **fields,
         )
-        self.id = self.call("Enrol", self.enrolment, token).participant
+        answer = self.call("Enrol", self.enrolment, token)
+        self.id, self.group = answer.participant, answer.group
 
     def call(self, name, request, secret=None):
         return method(self.channel, f"Aggregator.{name}")(

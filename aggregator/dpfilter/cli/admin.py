@@ -10,15 +10,23 @@ from dpfilter_sdk._proto import admin_pb2 as pb
 from ..server.deployment import admin, restore
 from ..server.deployment.folder import Folder
 from ..server.deployment.private_files import write_private
+from . import participants
 from .init import add_certificate_options, has_own_certificate
-from .output import natural, note, warn_if_masked
+from .output import note, warn_if_masked
 
 _ACTIONS = {
     "rotate-invite": "replace the invite's token; those already enrolled stay",
     "rotate-token": "replace the operator's token, with no restart",
     "rotate-certificate": "replace the server's certificate, with no restart",
+    "list": "print who is enrolled, when each was last heard, and the tickets that are unused",
+    "tickets": "print a new ticket for each label in a file",
+    "cancel": "withdraw a ticket that is unused",
+    "replace": "print a new ticket for a label, and revoke its old device",
+    "release-tickets": "let unused tickets enrol again after a restore",
+    "suspend": "refuse a participant's reports for a while",
+    "resume": "take a suspended participant's reports again",
     "revoke": "refuse a participant from now on",
-    "erase": "revoke a participant, and remove its reports from the log",
+    "erase": "revoke a participant, and remove its reports and label from the log",
     "retune": "switch to a study whose model differs only where devices do not look",
     "backup": "copy the folder and its log, while the daemon runs",
     "restored": "say that a stopped daemon's log was put back to an earlier state",
@@ -35,8 +43,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     shipped = "take over the token of this invite, which apps already have"
     each["rotate-invite"].add_argument("--invite", metavar="FILE", type=Path, help=shipped)
     add_certificate_options(each["rotate-certificate"])
-    for name in ("revoke", "erase"):
-        each[name].add_argument("participant", type=natural, help="its pseudonym")
+    for name in ("suspend", "resume", "revoke", "erase"):
+        each[name].add_argument(
+            "participant", type=participants.name, help="its pseudonym, or its ticket's label"
+        )
+    participants.configure(each)
     each["retune"].add_argument("study", type=Path, help="the new study file")
     for name in ("backup", "ingest-folder"):
         each[name].add_argument("target", metavar="NEW_DIR", type=Path, help="a new or empty folder")
@@ -55,12 +66,29 @@ def run(args: argparse.Namespace) -> None:
         case "rotate-certificate":
             admin.rotate_certificate(folder, (args.cert, args.key) if has_own_certificate(args) else None)
             note(f"New connections get a certificate that ends on {folder.certificates.expiry():%Y-%m-%d}.")
+        case "list":
+            asyncio.run(participants.print_list(folder, args))
+        case "tickets":
+            participants.print_tickets(folder, args)
+        case "replace":
+            participants.print_replacement(folder, args)
+        case "cancel":
+            admin.ask(folder, "CancelTicket", pb.CancelTicketRequest(label=args.label))
+            note(f"The ticket of {args.label!r} is cancelled.")
+        case "release-tickets":
+            admin.ask(folder, "ReleaseTickets", pb.ReleaseTicketsRequest())
+            note("Every unused ticket enrols the first device that presents it.")
+        case "suspend":
+            who = admin.suspend(folder, args.participant, resume=False)
+            note(f"Participant {who} is suspended. Its device keeps its reports until `admin resume`.")
+        case "resume":
+            note(f"Participant {admin.suspend(folder, args.participant, resume=True)} may report again.")
         case "revoke":
-            admin.ask(folder, "Revoke", pb.RevokeRequest(participant=args.participant))
-            note(f"Participant {args.participant} is revoked.")
+            note(f"Participant {admin.revoke(folder, args.participant)} is revoked.")
         case "erase":
-            remains = admin.erase(folder, args.participant)
-            note(f"Participant {args.participant} is revoked, and its reports erased from the log. But:")
+            erased, remains = admin.erase(folder, args.participant)
+            done = [f"Participant {who} is revoked, and its reports erased from the log." for who in erased]
+            note("\n".join(done or ["The ticket is cancelled, and its label erased from the log."]) + " But:")
             for sentence in remains:
                 note(f"- {sentence}")
         case "retune":

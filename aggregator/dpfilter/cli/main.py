@@ -25,7 +25,7 @@ COMMANDS = {
     "serve": "run the aggregator",
     "watch": "print estimates as they are published",
     "export": "write estimates or stored reports as CSV",
-    "admin": "rotate secrets, revoke, erase, retune, back up or migrate",
+    "admin": "list participants, issue tickets, revoke, erase, retune, back up or migrate",
     "helper": "set up or run the second server of a masked study",
 }
 

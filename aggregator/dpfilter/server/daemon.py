@@ -59,10 +59,12 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
         restore.notice_old_backup(folder)
         log = await folder.open_log(options.log)
         stack.push_async_callback(log.aclose)
-        enrolment = Enrolment(log, study, settings.invite_sha256)
+        enrolment = Enrolment(log, study, settings.invite_sha256, settings.tickets)
         await _prepare(enrolment.start, log.shared)
         if not log.shared:
             await restore.claim(folder, enrolment, options.clock())
+        if enrolment.tickets.held:
+            event("unused tickets are held back since a restore: see `admin release-tickets`", warning=True)
         feed = Feed(log, len(study.names), enrolment.study.groups)
         await _prepare(feed.refresh, log.shared)
         jobs: list[Callable[[], Coroutine[Any, Any, object]]] = [feed.run]
@@ -124,7 +126,7 @@ def _serving_grpc(view: View, listen: str) -> AbstractAsyncContextManager[None]:
     settings, certificates = view.folder.settings, view.folder.certificates
     services = {
         aggregator_pb2.DESCRIPTOR.services_by_name["Aggregator"]: view.service,
-        admin_pb2.DESCRIPTOR.services_by_name["Admin"]: AdminService(view.operator, view.enrolment),
+        admin_pb2.DESCRIPTOR.services_by_name["Admin"]: AdminService(settings, view.operator, view.enrolment),
     }
     certificate = certificates.server if settings.tls else None
     if certificate:

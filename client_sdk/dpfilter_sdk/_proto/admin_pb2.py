@@ -14,21 +14,37 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x64pfilter/v1/admin.proto\x12\x0b\x64pfilter.v1\"$\n\x13RotateInviteRequest\x12\r\n\x05token\x18\x01 \x01(\t\"3\n\rRevokeRequest\x12\x13\n\x0bparticipant\x18\x01 \x01(\x03\x12\r\n\x05\x65rase\x18\x02 \x01(\x08\"\x1e\n\rRetuneRequest\x12\r\n\x05study\x18\x01 \x01(\t\"\x17\n\x04\x44one\x12\x0f\n\x07remains\x18\x01 \x03(\t2\xbe\x01\n\x05\x41\x64min\x12\x43\n\x0cRotateInvite\x12 .dpfilter.v1.RotateInviteRequest\x1a\x11.dpfilter.v1.Done\x12\x37\n\x06Revoke\x12\x1a.dpfilter.v1.RevokeRequest\x1a\x11.dpfilter.v1.Done\x12\x37\n\x06Retune\x12\x1a.dpfilter.v1.RetuneRequest\x1a\x11.dpfilter.v1.Doneb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x64pfilter/v1/admin.proto\x12\x0b\x64pfilter.v1\"$\n\x13RotateInviteRequest\x12\r\n\x05token\x18\x01 \x01(\t\"B\n\rRevokeRequest\x12\x13\n\x0bparticipant\x18\x01 \x01(\x03\x12\r\n\x05\x65rase\x18\x02 \x01(\x08\x12\r\n\x05label\x18\x03 \x01(\t\"D\n\x0eSuspendRequest\x12\x13\n\x0bparticipant\x18\x01 \x01(\x03\x12\r\n\x05label\x18\x02 \x01(\t\x12\x0e\n\x06resume\x18\x03 \x01(\x08\"x\n\x13IssueTicketsRequest\x12\'\n\x07tickets\x18\x01 \x03(\x0b\x32\x16.dpfilter.v1.NewTicket\x12$\n\x04mode\x18\x02 \x01(\x0e\x32\x16.dpfilter.v1.IssueMode\x12\x12\n\ncheck_only\x18\x03 \x01(\x08\"9\n\tNewTicket\x12\r\n\x05label\x18\x01 \x01(\t\x12\r\n\x05group\x18\x02 \x01(\t\x12\x0e\n\x06\x64igest\x18\x03 \x01(\t\"<\n\x14IssueTicketsResponse\x12$\n\x07tickets\x18\x01 \x03(\x0b\x32\x13.dpfilter.v1.Issued\"&\n\x06Issued\x12\r\n\x05valid\x18\x01 \x01(\x08\x12\r\n\x05group\x18\x02 \x01(\t\"$\n\x13\x43\x61ncelTicketRequest\x12\r\n\x05label\x18\x01 \x01(\t\"\x17\n\x15ReleaseTicketsRequest\"\x1e\n\rRetuneRequest\x12\r\n\x05study\x18\x01 \x01(\t\"-\n\x04\x44one\x12\x0f\n\x07remains\x18\x01 \x03(\t\x12\x14\n\x0cparticipants\x18\x02 \x03(\x03*O\n\tIssueMode\x12\x12\n\x0eISSUE_MODE_NEW\x10\x00\x12\x16\n\x12ISSUE_MODE_REISSUE\x10\x01\x12\x16\n\x12ISSUE_MODE_REPLACE\x10\x02\x32\xdc\x03\n\x05\x41\x64min\x12\x43\n\x0cRotateInvite\x12 .dpfilter.v1.RotateInviteRequest\x1a\x11.dpfilter.v1.Done\x12\x37\n\x06Revoke\x12\x1a.dpfilter.v1.RevokeRequest\x1a\x11.dpfilter.v1.Done\x12\x37\n\x06Retune\x12\x1a.dpfilter.v1.RetuneRequest\x1a\x11.dpfilter.v1.Done\x12\x39\n\x07Suspend\x12\x1b.dpfilter.v1.SuspendRequest\x1a\x11.dpfilter.v1.Done\x12S\n\x0cIssueTickets\x12 .dpfilter.v1.IssueTicketsRequest\x1a!.dpfilter.v1.IssueTicketsResponse\x12\x43\n\x0c\x43\x61ncelTicket\x12 .dpfilter.v1.CancelTicketRequest\x1a\x11.dpfilter.v1.Done\x12G\n\x0eReleaseTickets\x12\".dpfilter.v1.ReleaseTicketsRequest\x1a\x11.dpfilter.v1.Doneb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'dpfilter.v1.admin_pb2', _globals)
 if _descriptor._USE_C_DESCRIPTORS == False:
   DESCRIPTOR._options = None
+  _globals['_ISSUEMODE']._serialized_start=641
+  _globals['_ISSUEMODE']._serialized_end=720
   _globals['_ROTATEINVITEREQUEST']._serialized_start=40
   _globals['_ROTATEINVITEREQUEST']._serialized_end=76
   _globals['_REVOKEREQUEST']._serialized_start=78
-  _globals['_REVOKEREQUEST']._serialized_end=129
-  _globals['_RETUNEREQUEST']._serialized_start=131
-  _globals['_RETUNEREQUEST']._serialized_end=161
-  _globals['_DONE']._serialized_start=163
-  _globals['_DONE']._serialized_end=186
-  _globals['_ADMIN']._serialized_start=189
-  _globals['_ADMIN']._serialized_end=379
+  _globals['_REVOKEREQUEST']._serialized_end=144
+  _globals['_SUSPENDREQUEST']._serialized_start=146
+  _globals['_SUSPENDREQUEST']._serialized_end=214
+  _globals['_ISSUETICKETSREQUEST']._serialized_start=216
+  _globals['_ISSUETICKETSREQUEST']._serialized_end=336
+  _globals['_NEWTICKET']._serialized_start=338
+  _globals['_NEWTICKET']._serialized_end=395
+  _globals['_ISSUETICKETSRESPONSE']._serialized_start=397
+  _globals['_ISSUETICKETSRESPONSE']._serialized_end=457
+  _globals['_ISSUED']._serialized_start=459
+  _globals['_ISSUED']._serialized_end=497
+  _globals['_CANCELTICKETREQUEST']._serialized_start=499
+  _globals['_CANCELTICKETREQUEST']._serialized_end=535
+  _globals['_RELEASETICKETSREQUEST']._serialized_start=537
+  _globals['_RELEASETICKETSREQUEST']._serialized_end=560
+  _globals['_RETUNEREQUEST']._serialized_start=562
+  _globals['_RETUNEREQUEST']._serialized_end=592
+  _globals['_DONE']._serialized_start=594
+  _globals['_DONE']._serialized_end=639
+  _globals['_ADMIN']._serialized_start=723
+  _globals['_ADMIN']._serialized_end=1199
 # @@protoc_insertion_point(module_scope)

@@ -3,8 +3,9 @@
 import asyncio
 import re
 import time
-from contextlib import aclosing, suppress
+from contextlib import ExitStack, aclosing, suppress
 from pathlib import Path
+from typing import Any
 
 import grpc
 from google.protobuf.message import Message
@@ -28,22 +29,61 @@ from .private_files import new_folder, write_private
 SPREAD = 1.0  # seconds in which every process on NATS reads a new control entry
 
 
+class Connection(ExitStack):
+    """Calls the Admin service, at the first of the aggregator's addresses that answers."""
+
+    def __init__(self, folder: Folder) -> None:
+        super().__init__()
+        settings = folder.settings
+        host, port = split_address(settings.listen)
+        local = f"127.0.0.1:{port}" if host in ("::", "0.0.0.0") else settings.listen
+        self._addresses = list(dict.fromkeys([local, *settings.addresses]))
+        self._folder, self._metadata = folder, bearer(folder.operator_token)
+        self._answered: dict[str, Any] = {}  # the address that last did, and its channel
+
+    def ask(self, name: str, request: Message, timeout: float = 30, attempts: int = 1) -> Any:
+        failures = []
+        for attempt in range(attempts):
+            time.sleep(attempt)
+            for address in dict.fromkeys([*self._answered, *self._addresses]):
+                channel = self._answered.pop(address, None) or self.enter_context(
+                    self._folder.channel(address)
+                )
+                try:
+                    answer = method(channel, f"Admin.{name}")(request, timeout, self._metadata)
+                except grpc.RpcError as error:
+                    if error.code() not in (Code.UNAVAILABLE, Code.DEADLINE_EXCEEDED):
+                        raise InputError(error.details()) from None
+                    failures.append(f"{address}: {describe(error)}")
+                else:
+                    self._answered[address] = channel
+                    return answer
+        raise StateError(f"the daemon must be running for this, and did not answer ({failures[0]})")
+
+
 def ask(folder: Folder, name: str, request: Message, timeout: float = 30) -> pb.Done:
-    """Call a method of the Admin service, at the first of the aggregator's addresses that answers."""
-    settings, failures = folder.settings, []
-    host, port = split_address(settings.listen)
-    local = f"127.0.0.1:{port}" if host in ("::", "0.0.0.0") else settings.listen
-    for address in dict.fromkeys([local, *settings.addresses]):
-        with folder.channel(address) as channel:
-            try:
-                call = method(channel, f"Admin.{name}")
-                done: pb.Done = call(request, timeout, bearer(folder.operator_token))
-                return done
-            except grpc.RpcError as error:
-                if error.code() not in (Code.UNAVAILABLE, Code.DEADLINE_EXCEEDED):
-                    raise InputError(error.details()) from None
-                failures.append(f"{address}: {describe(error)}")
-    raise StateError(f"the daemon must be running for this, and did not answer ({failures[0]})")
+    with Connection(folder) as daemon:
+        done: pb.Done = daemon.ask(name, request, timeout)
+        return done
+
+
+def _naming(who: str) -> dict[str, Any]:
+    """A request's fields for a pseudonym or a label. A number may be either, and the daemon knows which."""
+    is_number = who.isascii() and who.isdigit() and len(who) < 20 and int(who) < 2**63
+    return {"participant": int(who) if is_number else -1, "label": who}
+
+
+def revoke(folder: Folder, who: str) -> int:
+    return ask(folder, "Revoke", pb.RevokeRequest(**_naming(who))).participants[0]
+
+
+def suspend(folder: Folder, who: str, resume: bool) -> int:
+    (participant,) = ask(folder, "Suspend", pb.SuspendRequest(**_naming(who), resume=resume)).participants
+    # Release 1 would pass over the record, and take the reports. So it must refuse the folder from now on.
+    text = read_text(folder.settings_file)
+    if (newer := re.sub(r"(?m)^(\s*format\s*=\s*)1\b", r"\g<1>2", text)) != text:
+        write_private(folder.settings_file, newer)
+    return participant
 
 
 def rotate_invite(folder: Folder, shipped: Path | None = None) -> None:
@@ -78,14 +118,18 @@ async def _announce_token(log: Log, hashed: str) -> None:
     await log.append(Kind.CONTROL, records.control("operator", digest=hashed))
 
 
-def erase(folder: Folder, participant: int) -> list[str]:
-    """Erase a participant's reports, and return a sentence for each place that may still hold them."""
-    done = ask(folder, "Revoke", pb.RevokeRequest(participant=participant, erase=True), timeout=3600)
+def erase(folder: Folder, who: str) -> tuple[list[int], list[str]]:
+    """Erase reports and label. Returns whose, and a sentence for each place that may still hold them."""
+    done = ask(folder, "Revoke", pb.RevokeRequest(**_naming(who), erase=True), timeout=3600)
     moved = sorted(folder.path.glob(f"{folder.log_file.name}.moved*"))
-    return [
+    labels = [
+        "Its label stays wherever those do, and in your own lists of tickets."
+    ] * folder.settings.tickets
+    return list(done.participants), [
         *done.remains,
         *(f"{path} is left from `migrate`, and may hold its reports: delete it." for path in moved),
         "Backups and exports that were made before now still hold its reports.",
+        *labels,
     ]
 
 

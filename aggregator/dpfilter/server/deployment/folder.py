@@ -96,7 +96,8 @@ class Folder:
             "token": token,
         }
         fields |= {"ca": self.certificates.trusted()} if self.settings.tls else {"tls": False}
-        heading = "# Ship this with the app, beside the study. Whoever holds it can enrol.\n"
+        who = "A device also needs a ticket" if self.settings.tickets else "Whoever holds it can enrol"
+        heading = f"# Ship this with the app, beside the study. {who}.\n"
         write_private(self.invite_file, heading + tomli_w.dumps(fields, multiline_strings=True))
 
     def channel(self, address: str) -> Any:

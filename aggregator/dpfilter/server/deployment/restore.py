@@ -18,8 +18,8 @@ from .private_files import write_private
 
 FORMAT = 1
 UNKNOWN = (
-    "It cannot know of the reports, enrolments, revocations, erasures, retunings, invites and tokens "
-    'since it was made: follow "Restoring a backup" in docs/daemon.md.'
+    "It cannot know of the reports, enrolments, revocations, suspensions, erasures, tickets, retunings, "
+    'invites and tokens since it was made: follow "Restoring a backup" in docs/daemon.md.'
 )
 
 

@@ -9,7 +9,12 @@ from dpfilter_sdk.toml_file import Table, read_text
 
 from ..log.base import NatsSettings
 
-FORMAT = 1
+FORMAT = 2  # release 1 refuses it: that knows nothing of tickets or suspensions
+
+
+def usual_grace(period: float) -> float:
+    """A fifth of a step, within limits: devices may send only once a step ends, and not all at once."""
+    return round(min(max(period / 5, 2.0), 300.0), 3)
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,7 @@ class Settings:
     nats: NatsSettings
     tls: bool = True
     public_estimates: bool = False
+    tickets: bool = False
     grace: float = 2.0
     catch_up: float = 10.0
     retention_days: float = 30.0
@@ -50,6 +56,7 @@ class Settings:
             nats=_nats(nats, path.parent),
             tls=top.flag("tls", cls.tls),
             public_estimates=top.flag("public_estimates", cls.public_estimates),
+            tickets=top.flag("tickets", cls.tickets),
             grace=top.number("grace", 0, 1e9, cls.grace),
             catch_up=top.number("catch_up", 0, 3600, cls.catch_up),
             retention_days=top.number("retention_days", 1e-6, 1e6, cls.retention_days),
@@ -76,6 +83,7 @@ listen = "{self.listen}"
 http = "{self.http}"  # the live page and metrics; "" turns them off
 tls = {json.dumps(self.tls)}
 public_estimates = {json.dumps(self.public_estimates)}  # true: reading estimates takes no token
+tickets = {json.dumps(self.tickets)}  # true: a device also needs a ticket; this cannot be undone
 
 grace = {self.grace}  # seconds for which a step stays open after its end
 catch_up = {self.catch_up}  # seconds after a restart in which backlogs still count as on time

@@ -14,6 +14,7 @@ from ..log import Conflict, Entry, Kind, Log, LogError, records, retention
 from ..log.base import MAX_ENTRY
 from ..log.enrolment import Enrolment
 from ..log.groups import encode_groups, table_bytes
+from ..log.labels import erase_labels
 from ..log.records import Published, Sums
 from ..log.retry import persist, repeat
 from ..messages import event
@@ -94,6 +95,7 @@ class Estimator:
             tasks.create_task(repeat(lambda: self._closer.close(ledger.newest), TICK))
             tasks.create_task(self._follow(ledger))
             tasks.create_task(repeat(partial(self._erase, ledger), 0.2))
+            tasks.create_task(repeat(partial(erase_labels, self._log, self._enrolment), 0.2))
             tasks.create_task(repeat(partial(self._expire, ledger), self._upkeep))
 
     async def _follow(self, ledger: Ledger) -> NoReturn:

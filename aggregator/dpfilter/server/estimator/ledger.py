@@ -21,6 +21,7 @@ from dpfilter_sdk import StateError, Study
 from dpfilter_sdk.mechanisms.report import LAST_STEP
 
 from ..log import Entry, Kind, records
+from ..log.heard import LastHeard
 from ..log.records import Published, Rows, Sums
 from .membership import Membership
 
@@ -45,6 +46,7 @@ class Ledger:
         self._steps = self._closing["step"]
         self._leaving: set[int] = set()
         self._barred: set[int] = set()
+        self._heard = LastHeard()
         self._lost = range(0)  # the steps between the making of this copy of the log and its restoring
 
     @property
@@ -68,6 +70,7 @@ class Ledger:
 
     def _receive(self, data: bytes) -> None:
         rows = np.frombuffer(data, self._dtype)
+        self._heard.note(rows)
         self.newest = max(self.newest, int(rows["step"].max()))
         if not self._filter.uses_late_reports and rows["step"].min() <= self.done:
             data = rows[rows["step"] > self.done].tobytes()
@@ -102,6 +105,7 @@ class Ledger:
             self.closed = self.done = last
         if last <= self.closed:
             return
+        self._heard.merge()
         rows, self._bytes_waiting = self._waiting(), 0
         taken = rows["step"] <= last
         rows, self._arrived, self.closed = rows[taken], [rows[~taken].tobytes()], last
@@ -185,6 +189,7 @@ class Ledger:
         arrays = {f"filter.{name}": array for name, array in self._filter.state().items()}
         arrays |= {f"membership.{name}": array for name, array in self.membership.state().items()}
         arrays |= {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8), "waiting": self._waiting()}
+        arrays |= self._heard.state(without=self._barred)
         np.savez(buffer := io.BytesIO(), **arrays)  # type: ignore[arg-type]
         return buffer.getvalue()
 
@@ -197,6 +202,7 @@ class Ledger:
             ledger = cls(Study.loads(facts["study"]))
             state = section("filter", arrays)
             ledger.membership.restore(section("membership", arrays))
+            ledger._heard = LastHeard(arrays)
             ledger._arrived = [arrays["waiting"].tobytes()]
         ledger._filter = kind_of(ledger.study).filter.restore(ledger.study, state)
         ledger.position, ledger.closed, ledger.newest = position, facts["closed"], facts["newest"]

@@ -8,14 +8,19 @@ from dpfilter_sdk import InputError, Study
 from dpfilter_sdk._proto import admin_pb2 as pb
 
 from ..deployment.operator_token import OperatorToken
+from ..deployment.settings import Settings
 from ..log.enrolment import Enrolment, check_compatible
 from ..messages import event
 from ..rpc.serving import Code, Refusal, digest
+from .admission import TURNOVER
+from .issuer import Issuer, checked_label
 
 
 class AdminService:
-    def __init__(self, operator: OperatorToken, enrolment: Enrolment) -> None:
+    def __init__(self, settings: Settings, operator: OperatorToken, enrolment: Enrolment) -> None:
         self._operator, self._enrolment = operator, enrolment
+        self._tickets = enrolment.tickets
+        self._issuer = Issuer(enrolment, TURNOVER * settings.limits.participants)
 
     async def _authorise(self, context: Any) -> None:
         await self._enrolment.sync()  # another process may just have enrolled somebody, or replaced the token
@@ -31,13 +36,88 @@ class AdminService:
 
     async def Revoke(self, request: pb.RevokeRequest, context: Any) -> pb.Done:
         await self._authorise(context)
-        if request.participant not in self._enrolment.members and not self._enrolment.restored:
-            raise Refusal(Code.NOT_FOUND, f"no participant {request.participant} is enrolled")
-        await self._enrolment.record("erase" if request.erase else "revoke", id=request.participant)
-        event("revoked", participant=request.participant, pseudonym=str(request.participant))
-        while request.erase and request.participant in self._enrolment.erasing:
+        if request.erase:
+            return await self._erase(request)
+        who = self._participant(request)
+        await self._record("revoke", "revoked", who)
+        return pb.Done(participants=[who])
+
+    async def Suspend(self, request: pb.SuspendRequest, context: Any) -> pb.Done:
+        await self._authorise(context)
+        member = self._enrolment.members.get(who := self._participant(request))
+        if member and member.gone:
+            raise Refusal(Code.FAILED_PRECONDITION, f"participant {who} {member.barred}, which is for good")
+        await self._record(*(("resume", "resumed") if request.resume else ("suspend", "suspended")), who)
+        return pb.Done(participants=[who])
+
+    async def _record(self, kind: str, done: str, who: int) -> None:
+        await self._enrolment.record(kind, id=who)
+        event(done, participant=who, pseudonym=str(who))  # never a label: erasure does not reach these lines
+
+    def _participant(self, request: pb.RevokeRequest | pb.SuspendRequest) -> int:
+        """The pseudonym that a request means."""
+        label = request.label and checked_label(request.label)
+        if ticket := self._tickets.latest(label):
+            if ticket.holder is None:
+                hint = "; `admin cancel` withdraws it" * ticket.unused
+                raise Refusal(Code.FAILED_PRECONDITION, f"the ticket of {label!r} has enrolled nobody{hint}")
+            return ticket.holder
+        who = request.participant
+        if who < 0:
+            raise Refusal(Code.NOT_FOUND, f"no ticket has the label {label!r}")
+        if not (who in self._enrolment.members or who in self._tickets.by_holder or self._enrolment.restored):
+            raise Refusal(Code.NOT_FOUND, f"no participant {who} is enrolled")
+        return who
+
+    async def _erase(self, request: pb.RevokeRequest) -> pb.Done:
+        """The label goes last, so that a call which is cut short can be made again by label."""
+        tickets = list(self._tickets.by_label.get(request.label and checked_label(request.label), ()))
+        ids = []
+        if not tickets:
+            ids = [self._participant(request)]
+            tickets = [self._tickets.by_holder[who] for who in ids if who in self._tickets.by_holder]
+        labels = {ticket.label for ticket in tickets}
+        for ticket in tickets:
+            if ticket.unused:
+                await self._enrolment.record("cancel", ticket=ticket.digest)
+        ids = ids or [ticket.holder for ticket in tickets if ticket.holder is not None]
+        for who in ids:
+            await self._record("erase", "revoked", who)
+        if tickets:
+            await self._enrolment.record("forget", tickets=[ticket.digest for ticket in tickets])
+        while self._tickets.forgetting or not self._enrolment.erasing.isdisjoint(ids):
             await asyncio.sleep(0.1)
-        return pb.Done(remains=self._enrolment.remains[request.participant] if request.erase else [])
+        remains = [sentence for who in ids for sentence in self._enrolment.remains[who]]
+        remains += self._tickets.remains if tickets else []
+        if not labels.isdisjoint(self._tickets.by_label):
+            remains.append(
+                "Another ticket has its label. Erase by label to remove that, with all its devices."
+            )
+        return pb.Done(remains=dict.fromkeys(remains), participants=ids)
+
+    async def IssueTickets(self, request: pb.IssueTicketsRequest, context: Any) -> pb.IssueTicketsResponse:
+        await self._authorise(context)
+        return await self._issuer.issue(request)
+
+    async def CancelTicket(self, request: pb.CancelTicketRequest, context: Any) -> pb.Done:
+        await self._authorise(context)
+        if not (ticket := self._tickets.latest(label := checked_label(request.label))):
+            raise Refusal(Code.NOT_FOUND, f"no ticket has the label {label!r}")
+        if ticket.unused:
+            await self._enrolment.record("cancel", ticket=ticket.digest)
+        if ticket.holder is not None:
+            raise Refusal(
+                Code.FAILED_PRECONDITION,
+                f"participant {ticket.holder} has used the ticket of {label!r}; revoke it instead",
+            )
+        return pb.Done()
+
+    async def ReleaseTickets(self, request: pb.ReleaseTicketsRequest, context: Any) -> pb.Done:
+        await self._authorise(context)
+        if self._tickets.held:
+            await self._enrolment.record("release")
+            event("unused tickets enrol again")
+        return pb.Done()
 
     async def Retune(self, request: pb.RetuneRequest, context: Any) -> pb.Done:
         await self._authorise(context)
@@ -45,8 +125,8 @@ class AdminService:
             study = Study.loads(request.study)
             check_compatible(self._enrolment.study, study)
             kind_of(study).check_servable()
+            await self._enrolment.retune(study)
         except InputError as error:
             raise Refusal(Code.FAILED_PRECONDITION, str(error)) from None
-        await self._enrolment.record("study", text=study.text)
         event("retuned")
         return pb.Done()

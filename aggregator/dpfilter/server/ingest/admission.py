@@ -10,7 +10,9 @@ from dpfilter_sdk.mechanisms.masking import SEALED_BYTES
 from dpfilter_sdk.toml_file import MAX_NAME
 
 from ..deployment.settings import Settings
+from ..deployment.ticket_text import ticket_digest
 from ..log.enrolment import Enrolment, Member, pseudonym
+from ..log.tickets import Ticket
 from ..rpc.serving import Code, Refusal, digest, require
 
 TURNOVER = 10  # enrolments ever, for each participant allowed at once: those who left are remembered
@@ -68,7 +70,10 @@ class Admission:
         fields = {"digest": hashed, "model": request.model, "sealed": request.sealed_key.hex()}
         self._enrolling += 1
         try:
-            group = known_group(self._enrolment, request.group)
+            if self._enrolment.tickets.required:
+                group = await self._claim(request, pseudonym(hashed))
+            else:
+                group = known_group(self._enrolment, request.group)
             await self._enrolment.record("enrol", **fields, **{"group": group} if group else {})
         finally:
             self._enrolling -= 1
@@ -76,3 +81,34 @@ class Admission:
         if member.digest != hashed:
             raise Refusal(Code.FAILED_PRECONDITION, "this pseudonym is taken; enrol with a new credential")
         return member
+
+    async def _claim(self, request: pb.EnrolRequest, who: int) -> str:
+        """Win a ticket for this device, and return its group. A retry finds the ticket already won."""
+        won = self._enrolment.tickets.by_holder
+        while who not in won:  # after a lost race, the second look refuses
+            ticket = self._usable(request.ticket)
+            if not ticket.group:
+                known_group(self._enrolment, request.group)  # a refused device must not use its ticket up
+            await self._enrolment.record("claim", ticket=ticket.digest, id=who)
+        if won[who].spent:
+            raise Refusal(Code.PERMISSION_DENIED, "this ticket was cancelled; ask the operator for a new one")
+        return won[who].group or known_group(self._enrolment, request.group)
+
+    def _usable(self, text: str) -> Ticket:
+        tickets = self._enrolment.tickets
+        ticket = tickets.by_digest.get(ticket_digest(text) or "")
+        if not text:
+            problem = "a device needs a ticket from the operator to enrol here"
+        elif not ticket:
+            problem = "the aggregator knows no such ticket; check it for a typing error"
+        elif ticket.holder is not None:
+            problem = "another device has used this ticket; ask the operator for a new one"
+        elif ticket.spent:
+            problem = "this ticket was cancelled; ask the operator for a new one"
+        elif tickets.held:
+            problem = (
+                "the aggregator was restored from a backup, and takes no ticket until the operator says so"
+            )
+        else:
+            return ticket
+        raise Refusal(Code.PERMISSION_DENIED, problem)

@@ -56,7 +56,7 @@ class AggregatorService:
 
     async def Leave(self, request: pb.LeaveRequest, context: Any) -> pb.LeaveResponse:
         member = await self._caller(context)
-        if not member.barred:
+        if not member.gone:
             await self._enrolment.record("leave", id=member.id)
         return pb.LeaveResponse()
 

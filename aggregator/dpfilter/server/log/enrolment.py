@@ -6,6 +6,7 @@ rule: whatever can refuse a device, such as a race for a ticket, is settled befo
 
 import asyncio
 import json
+from contextlib import suppress
 from dataclasses import dataclass
 
 from dpfilter.kinds import kind_of
@@ -14,8 +15,11 @@ from dpfilter_sdk.study.fingerprint import device_differences
 
 from ..messages import event
 from . import Conflict, Kind, Log, records
+from .tickets import Tickets
 
-REVOKED = "was revoked by the operator"
+REVOKED = "was revoked by the operator"  # devices discard their reports on exactly these words
+SUSPENDED = "is suspended for now; its reports can be sent later"
+LEFT = "has left the study"
 
 
 @dataclass(slots=True)
@@ -25,10 +29,15 @@ class Member:
     model: str
     sealed_key: bytes
     group: str = ""  # empty if it is in none
-    barred: str = ""  # why it may no longer report
+    barred: str = ""  # why it may not report
     # This process's own accounts, for the limits. They are not in the log.
     streams: int = 0
     paid_until: float = 0.0
+
+    @property
+    def gone(self) -> bool:
+        """Whether it is barred for good. One that is suspended keeps its place."""
+        return self.barred in (LEFT, REVOKED)
 
 
 def pseudonym(credential_digest: str) -> int:
@@ -56,19 +65,20 @@ def check_compatible(old: Study, new: Study) -> None:
 
 
 class Enrolment:
-    def __init__(self, log: Log, study: Study, invite_digest: str = "") -> None:
+    def __init__(self, log: Log, study: Study, invite_digest: str = "", tickets_only: bool = False) -> None:
         self.study, self.invite_digest = study, invite_digest
         self.groups = frozenset(study.groups)
         self.operator_digest = ""  # the last that the log holds
         self.noise_secret = ""  # of a masked study's aggregator: the first that the log holds
         self.members: dict[int, Member] = {}
         self.active = 0
+        self.tickets, self._tickets_only = Tickets(), tickets_only
         self.erasing: set[int] = set()  # asked for, and not yet done
         self.remains: dict[int, list[str]] = {}  # what each erasure could not remove
         self.closed = -1  # the last closed step that this process knows of
         self.restored = False  # whether this log was ever restored from a copy, and so may lack enrolments
         self.given_up = -1  # masked steps up to this one may have been published from another copy
-        self._barred_ahead: set[int] = set()  # revoked, though not enrolled in this log
+        self._barred_ahead: dict[int, str] = {}  # revoked or suspended, though not enrolled in this log
         self._log, self._position = log, 0
         self._studies: set[str] = set()
         self._syncing = asyncio.Lock()
@@ -83,12 +93,25 @@ class Enrolment:
             except Conflict:
                 event("another process started the log")
         await self.sync()
+        if self._tickets_only and not self.tickets.required:
+            await self.record("tickets_only")
+        elif self.tickets.required and not self._tickets_only:
+            event("the log says that devices need tickets, so `tickets = false` is ignored", warning=True)
         if given.text not in self._studies:
-            check_compatible(self.study, given)
-            await self.record("study", text=given.text)
+            await self.retune(given)
             event("retuned to the folder's study")
         elif given.text != self.study.text:
             event("the folder's study is an older one; the log's is used", warning=True)
+
+    async def retune(self, study: Study) -> None:
+        """Append only right after the records checked, or two retunings at once could drop a group."""
+        while study.text != self.study.text or study.text not in self._studies:
+            check_compatible(self.study, study)
+            with suppress(Conflict):
+                await self._log.append(
+                    Kind.CONTROL, records.control("study", text=study.text), self._position
+                )
+            await self.sync()
 
     async def record(self, kind: str, **fields: object) -> None:
         await self._log.append(Kind.CONTROL, records.control(kind, **fields))
@@ -111,8 +134,21 @@ class Enrolment:
         if entry := await self._log.last(Kind.CLOSE):
             self.closed = max(self.closed, records.decode_step(entry.data))
 
+    def _bar(self, who: int, reason: str) -> None:
+        """Nothing ends a revocation, and only a revocation follows a leaving."""
+        member = self.members.get(who)
+        before = member.barred if member else self._barred_ahead.get(who)
+        if before in (LEFT, REVOKED) and reason != REVOKED:
+            return
+        if member:
+            self.active -= not member.gone and reason in (LEFT, REVOKED)
+            member.barred = reason
+        else:
+            self._barred_ahead[who] = reason
+
     def _apply(self, data: bytes) -> None:
         record = json.loads(data)
+        self.tickets.apply(record)
         match record["type"]:
             case "study":
                 self.study = Study.loads(record["text"], "the log's study")
@@ -125,18 +161,16 @@ class Enrolment:
             case "operator":
                 self.operator_digest = record["digest"]
             case "enrol" if (who := pseudonym(record["digest"])) not in self.members:
-                barred = REVOKED if who in self._barred_ahead else ""
+                barred = self._barred_ahead.pop(who, "")
                 sealed, group = bytes.fromhex(record["sealed"]), record.get("group", "")
                 self.members[who] = Member(who, record["digest"], record["model"], sealed, group, barred)
-                self.active += not barred
+                self.active += not self.members[who].gone
             case "leave" | "revoke" | "erase" as kind:
-                if member := self.members.get(record["id"]):
-                    self.active -= not member.barred
-                    member.barred = "has left the study" if kind == "leave" else REVOKED
-                else:
-                    self._barred_ahead.add(record["id"])
+                self._bar(record["id"], LEFT if kind == "leave" else REVOKED)
                 if kind == "erase":
                     self.erasing.add(record["id"])
+            case "suspend" | "resume" as kind:
+                self._bar(record["id"], SUSPENDED if kind == "suspend" else "")
             case "erased":
                 self.erasing -= set(record["ids"])
                 self.remains |= dict.fromkeys(record["ids"], record.get("remains", []))

@@ -10,8 +10,10 @@ from dpfilter_sdk import InputError, Study
 
 from . import Entry, Kind, Log, records
 from .base import PAGE_BYTES
+from .labels import label_records
 from .published import last_estimates_before
 from .records import STEP, Rows
+from .tickets import MOVED
 
 
 async def save_checkpoint(log: Log, position: int, snapshot: bytes) -> None:
@@ -121,6 +123,9 @@ async def copy_log(source: Log, target: Log) -> int:
         count += len(page)
     async for entry in source.scan(Kind.ARCHIVE, ends[Kind.ARCHIVE]):  # what an erasure moved meanwhile
         await target.append(entry.kind, entry.data)
+    async for entry, record in label_records(source, ends[None]):
+        if record["serial"] == MOVED:
+            await target.append(entry.kind, entry.data)
     if checkpoint:
         await save_checkpoint(target, covered, checkpoint[1])
     return count

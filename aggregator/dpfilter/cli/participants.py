@@ -1,0 +1,104 @@
+"""The actions of `dpfilter admin` that print a table: `list`, `tickets` and `replace`."""
+
+import argparse
+import csv
+import sys
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from dpfilter_sdk import InputError
+from dpfilter_sdk._proto import admin_pb2 as pb
+from dpfilter_sdk.toml_file import MAX_NAME, is_name
+
+from ..estimate import csv_text, step_time
+from ..server.deployment.folder import Folder
+from ..server.deployment.issuing import Order, issue
+from ..server.deployment.listing import STATES, Row, read_rows
+from .output import note, print_json
+
+
+def name(text: str) -> str:
+    """An argument that is a label or a group."""
+    if not is_name(text):
+        raise argparse.ArgumentTypeError(f"expected 1 to {MAX_NAME} printable characters")
+    return text
+
+
+def configure(actions: Mapping[str, argparse.ArgumentParser]) -> None:
+    actions["list"].add_argument(
+        "--state", choices=STATES, action="append", help="only these; repeat it for more"
+    )
+    tickets = actions["tickets"]
+    tickets.add_argument(
+        "file", metavar="FILE", type=Path, help="a table of label[,group], with a row for each device"
+    )
+    tickets.add_argument("--encoding", help="of FILE, if it is neither UTF-8 nor UTF-16")
+    known = tickets.add_mutually_exclusive_group()
+    known.add_argument("--skip-known", action="store_true", help="leave out labels that have had a ticket")
+    known.add_argument("--reissue", action="store_true", help="the same, but replace their tickets if unused")
+    for action in ("cancel", "replace"):
+        actions[action].add_argument("label", type=name, help="the ticket's label")
+    actions["replace"].add_argument("--group", type=name, help="the new device's group, if not the old one's")
+    for action in ("list", "tickets", "replace"):
+        actions[action].add_argument("--json", action="store_true", help="print a line of JSON for each row")
+
+
+def _table(columns: Sequence[str], as_json: bool) -> Callable[[Mapping[str, Any]], object]:
+    """Print the header, and return what prints a row."""
+    if as_json:
+        return print_json
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(columns)
+    return lambda row: writer.writerow(
+        [csv_text(cell) if isinstance(cell := row[column], str) else cell for column in columns]
+    )
+
+
+async def print_list(folder: Folder, args: argparse.Namespace) -> None:
+    async with folder.reading() as (log, study):
+        rows = await read_rows(log, study)
+    write, counts = _table([*Row._fields, "last_heard"], args.json), Counter[str]()
+    time_of = cache(lambda step: None if step is None else step_time(step, study.period))
+    for row in rows:
+        counts[row.state] += 1
+        if not args.state or row.state in args.state:
+            text = None if row.participant is None else str(row.participant)  # JavaScript rounds the number
+            write(row._asdict() | {"last_heard": time_of(row.last_step), "pseudonym": text})
+    note(", ".join(f"{counts[state]:,} {state}" for state in STATES if counts[state]) or "nobody is enrolled")
+    if counts["held"]:
+        note(
+            "Tickets are held back since a restore. docs/tickets.md says what to do before `release-tickets`."
+        )
+
+
+def print_tickets(folder: Folder, args: argparse.Namespace) -> None:
+    from ..tables import read_labels  # only this action pays for pandas
+
+    notes: list[str] = []
+    orders = [Order(row.name, row.group, row.ticket) for row in read_labels(args.file, args.encoding, notes)]
+    for text in notes:
+        note(f"{args.file}: {text}")
+    mode = pb.ISSUE_MODE_REISSUE if args.reissue else pb.ISSUE_MODE_NEW
+    columns = Order._fields if any(order.group for order in orders) else ("label", "ticket")
+    write, count = None, 0
+    for part in issue(folder, orders, mode, args.skip_known):
+        write = write or _table(columns, args.json)
+        for order in part:
+            write(order._asdict())
+        sys.stdout.flush()
+        count += len(part)
+    note(f"Printed {count:,} ticket(s). Keep them safe: the aggregator has only their hashes.")
+    if count < len(orders):
+        why = "whose tickets are used or cancelled" if args.reissue else "that have had a ticket"
+        note(f"Left out {len(orders) - count:,} label(s) {why}; `admin replace` gives one a new ticket.")
+
+
+def print_replacement(folder: Folder, args: argparse.Namespace) -> None:
+    (issued,) = issue(folder, [Order(args.label, args.group or "")], pb.ISSUE_MODE_REPLACE)
+    if not issued:
+        raise InputError("the new ticket was withdrawn at once, by another command")
+    _table(Order._fields, args.json)(issued[0]._asdict())
+    note("The label's old device is revoked, and its old ticket enrols nobody.")

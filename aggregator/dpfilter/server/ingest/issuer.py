@@ -1,0 +1,98 @@
+"""The daemon's side of issuing tickets: which labels get one, and in what order the log is told."""
+
+import asyncio
+import re
+import unicodedata
+
+from dpfilter_sdk._proto import admin_pb2 as pb
+from dpfilter_sdk.toml_file import MAX_NAME, is_name
+
+from ..deployment.ticket_text import MAX_ISSUE
+from ..log.enrolment import Enrolment
+from ..log.tickets import Ticket
+from ..messages import event
+from ..rpc.serving import Code, Refusal
+from .admission import known_group
+
+
+def checked_label(text: str) -> str:
+    if not is_name(label := unicodedata.normalize("NFC", text[: 4 * MAX_NAME]).strip()):
+        raise Refusal(Code.INVALID_ARGUMENT, f"a label is one line of 1 to {MAX_NAME} printable characters")
+    return label
+
+
+class Issuer:
+    def __init__(self, enrolment: Enrolment, most: int) -> None:
+        self._enrolment, self._tickets, self._most = enrolment, enrolment.tickets, most
+        self._issuing = asyncio.Lock()
+
+    async def issue(self, request: pb.IssueTicketsRequest) -> pb.IssueTicketsResponse:
+        self._check(request)
+        async with self._issuing:
+            # A write can lose to another process's, or to a device that uses the old ticket. Then look again.
+            while due := [new for new in request.tickets if self._is_due(new, request.mode)]:
+                if len(self._tickets.by_digest) + len(due) > self._most:
+                    raise Refusal(
+                        Code.RESOURCE_EXHAUSTED, "too many tickets were issued; raise limits.participants"
+                    )
+                if request.check_only:
+                    break
+                await self._write(due, request.mode)
+        return pb.IssueTicketsResponse(tickets=[self._result(new, request) for new in request.tickets])
+
+    def _check(self, request: pb.IssueTicketsRequest) -> None:
+        """Also puts each label and group in its normal form."""
+        if not self._tickets.required:
+            raise Refusal(
+                Code.FAILED_PRECONDITION,
+                "the invite alone enrols here; set `tickets = true` in aggregator.toml, and restart",
+            )
+        if len(request.tickets) > MAX_ISSUE:
+            raise Refusal(Code.INVALID_ARGUMENT, f"one call issues up to {MAX_ISSUE} tickets")
+        for new in request.tickets:
+            new.label = checked_label(new.label)
+            if not re.fullmatch("[0-9a-f]{64}", new.digest):
+                raise Refusal(Code.INVALID_ARGUMENT, "a digest is a SHA-256 in lower-case hex")
+            try:
+                new.group = known_group(self._enrolment, new.group)
+            except Refusal as refusal:
+                raise Refusal(refusal.code, f"label {new.label!r}: {refusal}") from None
+        for values in ({new.label for new in request.tickets}, {new.digest for new in request.tickets}):
+            if len(values) < len(request.tickets):
+                raise Refusal(Code.INVALID_ARGUMENT, "a label or a ticket is listed twice")
+
+    def _is_due(self, new: pb.NewTicket, mode: int) -> bool:
+        if same := self._tickets.by_digest.get(new.digest):
+            if not same.forgotten and (same.label != new.label or new.group not in ("", same.group)):
+                raise Refusal(
+                    Code.FAILED_PRECONDITION, f"label {new.label!r}: its ticket is of another label or group"
+                )
+            return False
+        old = self._tickets.latest(new.label)
+        if mode == pb.ISSUE_MODE_REPLACE and not old:
+            raise Refusal(Code.NOT_FOUND, f"no ticket has the label {new.label!r}")
+        return not old or mode == pb.ISSUE_MODE_REPLACE or (mode == pb.ISSUE_MODE_REISSUE and old.unused)
+
+    def _group(self, new: pb.NewTicket, old: Ticket | None) -> str:
+        if new.group or not old:
+            return new.group
+        member = None if old.holder is None else self._enrolment.members.get(old.holder)
+        return member.group if member else old.group
+
+    async def _write(self, due: list[pb.NewTicket], mode: int) -> None:
+        serial, olds = self._tickets.serial, [self._tickets.latest(new.label) for new in due]
+        rows = [
+            (new.digest, self._group(new, old), old and old.digest)
+            for new, old in zip(due, olds, strict=True)
+        ]
+        for old in olds if mode == pb.ISSUE_MODE_REPLACE else ():
+            if old and old.holder is not None and not old.spent:
+                await self._enrolment.record("revoke", id=old.holder)
+                event("revoked", participant=old.holder, pseudonym=str(old.holder))
+        await self._enrolment.record("labels", serial=serial, labels={new.digest: new.label for new in due})
+        await self._enrolment.record("tickets", serial=serial, tickets=rows)
+
+    def _result(self, new: pb.NewTicket, request: pb.IssueTicketsRequest) -> pb.Issued:
+        if ticket := self._tickets.by_digest.get(new.digest):
+            return pb.Issued(valid=not ticket.spent, group=ticket.group)
+        return pb.Issued(valid=request.check_only and self._is_due(new, request.mode))
