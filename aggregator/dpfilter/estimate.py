@@ -93,6 +93,28 @@ def with_groups(estimate: Estimate, table: GroupTable | None) -> Estimate:
     return replace(estimate, _table=table)
 
 
+def checked_groups(groups: Sequence[str], wanted: Sequence[str]) -> list[str] | None:
+    """A reader's choice among a study's groups, spelled as the study does. No choice gives None: all."""
+    if not groups:
+        raise InputError("this study has no groups; they need a study without matrices, with estimate.groups")
+    chosen = list(dict.fromkeys(unicodedata.normalize("NFC", name) for name in wanted))
+    if unknown := set(chosen).difference(groups):
+        raise InputError(f"the study has no group {min(unknown)[:60]!r}")
+    return chosen or None
+
+
+def only_groups(estimate: Estimate, chosen: Sequence[str] | None) -> Estimate:
+    """With those of the chosen groups that it has, in that order. None chooses all."""
+    if chosen is None or not (table := estimate._table):
+        return estimate
+    names = [name for name in chosen if name in table.places]
+    rows = [table.places[name] for name in names]
+    some = GroupTable(
+        group_places(names), table.participants[rows], table.reports[rows], table.value[rows], table.std[rows]
+    )
+    return with_groups(estimate, some if names else None)
+
+
 def of_nobody(outputs: int, places: Mapping[str, int]) -> Estimate:
     """With an empty estimate for each of these groups."""
     counts, unknown = np.zeros(len(places), np.int64), np.full((len(places), outputs), np.nan)

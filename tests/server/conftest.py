@@ -16,6 +16,12 @@ def log_url(request):
 
 
 @pytest.fixture
+def quick_stops(monkeypatch):
+    """A stopping daemon waits a second for participants' streams, which stay open."""
+    monkeypatch.setattr("dpfilter.server.rpc.serving.DRAIN", 0.05)
+
+
+@pytest.fixture
 def site(tmp_path):
     with Site(tmp_path) as running:
         yield running

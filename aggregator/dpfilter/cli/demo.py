@@ -7,6 +7,7 @@ import time
 from importlib.resources import files
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -78,7 +79,7 @@ def _measure(study: Study, size: int, steps: int, masked: bool, args: argparse.N
 def _serve(study: Study, size: int, steps: int | None, masked: bool, args: argparse.Namespace) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     cars = synthetic_fleet(study, {"car": size}, np.random.default_rng(args.seed))
-    settings = {"http": free_address(args.http), "public_estimates": True, "grace": 1.0}
+    settings: dict[str, Any] = {"http": free_address(args.http), "public_estimates": True, "grace": 1.0}
     with deployed(study, size, None, masked, Options(), **settings) as live:
         try:
             print(f"ready: page on http://{live.view.http}/", flush=True)

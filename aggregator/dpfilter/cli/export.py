@@ -4,22 +4,23 @@ import argparse
 import asyncio
 import csv
 import sys
-from collections import Counter
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import aclosing
 from pathlib import Path
 from typing import Any
 
-from dpfilter_sdk import InputError, Study
+from dpfilter_sdk import InputError
 from dpfilter_sdk.mechanisms.report import LAST_STEP
 
-from ..estimate import Estimate, csv_header, csv_row, csv_text, doubt, json_row, parse_step
+from ..estimate import Estimate, csv_text, parse_step
+from ..estimation.interface import MAX_LAG
 from ..kinds import kind_of
 from ..server.deployment.folder import Folder
 from ..server.estimator.recompute import Spool, recompute, spooled
 from ..server.log import records
-from ..server.log.published import Feed
-from .output import note, print_json, warn_if_masked
+from ..server.log.published import Feed, latest_study
+from .estimate_rows import EstimateRows, add_group_options
+from .output import natural, note, print_json, warn_if_masked
 
 _DETAILS = ("model", "sigma", "late")
 
@@ -29,6 +30,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("folder", metavar="DIR", type=Path, help="the aggregator's folder")
     add("--reports", action="store_true", help="the stored reports, each once, in place of the estimates")
     add("--recompute", action="store_true", help="filter the stored reports again, late ones included")
+    add("--lag", metavar="K", type=natural, help="recompute each step's estimate as known K steps later")
+    add_group_options(parser, "a row for each group at each step, in place of the fleet's")
     add("--details", action="store_true", help="add columns: model, sigma and late, or trusted and complete")
     add("--from", dest="first", metavar="STEP", default="0", help="the first step wanted, or a time in it")
     add(
@@ -42,8 +45,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.reports and args.recompute:
-        raise InputError("--recompute makes estimates, so it cannot go with --reports")
+    chosen = {
+        "--recompute": args.recompute,
+        "--lag": args.lag is not None,
+        "--groups": args.groups or args.group,
+    }
+    if args.reports and (given := [flag for flag, used in chosen.items() if used]):
+        raise InputError(f"{given[0]} makes estimates, so it cannot go with --reports")
+    if args.lag is not None and args.lag > MAX_LAG:
+        raise InputError(f"--lag is at most {MAX_LAG:,} steps, not {args.lag:,}")
     asyncio.run(_export(args))
 
 
@@ -55,41 +65,32 @@ async def _export(args: argparse.Namespace) -> None:
             async with spooled(log, study) as spool:
                 _write_reports(spool, args)
             return
-        feed = Feed(log, len(study.names))
-        async with aclosing(recompute(log, study) if args.recompute else feed.read(args.first)) as estimates:
-            await _write_estimates(estimates, study, args)
+        if args.lag is not None or args.groups or args.group:
+            study = await latest_study(log, study)
+        rows, again = EstimateRows(study, args), args.recompute or args.lag is not None
+        feed = Feed(log, len(study.names), study.groups)
+        source = recompute(log, study, args.lag) if again else feed.read(args.first, groups=rows.by_group)
+        rows.write_header()
+        async with aclosing(source) as estimates:
+            heard = await _write_estimates(estimates, rows, args)
+    if not (heard or again):
+        late = "; --recompute uses late ones too" * (not kind_of(study).masked)
+        note(f"no report was on time for these steps{late}")
+    rows.warn()
 
 
 async def _write_estimates(
-    estimates: AsyncIterator[tuple[int, Estimate]], study: Study, args: argparse.Namespace
-) -> None:
-    writer, doubts, behind, used = csv.writer(sys.stdout, lineterminator="\n"), Counter[str](), 0, 0
-    if not args.json:
-        writer.writerow(csv_header(study.names) + ["trusted", "complete"] * args.details)
+    estimates: AsyncIterator[tuple[int, Estimate]], rows: EstimateRows, args: argparse.Namespace
+) -> bool:
+    """Returns whether any of them had a report, used or lost."""
+    heard = False
     async for step, estimate in estimates:
         if step > args.last:
             break
-        if step < args.first:
-            continue
-        if why := doubt(estimate):
-            doubts[why] += 1
-        elif not estimate.complete:
-            behind += 1
-        used += estimate.reports
-        if args.json:
-            print_json(json_row(step, study.period, estimate) | {"doubt": why})
-        else:
-            flags = [int(estimate.trusted), int(estimate.complete)] * args.details
-            writer.writerow([*csv_row(step, study.period, estimate), *flags])
-    if not (used or doubts or args.recompute):
-        note(
-            "no report was on time for these steps"
-            + "; --recompute uses late ones too" * (not kind_of(study).masked)
-        )
-    for why, count in doubts.items():
-        note(f"warning: at {count:,} steps {why}; --details marks them")
-    if behind:
-        note(f"warning: at {behind:,} steps an event source is missing; --details marks them")
+        if step >= args.first:
+            rows.write(step, estimate)
+            heard |= bool(estimate.reports) or not estimate.trusted
+    return heard
 
 
 def _write_reports(spool: Spool, args: argparse.Namespace) -> None:

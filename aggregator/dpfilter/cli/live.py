@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from dpfilter_sdk import InputError, Participant, StateError, Study
-from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.aliases import Floats, Ints
 
 from ..estimate import Estimate
 from ..server import daemon
@@ -61,9 +61,15 @@ class Deployment:
 
 @contextmanager
 def deployed(
-    study: Study, size: int, model: str | None, masked: bool, options: daemon.Options, **settings: Any
+    study: Study,
+    size: int,
+    model: str | None,
+    masked: bool,
+    options: daemon.Options,
+    groups: Ints | None = None,
+    **settings: Any,
 ) -> Iterator[Deployment]:
-    """Everything lives in temporary folders, which go at the end."""
+    """Everything lives in temporary folders, which go at the end. `groups` is as in `RunLive`."""
     if size > (most := (allow_many_files() - 200) // FILES_EACH):
         raise InputError(f"the limit on open files allows {most:,} live participants, not {size:,}")
     with ExitStack() as stack:
@@ -84,7 +90,8 @@ def deployed(
         view = servers.start(daemon.running(folder, options))
         fleet = []
         for i in range(size):
-            fleet.append(Participant(study, folder.invite_file, states / str(i), model=model))
+            group = None if groups is None or groups[i] < 0 else study.groups[groups[i]]
+            fleet.append(Participant(study, folder.invite_file, states / str(i), model=model, group=group))
             stack.callback(fleet[-1].close, 0)
         yield Deployment(servers, view, fleet, states.is_relative_to(MEMORY))
 
@@ -103,6 +110,7 @@ def run_live(
     model: str | None,
     masked: bool,
     progress: Progress | None,
+    groups: Ints | None = None,
 ) -> Delivery:
     """Carry readings (steps, participants, readings) through, on a clock that moves as fast as they do."""
     period, first, total = study.period, max(first_step, 1), len(values)
@@ -114,9 +122,10 @@ def run_live(
         "grace": block * period,
         "catch_up": 0.0,
         "retention_days": 1e6,
+        "group_retention_days": 1e6,
         "limits": Limits(reports_per_second=1e9),
     }
-    with deployed(study, values.shape[1], model, masked, options, **settings) as live:
+    with deployed(study, values.shape[1], model, masked, options, groups, **settings) as live:
         for start in range(0, total, block):
             rows = values[start : start + block]
             live.report(rows, ((first + start + np.arange(len(rows)) + 0.5) * period).tolist())
@@ -138,7 +147,7 @@ def _flush(fleet: list[Participant]) -> None:
 
 
 async def _estimates(view: View, first: int, total: int) -> list[Estimate]:
-    async with aclosing(view.feed.read(first, first + total - 1, follow=True)) as published:
+    async with aclosing(view.feed.read(first, first + total - 1, follow=True, groups=True)) as published:
         try:
             return [(await asyncio.wait_for(anext(published), PATIENCE))[1] for _ in range(total)]
         except TimeoutError:

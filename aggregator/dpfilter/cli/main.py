@@ -25,6 +25,7 @@ COMMANDS = {
     "serve": "run the aggregator",
     "watch": "print estimates as they are published",
     "export": "write estimates or stored reports as CSV",
+    "forecast": "write the estimates of the steps ahead as CSV",
     "admin": "list participants, issue tickets, revoke, erase, retune, back up or migrate",
     "helper": "set up or run the second server of a masked study",
 }

@@ -8,10 +8,11 @@ from pathlib import Path
 
 from dpfilter_sdk import Study
 
-from ..estimate import Z95, Estimate, doubt, json_row, parse_step, step_time
+from ..estimate import Z95, Estimate, doubt, json_groups, json_row, only_groups, parse_step, step_time
 from ..server.deployment.folder import Folder
-from ..server.log.published import Feed
+from ..server.log.published import Feed, latest_study
 from ..server.log.retry import persist
+from .estimate_rows import add_group_options, chosen_groups
 from .output import add_json_flag, natural, note, print_json
 
 PATIENCE = 5.0  # seconds by which an estimate may be overdue before that is said
@@ -21,17 +22,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="the aggregator's folder")
     parser.add_argument("--from", dest="first", metavar="STEP", help="start at this step, or this time")
     parser.add_argument("--count", metavar="N", type=natural, help="stop after N estimates")
+    add_group_options(parser, "print each group's estimate after the fleet's")
     add_json_flag(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    asyncio.run(_watch(Folder(args.folder), args.first, args.count, args.json))
+    asyncio.run(_watch(Folder(args.folder), args))
 
 
-async def _watch(folder: Folder, first: str | None, left: int | None, as_json: bool) -> None:
+async def _watch(folder: Folder, args: argparse.Namespace) -> None:
     async with folder.reading() as (log, study):
-        feed = Feed(log, len(study.names))
-        start = None if first is None else parse_step(first, study.period)
+        study = await latest_study(log, study) if args.groups or args.group else study
+        feed, chosen, left = Feed(log, len(study.names), study.groups), chosen_groups(study, args), args.count
+        start = None if args.first is None else parse_step(args.first, study.period)
         await persist(feed.refresh)
         if not feed.latest:
             note("waiting for the first estimate")
@@ -39,13 +42,17 @@ async def _watch(folder: Folder, first: str | None, left: int | None, as_json: b
 
         async def follow() -> None:
             nonlocal step, left
-            async with aclosing(feed.read(step, follow=True)) as estimates:
+            async with aclosing(feed.read(step, follow=True, groups=chosen != [])) as estimates:
                 while left != 0:
                     found, estimate = await anext(estimates)
-                    if as_json:
-                        print_json(json_row(found, study.period, estimate) | {"doubt": doubt(estimate)})
+                    estimate = only_groups(estimate, chosen)
+                    if args.json:
+                        groups = {} if chosen == [] else {"groups": json_groups(estimate)}
+                        print_json(
+                            json_row(found, study.period, estimate) | {"doubt": doubt(estimate)} | groups
+                        )
                     else:
-                        print(_line(study, found, estimate), flush=True)
+                        print(_text(study, found, estimate), flush=True)
                     step, left = found + 1, left and left - 1
 
         jobs = [asyncio.create_task(job) for job in (feed.run(), _explain_silence(folder, study, feed))]
@@ -71,13 +78,20 @@ async def _explain_silence(folder: Folder, study: Study, feed: Feed) -> None:
                 await asyncio.sleep(0.5)
 
 
-def _line(study: Study, step: int, estimate: Estimate) -> str:
-    parts = [step_time(step, study.period), f"step {step}", f"{estimate.participants:,} participants"]
+def _figures(study: Study, estimate: Estimate) -> str:
+    parts = [f"{estimate.participants:,} participants"]
     if estimate.participants:
         columns = zip(study.names, estimate.value, estimate.std, strict=True)
         parts += [f"{name} {x:.6g} +- {Z95 * std:.3g} {study.unit}".rstrip() for name, x, std in columns]
+    return "  ".join(parts)
+
+
+def _text(study: Study, step: int, estimate: Estimate) -> str:
+    """A line for the fleet, and one for each group."""
+    parts = [step_time(step, study.period), f"step {step}", _figures(study, estimate)]
     if why := doubt(estimate):
         parts.append(f"({why}: do not trust the band)")
     elif not estimate.complete:
         parts.append("(incomplete: a source is behind)")
-    return "  ".join(parts)
+    groups = (f"    {name}  {_figures(study, own)}" for name, own in estimate.groups.items())
+    return "\n".join(["  ".join(parts), *groups])

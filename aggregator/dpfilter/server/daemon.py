@@ -10,7 +10,7 @@ from typing import Any
 
 from dpfilter.kinds import kind_of
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk._proto import admin_pb2, aggregator_pb2
+from dpfilter_sdk._proto import admin_pb2, aggregator_pb2, estimates_pb2
 from dpfilter_sdk.aliases import Clock
 
 from .deployment import restore
@@ -21,6 +21,7 @@ from .estimator.closer import Closer
 from .estimator.forecasts import Forecasts
 from .estimator.leader import Estimator
 from .estimator.schedule import LEAP, Schedule
+from .estimator.service import MAX_READERS, EstimatesService
 from .helper.client import Unmasker
 from .ingest.admin_service import AdminService
 from .ingest.batches import Ingest
@@ -124,14 +125,17 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
 
 def _serving_grpc(view: View, listen: str) -> AbstractAsyncContextManager[None]:
     settings, certificates = view.folder.settings, view.folder.certificates
+    reader = None if settings.public_estimates else view.operator
+    estimates = EstimatesService(view.enrolment, view.feed, view.forecasts, reader)
     services = {
+        estimates_pb2.DESCRIPTOR.services_by_name["Estimates"]: estimates,
         aggregator_pb2.DESCRIPTOR.services_by_name["Aggregator"]: view.service,
         admin_pb2.DESCRIPTOR.services_by_name["Admin"]: AdminService(settings, view.operator, view.enrolment),
     }
     certificate = certificates.server if settings.tls else None
     if certificate:
         event("certificate", expires=certificates.expiry().isoformat())
-    calls = settings.limits.streams + MAX_WATCHERS + 1000
+    calls = settings.limits.streams + MAX_WATCHERS + MAX_READERS + 1000
     return serving(services, listen, certificate, MAX_MESSAGE, calls, lambda: not view.problems)
 
 

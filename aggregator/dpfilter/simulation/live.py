@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.aliases import Floats, Ints
 
 from ..estimate import Estimate
 from ..kinds.base import Mechanism
@@ -14,7 +14,7 @@ from .checks import Progress
 
 @dataclass(frozen=True, eq=False)
 class Delivery:
-    estimates: Sequence[Estimate]  # one for each step
+    estimates: Sequence[Estimate]  # one for each step, with its groups
     noisy: Floats  # the reports as stored, laid out like the readings
     reports: int  # how many were stored
 
@@ -29,8 +29,12 @@ class RunLive(Protocol):
         model: str | None,
         masked: bool,
         progress: Progress | None,
+        groups: Ints | None = None,
     ) -> Delivery:
-        """Carry readings (steps, participants, readings) through real participants and daemons."""
+        """Carry readings (steps, participants, readings) through real participants and daemons.
+
+        `groups` has each participant's place in the study's groups, or -1 for none.
+        """
 
 
 def check_live(live: object, mechanism: Mechanism) -> None:

@@ -31,11 +31,16 @@ class Forecasts:
         self._made: list[tuple[int, Estimate]] = []
         self._made_for: tuple[int, Study] | None = None
 
+    async def check_study(self) -> Study:
+        """The study, if it gives forecasts. Otherwise its filter says why not."""
+        if (study := self._study()) is not self._able:
+            await asyncio.to_thread(lambda: Ledger(study).forecast(range(0)))
+            self._able = study
+        return study
+
     async def ahead(self, steps: int) -> list[tuple[int, Estimate]]:
         """The steps after the latest published one, with their groups. Empty if none is published yet."""
-        if (study := self._study()) is not self._able:
-            await asyncio.to_thread(lambda: Ledger(study).forecast(range(0)))  # or says why it cannot
-            self._able = study
+        study = await self.check_study()
         steps, latest = checked_ahead(study, steps), await self._published()
         if latest is None:
             return []

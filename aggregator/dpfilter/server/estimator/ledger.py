@@ -17,7 +17,7 @@ from dpfilter.estimate import Estimate, group_places, lacking_reports, of_nobody
 from dpfilter.estimation.interface import Reports
 from dpfilter.estimation.saving import section
 from dpfilter.kinds import kind_of
-from dpfilter_sdk import StateError, Study
+from dpfilter_sdk import InputError, StateError, Study
 from dpfilter_sdk.mechanisms.report import LAST_STEP
 
 from ..log import Entry, Kind, records
@@ -79,13 +79,8 @@ class Ledger:
 
     def _control(self, data: bytes) -> None:
         record = json.loads(data)
-        if record["type"] == "study" and record["text"] != self.study.text:
-            self.study = Study.loads(record["text"])
-            self._places = group_places(self.study.groups)
-            if self.closed is None:
-                self._filter = kind_of(self.study).filter(self.study)
-            else:
-                self._filter = (kind := kind_of(self.study)).carry_on(self._filter, kind.filter)
+        if record["type"] == "study":
+            self._retune(record["text"])
         elif record["type"] == "enrol" and self.study.groups:
             self.membership.enrol(record)
         elif record["type"] == "leave":
@@ -95,6 +90,20 @@ class Ledger:
             self._filter.leave(np.array([record["id"]]))
         elif record["type"] == "restored":
             self._lost = range(record["first"], record["last"] + 1)
+
+    def _retune(self, text: str) -> None:
+        if text == self.study.text:
+            return
+        self.study, old = Study.loads(text), self._filter
+        kind, self._places = kind_of(self.study), group_places(self.study.groups)
+        if self.closed is None:
+            self._filter = kind.filter(self.study)
+            return
+        try:
+            self._filter = kind.carry_on(old, kind.filter)
+        except InputError:  # two retunings raced, and each was checked against the study before both
+            self._filter = kind.filter(self.study)
+            self._filter.succeed(old)
 
     def _waiting(self) -> Rows:
         rows = np.frombuffer(b"".join(self._arrived), self._dtype)

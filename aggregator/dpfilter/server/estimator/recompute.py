@@ -8,7 +8,7 @@ import heapq
 import json
 import sqlite3
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator
-from contextlib import asynccontextmanager, closing
+from contextlib import aclosing, asynccontextmanager, closing
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,9 @@ from dpfilter_sdk import Study
 from ..log import Entry, Kind, Log, LogError, records
 from ..log.records import STEP, Published, Rows, Sums
 from ..log.retention import stored_reports
+from .hindsight import HindsightLedger
 from .ledger import Ledger
+from .membership import Membership
 
 LONGEST_GAP = 100_000  # steps with nobody present, before the daemon's first, that still get rows
 CHUNK = 20_000  # reports
@@ -32,6 +34,7 @@ class Spool:
     def __init__(self, db: sqlite3.Connection, study: Study) -> None:
         self.study, self._db, self._dtype = study, db, records.report_dtype(study)
         self.controls: list[tuple[int, bytes]] = []
+        self.membership = Membership()
         self.first_close: int | None = None
         self.closed = -1
         db.execute("CREATE TABLE reports (step, id, late, row, PRIMARY KEY (step, id)) WITHOUT ROWID")
@@ -48,7 +51,9 @@ class Spool:
                 )
             elif entry.kind == Kind.CONTROL:
                 record = json.loads(entry.data)
-                if record["type"] == "leave":
+                if record["type"] == "enrol":
+                    self.membership.enrol(record)
+                elif record["type"] == "leave":
                     leavers[record["id"]] = closed
                 elif record["type"] in ("study", "revoke", "erase", "restored"):
                     self.controls.append((closed, entry.data))
@@ -116,30 +121,45 @@ async def spooled(log: Log, study: Study) -> AsyncIterator[Spool]:
             raise LogError(f"the temporary file for sorting failed ({error}); set TMPDIR") from None
 
 
-async def recompute(log: Log, study: Study) -> AsyncGenerator[tuple[int, Estimate]]:
-    """Every closed step's estimate, from the reports that are still kept, late ones included."""
-    if kind_of(study).masked:
-        async for item in _from_sums(log, study):
+def recompute(log: Log, study: Study, lag: int | None = None) -> AsyncGenerator[tuple[int, Estimate]]:
+    """Every closed step's estimate, from the reports that are still kept, late ones included.
+
+    With `lag`, it is the estimate as known that many steps later, under this study throughout.
+    """
+    return _estimates(log, study, None if lag is None else HindsightLedger(study, lag))
+
+
+async def _estimates(
+    log: Log, study: Study, hindsight: HindsightLedger | None
+) -> AsyncGenerator[tuple[int, Estimate]]:
+    source = _from_sums if kind_of(study).masked else _from_reports
+    async with aclosing(source(log, hindsight or Ledger(study))) as estimated:
+        async for published in estimated:
+            for each in hindsight.settled(published) if hindsight else [published]:
+                for item in records.each_step(each):
+                    yield item
+    for each in hindsight.settled(None) if hindsight else []:
+        for item in records.each_step(each):
             yield item
-        return
-    async with spooled(log, study) as spool:
+
+
+async def _from_reports(log: Log, ledger: Ledger) -> AsyncGenerator[Published]:
+    async with spooled(log, ledger.study) as spool:
         if spool.first_close is None:
             return
-        first = spool.first_step()
-        ledger = Ledger(study)
+        first, ledger.membership = spool.first_step(), spool.membership
         for entry in spool.journal(spool.first_close if first is None else min(spool.first_close, first - 1)):
             ledger.apply(entry)
             while ledger.behind:
                 published = ledger.advance()
                 # One report dated 1970 must not give a row for every second since.
                 start = spool.first_close + 1 if published.last - published.first > LONGEST_GAP else 0
-                for item in records.each_step(published, start):
-                    yield item
+                yield published._replace(first=max(published.first, start))
 
 
-async def _from_sums(log: Log, study: Study) -> AsyncIterator[tuple[int, Estimate]]:
+async def _from_sums(log: Log, ledger: Ledger) -> AsyncGenerator[Published]:
     """A masked study has only its recorded sums: no late report is unmasked, and no noise is drawn."""
-    ledger, last = Ledger(study), await log.last(Kind.ESTIMATES)
+    study, last = ledger.study, await log.last(Kind.ESTIMATES)
     published_to = records.decode_estimates(last.data, len(study.names))[-1].last if last else -1
     recorded = (records.decode_sums(entry.data) async for entry in log.scan_large(Kind.SUMS))
     ahead: tuple[int, Sums] | None = await anext(recorded, None)
@@ -157,9 +177,7 @@ async def _from_sums(log: Log, study: Study) -> AsyncIterator[tuple[int, Estimat
             while ahead and ahead[0] <= ledger.done:
                 ahead = await anext(recorded, None)
             sums = ahead[1] if ahead and ahead[0] == ledger.done + 1 else None
-            published: Published = ledger.advance(sums, until=ahead[0] - 1 if ahead else published_to)
-            for item in records.each_step(published):
-                yield item
+            yield ledger.advance(sums, until=ahead[0] - 1 if ahead else published_to)
 
 
 async def _last_sums_of_leavers(log: Log) -> dict[int, int]:

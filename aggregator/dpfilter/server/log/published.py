@@ -1,6 +1,7 @@
 """Reading published estimates. Each reader has its own place in the log, so a slow one holds nobody up."""
 
 import asyncio
+import json
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
 from dataclasses import replace
@@ -8,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from dpfilter.estimate import Estimate, group_table
+from dpfilter_sdk import Study
 
 from . import Entry, Kind, Log, records
 from .groups import GroupReader, table_bytes
@@ -20,6 +22,14 @@ async def last_estimates_before(log: Log, outputs: int, step: int) -> int:
     """The position of the last ESTIMATES entry whose steps all come before this one, or 0."""
     dtype = records.estimate_dtype(outputs)
     return await log.seek(Kind.ESTIMATES, lambda e: int(np.frombuffer(e.data, dtype)["last"][-1]) < step)
+
+
+async def latest_study(log: Log, given: Study) -> Study:
+    """The study in force. A folder's own is older if another copy of the folder did the retuning."""
+    texts = [
+        json.loads(entry.data)["text"] async for entry in log.scan(Kind.CONTROL) if records.is_study(entry)
+    ]
+    return Study.loads(texts[-1], "the log's study") if texts and texts[-1] != given.text else given
 
 
 class Feed:

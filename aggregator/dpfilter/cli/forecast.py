@@ -1,0 +1,49 @@
+"""`dpfilter forecast`: the steps after the latest published estimate, as CSV."""
+
+import argparse
+import asyncio
+import time
+from pathlib import Path
+
+from dpfilter_sdk import StateError
+
+from ..estimate import step_time
+from ..server.deployment.folder import Folder
+from ..server.estimator.forecasts import Forecasts
+from ..server.log.published import latest_study
+from .estimate_rows import EstimateRows, add_group_options
+from .output import natural, note
+
+STALE = 60.0  # seconds by which the next estimate may be overdue before that is said
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", metavar="DIR", type=Path, help="the aggregator's folder")
+    add("--steps", metavar="K", type=natural, required=True, help="how many steps ahead")
+    add_group_options(parser, "a row for each group, in place of the fleet's")
+    add("--details", action="store_true", help="add the columns trusted and complete")
+    add("--json", action="store_true", help="print a line of JSON for each row")
+
+
+def run(args: argparse.Namespace) -> None:
+    asyncio.run(_forecast(Folder(args.folder), args))
+
+
+async def _forecast(folder: Folder, args: argparse.Namespace) -> None:
+    async with folder.reading() as (log, given):
+        study = await latest_study(log, given)
+        forecasts = Forecasts(log, lambda: study)
+        await forecasts.check_study()
+        rows = EstimateRows(study, args)
+        if not (found := await forecasts.ahead(args.steps)):
+            raise StateError("no estimate has been published yet, so there is nothing to forecast from")
+    rows.write_header()
+    for step, estimate in found:
+        rows.write(step, estimate)
+    rows.warn()
+    first, estimate = found[0]
+    if not estimate.participants:
+        note("nobody is present, so the forecast is empty")
+    elif time.time() > (first + 1) * study.period + folder.settings.grace + STALE:
+        note(f"estimates are overdue, so the forecast starts in the past: {step_time(first, study.period)}")
