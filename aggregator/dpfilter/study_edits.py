@@ -1,7 +1,8 @@
-"""Making one study from another."""
+"""Writing the text of a study, and making one study from another."""
 
+import textwrap
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import tomli_w
@@ -23,3 +24,19 @@ def edited_text(study: Study, **tables: Mapping[str, Any] | None) -> str:
 
 def edited(study: Study, **tables: Mapping[str, Any] | None) -> Study:
     return Study.loads(edited_text(study, **tables))
+
+
+def comment(text: str) -> list[str]:
+    return textwrap.wrap(text, 108, initial_indent="# ", subsequent_indent="# ")
+
+
+def toml_string(text: str) -> str:
+    return tomli_w.dumps({"key": text}).removeprefix("key = ").rstrip("\n")
+
+
+def toml_strings(texts: Iterable[str]) -> str:
+    items = list(map(toml_string, texts))
+    if sum(len(item) + 2 for item in items) < 95:
+        return f"[{', '.join(items)}]"
+    rows = (", ".join(items[i : i + 6]) for i in range(0, len(items), 6))
+    return "[\n" + "".join(f"    {row},\n" for row in rows) + "]"

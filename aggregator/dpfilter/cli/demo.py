@@ -21,8 +21,7 @@ from ..simulation.checks import whole
 from ..simulation.plots import plot_estimates
 from ..simulation.scores import score
 from .live import deployed, run_live
-from .output import add_json_flag, natural, note, print_json, progress_bar
-from .scoring import check_outputs
+from .output import add_json_flag, check_outputs, natural, note, print_json, progress_bar
 
 STEPS, WARM_UP = 600, 100
 

@@ -4,18 +4,20 @@ import argparse
 import codecs
 import io
 import os
+import re
 import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
 INTERRUPTED = 130
 
 COMMANDS = {
     "demo": "run the traffic example through a real daemon",
+    "new": "write a study from the reading, its bounds and the privacy terms",
     "fit": "write a study from a table of sample readings",
     "explain": "say in plain words what a study's guarantee covers",
     "plan": "compare the mechanisms' errors for a fleet size",
@@ -32,6 +34,10 @@ COMMANDS = {
 
 
 class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._negative_number_matcher = re.compile(r"-\.?[0-9]")  # or -1e3 would be taken for an option
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message} (see `{self.prog} --help`)\n")
 

@@ -4,14 +4,17 @@ import argparse
 from dataclasses import asdict
 from pathlib import Path
 
-from dpfilter_sdk import Study
+from dpfilter_sdk import InputError, Study
 
 from ..kinds import kind_of
 from ..simulation import Replay, replay
 from ..simulation.live import RunLive
-from .output import note, print_json, progress_bar
-from .scoring import add_scoring_options, check_outputs, score_table, scores_as_json
+from ..simulation.table_groups import GroupScores
+from .output import check_outputs, natural, note, print_json, progress_bar
+from .scoring import add_scoring_options, score_table, scores_as_json
 from .table_options import add_table_arguments, columns_from, data_files
+
+LISTED = 20  # groups in the printed table
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -22,12 +25,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--model", metavar="NAME", help="the model of the table's participants, if the study has several")
     add("--out", metavar="CSV", type=Path, help="write the estimates, a row for every step")
     add_scoring_options(parser, skip=0)
+    add = parser.add_argument_group("for a study without matrices").add_argument
+    add("--lag", metavar="K", type=natural, default=0, help="use each estimate as known K steps later")
+    add("--ahead", metavar="K", type=natural, default=0, help="use the forecast made K steps earlier")
+    add("--groups", metavar="FILE", type=Path, help="each one's group, in the columns participant,group")
+    add("--out-groups", metavar="CSV", type=Path, help="write the estimates of every group and step")
     add_table_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     study = Study.load(args.study)
-    check_outputs([args.study, *data_files(args)], plot=args.plot, out=args.out)
+    inputs = [args.study, *data_files(args), *filter(None, [args.groups])]
+    check_outputs(inputs, out=args.out, out_groups=args.out_groups, plot=args.plot)
+    if args.out_groups and not args.groups:
+        raise InputError("--out-groups needs --groups, to say which participant is in which group")
     with progress_bar("replay") as progress:
         result = replay(
             study,
@@ -41,15 +52,23 @@ def run(args: argparse.Namespace) -> None:
             live=_run_live() if args.live else None,
             progress=progress,
             note=note,
+            lag=args.lag,
+            ahead=args.ahead,
+            groups=args.groups,
         )
     if args.out:
         result.write_csv(args.out)
+    if args.out_groups:
+        result.write_groups_csv(args.out_groups)
     if args.plot:
         result.plot(args.plot)
     if args.json:
-        print_json(_as_json(result, args.live))
+        print_json(
+            _as_json(result, args.live)
+            | {key: steps for key in ("lag", "ahead") if (steps := getattr(args, key))}
+        )
     else:
-        print(_as_text(result, args.live))
+        print(_as_text(result, args))
     for warning in result.warnings:
         note(f"warning: {warning}")
 
@@ -61,29 +80,47 @@ def _run_live() -> RunLive:
 
 
 def _as_json(result: Replay, live: bool) -> dict[str, object]:
-    return scores_as_json(result) | {
-        "live": live,
-        "reference": result.reference,
-        "plain_mean": asdict(result.plain) if result.plain else None,
-        "participants": result.participants,
-        "first_step": result.first_step,
-        "steps": len(result.steps),
-        "scored_steps": result.score.steps,
-        "readings": result.readings,
-        "sent": result.sent,
-        "reports": result.reports,
-        "notes": result.notes,
-    }
+    return (
+        scores_as_json(result)
+        | {
+            "live": live,
+            "reference": result.reference,
+            "plain_mean": asdict(result.plain) if result.plain else None,
+            "participants": result.participants,
+            "first_step": result.first_step,
+            "steps": len(result.steps),
+            "scored_steps": result.score.steps,
+            "readings": result.readings,
+            "sent": result.sent,
+            "reports": result.reports,
+            "notes": result.notes,
+        }
+        | ({"groups": _groups_as_json(result.groups)} if result.groups else {})
+    )
 
 
-def _as_text(result: Replay, live: bool) -> str:
-    study = result.study
+def _groups_as_json(groups: GroupScores) -> dict[str, object]:
+    each = {name: asdict(found) for name, found in groups.each.items()}
+    return asdict(groups.overall) | {"plain_mean": asdict(groups.plain), "each": each}
+
+
+def _as_text(result: Replay, args: argparse.Namespace) -> str:
+    study, live = result.study, args.live
     exact = result.reference == "readings"
     against = kind_of(study).truth_name if exact else "the same filter without privacy noise"
-    rows = {"estimate": result.score}
+    shift = args.lag or args.ahead
+    label = f"{'estimate' if args.lag else 'forecast'} made {shift:,} step{'s' * (shift > 1)} {'later' if args.lag else 'earlier'}"
+    rows = {label if shift else "estimate": result.score}
     if result.plain:
         own = result.mechanism.startswith("input")
         rows[f"plain mean of {'the' if own else 'locally noised'} reports"] = result.plain
+    if groups := result.groups:
+        rows |= {"all groups": groups.overall, "each group's plain mean": groups.plain}
+        scored = [name for name, found in groups.each.items() if found.steps]
+        if len(scored) > LISTED:
+            scored = sorted(scored, key=lambda name: groups.each[name].coverage)[:LISTED]
+            note(f"listing the {LISTED} groups whose bands held least often; --json has all")
+        rows |= {f"  {name}": groups.each[name] for name in scored}
     lines = [
         f"{study.name}: mechanism {result.mechanism}, participants {result.participants:,}, "
         f"steps {len(result.steps):,}, {'live, with exact noise' if live else f'seed {result.seed}'}",

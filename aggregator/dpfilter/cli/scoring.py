@@ -2,14 +2,13 @@
 
 import argparse
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
-from dpfilter_sdk import InputError, Study
+from dpfilter_sdk import Study
 
-from ..plot_files import plot_format
 from ..simulation.scores import Score, Scored
-from .output import add_json_flag
+from .output import add_json_flag, number_table
 
 
 def add_scoring_options(parser: argparse.ArgumentParser, *, skip: int | None) -> None:
@@ -21,21 +20,6 @@ def add_scoring_options(parser: argparse.ArgumentParser, *, skip: int | None) ->
     add("--seed", metavar="N", type=int, help="repeats a result (default: a new one, which is printed)")
     add("--plot", metavar="PNG", type=Path, help="save a picture of the truth, the estimate and its band")
     add_json_flag(parser)
-
-
-def check_outputs(inputs: Sequence[Path], *, plot: Path | None, out: Path | None = None) -> None:
-    """Refuse before the work, not after it, a file that cannot or must not be written."""
-    taken = list(inputs)
-    for option, path in (("--out", out), ("--plot", plot)):
-        if path is None:
-            continue
-        if path.is_dir() or not path.parent.is_dir():
-            raise InputError(f"{option}: {path} is a folder, or lies in none")
-        if any(_same_file(path, other) for other in taken):
-            raise InputError(f"{option}: {path} would overwrite another file of this command")
-        taken.append(path)
-    if plot:
-        plot_format(plot)
 
 
 def scores_as_json(result: Scored) -> dict[str, object]:
@@ -63,9 +47,4 @@ def score_table(study: Study, rows: Mapping[str, Score]) -> list[str]:
     for label, found in rows.items():
         errors = (cell(number, ".4g") for number in (found.rmse, found.predicted_rmse))
         table.append([label, *errors, cell(found.coverage, ".1%")])
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return ["   ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table]
-
-
-def _same_file(a: Path, b: Path) -> bool:
-    return a.samefile(b) if a.exists() and b.exists() else a.resolve() == b.resolve()
+    return number_table(table)

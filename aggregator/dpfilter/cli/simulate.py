@@ -11,8 +11,8 @@ from dpfilter_sdk import Study
 
 from ..simulation import Simulation, simulate
 from ..simulation.checks import whole
-from .output import note, participant_counts, print_json, progress_bar
-from .scoring import add_scoring_options, check_outputs, score_table, scores_as_json
+from .output import check_outputs, note, participant_counts, print_json, progress_bar
+from .scoring import add_scoring_options, score_table, scores_as_json
 
 MAX_WORKERS = 61  # the most that a process pool takes on every system
 

@@ -17,7 +17,7 @@ from .roster import Roster
 LAST_STEP = 2**62
 MAX_AHEAD, MAX_LAG = 10_000, 1_000  # steps
 MAX_GROUP_STEPS = 1_000_000  # in one forecast
-_NO_MATRICES = "a study without matrices, which learns its fleet's cycles; `dpfilter new --like` writes one"
+NO_MATRICES = "a study without matrices, which learns its fleet's cycles; `dpfilter new --like` writes one"
 
 
 class Sum(NamedTuple):
@@ -110,11 +110,11 @@ class Filter(ABC):
 
     def forecast(self, ahead: Iterable[int]) -> list[Estimate]:
         """For those who are present now: an estimate for each of these numbers of steps ahead."""
-        raise InputError(f"forecasts need {_NO_MATRICES}")
+        raise InputError(f"forecasts need {NO_MATRICES}")
 
     def look_back(self, lag: int) -> None:
         """From now on, revise each step's estimate by the next `lag` steps."""
-        raise InputError(f"hindsight needs {_NO_MATRICES}")
+        raise InputError(f"hindsight needs {NO_MATRICES}")
 
     def revised(self, *, everything: bool = False) -> list[tuple[int, Estimate]]:
         """Hand over the estimates whose `lag` has passed, or all, each with how many steps ago it was."""

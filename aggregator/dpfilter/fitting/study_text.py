@@ -1,6 +1,5 @@
 """A fitted model, written as a commented study file."""
 
-import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -10,7 +9,7 @@ from scipy.linalg import block_diag
 
 from dpfilter_sdk.aliases import Floats
 
-from ..study_edits import document
+from ..study_edits import comment, document, toml_string, toml_strings
 from .parts import Part
 from .terms import Terms
 
@@ -40,33 +39,31 @@ def study_text(
     privacy = kept.get("privacy", {"epsilon": float(terms.epsilon), "delta": float(terms.delta)})
     bounds = [list(map(float, each.bounds)) for each in components if each.bounds is not None]
     lines = [
-        *_comment(f"Written by `dpfilter fit` from {origin}. {PUBLIC_SAMPLE}"),
+        *comment(f"Written by `dpfilter fit` from {origin}. {PUBLIC_SAMPLE}"),
         "format = 1",
-        f"name = {_string(terms.name)}",
+        f"name = {toml_string(terms.name)}",
         f"period = {period!r}  # seconds in one step",
         "",
         tomli_w.dumps({"privacy": privacy}),
         *([tomli_w.dumps({"helper": kept["helper"]}, multiline_strings=True)] if "helper" in kept else []),
         "[estimate]",
-        f"names = {_strings(like.names if like else names)}",
-        f"unit = {_string(terms.unit)}",
-        f"statistic = {_string(like.statistic if like else 'mean')}",
-        *_comment("A participant counts towards the mean until it has been silent for more steps than this."),
+        f"names = {toml_strings(like.names if like else names)}",
+        f"unit = {toml_string(terms.unit)}",
+        f"statistic = {toml_string(like.statistic if like else 'mean')}",
+        *comment("A participant counts towards the mean until it has been silent for more steps than this."),
         f"forget_after = {forget_after}",
         "",
-        *_comment("What the fleet has in common: c' = A c + B v. It may start at any time of any season."),
+        *comment("What the fleet has in common: c' = A c + B v. It may start at any time of any season."),
         *_meanings(names, shared),
         "[shared]",
         *_dynamics(names, shared),
         _matrix("L", _picks(shared)),
         "",
-        *_comment(
-            "How one participant differs from the fleet: x' = A x + B w. Its reading is y = C x + H c."
-        ),
+        *comment("How one participant differs from the fleet: x' = A x + B w. Its reading is y = C x + H c."),
         *_meanings(names, own),
         tomli_w.dumps({"models": {like.model_name() if like else MODEL: {}}}).strip(),
-        f"readings = {_strings(names)}",
-        *_comment("The largest hidden change: the root of the sum of its squares, over the whole stream."),
+        f"readings = {toml_strings(names)}",
+        *comment("The largest hidden change: the root of the sum of its squares, over the whole stream."),
         f"rho = {float(terms.rho)!r}",
         *(["# Readings are clipped to these on the device.", f"bounds = {bounds}"] if bounds else []),
         *_dynamics(names, own),
@@ -75,22 +72,6 @@ def study_text(
         _matrix("L", _picks(own)),
     ]
     return "\n".join(lines) + "\n"
-
-
-def _comment(text: str) -> list[str]:
-    return textwrap.wrap(text, 108, initial_indent="# ", subsequent_indent="# ")
-
-
-def _string(text: str) -> str:
-    return tomli_w.dumps({"key": text}).removeprefix("key = ").rstrip("\n")
-
-
-def _strings(texts: Iterable[str]) -> str:
-    items = list(map(_string, texts))
-    if sum(len(item) + 2 for item in items) < 95:
-        return f"[{', '.join(items)}]"
-    rows = (", ".join(items[i : i + 6]) for i in range(0, len(items), 6))
-    return "[\n" + "".join(f"    {row},\n" for row in rows) + "]"
 
 
 def _prefix(names: Sequence[str], index: int) -> str:
@@ -110,7 +91,7 @@ def _dynamics(names: Sequence[str], groups: Sequence[Sequence[Part]]) -> list[st
     )
     x0 = [x for part in parts for x in (part.x0, *[0.0] * (len(part.states) - 1))]
     return [
-        f"states = {_strings(states)}",
+        f"states = {toml_strings(states)}",
         _matrix("A", block_diag(*(part.A for part in parts)), digits=12),  # poles lie close to the circle
         _matrix("B", block_diag(*(part.B for part in parts)), digits=4),
         f"x0 = {_row(x0, 12)}",

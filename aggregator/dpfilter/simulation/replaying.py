@@ -1,24 +1,27 @@
 """`replay`: a table of true readings through a mechanism, scored against what the table itself says."""
 
 import csv
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain, repeat
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.aliases import FilePath, Floats
+from dpfilter_sdk.aliases import FilePath, Floats, Ints
 from dpfilter_sdk.study import as_study
 
-from ..estimate import Estimate, csv_header, csv_row
+from ..estimate import Estimate, csv_header, csv_row, group_csv_header, group_csv_rows
 from ..kinds import kind_of
-from ..kinds.base import Batch, Mechanism
 from ..kinds.fleet.noise import local_reports
-from ..kinds.fleet.truth import plain_mean
+from ..kinds.fleet.truth import plain_mean, table_statistic
 from .checks import Progress, chosen_seed, probability, whole
 from .live import RunLive, check_live
 from .scores import Score, Scored, score
+from .table_groups import GroupScores, assigned, places_of, score_groups
+from .table_runs import checked_shift, run_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,6 +43,7 @@ class Replay(Scored):
     plain: Score | None  # of the plain mean of locally noised reports, where there is one
     estimates: tuple[Estimate, ...] = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)  # how rows were mapped, and what was skipped
+    groups: GroupScores | None = field(default=None, repr=False)
 
     @property
     def steps(self) -> range:
@@ -55,11 +59,13 @@ class Replay(Scored):
 
     def write_csv(self, path: FilePath) -> None:
         """Write the estimates in the columns of `dpfilter export`."""
-        with open(path, "w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(csv_header(self.study.names))
-            for step, estimate in zip(self.steps, self.estimates, strict=True):
-                writer.writerow(csv_row(step, self.study.period, estimate))
+        rows = map(csv_row, self.steps, repeat(self.study.period), self.estimates)
+        _write(path, csv_header(self.study.names), rows)
+
+    def write_groups_csv(self, path: FilePath) -> None:
+        """Write the groups' estimates in the columns of `dpfilter export --groups`."""
+        rows = map(group_csv_rows, self.steps, repeat(self.study.period), self.estimates)
+        _write(path, group_csv_header(self.study.names), chain.from_iterable(rows))
 
     def plot(self, path: FilePath) -> "Figure":
         """Save a picture of the truth, the estimate and its band."""
@@ -84,6 +90,9 @@ def replay(
     live: RunLive | None = None,
     progress: Progress | None = None,
     note: Callable[[str], None] | None = None,
+    lag: int = 0,
+    ahead: int = 0,
+    groups: FilePath | Mapping[str, str] | None = None,
 ) -> Replay:
     """Put true readings through a mechanism, to see how good its estimates would have been.
 
@@ -96,15 +105,22 @@ def replay(
     skip: the steps of warm-up to leave out of the scores.
     live: a function that carries the readings through real participants and a real daemon instead.
     progress, note: called with (steps done, steps in all), and with each of `Replay.notes` as it arises.
+    lag, ahead: in a study without matrices, use each step's estimate as known so many steps later, or earlier.
+    groups: each participant's group, as a mapping or a file with the columns `participant,group`.
     """
     from ..tables import Columns, read_readings  # `simulate` and its workers do not pay for pandas
 
     study = as_study(study)
-    kind = kind_of(study)
+    study, named = (study, None) if groups is None else assigned(study, groups)
+    kind, shift = kind_of(study), checked_shift(lag, ahead)
     chosen, model = kind.mechanism(mechanism), study.model_name(model)
     loss, seed = probability("loss", loss), chosen_seed(seed)
     if live:
         check_live(live, chosen)
+    if live and shift:
+        raise InputError(
+            "a live run scores the estimates as published; leave out --live, or --lag and --ahead"
+        )
     if not isinstance(columns, Columns | None):
         raise InputError("columns must be a dpfilter.tables.Columns")
     names, columns = study.readings(model), columns or Columns()
@@ -112,7 +128,8 @@ def replay(
     readings, counts = table.values, {model: len(table.ids)}
     kind.check_run(chosen.name, counts, len(readings))
     exact, M, remarks = kind.truth(model, readings)
-    notes = (*table.notes, *remarks)
+    places, outside = (None, []) if named is None else places_of(study, named, table.ids)
+    notes = (*table.notes, *remarks, *outside)
     if note:
         for line in notes:
             note(line)
@@ -121,24 +138,30 @@ def replay(
     losses, noise = np.random.SeedSequence(seed).spawn(2)
     truth, sent = exact, _lose(readings, loss, losses)
     if truth is None:
-        noise_free = _run(kind.mechanism("none"), study, model, readings, np.random.default_rng(0), None)
+        noise_free = run_table(kind.mechanism("none"), study, model, readings, np.random.default_rng(0))
         truth = np.array([estimate.value for estimate in noise_free])
     masked, reports = chosen.name == "masked", None
     # A masked device sends whole readings only.
     stored = count = int((np.all if masked else np.any)(np.isfinite(sent), axis=2).sum())
     if live:
+        carry = live if places is None else partial(live, groups=places)
         run = kind.with_mechanism(chosen.name)
-        delivery = live(run, sent, first_step=table.first_step, model=model, masked=masked, progress=progress)
+        delivery = carry(
+            run, sent, first_step=table.first_step, model=model, masked=masked, progress=progress
+        )
         estimates, stored, reports = delivery.estimates, delivery.reports, None if masked else delivery.noisy
     else:
-        estimates = _run(chosen, study, model, sent, np.random.default_rng(noise), progress)
+        estimates = run_table(
+            chosen, study, model, sent, np.random.default_rng(noise), places, shift, progress
+        )
 
-    plain = None
+    plain = by_group = None
     if M is not None:
         if reports is None:  # the very draws that `input` uses
             reports = local_reports(study, model, sent, np.random.default_rng(noise))
-        mean, std = plain_mean(study, M, study.sigma(model), readings, reports)
-        plain = score(truth[skip:], mean[skip:], std[skip:])
+        baseline = partial(_truth_and_plain, study, M, study.sigma(model), readings[skip:], reports[skip:])
+        plain = None if ahead else score(*baseline(slice(None)))  # it is no forecast
+        by_group = None if places is None else score_groups(study, places, estimates[skip:], baseline)
     return Replay(
         study=study,
         mechanism=chosen.name,
@@ -159,6 +182,7 @@ def replay(
         plain=plain,
         estimates=tuple(estimates),
         notes=notes,
+        groups=by_group,
     )
 
 
@@ -168,18 +192,13 @@ def _lose(readings: Floats, loss: float, seed: np.random.SeedSequence) -> Floats
     return np.where(np.random.default_rng(seed).random((*readings.shape[:2], 1)) < loss, np.nan, readings)
 
 
-def _run(
-    mechanism: Mechanism,
-    study: Study,
-    model: str,
-    readings: Floats,
-    rng: np.random.Generator,
-    progress: Progress | None,
-) -> Sequence[Estimate]:
-    ids = np.arange(readings.shape[1], dtype=np.int64)
-    step, estimates = mechanism.start(study, {model: len(ids)}, rng), []
-    for done, row in enumerate(readings, 1):
-        estimates.append(step(Batch(row, ids, ids[:0])))
-        if progress:
-            progress(done, len(readings))
-    return estimates
+def _truth_and_plain(
+    study: Study, M: Floats, sigma: float, readings: Floats, reports: Floats, who: Ints | slice
+) -> tuple[Floats, Floats, Floats]:
+    readings, reports = readings[:, who], reports[:, who]
+    return table_statistic(study, M, readings), *plain_mean(study, M, sigma, readings, reports)
+
+
+def _write(path: FilePath, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    with open(path, "w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows(chain([header], rows))

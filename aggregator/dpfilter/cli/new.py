@@ -1,0 +1,166 @@
+"""`dpfilter new`: a study from what an operator knows, with no sample and no matrices."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.toml_file import is_name
+
+from ..durations import parse_duration, spoken
+from ..guarantee import explain
+from ..kinds import kind_of
+from ..kinds.selftuning.study_text import keys_like, study_text
+from .output import add_json_flag, check_outputs, duration, number_table, print_json
+
+FLEETS = (10, 100, 1_000, 10_000, 100_000)
+MODEL = "participant"
+_NEEDED = ("reading", "bounds", "period", "epsilon", "delta")
+_FOR_DEVICES = (*_NEEDED, "rho", "hide", "for", "name")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "what devices use", "None of this can change once they enrol."
+    ).add_argument
+    add("--reading", metavar="NAME", action="append", help="what a device measures; repeat it for a vector")
+    clip = "what devices clip a reading to; give it once, or once for each reading"
+    add("--bounds", metavar=("LOW", "HIGH"), nargs=2, type=float, action="append", help=clip)
+    add("--period", metavar="P", type=duration, help="the time between reports: seconds, or such as 15m")
+    add("--epsilon", metavar="E", type=float, help="the privacy loss, such as 1; smaller is more private")
+    add("--delta", metavar="D", type=float, help="the chance that the loss is passed, such as 1e-5")
+    add(
+        "--rho", metavar="R", type=float, help="the largest change in one step to hide, in the reading's unit"
+    )
+    add("--hide", metavar="AMOUNT", type=float, help="in place of --rho: hide this much more in each step...")
+    add("--for", metavar="DURATION", type=duration, help="...for this long, such as 1h")
+    add("--name", help="the study's name (default: that of the study file)")
+    like = "keep all of the above from this study, so that `admin retune` accepts the new one"
+    add("--like", metavar="STUDY", type=Path, help=like)
+    add = parser.add_argument_group("what is estimated").add_argument
+    add("--unit", help="the reading's unit, such as kWh")
+    add("--statistic", choices=("mean", "sum"), help="over all participants (default: mean)")
+    rhythm = (
+        "a rhythm to look for, in steps or such as 12h; repeatable; 0 for none (default: a day and a week)"
+    )
+    add("--cycle", metavar="STEPS", action="append", help=rhythm)
+    groups = "also estimate these groups: a name on each line, or the columns participant,group"
+    add("--groups", metavar="FILE", type=Path, help=groups)
+    parser.add_argument("--out", metavar="STUDY", type=Path, required=True, help="the study file to write")
+    add_json_flag(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    check_outputs([path for path in (args.like, args.groups) if path], out=args.out)
+    keys = _kept_keys(args) if args.like else _given_keys(args)
+    keys["estimate"] |= _estimate_keys(args, keys)
+    study = Study.loads(study_text(keys), "the new study")
+    if args.like:
+        kind_of(study).check_retune(Study.load(args.like))
+    errors = _worst_errors(study)
+    args.out.write_text(study.text, encoding="utf-8")
+    if args.json:
+        print_json(_as_json(args.out, study, errors))
+    else:
+        print(_as_text(args.out, study, errors))
+
+
+def _kept_keys(args: argparse.Namespace) -> dict[str, Any]:
+    for key in (*_FOR_DEVICES, "statistic"):
+        if getattr(args, key) is not None:
+            raise InputError(f"--like keeps what a running study cannot change; leave out --{key}")
+    return keys_like(Study.load(args.like))
+
+
+def _given_keys(args: argparse.Namespace) -> dict[str, Any]:
+    missing = [f"--{key}" for key in _NEEDED if getattr(args, key) is None]
+    if missing := missing + ["--rho (or --hide with --for)"] * (args.rho is None and args.hide is None):
+        raise InputError(f"give {', '.join(missing)}, or --like with a study that has them")
+    if len(args.bounds) not in (1, len(args.reading)):
+        raise InputError(f"give --bounds once, or once for each of the {len(args.reading)} readings")
+    bounds = args.bounds * (len(args.reading) // len(args.bounds))
+    return {
+        "name": args.name or (args.out.stem if is_name(args.out.stem) else "fleet"),
+        "period": args.period,
+        "privacy": {"epsilon": args.epsilon, "delta": args.delta},
+        "estimate": {"statistic": args.statistic or "mean"},
+        "models": {MODEL: {"readings": args.reading, "bounds": bounds, "rho": _rho(args)}},
+    }
+
+
+def _rho(args: argparse.Namespace) -> float:
+    """The same amount in each of n steps has a root of summed squares of amount x sqrt(n)."""
+    seconds = getattr(args, "for")
+    if (args.hide is None) != (seconds is None) or (args.hide is None) == (args.rho is None):
+        raise InputError("give either --rho, or --hide together with --for")
+    if args.hide is None:
+        return float(args.rho)
+    if not 0 < args.hide < math.inf:
+        raise InputError(f"--hide must be a positive amount, in the reading's unit, not {args.hide:g}")
+    return float(args.hide * math.sqrt(math.ceil(seconds / args.period * (1 - 1e-12))))
+
+
+def _estimate_keys(args: argparse.Namespace, keys: dict[str, Any]) -> dict[str, Any]:
+    estimate: dict[str, Any] = {} if args.unit is None else {"unit": args.unit}
+    if args.cycle:
+        estimate["cycles"] = [steps for text in args.cycle if (steps := _steps(text, keys["period"]))]
+    if args.groups:
+        from ..tables import read_group_names  # only this pays for pandas
+
+        kept = keys["estimate"].get("groups", [])
+        estimate["groups"] = list(dict.fromkeys([*kept, *read_group_names(args.groups)]))
+    return estimate
+
+
+def _steps(text: str, period: float) -> float:
+    """A plain number counts steps."""
+    try:
+        return float(text)
+    except ValueError:
+        return parse_duration(text) / period
+
+
+def _worst_errors(study: Study) -> dict[int, dict[str, float | None]]:
+    kind, models = kind_of(study), study.model_names
+    fleets = {size: dict.fromkeys(models, max(size // len(models), 1)) for size in FLEETS}
+    return {
+        sum(counts.values()): {
+            name: each.rmse for name, each in kind.outcomes(counts, ["input", "masked"]).items()
+        }
+        for counts in fleets.values()
+    }
+
+
+def _as_json(out: Path, study: Study, errors: dict[int, dict[str, float | None]]) -> dict[str, object]:
+    first, own = study.model_names[0], kind_of(study).own_mechanism
+    return {
+        "out": str(out),
+        "names": study.names,
+        "unit": study.unit,
+        "period": study.period,
+        "cycles": study.cycles,
+        "groups": len(study.groups),
+        "rho": study.models[first].rho,
+        "sigma": study.sigma(first),
+        "worst_errors": [{"participants": size, "rmse": each[own], **each} for size, each in errors.items()],
+    }
+
+
+def _as_text(out: Path, study: Study, errors: dict[int, dict[str, float | None]]) -> str:
+    unit = f" ({study.unit})" if study.unit else ""
+    rows = [("participants", f"noise on devices{unit}", f"masked sums{unit}")]
+    rows += [(f"{size:,}", *(f"{rmse:.3g}" for rmse in each.values())) for size, each in errors.items()]
+    groups = f", in {len(study.groups):,} group{'s' * (len(study.groups) > 1)}" if study.groups else ""
+    lines = [
+        f"Wrote {out}: the {study.statistic} of {', '.join(study.names)}, every {spoken(study.period)}{groups}.",
+        f"Hidden: {explain(study).hidden[0]}",
+        "",
+        "The worst typical error (RMSE) to expect. It shrinks as the filter learns the fleet.",
+        *number_table(rows),
+        *(["With noise on devices, a group's worst error is that of a fleet of its size."] if groups else []),
+        "",
+        "If that is too large, you need more participants, a smaller rho, or masked sums and their second server.",
+        f"Next: `dpfilter explain {out}`, then `dpfilter init`.",
+    ]
+    return "\n".join(lines)
