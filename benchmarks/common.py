@@ -24,8 +24,9 @@ _missed: list[str] = []
 
 def target(name: str, value: float, *, least: float | None = None, most: float | None = None) -> None:
     met = (least is None or value >= least) and (most is None or value <= most)
-    goal = f"at least {least:,}" if most is None else f"at most {most:,}"
-    print(f"{name}: {value:,.3f} ({goal}){'' if met else '  MISSED'}", flush=True)
+    limits = (("at least", least), ("at most", most))
+    goal = " and ".join(f"{word} {limit:,.6g}" for word, limit in limits if limit is not None)
+    print(f"{name}: {value:,.{4 if abs(value) < 1 else 3}f} ({goal}){'' if met else '  MISSED'}", flush=True)
     _missed.extend([name] * (not met))
 
 

@@ -149,18 +149,19 @@ def _as_json(out: Path, study: Study, errors: dict[int, dict[str, float | None]]
 
 def _as_text(out: Path, study: Study, errors: dict[int, dict[str, float | None]]) -> str:
     unit = f" ({study.unit})" if study.unit else ""
-    rows = [("participants", f"noise on devices{unit}", f"masked sums{unit}")]
+    rows: list[tuple[str, ...]] = [("participants", f"noise on devices{unit}", f"masked sums{unit}")]
     rows += [(f"{size:,}", *(f"{rmse:.3g}" for rmse in each.values())) for size, each in errors.items()]
     groups = f", in {len(study.groups):,} group{'s' * (len(study.groups) > 1)}" if study.groups else ""
+    estimated = f"the {study.statistic} of {', '.join(study.names)}"
     lines = [
-        f"Wrote {out}: the {study.statistic} of {', '.join(study.names)}, every {spoken(study.period)}{groups}.",
+        f"Wrote {out}: {estimated}, every {spoken(study.period)}{groups}.",
         f"Hidden: {explain(study).hidden[0]}",
         "",
         "The worst typical error (RMSE) to expect. It shrinks as the filter learns the fleet.",
         *number_table(rows),
         *(["With noise on devices, a group's worst error is that of a fleet of its size."] if groups else []),
         "",
-        "If that is too large, you need more participants, a smaller rho, or masked sums and their second server.",
+        "If that is too large, you need more participants, a smaller rho, or masked sums.",
         f"Next: `dpfilter explain {out}`, then `dpfilter init`.",
     ]
     return "\n".join(lines)

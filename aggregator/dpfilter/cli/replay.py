@@ -108,9 +108,8 @@ def _as_text(result: Replay, args: argparse.Namespace) -> str:
     study, live = result.study, args.live
     exact = result.reference == "readings"
     against = kind_of(study).truth_name if exact else "the same filter without privacy noise"
-    shift = args.lag or args.ahead
-    label = f"{'estimate' if args.lag else 'forecast'} made {shift:,} step{'s' * (shift > 1)} {'later' if args.lag else 'earlier'}"
-    rows = {label if shift else "estimate": result.score}
+    shift, made = (args.lag, "estimate {} later") if args.lag else (args.ahead, "forecast from {} earlier")
+    rows = {made.format(f"{shift:,} step{'s' * (shift > 1)}") if shift else "estimate": result.score}
     if result.plain:
         own = result.mechanism.startswith("input")
         rows[f"plain mean of {'the' if own else 'locally noised'} reports"] = result.plain

@@ -105,7 +105,7 @@ def replay(
     skip: the steps of warm-up to leave out of the scores.
     live: a function that carries the readings through real participants and a real daemon instead.
     progress, note: called with (steps done, steps in all), and with each of `Replay.notes` as it arises.
-    lag, ahead: in a study without matrices, use each step's estimate as known so many steps later, or earlier.
+    lag, ahead: use each step's estimate as known so many steps later, or earlier. Not with matrices.
     groups: each participant's group, as a mapping or a file with the columns `participant,group`.
     """
     from ..tables import Columns, read_readings  # `simulate` and its workers do not pay for pandas

@@ -49,11 +49,9 @@ def places_of(study: Study, named: Mapping[str, str], ids: Sequence[str]) -> tup
             f"the groups name none of the table's participants: they have {next(iter(named))!r}, "
             f"and the table has {ids[0]!r}"
         )
-    if not (outside := np.flatnonzero(places < 0)).size:
-        return places, []
-    return places, [
-        f"participants in no group, who count for the fleet alone: {len(outside):,}, such as {ids[outside[0]]!r}"
-    ]
+    outside = [ids[row] for row in np.flatnonzero(places < 0).tolist()]
+    told = "participants in no group, who count for the fleet alone"
+    return places, [f"{told}: {len(outside):,}, such as {outside[0]!r}"] if outside else []
 
 
 def score_groups(

@@ -12,6 +12,7 @@ from .candidates import LEVEL, PLAIN_STATES, RIPPLE, SWING, Candidates
 
 PLAIN = slice(PLAIN_STATES)
 QUIETEST = 0.03  # g where the signal is zero
+JUMP_SIZE = 10.0  # in standard deviations of the innovation
 LONGEST_GAP = 10**7  # steps: after these nothing is known, and more would only cost precision
 
 
@@ -32,6 +33,17 @@ class Correction(NamedTuple):
     h: Floats  # the signal is h x + white noise
     Ph: Floats
     log_likelihood: Floats
+
+
+def with_jumps(e: Floats, S: Floats, probability: float) -> tuple[Floats, Floats]:
+    """The likelihood of an innovation that may be a jump, and the variance to add so as to follow one.
+
+    A jump has a wide Cauchy law. A mere suspicion of one adds nothing, or the level would never settle.
+    """
+    z2 = e * e / S
+    wild = probability * math.sqrt(2 / math.pi) * JUMP_SIZE / (JUMP_SIZE**2 + z2)
+    either = (1 - probability) * np.exp(-z2 / 2) + wild
+    return either / np.sqrt(S), np.square(np.square(wild / either)) * e * e
 
 
 class Bank:
@@ -78,20 +90,16 @@ class Bank:
     def update(self, y: float, r: float, clock: int, scale: Scale, white: float, jumps: float) -> Correction:
         """Use y = signal + noise of variance r. `white` adds to each candidate's own white noise.
 
-        With probability `jumps`, the innovation has a Cauchy law and not a normal one. As far as a
-        candidate then believes in a jump, it widens its level to cover it.
+        `jumps` is the probability of a jump, which a candidate covers by widening its level.
         """
         h, signal, own_white = self.observe(self.x, clock, scale)
         Ph, e = (self.P @ h[:, :, None])[:, :, 0], y - signal
         # A far more precise report than prediction would cost P its positive diagonal.
         S = np.abs(np.einsum("mi,mi->m", h, Ph))
         S += own_white + white + r + 1e-10 * (S + e * e)
-        z2 = e * e / S
-        wild = math.log(jumps * math.sqrt(2 / math.pi)) - np.log1p(z2)
-        either = np.logaddexp(math.log1p(-jumps) - z2 / 2, wild)
-        log_likelihood, widening = either - np.log(S) / 2, np.exp(wild - either) * e * e
+        likelihood, widening = with_jumps(e, S, jumps)
         rate = self.models.volatility
-        self.activity *= 1 + rate * (1 - r / S) * (np.minimum(z2, 50) - 1)
+        self.activity *= 1 + rate * (1 - r / S) * (np.minimum(e * e / S, 50) - 1)
         self.activity = np.clip(self.activity ** (1 - rate / 20), 1e-4, 1e3)
 
         self.P[:, LEVEL, LEVEL] += widening
@@ -100,7 +108,7 @@ class Bank:
         self.x += Ph * (e / S)[:, None]
         k = Ph / np.sqrt(S)[:, None]
         self.P -= np.einsum("mi,mj->mij", k, k)
-        return Correction(e, S, h, Ph, log_likelihood)
+        return Correction(e, S, h, Ph, np.log(likelihood))
 
     def forecast(self, steps: int, clock: int, scale: Scale) -> tuple[Floats, Floats]:
         """Each candidate's mean and variance of the signal, `steps` after its state, at `clock`."""

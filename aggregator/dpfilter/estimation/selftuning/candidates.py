@@ -22,7 +22,7 @@ ACYCLIC, CYCLIC = 128, 64  # candidates without harmonics, and with them
 MOST_HARMONICS, MOST_OF_ONE_CYCLE = 42, 36  # a step costs the square of their number
 LEAST_OF_ONE_CYCLE = 4
 POWERS = (-1, -0.5, 0, 0, 0.5, 1, 1)
-_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43)
+_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +61,12 @@ def candidates(cycles: Sequence[float]) -> Candidates:
 
     lengths, orders = _harmonics(sorted(cycles))
     shortest = min(cycles, default=1.0)
-    first, decay, longer = (between(*ends)[:, None] for ends in ((-4, -1), (0.5, 2), (-6.5, -1.5)))
-    prior = (
-        np.exp(first + longer * (lengths > shortest)) * np.maximum(orders * shortest / lengths, 1) ** -decay
-    )
+    ranges = (-4, -1), (1, 4), (-6.5, -1.5), (0, 1.6)
+    first, slope, longer, knee = (between(*ends)[:, None] for ends in ranges)
+    speed = (
+        orders * shortest / lengths
+    )  # in waves for each shortest cycle; the spectrum is flat up to the knee
+    prior = np.exp(first + longer * (lengths > shortest)) / (1 + (speed / np.exp(knee)) ** slope)
     wander = np.exp(between(-8.5, -1.5)) / shortest
     return Candidates(A, noise, white, power, volatility, np.tile(prior, 2), wander, lengths, orders)
 

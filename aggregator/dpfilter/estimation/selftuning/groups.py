@@ -1,6 +1,6 @@
 """Each group's mean of one reading, from its own reports and the estimate of the whole fleet.
 
-    group = fleet + offset + gain x (fleet - its usual level) + ripple + white noise
+    group = fleet + offset + gain x (fleet - its usual level) + profile + ripple + white noise
 
 The offset starts vague, so no group is pulled to the fleet's mean. What a small group borrows is the
 fleet's movement, and the other groups' evidence on how large the remaining parts tend to be. As for the
@@ -15,21 +15,23 @@ import numpy as np
 from dpfilter_sdk.aliases import Arrays, Floats
 
 from ..saving import saved
-from .bank import QUIETEST, Scale
+from .bank import QUIETEST, Scale, with_jumps
 from .means import Means
 from .mixture import JUMPS, LEARNING, Belief
+from .profiles import Profiles
 
 OFFSET, GAIN, RIPPLE = range(3)
-MEMORY, POOLED_MEMORY = 150.0, 1000.0  # steps
-PEERS = 2.0  # the other groups' evidence weighs at most as much as that of so many groups
-LEAST_WEIGHT = 1e-3
+MEMORY = 1000.0  # steps
+DOUBT = 12.0  # the most, as a log likelihood, by which a group's own record can count against a candidate
+PEERS = 2.0  # the even start of the candidates' popularity weighs as much as so many groups
 GAIN_VARIANCE = 0.1
+HIDDEN = 0.3  # of the privacy noise's variance, over the root of the steps so far
 # The candidates: for each, the ripple's variance in its unit, whether it is proportional, and its memory.
 SIZE, PROPORTIONAL, DECAY = (
-    axis.reshape(-1, 1) for axis in np.meshgrid(0.2 ** np.arange(-1.0, 6), [False, True], [0.7, 0.97])
+    axis.reshape(-1, 1) for axis in np.meshgrid(0.2 ** np.arange(-1.0, 6), [False, True], [0.8, 0.98])
 )
 WHITE = np.where(DECAY < 0.9, 0.3, 0.01)  # these two as shares of the ripple's variance
-WANDER = np.where(DECAY < 0.9, 0.002, 0.005)
+WANDER = np.where(DECAY < 0.9, 0.0005, 0.003)
 
 
 class Beliefs(NamedTuple):
@@ -40,14 +42,13 @@ class Beliefs(NamedTuple):
 class Groups:
     """The last axis of every array is the group, and the one before it the candidate."""
 
-    def __init__(self, count: int, widest: float) -> None:
+    def __init__(self, count: int, widest: float, cycles: tuple[float, ...]) -> None:
+        self._profiles = Profiles(count, cycles)
         shape, self._widest = (len(SIZE), count), widest
         self._x, self._P = np.zeros((3, *shape)), np.zeros((3, 3, *shape))
-        self._scores, self._pooled = np.zeros(shape), np.zeros(SIZE.shape)
-        self._reports, self._noise = (
-            np.zeros(count),
-            np.zeros(count),
-        )  # the steps with any; their usual variance
+        self._scores, self._pooled = np.zeros(shape), np.full(SIZE.shape, 1 / len(SIZE))
+        self._reports = np.zeros(count)  # the steps with any
+        self._noise = np.zeros(count)  # their usual variance
         self._level = np.zeros(3)  # the fleet's usual level, and the steps and the step behind the states
 
     def update(self, clock: int, means: Means, fleet: Belief, scale: Scale) -> Beliefs:
@@ -55,11 +56,13 @@ class Groups:
         seen, level = np.isfinite(means.y), self._level
         self._x, self._P = self._moved(clock, scale)
         level[1:] = level[1] + 1, clock
-        level[0] += (fleet.mean - level[0]) / min(level[1], POOLED_MEMORY)
+        level[0] += (fleet.mean - level[0]) / min(level[1], MEMORY)
         r = np.where(seen, means.fresh + 1e-24 * means.y**2 + 1e-200, 1.0)
         self._reports += seen
-        self._noise += seen * (r - self._noise) / np.clip(self._reports, 1, MEMORY)
+        self._noise += seen * (r - self._noise) / np.clip(self._reports, 1, 100)
         h, predicted, white = self._observe(self._x, fleet, scale)
+        steady = predicted - h[RIPPLE] * self._x[RIPPLE]
+        predicted += self._profiles.at(clock)
         e, x, P = np.where(seen, means.y - predicted, 0.0), self._x, self._P
         if (new := seen & (self._reports == 1)).any():
             P[OFFSET, OFFSET][:, new] = 1e4 * (r + e * e)[:, new] / h[OFFSET][:, new] ** 2
@@ -68,10 +71,7 @@ class Groups:
         Ph = np.einsum("ijcg,jcg->icg", P, h)
         prior = np.abs(np.einsum("icg,icg->cg", Ph, h)) + white
         S = prior + r * (1 + (LEARNING / np.maximum(self._reports, 1)) ** 3 / 8) + 1e-10 * (prior + e * e)
-        z2 = e * e / S
-        wild = JUMPS * math.sqrt(2 / math.pi) / (1 + z2)  # as in `Bank.update`
-        either = np.exp(-z2 / 2) + wild
-        likelihood, widening = either / np.sqrt(S), wild / either * e * e
+        likelihood, widening = with_jumps(e, S, JUMPS)
         P[OFFSET, OFFSET] += widening / h[OFFSET] ** 2
         Ph[OFFSET] += widening / h[OFFSET]
         S += widening
@@ -79,22 +79,26 @@ class Groups:
         x += k * (e / np.sqrt(S))
         P -= k[:, None] * k
 
-        weights = self._weights() * np.where(seen, likelihood, 1.0)
-        evidence = np.log(likelihood / likelihood.max(axis=0)) * (seen & (self._reports > 1))
-        self._scores = (self._scores + evidence) * (1 - seen / MEMORY)
-        peers = PEERS / max(int(seen.sum()), PEERS)
-        self._pooled = (self._pooled + peers * evidence.sum(axis=1, keepdims=True)) * (1 - 1 / POOLED_MEMORY)
+        scores = self._scores + np.log(likelihood) * (seen & (self._reports > 1))
+        self._scores = np.maximum(scores - scores.max(axis=0), -DOUBT) * (1 - seen / MEMORY)
+        weights = self._weights()
+        # One round of expectation-maximisation: a candidate's prior is its share of all groups' posteriors.
+        self._pooled = (weights @ seen[:, None] + PEERS / len(SIZE)) / (seen.sum() + PEERS)
+        known = seen & (self._reports > LEARNING)
+        self._profiles.learn(clock, np.where(known, means.y - (weights * steady).sum(axis=0), 0.0), known)
         shrink = np.where(seen, means.fresh / S, 1.0)
         # Where the noise hides the group, it inherits the error of the fleet's estimate.
         inherited = shrink**2 * self._inherited(x, fleet, scale)
-        variances = np.where(seen, means.fresh * (1 - shrink), prior) + inherited
+        # White noise that is small beside the privacy noise takes many steps to show, if it ever does.
+        unseen = HIDDEN * shrink**2 * self._noise / np.sqrt(np.clip(self._reports, 1, MEMORY))
+        variances = np.where(seen, means.fresh * (1 - shrink), prior) + inherited + unseen
         return self._blend(weights, predicted + (1 - shrink) * e, variances, means.lasting * seen)
 
     def forecast(self, clock: int, fleet: Belief, scale: Scale) -> Beliefs:
         x, P = self._moved(clock, scale)
         h, predicted, white = self._observe(x, fleet, scale)
         variances = np.abs(np.einsum("icg,ijcg,jcg->cg", h, P, h)) + white + self._inherited(x, fleet, scale)
-        return self._blend(self._weights(), predicted, variances, 0.0)
+        return self._blend(self._weights(), predicted + self._profiles.at(clock), variances, 0.0)
 
     def _unit(self, x: Floats, scale: Scale) -> Floats:
         """The variance that a candidate's size multiplies."""
@@ -109,7 +113,7 @@ class Groups:
         P[:, RIPPLE] *= decay
         P[RIPPLE, RIPPLE] += unit * (1 - decay**2)
         P[OFFSET, OFFSET] += np.minimum(unit * WANDER * steps, self._widest)
-        P[GAIN, GAIN] += GAIN_VARIANCE * min(steps / POOLED_MEMORY, 1.0)
+        P[GAIN, GAIN] += GAIN_VARIANCE * min(steps / MEMORY, 1.0)
         return x, P
 
     def _loading(self, fleet: Belief, scale: Scale) -> Floats:
@@ -126,32 +130,34 @@ class Groups:
         return np.asarray(slope**2 * fleet.variance)
 
     def _weights(self) -> Floats:
-        pooled = self._pooled - self._pooled.max()
-        scores = 0.7 * self._scores - 2 * np.log1p(
-            -pooled / 4
-        )  # the others' evidence can always be outweighed
-        weights = np.exp(scores - scores.max(axis=0))
-        return np.asarray(weights / weights.sum(axis=0) + LEAST_WEIGHT / len(SIZE))
+        weights = self._pooled * np.exp(self._scores)
+        return np.asarray(weights / weights.sum(axis=0))
 
     def _blend(self, weights: Floats, means: Floats, variances: Floats, lasting: Floats | float) -> Beliefs:
-        weights = weights / weights.sum(axis=0)
         mean = (weights * means).sum(axis=0)
         variance = (weights * (variances + (means - mean) ** 2)).sum(axis=0) + lasting
         return Beliefs(mean, np.where(self._reports > 0, variance, self._widest))
 
     def state(self) -> Arrays:
         names = "x", "P", "scores", "pooled", "reports", "noise", "level"
-        return {name: getattr(self, f"_{name}") for name in names}
+        return {name: getattr(self, f"_{name}") for name in names} | self._profiles.state()
 
     def restore(self, state: Arrays) -> None:
         for name, array in self.state().items():
-            setattr(self, f"_{name}", saved(state, name, array.shape))
+            array[:] = saved(state, name, array.shape)
 
-    def inherit(self, old: "Groups", places: list[int]) -> None:
+    def inherit(self, old: "Groups", places: list[int], same_cycles: bool) -> None:
         """Take over the groups of another study, which have these places in this one."""
-        self._pooled, self._level = old._pooled, old._level
-        for name in ("x", "P", "scores", "reports", "noise"):
-            self.state()[name][..., places] = old.state()[name]
+        self._pooled, self._level, state = old._pooled, old._level, self.state()
+        for name in (
+            "x",
+            "P",
+            "scores",
+            "reports",
+            "noise",
+            *(self._profiles.state() if same_cycles else ()),
+        ):
+            state[name][..., places] = old.state()[name]
 
 
 def reconciled(groups: Beliefs, present: Floats, fleet: float, low: float, high: float) -> Floats:

@@ -25,7 +25,7 @@ TEMPERING = np.array([[1.0], [0.7], [0.5]])
 RANKING_MEMORY = 200.0
 SCALE_MEMORY = 300.0
 LEAST_WEIGHT = 1e-4  # shared by all candidates, so that none is ever ruled out
-JUMPS = 0.002  # the probability of a jump at one step
+JUMPS = 0.0005  # the probability of a jump at one step
 LEARNING = 8.0  # steps before which the estimate stays close to the plain mean
 
 

@@ -42,7 +42,7 @@ class Signal:
         self._widest, cells = (self._high - self._low) ** 2 / 4, len(study.groups) + 1
         self.mixture = Mixture(study.cycles)
         self.hindsight: Hindsight | None = None
-        self.groups = Groups(cells, self._widest) if study.groups else None
+        self.groups = Groups(cells, self._widest, study.cycles) if study.groups else None
         self._pools = {
             "models": Pool((len(self.sources), 1), self._widest),
             "cells": Pool((len(self.sources), cells), self._widest),  # each group's models
@@ -105,7 +105,7 @@ class Signal:
         if same_cycles:
             self.mixture, self._lasting = old.mixture, old._lasting
         if self.groups and old.groups:
-            self.groups.inherit(old.groups, places)
+            self.groups.inherit(old.groups, places, same_cycles)
 
     def state(self) -> Arrays:
         state = {"lasting": self._lasting.copy()} | prefixed("fleet", self.mixture.state())

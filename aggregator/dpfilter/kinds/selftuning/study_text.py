@@ -34,7 +34,9 @@ def study_text(keys: Mapping[str, Any]) -> str:
     estimate = {key: value for key, value in defaults.items() if key not in keys["estimate"]}
     lines = [
         *comment("Written by `dpfilter new`. It has no matrices: the filter learns from the noisy reports."),
-        *comment("Devices ship this file. Only its [estimate] table can change once they have enrolled."),
+        *comment(
+            "Devices ship this file. Once they have enrolled, `admin retune` can still add groups and cycles."
+        ),
         f"format = {FORMAT}",
         f"name = {toml_string(keys['name'])}",
         f"period = {_value(period)}  # seconds in one step: {spoken(period)}",

@@ -1,0 +1,149 @@
+"""The self-tuning filter on real fleets, from a cold start, beside two simple estimators.
+
+The data sets are public but not shipped. docs/benchmarks.md lists them; $DPFILTER_DATA is their folder.
+The truth is the mean of the clipped readings. The "tuned average" is the exponential moving average of the
+noisy means whose weight is best on that truth, which no operator could know.
+"""
+
+import argparse
+import os
+import time
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import pandas as pd
+
+from common import HERE, finish, target
+from dpfilter import replay
+from dpfilter.estimate import Z95
+from dpfilter.kinds.selftuning.study_text import study_text
+from dpfilter.tables import read_groups, read_readings
+from dpfilter_sdk import Study
+
+DATA = Path(os.environ.get("DPFILTER_DATA", HERE.parent.parent / "shared" / "data"))
+
+
+@dataclass(frozen=True)
+class Fleet:
+    name: str
+    files: tuple[str, ...]
+    period: int
+    bounds: tuple[float, float]
+    rho: float
+    skip: int
+    most: float  # the target for the RMSE
+
+    def study(self, **model):
+        keys = {"readings": ["reading"], "bounds": [self.bounds], "rho": self.rho, **model}
+        top = {"name": self.name, "period": self.period, "privacy": {"epsilon": 1, "delta": 1e-5}}
+        return Study.loads(study_text(top | {"estimate": {}, "models": {"device": keys}}))
+
+    @cached_property
+    def table(self):
+        return read_readings([DATA / file for file in self.files], period=self.period)
+
+    def replays(self, seeds, *, groups=None, study=None, **options):
+        if groups:
+            named = read_groups(DATA / groups)
+            options["groups"] = {str(place): named[who] for place, who in enumerate(self.table.ids)}
+        study, values = study or self.study(), self.table.values.clip(*self.bounds)
+        return [replay(study, values, skip=self.skip, seed=seed, **options) for seed in range(seeds)]
+
+
+METERS = Fleet("meters", ("meters-week1.csv", "meters-week2.csv"), 900, (-20, 20), 1, 672, 0.0577)
+ROADS = Fleet("road-speeds", ("road-speeds.csv.gz",), 300, (0, 80), 10, 288, 1.175)
+SOLAR = Fleet("solar", ("solar.csv.gz",), 3600, (0, 1000), 150, 48, 72.1)
+AIR = Fleet("air-beijing", ("air-beijing.csv.gz",), 3600, (0, 1000), 39, 48, 25.8)
+COUNTIES = Fleet("counties", ("counties.csv.gz",), 86_400, (-1000, 20_000), 15, 14, 2.2)
+
+
+def mean(results, name):
+    return float(np.mean([getattr(result, name) for result in results]))
+
+
+def tuned_average(fleet, truth, seeds):
+    heard = np.isfinite(fleet.table.values[:, :, 0]).sum(axis=1)
+    noise = np.random.default_rng(0).standard_normal((seeds, len(truth)))
+    means = pd.DataFrame((truth + noise * fleet.study().sigma() / np.sqrt(np.maximum(heard, 1))).T)
+    errors = (means.ewm(alpha=weight).mean().sub(truth, axis=0) for weight in np.geomspace(0.01, 1, 60))
+    return min(np.sqrt(np.nanmean(error[fleet.skip :] ** 2)) for error in errors)
+
+
+def coverage_by_quarter(results):
+    """In the quarter of steps with the lowest truth, and in that with the highest."""
+    skip = results[0].skip
+    truth = results[0].truth[skip:, 0]
+    inside = np.array([(abs(r.value - r.truth) <= Z95 * r.std)[skip:, 0] for r in results])
+    low, high = np.nanquantile(truth, [0.25, 0.75])
+    return inside[:, truth <= low].mean(), inside[:, truth >= high].mean()
+
+
+def check(name, results, most=None, band=(0.90, 0.99)):
+    if most:
+        target(f"{name}, RMSE", mean(results, "rmse"), most=most)
+    else:
+        print(f"{name}, RMSE: {mean(results, 'rmse'):.4g}")
+    target(f"{name}, coverage", mean(results, "coverage"), least=band[0], most=band[1])
+
+
+def fleets(seeds):
+    rows = ["fleet         plain mean  tuned average  dpfilter  in the band  quietest  busiest"]
+    for fleet in (METERS, ROADS, SOLAR, AIR, COUNTIES):
+        results = fleet.replays(seeds)
+        check(fleet.name, results, fleet.most, (0.92, 0.98))
+        quietest, busiest = coverage_by_quarter(results)
+        target(f"{fleet.name}, coverage in its worse quarter", min(quietest, busiest), least=0.88)
+        plain = mean([result.plain for result in results], "rmse")
+        rows.append(
+            f"{fleet.name:<12}{plain:>12.3g}{tuned_average(fleet, results[0].truth[:, 0], seeds):>15.3g}"
+            f"{mean(results, 'rmse'):>10.3g}"
+            f"{mean(results, 'coverage'):>13.0%}{quietest:>10.0%}{busiest:>9.0%}"
+        )
+    print("\n".join(["", *rows, ""]))
+
+
+def losses(seeds):
+    check("meters, masked", METERS.replays(seeds, mechanism="masked"), 0.0105, (0.92, 0.98))
+    for mechanism in ("input", "masked"):
+        check(f"meters, {mechanism}, 20% lost", METERS.replays(seeds, mechanism=mechanism, loss=0.2))
+
+
+def other_times(seeds):
+    check("meters, a day ahead", METERS.replays(seeds, ahead=96), 0.072)
+    check(
+        "road-speeds, 12 steps later", ROADS.replays(seeds, lag=12), 0.8 * mean(ROADS.replays(seeds), "rmse")
+    )
+
+
+def groups(seeds):
+    for fleet, most, band in ((METERS, 0.11, (0.92, 0.99)), (COUNTIES, None, (0.90, 1))):
+        scores = [result.groups for result in fleet.replays(seeds, groups=f"{fleet.name}-groups.csv")]
+        plain = mean([each.plain for each in scores], "rmse")
+        print(f"{fleet.name}, each group's plain mean, RMSE: {plain:.4g}")
+        check(f"{fleet.name}, groups", [each.overall for each in scores], most or plain, band)
+        worst = min(mean([each.each[name] for each in scores], "coverage") for name in scores[0].each)
+        target(f"{fleet.name}, coverage in the worst group", worst, least=0.88 if most else 0.8)
+
+
+def speed(_):
+    start = time.process_time()
+    replay(METERS.study(), [DATA / file for file in METERS.files])
+    target("seconds to replay the meters' two weeks", time.process_time() - start, most=20)
+
+
+PARTS = {part.__name__: part for part in (fleets, losses, other_times, groups, speed)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--part", action="append", choices=PARTS)
+    parser.add_argument("--seeds", type=int, default=10)
+    args = parser.parse_args()
+    if not DATA.is_dir():
+        print("Skipped: $DPFILTER_DATA names no folder with the data sets.")
+    for name in args.part or PARTS if DATA.is_dir() else ():
+        PARTS[name](args.seeds)
+    finish()
