@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain, repeat
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -144,11 +144,9 @@ def replay(
     # A masked device sends whole readings only.
     stored = count = int((np.all if masked else np.any)(np.isfinite(sent), axis=2).sum())
     if live:
-        carry = live if places is None else partial(live, groups=places)
-        run = kind.with_mechanism(chosen.name)
-        delivery = carry(
-            run, sent, first_step=table.first_step, model=model, masked=masked, progress=progress
-        )
+        options: dict[str, Any] = {"model": model, "masked": masked, "progress": progress}
+        options |= {} if places is None else {"groups": places}  # a caller's own function may not take them
+        delivery = live(kind.with_mechanism(chosen.name), sent, first_step=table.first_step, **options)
         estimates, stored, reports = delivery.estimates, delivery.reports, None if masked else delivery.noisy
     else:
         estimates = run_table(
