@@ -140,11 +140,13 @@ def test_each_new_call_needs_the_operators_token(ticketed):
 
 def test_the_list_says_when_each_was_last_heard_even_after_the_reports_expire(tmp_path, log_url):
     with Site(tmp_path, log=log_url, retention_days=1e-4) as site:
-        quiet, late, never = (site.client() for _ in range(3))
+        quiet, late, never, behind, ahead = (site.client() for _ in range(5))
         quiet.send({START: 1.0})
         site.close(START + 1)
         late.send({START + 50: 1.0})
         late.send({START: 1.0})
+        behind.send({START + 1: 1.0})
+        ahead.send({START + 55: 1.0})
         site.close(START + 50)
         site.restart(late)  # it leaves a checkpoint
         eventually(lambda: str(quiet.id) not in [row["participant"] for row in site.export("--reports")])
@@ -153,6 +155,8 @@ def test_the_list_says_when_each_was_last_heard_even_after_the_reports_expire(tm
         (str(quiet.id), "1000", "1970-01-01T00:16:40Z"),
         (str(late.id), "1051", "1970-01-01T00:17:31Z"),
         (str(never.id), "", ""),
+        (str(behind.id), "1001", "1970-01-01T00:16:41Z"),
+        (str(ahead.id), "1055", "1970-01-01T00:17:35Z"),
     ]
 
 

@@ -70,9 +70,9 @@ class Ledger:
 
     def _receive(self, data: bytes) -> None:
         rows = np.frombuffer(data, self._dtype)
-        self._heard.note(rows)
         self.newest = max(self.newest, int(rows["step"].max()))
         if not self._filter.uses_late_reports and rows["step"].min() <= self.done:
+            self._heard.note(rows)
             data = rows[rows["step"] > self.done].tobytes()
         self._arrived.append(data)
         self._bytes_waiting += len(data)
@@ -114,12 +114,12 @@ class Ledger:
             self.closed = self.done = last
         if last <= self.closed:
             return
-        self._heard.merge()
         rows, self._bytes_waiting = self._waiting(), 0
         taken = rows["step"] <= last
         rows, self._arrived, self.closed = rows[taken], [rows[~taken].tobytes()], last
         if self._filter.uses_late_reports and len(rows):
             self._filter.queue(self._reports(rows, None))
+        self._heard.note(rows[rows["step"] <= self.done])
         rows = rows[rows["step"] > self.done]
         rows = rows[np.lexsort((rows["id"], rows["step"]))]  # stable, so the first of any repeats stands
         first = np.ones(len(rows), bool)
@@ -127,6 +127,8 @@ class Ledger:
         self.duplicates += int(len(rows) - first.sum())
         self._closing = rows[first]
         self._steps = self._closing["step"].copy()
+        self._heard.note(self._closing)
+        self._heard.merge()
 
     def due(self) -> Rows:
         """The reports of the next step to estimate."""
@@ -198,6 +200,7 @@ class Ledger:
         arrays = {f"filter.{name}": array for name, array in self._filter.state().items()}
         arrays |= {f"membership.{name}": array for name, array in self.membership.state().items()}
         arrays |= {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8), "waiting": self._waiting()}
+        self._heard.note(arrays["waiting"])
         arrays |= self._heard.state(without=self._barred)
         np.savez(buffer := io.BytesIO(), **arrays)  # type: ignore[arg-type]
         return buffer.getvalue()

@@ -16,28 +16,29 @@ class LastHeard:
         """`state` is a checkpoint's arrays. Those of release 1 have none of these."""
         none = np.empty(0, np.int64)
         self._ids, self._steps = ((state or {}).get(f"heard.{name}", none) for name in ("ids", "steps"))
-        self._noted: list[bytes] = []  # whole entries: most are small, and this is the cheapest way to wait
-        self._dtype = np.dtype([("id", "<i8"), ("step", "<i8")])
+        self._noted: list[Ints] = []  # each has a row of ids and a row of steps
         self._count = 0
 
     def note(self, reports: Rows) -> None:
-        self._noted.append(reports.tobytes())
-        self._dtype, self._count = reports.dtype, self._count + len(reports)
+        if len(reports):
+            self._noted.append(np.stack([reports["id"], reports["step"]]))
+            self._count += len(reports)
 
     def merge(self, above: int = GATHER) -> None:
-        """Take in what was noted, if it is enough. For a million reports this belongs in a thread."""
+        """Take in what was noted, if it is enough. It is quickest for reports in the order of their ids."""
         if self._count <= above:
             return
-        rows = np.frombuffer(b"".join(self._noted), self._dtype)
-        order = np.argsort(ids := rows["id"].copy())
-        ids, steps = ids[order], rows["step"][order]
-        if np.array_equal(ids, self._ids):  # everybody reported once
-            self._steps = np.maximum(self._steps, steps)
-        else:
-            ids, steps = np.concatenate([self._ids, ids]), np.concatenate([self._steps, steps])
-            order = np.argsort(ids, kind="stable")  # quick on two sorted runs
-            first = np.flatnonzero(np.diff(ids := ids[order], prepend=-1))
-            self._ids, self._steps = ids[first], np.maximum.reduceat(steps[order], first)
+        ids, steps = np.concatenate(self._noted, axis=1)
+        order = np.argsort(ids, kind="stable")
+        ids, steps = ids[order], steps[order]
+        places = np.searchsorted(self._ids, ids)
+        new = np.append(self._ids, -1)[places] != ids
+        if new.any():
+            added = ids[new][np.diff(ids[new], prepend=-1) != 0]
+            at = np.searchsorted(self._ids, added)
+            self._ids, self._steps = np.insert(self._ids, at, added), np.insert(self._steps, at, -1)
+            places = np.searchsorted(self._ids, ids)
+        np.maximum.at(self._steps, places, steps)
         self._noted, self._count = [], 0
 
     def state(self, without: Collection[int] = ()) -> dict[str, Ints]:
