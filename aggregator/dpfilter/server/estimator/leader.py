@@ -142,7 +142,8 @@ class Estimator:
         began = time.thread_time()
         published = ledger.advance(sums)
         self._pacing.count(seconds=(took := time.thread_time() - began))
-        self._slow = took > SLOW
+        if published.estimate.participants:
+            self._slow = took > SLOW
         return published
 
     async def _find_published(self) -> None:
