@@ -17,6 +17,7 @@ lint: .venv/developing
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32 client_sdk
 	$(BIN)/lint-imports
 
 # The page's tests use the system's Chromium, or Playwright's. With neither they are skipped.

@@ -243,4 +243,5 @@ def _abandon_all() -> None:
         _open.pop()._outbox.abandon()
 
 
-os.register_at_fork(after_in_child=_abandon_all)
+if hasattr(os, "register_at_fork"):  # Windows has no fork
+    os.register_at_fork(after_in_child=_abandon_all)

@@ -1,8 +1,8 @@
 """Owner-only files, locks and durable SQLite databases, for the SDK and both daemons."""
 
-import fcntl
 import os
 import sqlite3
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,20 +16,41 @@ def private_file(path: Path) -> int:
 
 
 def lock_folder(folder: Path) -> int:
-    """Take the folder for as long as the returned descriptor stays open."""
+    """Take the folder for as long as the returned descriptor stays open. Windows raises ImportError."""
+    import fcntl
+
     lock = private_file(folder / "lock")
     try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if sys.platform != "win32":  # always true here, which the type checker cannot tell
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
         os.close(lock)
-        raise StateError(f"{folder} is already in use; two processes cannot share it") from None
+        raise _in_use(folder) from None
     return lock
+
+
+def lock_folder_by_sqlite(folder: Path) -> sqlite3.Connection:
+    """Where there is no `flock`: take the folder for as long as the returned connection stays open."""
+    path = folder / "lock.db"
+    if not path.exists():
+        os.close(private_file(path))
+    db = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
+    try:
+        db.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+    except sqlite3.Error as error:
+        db.close()
+        raise _in_use(folder) if error.sqlite_errorcode == sqlite3.SQLITE_BUSY else error from None
+    return db
+
+
+def _in_use(folder: Path) -> StateError:
+    return StateError(f"{folder} is already in use; two processes cannot share it")
 
 
 def open_database(path: Path, schema: str, version: int, *, small: bool = False) -> sqlite3.Connection:
     """Open or create an owner-only database whose commits survive a power cut.
 
-    A `small` one writes a kilobyte at a time and keeps its journal short, to spare a device's flash.
+    A `small` one writes 512 bytes at a time and keeps its journal short, to spare a device's flash.
     """
     if not path.exists():
         os.close(private_file(path))  # SQLite gives its journal files the same mode
@@ -37,7 +58,7 @@ def open_database(path: Path, schema: str, version: int, *, small: bool = False)
     try:
         found = database_version(db, path, version)
         if small:
-            db.executescript("PRAGMA page_size = 1024; PRAGMA wal_autocheckpoint = 200")
+            db.executescript("PRAGMA page_size = 512; PRAGMA wal_autocheckpoint = 500")
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")  # NORMAL can lose the last commits
         db.execute("PRAGMA fullfsync = ON")  # macOS needs it for the same promise

@@ -11,7 +11,7 @@ import pytest
 
 from dpfilter_sdk import AlreadyReportedError, InputError, Participant, StateError
 from dpfilter_sdk._proto import aggregator_pb2 as pb
-from dpfilter_sdk.delivery import backoff, outbox, sender
+from dpfilter_sdk.delivery import backoff, released, sender
 from rigs.capture import write_invite
 from rigs.processes import eventually
 from rigs.site import level
@@ -38,7 +38,7 @@ def test_threads_cannot_release_one_step_twice(join):
 
 
 def test_the_record_of_steps_is_bounded_on_the_safe_side(join, monkeypatch):
-    monkeypatch.setattr(outbox, "MAX_RANGES", 3)
+    monkeypatch.setattr(released, "MAX_RUNS", 3)
     me = join()
     for step in range(0, 12, 2):
         me.report([1.0], at=step)

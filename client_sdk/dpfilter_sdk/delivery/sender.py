@@ -114,8 +114,8 @@ class Sender:
             waiter.notify()
 
     def _has_work(self) -> bool:
-        pending, leaving = self._outbox.backlog()
-        return bool(pending) or leaving == LEAVING
+        step, leaving = self._outbox.backlog()
+        return step is not None or leaving == LEAVING
 
     def _sleep(self, until: Callable[[], object], timeout: float) -> bool:
         """Wait for a condition. False if it did not come in time, or the thread should end."""

@@ -14,6 +14,7 @@ import pytest
 
 import dpfilter_sdk
 from dpfilter_sdk import AlreadyReportedError, StateError
+from dpfilter_sdk.delivery.outbox import MAX_RESENT
 from dpfilter_sdk.mechanisms import noise
 from rigs.frames import SDK, sdk_variables
 from rigs.site import level
@@ -98,11 +99,15 @@ def assert_counters_match(me, folder):
     while True:
         status = me.status
         with closing(sqlite3.connect(folder / "state.db")) as db:
-            query = "SELECT (SELECT count(*) FROM outbox), total(last - first + 1) FROM released"
-            counted = db.execute(query).fetchone()
+            db.execute("BEGIN")
+            rows = {step for (step,) in db.execute("SELECT step FROM outbox")}
+            runs = db.execute(
+                "SELECT first, last FROM released UNION SELECT run, step FROM outbox"
+            ).fetchall()
         if status == me.status:
             break
-    assert (status.pending, status.released) == counted
+    assert status.pending <= len(rows) <= status.pending + MAX_RESENT
+    assert status.released == len({step for first, last in runs for step in range(first, last + 1)})
     assert status.released == status.pending + status.stored + status.refused + status.dropped
 
 
