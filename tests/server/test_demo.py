@@ -37,6 +37,22 @@ def test_the_demo_serves_its_page_in_real_time(tmp_path):
         assert http_get(address, "/")[0] == 200 and demo.terminate() == 0
 
 
+def test_the_demo_with_groups_opens_with_a_history_and_goes_on(tmp_path):
+    with Server(tmp_path / "log", "demo", "--serve", "--groups", 2, "--participants", 5) as demo:
+
+        def get(path):
+            return json.loads(http_get(demo.ready.split("/")[2], path)[1])
+
+        eventually(lambda: len(get("/estimates.json?group=Harbour+1")["estimates"]) > 240)
+        assert [(each["participants"], each["reports"]) for each in get("/groups.json")["groups"]] == [
+            (3, 3),
+            (2, 2),
+        ]
+        ahead = get("/forecast.json?steps=48")
+        assert len(ahead["estimates"]) == 48 and not ahead["problems"] and demo.terminate() == 0
+    command("demo", "--groups", status=2)
+
+
 def test_a_live_replay_stores_every_reading(tmp_path):
     study, table = level(("period = 1.0", "period = 900")), tmp_path / "table.csv"
     (tmp_path / "s.toml").write_text(study.text)

@@ -1,53 +1,78 @@
-"""`dpfilter demo`: the paper's traffic example, through real participants and a real daemon."""
+"""`dpfilter demo`: a made-up fleet, through real participants and a real daemon."""
 
 import argparse
 import math
-import signal
 import time
 from importlib.resources import files
-from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from dpfilter_sdk import Study
+from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.study.selftuning import MAX_GROUPS
 
 from ..estimation.steady import fleet_errors
-from ..kinds.fleet.synthetic import synthetic_fleet, synthetic_table
-from ..server.daemon import Options
-from ..server.rpc.serving import free_address
+from ..kinds.fleet.synthetic import synthetic_table
 from ..simulation.checks import whole
 from ..simulation.plots import plot_estimates
 from ..simulation.scores import score
-from .live import deployed, run_live
+from ..study_edits import edited
+from .demo_page import Show, serve_in_real_time, serve_with_history
+from .live import run_live
 from .output import add_json_flag, check_outputs, natural, note, print_json, progress_bar
 
-STEPS, WARM_UP = 600, 100
+STEPS, WARM_UP, GROUPS = 600, 100, 12
+_DISTRICTS = "Harbour", "Hillside", "Mill Lane", "Old Town", "Orchard", "Riverside"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--participants", metavar="N", type=int, default=200, help="how many cars (default 200)")
-    add("--steps", metavar="T", type=int, help=f"how many seconds of driving (default {STEPS})")
+    add("--participants", metavar="N", type=int, default=200, help="how many cars or homes (default 200)")
+    add("--steps", metavar="T", type=int, help=f"how many steps (default {STEPS}; with --serve, no end)")
     add("--mechanism", choices=("input", "masked"), default="input", help="masked starts a helper too")
-    add("--seed", metavar="N", type=natural, help="repeats the cars' paths; their noise has no seed")
+    add("--seed", metavar="N", type=natural, help="repeats the true readings; their noise has no seed")
     add("--plot", metavar="PNG", type=Path, default=Path("demo.png"), help="where the plot goes (demo.png)")
     add("--serve", action="store_true", help="run in real time on the live page, until Ctrl-C")
+    add(
+        "--groups",
+        metavar="G",
+        type=int,
+        nargs="?",
+        const=GROUPS,
+        help=f"with --serve: homes on G feeders (default {GROUPS}), a self-tuning filter and its forecast",
+    )
     add("--http", metavar="HOST:PORT", default="127.0.0.1:0", help="the page's address (a free port)")
     add_json_flag(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    text = files(__package__).joinpath("traffic.toml").read_text(encoding="utf-8")
     masked = args.mechanism == "masked"
-    study = Study.loads(text + "bounds = [[-1e10, 1e10]]\n" * masked)  # in metres: no car gets that far
     size = whole("--participants", args.participants, 1, 10_000)
     steps = None if args.steps is None else whole("--steps", args.steps, 1, 100_000)
-    if args.serve:
-        _serve(study, size, steps, masked, args)
+    if args.groups is not None and not args.serve:
+        raise InputError("--groups is for the live page: add --serve")
+    if not args.serve:
+        _measure(_traffic(masked), size, steps or STEPS, masked, args)
+    elif args.groups is None:
+        serve_in_real_time(Show(_traffic(masked), size, steps, masked, args.seed, args.http))
     else:
-        _measure(study, size, steps or STEPS, masked, args)
+        study = _feeders(whole("--groups", args.groups, 1, MAX_GROUPS))
+        serve_with_history(Show(study, size, steps, masked, args.seed, args.http))
+
+
+def _text(name: str) -> str:
+    return files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+def _traffic(masked: bool) -> Study:
+    """The paper's example."""
+    bounds = "bounds = [[-1e10, 1e10]]\n"  # in metres: no car gets that far
+    return Study.loads(_text("traffic.toml") + bounds * masked)
+
+
+def _feeders(groups: int) -> Study:
+    names = [f"{_DISTRICTS[i % len(_DISTRICTS)]} {i // len(_DISTRICTS) + 1}" for i in range(groups)]
+    return edited(Study.loads(_text("feeders.toml")), estimate={"groups": names})
 
 
 def _measure(study: Study, size: int, steps: int, masked: bool, args: argparse.Namespace) -> None:
@@ -73,17 +98,3 @@ def _measure(study: Study, size: int, steps: int, masked: bool, args: argparse.N
     print(f"Error in speed    {found.rmse:.3f} m/s measured from step {skip} on, {predicted:.3f} predicted")
     print(f"Inside the band   {found.coverage:.0%} of steps (95% expected)")
     print(f"Plot              {args.plot}")
-
-
-def _serve(study: Study, size: int, steps: int | None, masked: bool, args: argparse.Namespace) -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    cars = synthetic_fleet(study, {"car": size}, np.random.default_rng(args.seed))
-    settings: dict[str, Any] = {"http": free_address(args.http), "public_estimates": True, "grace": 1.0}
-    with deployed(study, size, None, masked, Options(), **settings) as live:
-        try:
-            print(f"ready: page on http://{live.view.http}/", flush=True)
-            for step, (batch, _) in enumerate(islice(cars, steps), math.ceil(time.time())):
-                time.sleep(max(0.0, step - time.time()))
-                live.report(batch.readings[None], [step])
-        except KeyboardInterrupt:
-            note("stopping")

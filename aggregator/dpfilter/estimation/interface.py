@@ -134,9 +134,13 @@ class Filter(ABC):
         """Remove those who have been silent for longer than the study's `forget_after`."""
 
 
+def most_ahead(study: Study) -> int:
+    """The longest forecast, whose cost also grows with the groups."""
+    return min(MAX_AHEAD, MAX_GROUP_STEPS // (len(study.groups) or 1))
+
+
 def checked_ahead(study: Study, steps: object) -> int:
-    """The length of a forecast, whose cost also grows with the groups."""
-    most = min(MAX_AHEAD, MAX_GROUP_STEPS // (len(study.groups) or 1))
+    most = most_ahead(study)
     if isinstance(steps, bool) or not isinstance(steps, int | np.integer) or not 1 <= steps <= most:
         raise InputError(f"a forecast of this study is 1 to {most:,} steps long, not {steps!r}")
     return int(steps)

@@ -110,6 +110,7 @@ class StudyKind(ABC):
     masked = False  # the log holds masked words, and the estimates follow from sums that a helper opens
     counts_events = False  # readings are whole counts, which devices report in runs
     capacity = 2**53  # the most participants at once
+    forecast_steps = 0  # the longest forecast that its filter gives
     pure = False  # the guarantee holds with a delta of zero
     name: str  # as in "the mechanism of ..."
     truth_name: str

@@ -1,31 +1,24 @@
 """The live page, in headless Chromium."""
 
 import os
-import shutil
+from contextlib import closing
 
 import numpy as np
 import pytest
-from playwright.sync_api import Error, expect, sync_playwright
+from playwright.sync_api import expect
 
+from rigs.canvas import painted
 from rigs.masked import Helper
+from rigs.processes import eventually
 from rigs.site import START, Site, level
 
 NAME = "<img src=x onerror=alert(1)> & <b>co</b>"
 
 
 @pytest.fixture
-def page():
-    found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    with sync_playwright() as playwright:
-        try:
-            browser = playwright.chromium.launch(executable_path=found, args=["--no-proxy-server"])
-        except Error:
-            if found:
-                raise
-            pytest.skip("Chromium is not installed")
-        expect.set_options(timeout=30_000)
-        yield browser.new_page(viewport={"width": 360, "height": 740})
-        browser.close()
+def page(browser):
+    with closing(browser.new_page(viewport={"width": 360, "height": 740}, has_touch=True)) as page:
+        yield page
 
 
 def test_the_page_asks_for_the_token_updates_live_and_keeps_text_as_text(page, tmp_path):
@@ -59,7 +52,8 @@ def test_the_page_asks_for_the_token_updates_live_and_keeps_text_as_text(page, t
             site.close(START + count)
             expect(page.locator("#participants")).to_have_text(str(count))
         assert float(page.inner_text(".value")) == pytest.approx(site.estimate().value[0], abs=0.06)
-        expect(page.locator("svg .area")).to_be_visible()
+        eventually(lambda: painted(page, "--line"))
+        assert not painted(page, "--warn")
         expect(page.locator("#misfit")).to_be_hidden()
 
         rng = np.random.default_rng(0)
@@ -69,6 +63,13 @@ def test_the_page_asks_for_the_token_updates_live_and_keeps_text_as_text(page, t
         expect(page.locator("#misfit")).to_be_visible()
         expect(page.locator("#misfit")).to_contain_text("the model does not fit")
         expect(page.locator("#state")).to_have_text("not trusted")
+        eventually(lambda: painted(page, "--warn"))
+        expect(page.locator("#legend li:visible")).to_have_text(
+            ["Estimate, 95% band", "Not trusted or incomplete"]
+        )
+        page.tap(".u-over", position={"x": page.locator(".u-over").bounding_box()["width"] - 2, "y": 150})
+        expect(page.locator(".readout")).to_contain_text("Not trusted: the model does not fit")
+        expect(page.locator("#groups")).to_be_hidden()
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
         with page.expect_download() as download:
             page.click("#download")

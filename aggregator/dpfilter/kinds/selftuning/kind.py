@@ -11,7 +11,7 @@ from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.study.fixed_point import fixed_point
 
-from ...estimation.interface import Filter
+from ...estimation.interface import Filter, most_ahead
 from ...estimation.selftuning.filter import SelfTuningFleet, SelfTuningSums
 from ..base import Batch, Conditions, Counts, Outcome
 from ..fleet import mechanisms
@@ -34,6 +34,7 @@ class SelfTuningLocal(LocalFleet):
 
     def __init__(self, study: Study) -> None:
         super().__init__(study)
+        self.forecast_steps = most_ahead(study)
         if study.groups:
             self.visible = (
                 *self.visible,

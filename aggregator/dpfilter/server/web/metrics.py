@@ -20,7 +20,7 @@ def registry_of(view: View) -> CollectorRegistry:
     return registry
 
 
-def _gauge(name: str, meaning: str, value: float) -> Metric:
+def gauge(name: str, meaning: str, value: float) -> Metric:
     return GaugeMetricFamily(f"dpfilter_{name}", meaning, value)
 
 
@@ -34,17 +34,15 @@ class _Daemon(Collector):
 
     def collect(self) -> Iterator[Metric]:
         view = self._view
-        yield _gauge(
-            "participants_enrolled", "Enrolled, and neither left nor revoked.", view.enrolment.active
-        )
-        yield _gauge("step_lag_seconds", "For how long the next estimate has been due.", view.lag)
+        yield gauge("participants_enrolled", "Enrolled, and neither left nor revoked.", view.enrolment.active)
+        yield gauge("step_lag_seconds", "For how long the next estimate has been due.", view.lag)
         if view.feed.latest:
             step, estimate = view.feed.latest
-            yield _gauge("published_step", "The last step that has an estimate.", step)
-            yield _gauge("participants", "Present at that step.", estimate.participants)
-            yield _gauge("model_misfit", "Squared innovations over the model's: 1 is a fit.", estimate.misfit)
-            yield _gauge("model_trusted", "0 while the band should not be believed.", estimate.trusted)
-            yield _gauge(
+            yield gauge("published_step", "The last step that has an estimate.", step)
+            yield gauge("participants", "Present at that step.", estimate.participants)
+            yield gauge("model_misfit", "Squared innovations over the model's: 1 is a fit.", estimate.misfit)
+            yield gauge("model_trusted", "0 while the band should not be believed.", estimate.trusted)
+            yield gauge(
                 "estimate_complete",
                 "0 while an event source is behind, or after a restore.",
                 estimate.complete,
@@ -54,15 +52,15 @@ class _Daemon(Collector):
             for outcome in OUTCOMES:
                 reports.add_metric([outcome], view.ingest.outcomes[outcome])
             yield reports
-            yield _gauge("streams", "Open streams of reports.", view.service.streams)
+            yield gauge("streams", "Open streams of reports.", view.service.streams)
             with suppress(OSError, InputError):  # there is none without TLS
                 expiry = view.folder.certificates.expiry().timestamp()
-                yield _gauge("certificate_expiry_seconds", "Its end, in unix time.", expiry)
+                yield gauge("certificate_expiry_seconds", "Its end, in unix time.", expiry)
         if view.estimator:
             ledger = view.estimator.ledger
-            yield _gauge("estimator_leading", "0 while standing by.", ledger is not None)
-            yield _gauge("publish_delay_seconds", "From closing to publication.", view.estimator.delay)
+            yield gauge("estimator_leading", "0 while standing by.", ledger is not None)
+            yield gauge("publish_delay_seconds", "From closing to publication.", view.estimator.delay)
             yield _counter("duplicate_reports", "Repeats counted once.", ledger.duplicates if ledger else 0)
         if view.unmasker:
-            yield _gauge("helper_up", "0 while steps wait for the helper.", not view.unmasker.trouble)
+            yield gauge("helper_up", "0 while steps wait for the helper.", not view.unmasker.trouble)
             yield _counter("discarded_sums", "Masked sums that could not be used.", view.unmasker.discarded)

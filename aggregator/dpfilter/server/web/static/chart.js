@@ -1,80 +1,126 @@
-// One output's recent estimates and their 95% band, as SVG.
+// One output's estimates, band and forecast, drawn by uPlot. The x axis is in seconds.
 
-export const Z95 = 1.96;
-const TOP = 10, RIGHT = 8, BOTTOM = 22;
+import { style } from "./dom.js";
+import { listenForGestures } from "./gestures.js";
+import { drawMarks } from "./marks.js";
+import { band, fixed } from "./numbers.js";
+import { Readout } from "./readout.js";
 
-// A number, with as many decimals as its uncertainty deserves.
-export function rounded(value, uncertainty) {
-  const decimals = uncertainty > 0 ? 1 - Math.floor(Math.log10(uncertainty)) : 2;
-  if (decimals > 8 || Math.abs(value) >= 1e12) return value.toPrecision(4);
-  const digits = Math.max(decimals, 0);
-  return value.toLocaleString(undefined, { minimumFractionDigits: digits, maximumFractionDigits: digits });
+const FONT = "11px system-ui, sans-serif";
+const colour = (name) => () => style(document.documentElement, name);
+const dark = matchMedia("(prefers-color-scheme: dark)");
+
+// The points of a line that have no neighbour to be joined to.
+function lonePoints(plot, series) {
+  const values = plot.data[series];
+  const lone = [...values.keys()].filter((i) => values[i] != null && values[i - 1] == null && values[i + 1] == null);
+  return lone.length ? lone : null;
 }
 
-export function when(step, period) {
-  const date = new Date(step * period * 1000);
-  if (period >= 86400) return date.toLocaleDateString();
-  if (period < 60) return date.toLocaleTimeString();
-  return date.toLocaleString(undefined, { weekday: "short", hour: "numeric", minute: "2-digit" });
+function line(name, more = {}) {
+  const points = { show: false, filter: lonePoints, size: 5, fill: colour(name) };
+  return { stroke: colour(name), width: 1.75, points, ...more };
 }
 
-function add(svg, tag, attributes, text = "") {
-  const element = document.createElementNS(svg.namespaceURI, tag);
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  element.textContent = text;
-  svg.append(element);
+const edge = () => ({ stroke: "transparent", width: 0.01, points: { show: false } });
+
+function valueLabels(_, ticks, axis, space, gap) {
+  const digits = [...Array(10).keys()].find((n) => Math.abs(gap * 10 ** n - Math.round(gap * 10 ** n)) < 1e-6 * gap * 10 ** n);
+  return ticks.map((tick) => fixed(tick, digits ?? 9));
 }
 
-// Stretches of consecutive points that pass a test.
-function runs(points, test) {
-  const found = [];
-  points.forEach((point, i) => {
-    if (!test(point)) return;
-    if (i === 0 || !test(points[i - 1])) found.push([]);
-    found.at(-1).push(point);
-  });
-  return found;
+function valueRange(_, low, high) {
+  if (low === null) return [null, null];
+  const pad = Math.max((high - low) * 0.06, Math.abs(high) * 1e-9) || 1;
+  return [low - pad, high + pad];
 }
 
-function scale(points) {
-  let low = Math.min(...points.map((p) => p.value - p.reach));
-  let high = Math.max(...points.map((p) => p.value + p.reach));
-  const pad = Math.max((high - low) * 0.05, Math.abs(high) * 1e-9) || 1;
-  [low, high] = [low - pad, high + pad];
-  const power = 10 ** Math.floor(Math.log10((high - low) / 5));
-  const gap = power * [1, 2, 5, 10].find((k) => (high - low) / (k * power) <= 6);
-  const ticks = Array.from({ length: 7 }, (_, i) => (Math.ceil(low / gap) + i) * gap);
-  return { low, high, gap, ticks: ticks.filter((tick) => tick <= high) };
+// Low, high and value of the estimates, the same of the forecast, and the fleet's value.
+function columns(points, output, period) {
+  const three = (bands) => [-1, 1, 0].map((side) => bands.map((each) => each && each.value + side * each.reach));
+  const past = points.map((point) => band(point.estimate, output));
+  // The forecast's line sets out from the last estimate.
+  const ahead = points.map((point, i) => band(point.forecast, output) ?? (points[i + 1]?.forecast ? past[i] : null));
+  const fleet = points.map((point) => (point.fleet ? point.fleet.value[output] : undefined));
+  const gaps = three(past).map((values) => values.map((value, i) => (points[i].estimate || points[i].forecast ? value : undefined)));
+  return [points.map((point) => point.step * period), fleet, ...gaps, ...three(ahead)];
 }
 
-export function draw(svg, estimates, output, period) {
-  svg.replaceChildren();
-  const points = estimates.map((e) => ({
-    step: e.step, value: e.value[output], reach: Z95 * e.std[output], doubt: !e.trusted || !e.complete,
-  }));
-  const known = (point) => point.value !== null;
-  if (!points.some(known)) return;
-  const { width, height } = svg.getBoundingClientRect();
-  const { low, high, gap, ticks } = scale(points.filter(known));
-  const labels = ticks.map((tick) => rounded(tick, gap * 10));
-  const left = 12 + 7 * Math.max(...labels.map((label) => label.length));
-  const first = points.find(known).step, last = points.at(-1).step;
-  const x = (step) => left + ((step - first) / (last - first || 1)) * (width - left - RIGHT);
-  const y = (value) => TOP + ((high - value) / (high - low)) * (height - TOP - BOTTOM);
-  const trace = (run, side) => run.map((p) => `${x(p.step)},${y(p.value + side * p.reach)}`);
+export class Chart {
+  points = []; // {step, estimate, forecast, fleet}, in order; a point has at least one of the three
+  view = null;
 
-  for (const run of runs(points, (point) => known(point) && point.doubt)) {
-    const from = x(run[0].step), span = Math.max(1, x(run.at(-1).step) - from);
-    add(svg, "rect", { class: "doubt", x: from, y: TOP, width: span, height: height - TOP - BOTTOM });
+  constructor(box, study, output) {
+    Object.assign(this, { box, study, output });
+    this.readout = new Readout(this);
+    this.plot = new uPlot(this.#options(), columns([], output, study.period), box);
+    this.plot.over.append(this.readout.dot);
+    listenForGestures(this);
+    this.sizes = new ResizeObserver(() => box.clientWidth && this.plot.setSize({ width: box.clientWidth, height: box.clientHeight }));
+    this.sizes.observe(box);
+    dark.addEventListener("change", this.redraw);
   }
-  ticks.forEach((tick, i) => {
-    add(svg, "line", { class: "grid", x1: left, x2: width - RIGHT, y1: y(tick), y2: y(tick) });
-    add(svg, "text", { x: left - 6, y: y(tick) + 4, "text-anchor": "end" }, labels[i]);
-  });
-  add(svg, "text", { x: left, y: height - 5 }, when(first, period));
-  add(svg, "text", { x: width - RIGHT, y: height - 5, "text-anchor": "end" }, when(last, period));
-  for (const run of runs(points, known)) {
-    add(svg, "polygon", { class: "area", points: [...trace(run, 1), ...trace(run, -1).reverse()].join(" ") });
-    add(svg, "polyline", { class: "line", points: trace([run[0], ...run], 0).join(" ") });
+
+  #options() {
+    const { calendar, period } = this.study;
+    const axis = { font: FONT, stroke: colour("--quiet"), grid: { stroke: colour("--rule"), width: 1 }, ticks: { show: false } };
+    const widest = (_, labels) => 14 + 7 * Math.max(2, ...(labels ?? []).map((label) => label.length));
+    const timeLabels = (plot, times, axis, space, gap) => {
+      const room = (time) => plot.bbox.width / devicePixelRatio - plot.valToPos(time, "x");
+      return calendar.ticks(times, gap).map((label, i) => (room(times[i]) > 22 ? label : "")); // or it is cut off
+    };
+    return {
+      width: 300,
+      height: 200,
+      padding: [8, 16, 0, 0],
+      legend: { show: false },
+      ...(calendar.utc && { tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "UTC") }),
+      cursor: { y: false, points: { show: false }, drag: { setScale: false, dist: 6 }, bind: { dblclick: () => null } },
+      scales: {
+        x: { range: () => (this.view ? [this.view.from * period, this.view.to * period] : [null, null]) },
+        y: { range: valueRange },
+      },
+      axes: [
+        { ...axis, size: 42, space: 84, values: timeLabels },
+        { ...axis, size: widest, space: 40, values: valueLabels },
+      ],
+      series: [
+        {},
+        { stroke: colour("--fleet"), width: 1, points: { show: false } },
+        edge(), edge(), line("--line"),
+        edge(), edge(), line("--forecast", { dash: [5, 4].map((length) => length * devicePixelRatio) }),
+      ],
+      bands: [{ series: [3, 2], fill: colour("--line-back") }, { series: [6, 5], fill: colour("--forecast-back") }],
+      hooks: {
+        drawAxes: [() => this.view && drawMarks(this)],
+        setCursor: [() => this.readout.update()],
+        setSelect: [() => this.#zoomToSelection()],
+      },
+    };
+  }
+
+  #zoomToSelection() {
+    const { left, width } = this.plot.select;
+    this.plot.setSelect({ width: 0, height: 0 }, false);
+    if (width > 0) this.view?.show(this.stepAt(left), this.stepAt(left + width));
+  }
+
+  // To and from pixels, counted from the plot's left edge.
+  stepAt = (left) => this.plot.posToVal(left, "x") / this.study.period;
+  leftOf = (step) => this.plot.valToPos(step * this.study.period, "x");
+
+  redraw = () => this.plot.redraw();
+
+  show(view, points) {
+    [this.view, this.points] = [view, points];
+    this.plot.setData(columns(points, this.output, this.study.period));
+    const drawn = (point) => point.step >= view.from && point.step <= view.to && band(point.estimate ?? point.forecast, this.output);
+    this.box.querySelector(".nothing").hidden = points.some(drawn);
+  }
+
+  destroy() {
+    dark.removeEventListener("change", this.redraw);
+    this.sizes.disconnect();
+    this.plot.destroy();
   }
 }

@@ -1,102 +1,67 @@
-// Polls the daemon and fills the page. The study's text only ever goes into textContent.
+// Polls the daemon, and hands what it hears to the panels.
 
-import { Z95, draw, rounded, when } from "./chart.js";
+import { Declined, Refused, json } from "./api.js";
+import { Calendar } from "./calendar.js";
+import { $, say } from "./dom.js";
+import * as estimates from "./estimates.js";
+import * as groups from "./groups.js";
+import * as health from "./health.js";
+import { askForToken } from "./login.js";
+import * as privacy from "./privacy.js";
+import { onSelection, selection } from "./selection.js";
 
-const WINDOW = 300; // steps on the chart
-const $ = (id) => document.getElementById(id);
-let study = null, estimates = [];
+// A panel is a module with either or both of these, and a section in page.html:
+//   setUp(study)       at the start, and after a retune
+//   show(now, signal)  at each poll and each change of the selection. `now` has the study, the fleet's latest
+//                      estimate, the daemon's lag and problems, and the selection. Pass `signal` to `json`.
+const PANELS = [health, estimates, groups, privacy];
+const STUDY_LASTS = 30_000; // milliseconds
 
-class Refused extends Error {}
+let study = null, studyText = "", studyAt = -Infinity, heard = null;
+let round = new AbortController(), timer = null;
 
-async function get(path, timeout = 10000) {
-  const token = sessionStorage.getItem("token");
-  const headers = token ? { Authorization: `Bearer ${encodeURIComponent(token)}` } : {};
-  const response = await fetch(path, { headers, signal: AbortSignal.timeout(timeout) });
-  if (response.status === 401) throw new Refused();
-  if (!response.ok) throw new Error(response.statusText);
-  return response;
+async function poll(signal) {
+  const told = performance.now() > studyAt + STUDY_LASTS ? await json("study.json", {}, signal) : null;
+  const { estimates: [fleet], lag, problems } = await json("estimates.json", { last: 1 }, signal);
+  heard = { fleet, lag, problems };
+  $("main").hidden = false;
+  if (!told) return;
+  studyAt = performance.now();
+  if (JSON.stringify(told) === studyText) return;
+  [study, studyText] = [{ ...told, calendar: new Calendar(told.period) }, JSON.stringify(told)];
+  PANELS.forEach((panel) => panel.setUp?.(study));
 }
 
-function setState(text) {
-  $("state").textContent = text;
-  $("state").classList.toggle("live", text === "live");
-}
-
-function showStudy() {
-  $("name").textContent = document.title = study.name;
-  $("terms").textContent = study.terms;
-  for (const [id, lines] of Object.entries(study.privacy)) {
-    $(id).replaceChildren(...lines.map((textContent) => Object.assign(document.createElement("li"), { textContent })));
-  }
-  $("outputs").replaceChildren(...study.names.map((name) => {
-    const card = $("output").content.cloneNode(true);
-    card.querySelector("h2").textContent = `${name} (${study.statistic})`;
-    card.querySelector("svg").setAttribute("aria-label", `Recent estimates of ${name}, with the 95% band`);
-    return card;
-  }));
-}
-
-function showEstimates() {
-  const latest = estimates.at(-1);
-  [...$("outputs").children].forEach((card, i) => {
-    const value = latest?.value[i] ?? null, reach = Z95 * latest?.std[i];
-    card.querySelector(".value").textContent = value === null ? "–" : rounded(value, reach);
-    card.querySelector(".band").textContent =
-      value === null ? (latest?.doubt ? "no estimate" : "waiting for reports") : `± ${rounded(reach, reach)} ${study.unit} (95% band)`;
-    draw(card.querySelector("svg"), estimates, i, study.period);
-  });
-  if (!latest) return;
-  $("participants").textContent = latest.participants.toLocaleString();
-  $("reports").textContent = latest.reports.toLocaleString();
-  $("fit").textContent = latest.misfit === null ? "–" : latest.misfit.toPrecision(3);
-  $("time").textContent = when(latest.step, study.period);
-  $("misfit").hidden = latest.trusted;
-  $("misfit").textContent = latest.doubt && `Do not trust the band: ${latest.doubt}.`;
-  $("incomplete").hidden = latest.complete || !latest.trusted;
-}
-
-async function poll() {
+// A new round cancels the one before, so a slow answer cannot overwrite a newer one.
+async function refresh({ polling }) {
+  round.abort();
+  clearTimeout(timer);
+  const { signal } = (round = new AbortController());
   try {
-    if (!study) {
-      study = await (await get("study.json")).json();
-      showStudy();
-    }
-    const from = estimates.length ? estimates.at(-1).step + 1 : 0;
-    const answer = await (await get(`estimates.json?from=${from}&last=${WINDOW}`)).json();
-    estimates = [...estimates, ...answer.estimates].slice(-WINDOW);
-    $("main").hidden = false;
-    showEstimates();
-    const timely = estimates.at(-1)?.doubt ? "not trusted" : "live";
-    setState(answer.problems[0] ?? (answer.lag > 5 ? `${Math.round(answer.lag)} s behind` : timely));
+    if (polling || !heard) await poll(signal);
+    const now = { study, ...heard, selection: selection() };
+    await Promise.all(PANELS.map((panel) => panel.show?.(now, signal)));
+    say($("trouble"), "");
   } catch (error) {
-    if (error instanceof Refused) return askForToken();
-    setState("no connection");
+    if (signal.aborted) return;
+    if (error instanceof Refused) {
+      heard = null;
+      health.setState("locked");
+      return askForToken().then(() => refresh({ polling: true }));
+    }
+    if (error instanceof Declined) {
+      say($("trouble"), `The daemon says: ${error.message}.`);
+      if ($("main").hidden || error.status >= 500) health.setState(error.message);
+    } else {
+      [heard, studyAt] = [null, -Infinity];
+      health.setState("no connection");
+      console.error(error);
+    }
   }
-  setTimeout(poll, 1000 * Math.min(Math.max((study?.period ?? 2) / 2, 0.25), 5));
+  if (signal.aborted || document.hidden) return;
+  timer = setTimeout(refresh, 1000 * Math.min(Math.max((study?.period ?? 2) / 2, 0.25), 2), { polling: true });
 }
 
-function askForToken() {
-  $("refused").hidden = !sessionStorage.getItem("token");
-  sessionStorage.removeItem("token");
-  $("main").hidden = true;
-  $("login").hidden = false;
-  $("token").focus();
-  setState("locked");
-}
-
-$("login").addEventListener("submit", (event) => {
-  event.preventDefault();
-  sessionStorage.setItem("token", $("token").value.trim());
-  $("login").reset();
-  $("login").hidden = true;
-  poll();
-});
-
-$("download").addEventListener("click", async () => {
-  const href = URL.createObjectURL(await (await get("estimates.csv", 600000)).blob());
-  Object.assign(document.createElement("a"), { href, download: "estimates.csv" }).click();
-  URL.revokeObjectURL(href);
-});
-
-addEventListener("resize", () => study && showEstimates());
-poll();
+onSelection(() => refresh({ polling: false }));
+document.addEventListener("visibilitychange", () => document.hidden || !$("login").hidden || refresh({ polling: true }));
+refresh({ polling: true });

@@ -1,0 +1,148 @@
+"""The routes that give the study, estimates, groups and forecasts, as JSON and as CSV."""
+
+import asyncio
+import csv
+import io
+import json
+from collections.abc import AsyncGenerator, Iterable, Sequence
+from contextlib import aclosing
+
+from aiohttp import web
+
+from dpfilter.estimate import (
+    Estimate,
+    csv_header,
+    csv_row,
+    doubt,
+    group_csv_header,
+    group_csv_rows,
+    json_groups,
+    json_row,
+)
+from dpfilter.guarantee import explain, rounded_up
+from dpfilter.kinds import kind_of
+from dpfilter_sdk import InputError, Study
+
+from ..log import LogError
+from .history import FEWEST_POINTS, History, Steps, narrowed
+from .query import Query
+from .view import View
+
+MAX_JSON_STEPS, DEFAULT_JSON_STEPS = 10_000, 300
+
+Rows = AsyncGenerator[Iterable[Sequence[str]]]  # of a CSV file, a few at a time
+
+
+class EstimateRoutes:
+    def __init__(self, view: View) -> None:
+        study = view.enrolment.study
+        self._view, self._history = view, History(view.log, len(study.names), study.groups)
+
+    async def study(self, _: web.Request) -> web.Response:
+        study = self._view.enrolment.study
+        told = explain(study)
+        keys = "name", "period", "names", "unit", "statistic", "epsilon", "delta", "trust"
+        privacy = {"hidden": told.hidden, "visible": told.visible, "trust": told.trust}
+        terms = f"ε = {rounded_up(told.epsilon)}, δ = {rounded_up(told.delta)}"
+        optional = {"groups": study.groups, "forecast_steps": kind_of(study).forecast_steps}
+        return web.json_response(
+            {key: getattr(study, key) for key in keys}
+            | {"terms": terms, "privacy": privacy}
+            | {key: value for key, value in optional.items() if value}
+        )
+
+    async def history_json(self, request: web.Request) -> web.Response:
+        query = Query(request, self._view)
+        (first, last), group, points = query.steps(DEFAULT_JSON_STEPS), query.group(), query.whole("points")
+        if points is not None and not FEWEST_POINTS <= points <= MAX_JSON_STEPS:
+            raise InputError(f"`points` must be from {FEWEST_POINTS} to {MAX_JSON_STEPS:,}")
+        if points or group is not None:
+            steps, thinned = await self._history.read(first, last, points or MAX_JSON_STEPS, group)
+            return await self._json(query.study, steps, thinned=thinned)
+        steps = []
+        async with aclosing(self._view.feed.read(first, last)) as published:
+            while len(steps) < MAX_JSON_STEPS and (step := await anext(published, None)):
+                steps.append(step)
+        return await self._json(query.study, steps)
+
+    async def history_csv(self, request: web.Request) -> web.StreamResponse:
+        query = Query(request, self._view)
+        wanted, group = query.steps(), query.group()
+
+        async def rows() -> Rows:
+            async with aclosing(self._view.feed.read(*wanted, groups=group is not None)) as published:
+                async for each in published:
+                    yield _csv_rows(query.study, narrowed([each], group))
+
+        return await _send_csv(request, csv_header(query.study.names), rows())
+
+    async def groups_json(self, request: web.Request) -> web.Response:
+        """The fleet's latest estimate, and beside it those of the groups at the same step."""
+        (query := Query(request, self._view)).require_groups()
+        latest = [self._view.feed.latest] if self._view.feed.latest else []
+        groups = await asyncio.to_thread(json_groups, latest[0][1]) if latest else []
+        return await self._json(query.study, latest, groups=groups)
+
+    async def groups_csv(self, request: web.Request) -> web.StreamResponse:
+        (query := Query(request, self._view)).require_groups()
+        wanted = query.steps()
+
+        async def rows() -> Rows:
+            async with aclosing(self._view.feed.read(*wanted, groups=True)) as published:
+                async for step, estimate in published:
+                    yield group_csv_rows(step, query.study.period, estimate)
+
+        return await _send_csv(request, group_csv_header(query.study.names), rows())
+
+    async def forecast_json(self, request: web.Request) -> web.Response:
+        query = Query(request, self._view)
+        return await self._json(query.study, await self._forecast(query))
+
+    async def forecast_csv(self, request: web.Request) -> web.StreamResponse:
+        query = Query(request, self._view)
+        steps = await self._forecast(query)
+
+        async def rows() -> Rows:
+            yield _csv_rows(query.study, steps)
+
+        return await _send_csv(request, csv_header(query.study.names), rows())
+
+    async def _forecast(self, query: Query) -> Steps:
+        group, count = query.group(), query.whole("steps")
+        if count is None:
+            raise InputError("`steps` must say how many steps to forecast")
+        return narrowed(await self._view.forecasts.ahead(count), group)
+
+    async def _json(self, study: Study, steps: Steps, **more: object) -> web.Response:
+        def text(lag: float, problems: list[str]) -> str:
+            rows = [json_row(step, study.period, each) | {"doubt": doubt(each)} for step, each in steps]
+            body = {"names": study.names, "unit": study.unit, "lag": lag, "estimates": rows}
+            return json.dumps(body | {"problems": problems} | more, allow_nan=False)
+
+        body = await asyncio.to_thread(text, self._view.lag, self._view.problems)
+        return web.Response(text=body, content_type="application/json")
+
+
+def _csv_rows(study: Study, steps: Iterable[tuple[int, Estimate]]) -> list[list[str]]:
+    return [csv_row(step, study.period, estimate) for step, estimate in steps]
+
+
+async def _send_csv(request: web.Request, header: Sequence[str], rows: Rows) -> web.StreamResponse:
+    response = web.StreamResponse(headers={"Content-Type": "text/csv; charset=utf-8"})
+    await response.prepare(request)
+    writer = csv.writer(buffer := io.StringIO(), lineterminator="\n")
+    writer.writerow(header)
+    try:
+        async with aclosing(rows):
+            async for some in rows:
+                writer.writerows(some)
+                if buffer.tell() > 1 << 15:
+                    await response.write(buffer.getvalue().encode())
+                    await asyncio.sleep(0)  # a quick client never makes the write wait
+                    buffer.seek(0)
+                    buffer.truncate()
+        await response.write_eof(buffer.getvalue().encode())
+    except (LogError, ConnectionError):
+        if request.transport:
+            request.transport.abort()  # a file that is cut short must not look whole
+    return response

@@ -1,0 +1,90 @@
+// The panel with the charts, of the whole fleet or of one group.
+
+import { Chart } from "./chart.js";
+import { $, fromTemplate, say, setText } from "./dom.js";
+import { offerDownload } from "./downloads.js";
+import { showLatest } from "./latest.js";
+import { doubted } from "./marks.js";
+import { setUpRange, showRange } from "./range.js";
+import { selectGroup } from "./selection.js";
+import { Forecast, History } from "./series.js";
+import { Viewport } from "./viewport.js";
+
+const SETTLE = 80; // milliseconds to wait before fetching a new range, in case a gesture goes on
+let charts = [], now = null, view = null;
+let own, forecast, wholeFleet; // the last is drawn behind a group's own line
+
+export function setUp(study) {
+  charts.forEach((chart) => chart.destroy());
+  $("outputs").replaceChildren();
+  charts = study.names.map((name, output) => {
+    const figure = $("outputs").appendChild(fromTemplate("output"));
+    figure.querySelector(".label").textContent = `${name} (${study.statistic})`;
+    figure.querySelector(".chart").setAttribute("aria-label", `Estimates of ${name}, with the 95% band`);
+    return new Chart(figure.querySelector(".chart"), study, output);
+  });
+  setUpRange(study);
+  forecast?.cancel();
+  own = null;
+}
+
+export async function show(given, signal) {
+  const { study, fleet, selection: { group } } = (now = given);
+  if (!own || own.group !== group) open(study, group);
+  if (group === null) showLatest(study, fleet);
+  if (!fleet) return;
+  const wanted = new Viewport(now);
+  if (!own.holds(wanted)) {
+    $("outputs").classList.add("loading");
+    if (own.rows.length) {
+      draw();
+      await new Promise((resolve) => setTimeout(resolve, SETTLE));
+    }
+  }
+  try {
+    const [latest] = await Promise.all([
+      group === null ? fleet : own.latest(signal), own.load(wanted, signal), wholeFleet?.load(wanted, signal),
+    ]);
+    showLatest(study, latest);
+  } finally {
+    if (!signal.aborted) {
+      $("outputs").classList.remove("loading");
+      draw(); // even after a failure, so that one group's line never stays under another's name
+    }
+  }
+  forecast.renew(view);
+}
+
+function open(study, group) {
+  forecast?.cancel();
+  [own, forecast] = [new History(group), new Forecast(group, draw)];
+  wholeFleet = group !== null && study.statistic === "mean" ? new History(null) : null;
+  setText($("subject"), group ?? "Whole fleet");
+  $("to-fleet").hidden = group === null;
+  showLatest(study, null);
+}
+
+function draw() {
+  view = new Viewport(now, own.rows[0]?.step);
+  const byStep = new Map(), last = own.rows.at(-1)?.step ?? -1;
+  const ahead = view.ahead ? forecast.rows.filter((row) => row.step > last) : [];
+  for (const [key, rows] of Object.entries({ estimate: own.rows, forecast: ahead, fleet: wholeFleet?.rows ?? [] })) {
+    for (const row of rows) byStep.set(row.step, { ...byStep.get(row.step), step: row.step, [key]: row });
+  }
+  const points = [...byStep.values()].sort((a, b) => a.step - b.step);
+  charts.forEach((chart) => chart.show(view, points));
+  showRange(view);
+  $("key-forecast").hidden = !ahead.length;
+  $("key-fleet").hidden = !wholeFleet;
+  $("key-doubt").hidden = !points.some(doubted);
+  const thinned = own.thinned ? "Only some steps of this range are drawn. Zoom in to see them all." : "";
+  say($("chart-note"), `${thinned} ${forecast.refusal && `No forecast: ${forecast.refusal}.`}`.trim());
+}
+
+$("to-fleet").onclick = () => {
+  selectGroup(null);
+  charts[0].box.focus({ preventScroll: true });
+};
+const fileName = () => (own.group === null ? "estimates.csv" : `estimates-${own.group}.csv`);
+offerDownload($("download"), () => ["estimates.csv", { group: own.group }, fileName()]);
+offerDownload($("download-shown"), () => ["estimates.csv", { group: own.group, from: view?.from, to: view?.to }, fileName()]);

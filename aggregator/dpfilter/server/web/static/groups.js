@@ -1,0 +1,100 @@
+// The panel that lists the groups, and opens one's chart.
+
+import { json } from "./api.js";
+import { $, element, fromTemplate, say, setText } from "./dom.js";
+import { offerDownload } from "./downloads.js";
+import { GroupTable } from "./group-table.js";
+import { Listbox } from "./listbox.js";
+import { decimalsFor, fixed } from "./numbers.js";
+import { selectGroup } from "./selection.js";
+
+const PAUSE = 0.3; // milliseconds between fetches, for each group: a long list is fetched less often
+let study, table, extent, chosen, fetchedAt;
+let order = { key: "name", descending: false };
+
+const list = new Listbox($("group-list"), { makeRow: () => fromTemplate("group"), fillRow, choose });
+
+export function setUp(given) {
+  [study, table, fetchedAt] = [given, new GroupTable(given.groups ?? []), -Infinity];
+  $("groups").hidden = !table.names.length;
+  $("group-output").hidden = study.names.length < 2;
+  $("group-output").replaceChildren(...study.names.map((textContent) => element("option", { textContent })));
+  arrange();
+}
+
+export async function show({ fleet, selection }, signal) {
+  chosen = selection.group;
+  list.draw();
+  const due = fleet && fleet.step !== table.fleet?.step && performance.now() > fetchedAt + PAUSE * table.names.length;
+  if (!table.names.length || !due) return;
+  const first = !table.fleet;
+  table.update(await json("groups.json", {}, signal));
+  fetchedAt = performance.now();
+  // Rows must not change places under somebody who is about to choose one.
+  if (first || !$("group-list").matches(":hover, :focus-visible")) return arrange({ fromTop: false });
+  rescale();
+  list.draw();
+}
+
+function arrange({ fromTop = true } = {}) {
+  const found = table.find($("search").value, order.key, order.descending), total = table.names.length;
+  setText($("group-count"), found.length === total ? fixed(total, 0) : `${fixed(found.length, 0)} of ${fixed(total, 0)}`);
+  say($("no-groups"), !found.length && "No group has that in its name.");
+  for (const button of $("sorts").children) {
+    const direction = button.dataset.key === order.key && (order.descending ? "descending" : "ascending");
+    if (direction) button.dataset.order = direction;
+    else delete button.dataset.order;
+    button.ariaLabel = direction ? `${button.textContent}, ${direction}` : null;
+  }
+  rescale();
+  list.show(found, { fromTop });
+}
+
+const percent = (value) => (100 * (value - extent.low)) / (extent.high - extent.low || 1);
+
+// All rows share one scale and one number of decimals, so that they can be compared at a glance.
+function rescale() {
+  extent = table.extent();
+  const box = $("group-list"), whole = study.statistic === "mean" ? table.fleet?.value[table.output] : null;
+  const digits = Math.max(...[extent.low, extent.high].map((value) => fixed(value, decimalsFor(extent.reach)).length));
+  box.style.setProperty("--fleet-at", whole == null ? "" : `${percent(whole)}%`);
+  box.style.setProperty("--digits", `${0.68 * digits}em`);
+  box.classList.toggle("doubted", Boolean(table.fleet?.doubt));
+}
+
+function fillRow(row, place) {
+  const name = table.names[place], size = table.participants(place), value = table.value(place), reach = table.reach(place);
+  const part = (className) => row.querySelector(`.${className}`), decimals = decimalsFor(extent.reach);
+  row.ariaSelected = name === chosen;
+  setText(part("group-name"), (row.title = name));
+  setText(part("group-size"), size === null ? "–" : fixed(size, 0));
+  setText(part("group-value"), value === null ? "–" : fixed(value, decimals));
+  setText(part("group-band"), value === null ? "" : `± ${fixed(reach, Math.max(decimals, decimalsFor(reach) - 1))}`);
+  part("interval").hidden = value === null;
+  Object.assign(part("interval").style, { left: `${percent(value - reach)}%`, right: `${100 - percent(value + reach)}%` });
+}
+
+function choose(place) {
+  selectGroup(table.names[place]);
+  if ($("subject").getBoundingClientRect().top < 0) $("estimates").scrollIntoView();
+}
+
+$("search").oninput = () => arrange();
+$("search").onkeydown = (event) => {
+  if (event.key === "Enter" && !event.isComposing) list.openActive();
+  if (event.key !== "ArrowDown" || event.isComposing) return;
+  event.preventDefault();
+  $("group-list").focus();
+};
+$("group-output").onchange = (event) => {
+  table.output = event.target.selectedIndex;
+  arrange();
+};
+for (const button of $("sorts").children) {
+  button.onclick = () => {
+    const { key } = button.dataset;
+    order = { key, descending: key === order.key ? !order.descending : key !== "name" };
+    arrange();
+  };
+}
+offerDownload($("download-groups"), () => ["groups.csv", { last: 1 }]);

@@ -1,0 +1,17 @@
+// The latest estimate in figures, above and below the charts.
+
+import { $, setText } from "./dom.js";
+import { band, fixed, rounded } from "./numbers.js";
+
+export function showLatest(study, estimate) {
+  [...$("outputs").children].forEach((figure, output) => {
+    const found = band(estimate, output);
+    const absent = estimate?.doubt ? "no estimate" : "waiting for reports";
+    setText(figure.querySelector(".value"), found ? rounded(found.value, found.reach) : "–");
+    setText(figure.querySelector(".band"), found ? `± ${rounded(found.reach, found.reach)} ${study.unit} (95% band)` : absent);
+  });
+  setText($("participants"), estimate ? fixed(estimate.participants, 0) : "–");
+  setText($("reports"), estimate ? fixed(estimate.reports, 0) : "–");
+  setText($("fit"), estimate?.misfit?.toPrecision(3) ?? "–");
+  setText($("time"), estimate ? study.calendar.brief(estimate.step) : "–");
+}
