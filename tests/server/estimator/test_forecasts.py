@@ -1,6 +1,8 @@
 """Forecasts from any process, and the gRPC service that gives them and the groups."""
 
+import asyncio
 import math
+import threading
 from itertools import islice
 
 import pytest
@@ -135,3 +137,24 @@ def test_groups_and_forecasts_need_the_operators_current_token(tmp_path):
         with refused("UNAUTHENTICATED"):
             next(watch)
         assert next(call(site, "GetGroups", pb.GetGroupsRequest())).step == START + 2
+
+
+def test_steps_are_published_while_a_forecast_is_stuck_and_its_caller_may_give_up(tmp_path, monkeypatch):
+    with Site(tmp_path, tuning()) as site:
+        client = site.client()
+        client.send({START: 1.0, START + 1: 2.0})
+        site.close(START)
+        ahead(site, 1)
+        entered, released = threading.Event(), threading.Event()
+        with monkeypatch.context() as patch:
+            patch.setattr(Ledger, "forecast", lambda *_: (entered.set(), released.wait(60)))
+
+            async def ask():
+                return asyncio.create_task(site.view.forecasts.ahead(2))
+
+            stuck = site.servers.call(ask())
+            assert entered.wait(60)
+            site.close(START + 1)
+        stuck.get_loop().call_soon_threadsafe(stuck.cancel)
+        assert [row["step"] for row in ahead(site, 2)] == [START + 2, START + 3]
+        released.set()
