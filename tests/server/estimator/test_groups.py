@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 from dpfilter import FleetFilter
+from dpfilter.estimation.interface import Reports
+from dpfilter.estimation.selftuning.filter import SelfTuningFleet
 from dpfilter.server.daemon import Options, running
 from dpfilter.server.deployment.folder import Folder
-from dpfilter.server.deployment.settings import Limits
 from dpfilter.server.estimator.membership import Membership
 from dpfilter.server.log import Kind, LogError, records
 from dpfilter.server.log.jetstream import JetStreamLog
@@ -98,21 +99,22 @@ def test_the_daemon_publishes_what_the_library_makes_of_the_same_reports(tmp_pat
         assert "groups" not in fleet.printed("watch", "--count", 1)[0]
 
 
-def test_hindsight_is_closer_to_the_truth_and_with_no_lag_is_what_was_published(tmp_path):
-    steps, rng = range(START, START + 150), np.random.default_rng(1)
-    truth = np.cumsum(rng.normal(0, 0.3, len(steps)))
-    with Site(tmp_path, tuning(), limits=Limits(clock_skew=1000)) as site:
-        client = site.client()
-        client.send(dict(zip(steps, truth + rng.normal(0, client.terms.sigma, len(steps)), strict=True)))
-        site.close(steps[-1] + 30)  # by when it has been forgotten
+def test_hindsight_is_what_the_filter_knows_so_many_steps_later(tmp_path):
+    readings = np.round(np.cumsum(np.random.default_rng(1).normal(0, 1, 40)))  # whole, so the wire keeps them
+    with Site(tmp_path, tuning()) as site:
+        site.client().send(dict(enumerate(readings, START)))
+        site.close(START + 69)  # by when it has been forgotten
         live, later = site.export(), site.export("--lag", 8)
-        assert levels(site.export("--lag", 0, "--to", steps[-1])) == pytest.approx(levels(live)[: len(steps)])
-        assert [(row["step"], row["participants"]) for row in later] == [
-            (row["step"], row["participants"]) for row in live
-        ]
-        errors = [np.std(levels(rows)[: len(steps)] - truth) for rows in (live, later)]
-        assert errors[1] < 0.9 * errors[0]
         assert not site.servers.call(site.view.log.last(Kind.GROUPS))
+    assert [(row["step"], row["participants"]) for row in later] == [
+        (row["step"], row["participants"]) for row in live
+    ]
+    smoother, expected = SelfTuningFleet(site.study), []
+    smoother.look_back(8)
+    for reading in readings:
+        smoother.take(0, Reports([reading]))
+        expected += [estimate.value[0] for _, estimate in smoother.revised()]
+    assert levels(later)[:32] == expected != levels(live)[:32]
 
 
 def test_groups_that_a_crash_left_behind_are_never_read(tmp_path, monkeypatch):
