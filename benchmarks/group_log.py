@@ -18,6 +18,7 @@ from dpfilter.server.daemon import Options, running
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.embedded import ManualClock
 from dpfilter.server.log import Kind, records
+from dpfilter.server.web.history import History
 from dpfilter.server.web.view import View
 from dpfilter_sdk import Study
 
@@ -68,7 +69,8 @@ async def measure(view: View, clock: ManualClock, size: int, steps: int) -> None
     print(f"bytes of a checkpoint: {len(view.estimator.ledger.snapshot()):,}")
 
     began = time.perf_counter()
-    points = len(await view.feed.history(study.groups[0], 0, START + steps))
+    history, _ = await History(log, 1, study.groups).read(0, START + steps - 1, 2000, study.groups[0])
+    points = len(history)
     print(f"one group's history, {points:,} points of {steps:,} steps: {time.perf_counter() - began:.2f} s")
     began = time.perf_counter()
     await view.forecasts.ahead(96)

@@ -8,11 +8,12 @@ import pytest
 from dpfilter.estimate import Estimate, GroupTable, group_places, group_table, of_nobody, with_groups
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.embedded import embedded
-from dpfilter.server.log import Kind, published, records
+from dpfilter.server.log import Kind, records
 from dpfilter.server.log.base import MAX_ENTRY
 from dpfilter.server.log.groups import encode_groups
 from dpfilter.server.log.published import Feed
 from dpfilter.server.log.records import Published
+from dpfilter.server.web import history
 from dpfilter_sdk import StateError
 from rigs.site import level
 
@@ -59,7 +60,7 @@ def test_the_largest_tables_come_back_exactly(with_log):
     with_log(check)
 
 
-def test_a_history_is_thinned_evenly_and_ends_with_the_latest_step(with_log, monkeypatch):
+def test_a_groups_history_begins_with_the_groups_and_reads_only_so_many(with_log, monkeypatch):
     names = ["a", "b"]
 
     async def check(log):
@@ -67,18 +68,15 @@ def test_a_history_is_thinned_evenly_and_ends_with_the_latest_step(with_log, mon
         for step in range(100, 130, 3):
             await publish(log, *(made_up(step + i, names) for i in range(3)))
         await publish(log, Published(130, 138, of_nobody(1, group_places(names))), made_up(139, names))
-        feed = Feed(log, 1, names)
-        await feed.refresh()
-        history = dict(await feed.history("b", 0, 10**9, points=8))
-        assert list(history) == list(range(104, 140, 5))
-        assert history.pop(134).participants == 0
-        assert all(
-            own.value == made_up(step, names).estimate.groups["b"].value for step, own in history.items()
-        )
-        assert [step for step, _ in await feed.history("a", 101, 104)] == [101, 102, 103, 104]
-        assert await feed.history("c", 0, 200) == await feed.history("a", 0, 50) == []
-        monkeypatch.setattr(published, "HISTORY_BYTES", 100)  # two steps' worth
-        assert [step for step, _ in await feed.history("a", 0, 200)] == [119, 139]
+        read = history.History(log, 1, names).read
+        steps, thinned = await read(0, 139, 100, "b")
+        assert [step for step, _ in steps] == list(range(100, 140)) and not thinned
+        assert all(own.participants == 0 for _, own in steps[30:39])
+        assert all(own.value == made_up(step, names).estimate.groups["b"].value for step, own in steps[:30])
+        assert await read(0, 139, 100, "c") == await read(0, 50, 100, "a") == ([], False)
+        monkeypatch.setattr(history, "GROUP_NUMBERS", 20)  # ten steps' worth
+        steps, thinned = await read(0, 139, 100, "a")
+        assert thinned and len(steps) < 20 and (steps[0][0], steps[-1][0]) == (100, 139)
 
     with_log(check)
 

@@ -3,19 +3,15 @@
 import asyncio
 import json
 from collections.abc import AsyncGenerator, Sequence
-from contextlib import aclosing
-from dataclasses import replace
 
 import numpy as np
 
-from dpfilter.estimate import Estimate, group_table
+from dpfilter.estimate import Estimate
 from dpfilter_sdk import Study
 
 from . import Entry, Kind, Log, records
-from .groups import GroupReader, table_bytes
+from .groups import GroupReader
 from .retry import persist
-
-HISTORY_BYTES = 64 << 20  # of groups' tables, that one history may read
 
 
 async def last_estimates_before(log: Log, outputs: int, step: int) -> int:
@@ -68,18 +64,11 @@ class Feed:
             await self._log.wait(Kind.ESTIMATES, 0.1)
 
     async def read(
-        self,
-        first: int = 0,
-        last: int | None = None,
-        *,
-        follow: bool = False,
-        groups: bool = False,
-        every: int = 1,
+        self, first: int = 0, last: int | None = None, *, follow: bool = False, groups: bool = False
     ) -> AsyncGenerator[tuple[int, Estimate]]:
         """The steps from `first` to `last` that are published; with `follow`, later ones as they come.
 
         With `groups`, an estimate has its groups, unless they have expired or the study had none then.
-        `every` leaves out the steps that are not `first` plus a multiple of it.
         """
         position = await last_estimates_before(self._log, self._outputs, first)
         while True:
@@ -87,14 +76,14 @@ class Feed:
             oldest = await self._groups.oldest() if groups else None
             async for entry in self._log.scan(Kind.ESTIMATES, position, end):
                 rows = records.decode_estimates(entry.data, self._outputs)
-                wanted = any(records.steps_of(row, first, last, every) for row in rows)
+                wanted = any(records.steps_of(row, first, last) for row in rows)
                 if wanted and oldest and oldest < entry.position:
                     rows = await self._groups.decode(entry, position)
                 position = entry.position
                 for published in rows:
-                    for step in records.steps_of(published, first, last, every):
+                    for step in records.steps_of(published, first, last):
                         yield step, published.estimate
-                        if not step // every % 256:  # a week with nobody present is one entry, and many steps
+                        if not step % 256:  # a week with nobody present is one entry, and many steps
                             await asyncio.sleep(0)
                     if last is not None and published.last >= last:
                         return
@@ -102,29 +91,3 @@ class Feed:
                 return
             while self._position <= position:
                 await self._changed.wait()
-
-    async def history(
-        self, group: str, first: int, last: int, points: int = 2000
-    ) -> list[tuple[int, Estimate]]:
-        """One group's estimates at evenly spaced steps that end with the last, or the latest.
-
-        There are at most `points`, and fewer if the groups are so many that reading would be slow. Steps
-        at which the group did not exist, or whose groups have expired, are left out.
-        """
-        if not self.latest or (last := min(last, self.latest[0])) < first:
-            return []
-        points = max(1, min(points, HISTORY_BYTES // max(table_bytes(group_table(self.latest[1])), 1)))
-        if oldest := await self._groups.oldest():
-            kept = await self._log.read(Kind.ESTIMATES, oldest, limit=1)
-            first = max([first, *(records.decode_step(entry.data) for entry in kept)])
-        if not oldest or last < first:
-            return []
-        every = -(-(last - first + 1) // points)
-        async with aclosing(
-            self.read(first + (last - first) % every, last, groups=True, every=every)
-        ) as steps:
-            return [
-                (step, replace(own, value=own.value.copy()))  # a view would keep the whole table alive
-                async for step, estimate in steps
-                if (own := estimate.groups.get(group))
-            ]

@@ -97,10 +97,11 @@ def decode_estimates(data: bytes, outputs: int) -> list[Published]:
     return [Published(row[0], row[1], Estimate(row[7], row[8], *row[2:7])) for row in rows]
 
 
-def steps_of(published: Published, first: int = 0, last: int | None = None, every: int = 1) -> range:
-    """Its steps up to `last` that are `first` plus a multiple of `every`."""
-    start = max(first, published.first + (first - published.first) % every)
-    return range(start, (published.last if last is None else min(last, published.last)) + 1, every)
+def steps_of(published: Published, first: int = 0, last: int | None = None) -> range:
+    """Its steps from `first` to `last`."""
+    return range(
+        max(first, published.first), (published.last if last is None else min(last, published.last)) + 1
+    )
 
 
 def each_step(published: Published, first: int = 0) -> Iterator[tuple[int, Estimate]]:
