@@ -121,3 +121,13 @@ def test_a_group_has_no_estimates_from_before_it_was_added(tmp_path):
             for path, key in ("/estimates.json", "estimates"), ("/estimates.csv", slice(None)):
                 rows = body(site, path, group=group)[key]
                 assert [int(row["step"]) for row in rows] == list(range(first, START + 4))
+
+
+def test_groups_are_empty_once_everybody_is_forgotten(tmp_path):
+    with Site(tmp_path, grouped("a", "b")) as site:
+        for group in "ab":
+            site.client(group=group).send({START: 1.0})
+        site.close(START + 30)
+        assert [each["value"] for each in body(site, "/groups.json")["groups"]] == [[None], [None]]
+        sizes = [row["participants"] for row in body(site, "/estimates.json", group="a")["estimates"]]
+        assert len(sizes) == 31 and (sizes[0], sizes[-1]) == (1, 0)

@@ -112,7 +112,7 @@ class LocalMembers(Members):
         """Who counts for less than the rest, and which of them did so at the last step too."""
         assert step.weights is not None
         who = np.flatnonzero(
-            ~step.used if isinstance(step.sigma, float) else step.weights < step.weights.max()
+            ~step.used if isinstance(step.sigma, float) else step.weights < step.weights.max(initial=0.0)
         )
         return who, step.used[who] | (self.roster["heard"][who] < clock - 1)
 
