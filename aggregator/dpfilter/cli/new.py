@@ -12,7 +12,7 @@ from ..durations import parse_duration, spoken
 from ..guarantee import explain
 from ..kinds import kind_of
 from ..kinds.selftuning.study_text import keys_like, study_text
-from .output import add_json_flag, check_outputs, duration, number_table, print_json
+from .output import add_json_flag, check_outputs, duration, note, number_table, print_json
 
 FLEETS = (10, 100, 1_000, 10_000, 100_000)
 MODEL = "participant"
@@ -108,8 +108,10 @@ def _estimate_keys(args: argparse.Namespace, keys: dict[str, Any]) -> dict[str, 
     if args.groups:
         from ..tables import read_group_names  # only this pays for pandas
 
-        kept = keys["estimate"].get("groups", [])
-        estimate["groups"] = list(dict.fromkeys([*kept, *read_group_names(args.groups)]))
+        kept, notes = keys["estimate"].get("groups", []), list[str]()
+        estimate["groups"] = list(dict.fromkeys([*kept, *read_group_names(args.groups, notes=notes)]))
+        for line in notes:
+            note(line)
     return estimate
 
 

@@ -111,7 +111,8 @@ def replay(
     from ..tables import Columns, read_readings  # `simulate` and its workers do not pay for pandas
 
     study = as_study(study)
-    study, named = (study, None) if groups is None else assigned(study, groups)
+    listed: list[str] = []
+    study, named = (study, None) if groups is None else assigned(study, groups, listed)
     kind, shift = kind_of(study), checked_shift(lag, ahead)
     chosen, model = kind.mechanism(mechanism), study.model_name(model)
     loss, seed = probability("loss", loss), chosen_seed(seed)
@@ -129,7 +130,7 @@ def replay(
     kind.check_run(chosen.name, counts, len(readings))
     exact, M, remarks = kind.truth(model, readings)
     places, outside = (None, []) if named is None else places_of(study, named, table.ids)
-    notes = (*table.notes, *remarks, *outside)
+    notes = (*table.notes, *remarks, *listed, *outside)
     if note:
         for line in notes:
             note(line)

@@ -24,11 +24,13 @@ class GroupScores:
     each: Mapping[str, Score]
 
 
-def assigned(study: Study, groups: FilePath | Mapping[str, str]) -> tuple[Study, dict[str, str]]:
+def assigned(
+    study: Study, groups: FilePath | Mapping[str, str], notes: list[str]
+) -> tuple[Study, dict[str, str]]:
     """Each participant's group, and the study. One that lists no groups is given these."""
     from ..tables import read_groups
 
-    given = read_groups(groups) if isinstance(groups, str | os.PathLike) else groups
+    given = read_groups(groups, notes=notes) if isinstance(groups, str | os.PathLike) else groups
     if not isinstance(given, Mapping) or not given or not all(isinstance(n, str) for n in given.values()):
         raise InputError("groups must be a file's path, or a mapping from participants to groups' names")
     named = {str(who): unicodedata.normalize("NFC", name) for who, name in given.items()}

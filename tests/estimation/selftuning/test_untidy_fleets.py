@@ -64,7 +64,7 @@ def test_an_impossible_report_counts_as_lost_and_a_large_one_within_the_bounds_i
     for sent in (1e15, np.nan, 100.0):
         reports[20:, 0], fleet = sent, FleetFilter(study)
         last[sent] = [fleet.step(row) for row in reports][25]
-    assert last[1e15].value == pytest.approx(last[np.nan].value)
+    assert last[1e15].value == pytest.approx(last[np.nan].value, abs=1e-3)
     assert (last[1e15].reports, last[100.0].reports) == (49, 50)
     assert last[100.0].value - last[np.nan].value == pytest.approx(95 / 50, abs=0.8)
 

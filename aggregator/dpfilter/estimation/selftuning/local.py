@@ -190,7 +190,8 @@ class LocalMembers(Members):
         across, usual = self._variances(j)
         expected = noise + usual
         # Only what the noise cannot explain counts as excess, so most participants have none.
-        excess += used * ((e * e - 2 * expected - excess) / MEMORY)
+        excess += weights / (MEMORY * weights.max()) * (e * e - 2 * expected - excess)
+        np.clip(excess, -4 * (self.sigma**2 + usual), 4 * self.widest[j], out=excess)
         doubt += DRIFT * turns * (1 - doubt)
         variance = doubt * across + 0.5 * np.maximum(excess, 0.0)
         gain = used * variance / (variance + expected + 0.5 * np.maximum(excess, 0.0))

@@ -62,37 +62,35 @@ class MaskedMembers(Members):
         again = ~summed & (roster["weights"][0] == 0)  # silent at the last step too
         lasting = self.sizes(np.flatnonzero(again)) / np.maximum(present - counts, 1)
         divisor, seen = np.maximum(counts, 1), counts > 0
-        weights = summed * (present / divisor / max(float(present @ seen), 1))[roster["group"]]
+        shares = present * seen / max(float(present @ seen), 1)
+        # Half of the groups less the other half: without the fleet's movement, the jitter shows better.
+        signs = np.arange(len(present)) % 2 * 2.0 - 1
+        probe = shares * (signs - shares @ signs) if abs(shares @ signs) < 0.9 and seen.any() else shares
+        weights = summed * (probe / divisor)[roster["group"]]
         change = float(np.square(weights - 2 * roster["weights"][0] + roster["weights"][1]).sum())
         roster["weights"][:] = weights, roster["weights"][0].copy()
-        groups, shares = [], present * seen / max(float(present @ seen), 1)
-        for j, total in enumerate(totals):
-            y, noise = total / divisor, noises / divisor**2
-            mean = float(shares @ y) if seen.any() else np.nan
-            silence = (
-                self._spread(j, mean, float(shares**2 @ noise), change)
-                * seen
-                * (1 / divisor - 1 / np.maximum(present, 1))
-            )
-            groups.append(
-                Means(present, np.where(seen, y, np.nan), noise + (1 - lasting) * silence, lasting * silence)
-            )
+        groups, noise = [], noises / divisor**2
+        for j, y in enumerate(totals / divisor):
+            mean, probed = (float(shares @ y), float(probe @ y)) if seen.any() else (np.nan, np.nan)
+            spread = self._spread(j, mean, probed, float(probe**2 @ noise), change)
+            silence = spread * seen * (1 / divisor - 1 / np.maximum(present, 1))
+            fresh = noise + (1 - lasting) * silence
+            groups.append(Means(present, np.where(seen, y, np.nan), fresh, lasting * silence))
         return Summary([], groups, present, counts, suspect)
 
-    def _spread(self, j: int, y: float, noise: float, change: float) -> float:
-        """Learn from this step's mean, and return the posterior mean of s^2."""
+    def _spread(self, j: int, mean: float, y: float, noise: float, change: float) -> float:
+        """Learn from y, a weighted sum of this step's means, and return the posterior mean of s^2."""
         grid, scores, size = self.widest[j] * SHARES, self._scores[j], self._size[j]
         (last, before), noises = self._recent[j].T
         if math.isfinite(difference := y - 2 * last + before):
             variance = grid[:, None] * change + grid + (noise + 4 * noises[0] + noises[1])
             scores *= 1 - 1 / MEMORY
-            scores -= EVIDENCE * (
-                np.log(variance) / 2 + 2.5 * np.log1p(difference**2 / (2 * variance))
-            )  # Student
+            student = np.log(variance) / 2 + 2.5 * np.log1p(difference**2 / (2 * variance))
+            scores -= EVIDENCE * student
         self._recent[j] = (y, noise), self._recent[j, 0].copy()
         if math.isfinite(y):
             size[0] += 1
-            size[1] += (y * y + noise - size[1]) / min(size[0], MEMORY)
+            size[1] += (mean * mean + noise - size[1]) / min(size[0], MEMORY)
         prior = -(((np.log(grid) - math.log(size[1] or grid[0])) / PRIOR_WIDTH) ** 2) / 2
         return float(softmax((scores + prior[:, None]).ravel()).reshape(scores.shape).sum(axis=1) @ grid)
 

@@ -20,8 +20,8 @@ from .candidates import candidates
 
 # The candidates are ranked over three spans, and the rankings by their own record. The longer spans
 # count their evidence at a discount: no candidate is the truth, so a blend of the best does better.
-MEMORIES = np.array([[12.0], [100.0], [2000.0]])
-TEMPERING = np.array([[1.0], [0.7], [0.5]])
+MEMORIES = np.array([[20.0], [150.0], [2000.0]])
+TEMPERING = np.array([[1.0], [0.8], [0.7]])
 RANKING_MEMORY = 200.0
 SCALE_MEMORY = 300.0
 LEAST_WEIGHT = 1e-4  # shared by all candidates, so that none is ever ruled out
