@@ -129,13 +129,23 @@ def groups(seeds):
         target(f"{fleet.name}, coverage in the worst group", worst, least=0.88 if most else 0.8)
 
 
+def lasting(seeds):
+    study = METERS.study(lasting=1, lasting_cycle=96)
+    for loss in (0, 0.2):
+        check(
+            f"meters, lasting noise, {loss:.0%} lost",
+            METERS.replays(2 * seeds, study=study, loss=loss),
+            0.085,
+        )
+
+
 def speed(_):
     start = time.process_time()
     replay(METERS.study(), [DATA / file for file in METERS.files])
     target("seconds to replay the meters' two weeks", time.process_time() - start, most=20)
 
 
-PARTS = {part.__name__: part for part in (fleets, losses, other_times, groups, speed)}
+PARTS = {part.__name__: part for part in (fleets, losses, other_times, groups, lasting, speed)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

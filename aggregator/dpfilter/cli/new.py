@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from .output import add_json_flag, check_outputs, duration, note, number_table, 
 FLEETS = (10, 100, 1_000, 10_000, 100_000)
 MODEL = "participant"
 _NEEDED = ("reading", "bounds", "period", "epsilon", "delta")
-_FOR_DEVICES = (*_NEEDED, "rho", "hide", "for", "name")
+_FOR_DEVICES = (*_NEEDED, "rho", "hide", "for", "lasting", "lasting_cycle", "name")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +36,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--hide", metavar="AMOUNT", type=float, help="in place of --rho: hide this much more in each step...")
     add("--for", metavar="DURATION", type=duration, help="...for this long, such as 1h")
+    habit = "also hide a habit of this size for good, measured like rho over one cycle"
+    add("--lasting", metavar="L", type=float, help=habit)
+    add(
+        "--lasting-cycle",
+        metavar="K",
+        help="that cycle, in steps or such as 1d (default: 1, a constant offset)",
+    )
     add("--name", help="the study's name (default: that of the study file)")
     like = "keep all of the above from this study, so that `admin retune` accepts the new one"
     add("--like", metavar="STUDY", type=Path, help=like)
@@ -69,7 +77,9 @@ def run(args: argparse.Namespace) -> None:
 def _kept_keys(args: argparse.Namespace) -> dict[str, Any]:
     for key in (*_FOR_DEVICES, "statistic"):
         if getattr(args, key) is not None:
-            raise InputError(f"--like keeps what a running study cannot change; leave out --{key}")
+            raise InputError(
+                f"--like keeps what a running study cannot change; leave out --{key.replace('_', '-')}"
+            )
     return keys_like(Study.load(args.like))
 
 
@@ -80,12 +90,13 @@ def _given_keys(args: argparse.Namespace) -> dict[str, Any]:
     if len(args.bounds) not in (1, len(args.reading)):
         raise InputError(f"give --bounds once, or once for each of the {len(args.reading)} readings")
     bounds = args.bounds * (len(args.reading) // len(args.bounds))
+    model = {"readings": args.reading, "bounds": bounds, "rho": _rho(args), **_lasting(args)}
     return {
         "name": args.name or (args.out.stem if is_name(args.out.stem) else "fleet"),
         "period": args.period,
         "privacy": {"epsilon": args.epsilon, "delta": args.delta},
         "estimate": {"statistic": args.statistic or "mean"},
-        "models": {MODEL: {"readings": args.reading, "bounds": bounds, "rho": _rho(args)}},
+        "models": {MODEL: model},
     }
 
 
@@ -99,6 +110,17 @@ def _rho(args: argparse.Namespace) -> float:
     if not 0 < args.hide < math.inf:
         raise InputError(f"--hide must be a positive amount, in the reading's unit, not {args.hide:g}")
     return float(args.hide * math.sqrt(math.ceil(seconds / args.period * (1 - 1e-12))))
+
+
+def _lasting(args: argparse.Namespace) -> dict[str, float]:
+    if args.lasting is None:
+        if args.lasting_cycle:
+            raise InputError("--lasting-cycle needs --lasting, the size of the habit to hide")
+        return {}
+    steps = _steps(args.lasting_cycle or "1", args.period)
+    if not (math.isfinite(steps) and math.isclose(steps, round(steps))):
+        raise InputError(f"--lasting-cycle must be a whole number of steps, not {steps:g}")
+    return {"lasting": args.lasting, "lasting_cycle": round(steps)}
 
 
 def _estimate_keys(args: argparse.Namespace, keys: dict[str, Any]) -> dict[str, Any]:
@@ -123,19 +145,20 @@ def _steps(text: str, period: float) -> float:
         return parse_duration(text) / period
 
 
-def _worst_errors(study: Study) -> dict[int, dict[str, float | None]]:
-    kind, models = kind_of(study), study.model_names
-    fleets = {size: dict.fromkeys(models, max(size // len(models), 1)) for size in FLEETS}
-    return {
-        sum(counts.values()): {
-            name: each.rmse for name, each in kind.outcomes(counts, ["input", "masked"]).items()
-        }
-        for counts in fleets.values()
-    }
+def _worst_errors(study: Study) -> list[dict[str, Any]]:
+    """A row for each size of fleet."""
+    kind, models, rows = kind_of(study), study.model_names, []
+    for size in FLEETS:
+        counts = dict.fromkeys(models, max(size // len(models), 1))
+        errors = {name: each.rmse for name, each in kind.outcomes(counts, ["input", "masked"]).items()}
+        row: dict[str, Any] = {"participants": sum(counts.values()), "rmse": errors[kind.own_mechanism]}
+        cost = kind.lasting_cost(counts)
+        rows.append(row | errors | ({"lasting": cost._asdict()} if cost else {}))
+    return rows
 
 
-def _as_json(out: Path, study: Study, errors: dict[int, dict[str, float | None]]) -> dict[str, object]:
-    first, own = study.model_names[0], kind_of(study).own_mechanism
+def _as_json(out: Path, study: Study, errors: list[dict[str, Any]]) -> dict[str, object]:
+    first = study.model_names[0]
     return {
         "out": str(out),
         "names": study.names,
@@ -145,25 +168,35 @@ def _as_json(out: Path, study: Study, errors: dict[int, dict[str, float | None]]
         "groups": len(study.groups),
         "rho": study.models[first].rho,
         "sigma": study.sigma(first),
-        "worst_errors": [{"participants": size, "rmse": each[own], **each} for size, each in errors.items()],
+        "worst_errors": errors,
     }
 
 
-def _as_text(out: Path, study: Study, errors: dict[int, dict[str, float | None]]) -> str:
-    unit = f" ({study.unit})" if study.unit else ""
-    rows: list[tuple[str, ...]] = [("participants", f"noise on devices{unit}", f"masked sums{unit}")]
-    rows += [(f"{size:,}", *(f"{rmse:.3g}" for rmse in each.values())) for size, each in errors.items()]
+def _cells(row: dict[str, Any]) -> dict[str, str]:
+    cells = {"participants": f"{row['participants']:,}", "noise on devices": f"{row['input']:.3g}"}
+    if not (cost := row.get("lasting")):
+        return cells | {"masked sums": f"{row['masked']:.3g}"}
+    return cells | {
+        "without lasting noise": f"{cost['worst_without']:.3g}",
+        "never averages out": " to ".join(
+            dict.fromkeys(f"{cost[key]:.3g}" for key in ("at_least", "at_most"))
+        ),
+    }
+
+
+def _as_text(out: Path, study: Study, errors: list[dict[str, Any]]) -> str:
+    rows, unit = [_cells(row) for row in errors], f", in {study.unit}" if study.unit else ""
     groups = f", in {len(study.groups):,} group{'s' * (len(study.groups) > 1)}" if study.groups else ""
     estimated = f"the {study.statistic} of {', '.join(study.names)}"
     lines = [
         f"Wrote {out}: {estimated}, every {spoken(study.period)}{groups}.",
-        f"Hidden: {explain(study).hidden[0]}",
+        textwrap.fill(f"Hidden: {explain(study).hidden[0]}", 100),
         "",
-        "The worst typical error (RMSE) to expect. It shrinks as the filter learns the fleet.",
-        *number_table(rows),
+        f"The worst typical error (RMSE) to expect{unit}. It shrinks as the filter learns the fleet.",
+        *number_table([[*rows[0]], *([*row.values()] for row in rows)]),
         *(["With noise on devices, a group's worst error is that of a fleet of its size."] if groups else []),
         "",
-        "If that is too large, you need more participants, a smaller rho, or masked sums.",
+        "If that is too large, you need more participants, or must hide less.",
         f"Next: `dpfilter explain {out}`, then `dpfilter init`.",
     ]
     return "\n".join(lines)

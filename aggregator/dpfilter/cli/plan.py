@@ -43,6 +43,12 @@ def run(args: argparse.Namespace) -> None:
         result["models"] = planned.participants
         result["mechanisms"] = {name: asdict(outcome) for name, outcome in planned.mechanisms.items()}
         sections.append(_comparison(study, result["participants"], planned.mechanisms))
+        if cost := kind_of(study).lasting_cost(planned.participants):
+            result["lasting"] = cost._asdict()
+            sections.append(
+                f"Without lasting noise, `input` would have at worst {cost.worst_without:.4g}. With it, "
+                f"an error of {cost.at_least:.4g} to {cost.at_most:.4g} never averages out."
+            )
     if args.target_rmse is not None:
         mix = planned.mix if planned else dict.fromkeys(study.model_names, 1)
         sizes = fleet_sizes(study, mix, names, args.target_rmse)

@@ -36,6 +36,12 @@ def saved(state: Mapping[str, NDArray[Any]], name: str, shape: tuple[int | None,
     return array
 
 
+def restore_into(arrays: Arrays, state: Mapping[str, NDArray[Any]]) -> None:
+    """Overwrite each of these arrays with the saved one of its name."""
+    for name, array in arrays.items():
+        array[...] = saved(state, name, array.shape)
+
+
 def prefixed(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> Arrays:
     return {f"{prefix}.{name}": np.array(array) for name, array in arrays.items()}
 

@@ -84,6 +84,14 @@ class Outcome:
     reason: str | None = None
 
 
+class LastingCost(NamedTuple):
+    """What lasting noise does to the error of a fleet's estimate."""
+
+    worst_without: float  # the worst RMSE if there were no lasting noise
+    at_most: float  # the part that never averages out: all of the lasting noise, if the filter removes none
+    at_least: float  # its mean over a cycle, which no filter can remove
+
+
 class Truth(NamedTuple):
     """What a table's true readings say that the estimates should be."""
 
@@ -162,6 +170,10 @@ class StudyKind(ABC):
 
     @abstractmethod
     def outcomes(self, counts: Counts, mechanisms: Sequence[str]) -> dict[str, Outcome]: ...
+
+    def lasting_cost(self, counts: Counts) -> LastingCost | None:
+        """None without lasting noise."""
+        return None
 
     @abstractmethod
     def states(self, counts: Counts) -> list[str]:

@@ -1,6 +1,7 @@
 """`replay`: a table of true readings through a mechanism, scored against what the table itself says."""
 
 import csv
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,10 +13,11 @@ import numpy as np
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import FilePath, Floats, Ints
 from dpfilter_sdk.study import as_study
+from dpfilter_sdk.study.values import tau
 
 from ..estimate import Estimate, csv_header, csv_row, group_csv_header, group_csv_rows
 from ..kinds import kind_of
-from ..kinds.fleet.noise import local_reports
+from ..kinds.fleet.noise import LastingDraws, local_reports
 from ..kinds.fleet.truth import plain_mean, table_statistic
 from .checks import Progress, chosen_seed, probability, whole
 from .live import RunLive, check_live
@@ -157,8 +159,10 @@ def replay(
     plain = by_group = None
     if M is not None:
         if reports is None:  # the very draws that `input` uses
-            reports = local_reports(study, model, sent, np.random.default_rng(noise))
-        baseline = partial(_truth_and_plain, study, M, study.sigma(model), readings[skip:], reports[skip:])
+            draws = LastingDraws(study, rng := np.random.default_rng(noise))
+            reports = local_reports(study, model, sent, rng, draws.at(model, *map(np.arange, sent.shape[:2])))
+        spread = math.hypot(study.sigma(model), tau(study, model))
+        baseline = partial(_truth_and_plain, study, M, spread, readings[skip:], reports[skip:])
         plain = None if ahead else score(*baseline(slice(None)))  # it is no forecast
         by_group = None if places is None else score_groups(study, places, estimates[skip:], baseline)
     return Replay(

@@ -49,6 +49,10 @@ def _device_parts(study: Contract, model: str) -> list[Part]:
             {f"{table}.C": chosen.CS.flat},
             {f"{table}.bounds": [] if chosen.bounds is None else chosen.bounds.flat},
         ]
+        if chosen.lasting:
+            parts.append(
+                {f"{table}.lasting": [chosen.lasting], f"{table}.lasting_cycle": [chosen.lasting_cycle]}
+            )
     if helper := study.helper:
         parts += [
             {"helper.public_key": helper.public_key.hex()},

@@ -91,9 +91,10 @@ def _model_tables(top: Table) -> dict[str, Table]:
 def _is_self_tuning(top: Table, estimate: Table, models: dict[str, Table], version: int) -> bool:
     bare = [name for name, table in models.items() if not selftuning.has_matrices(table)]
     if not bare:
-        for key in ("cycles", "groups"):
-            if key in estimate.names_in_use():
-                estimate.fail(key, "belongs to a study without matrices, such as `dpfilter new` writes")
+        keys = [(estimate, "cycles"), (estimate, "groups")]
+        for table, key in keys + [(each, key) for each in models.values() for key in selftuning.LASTING]:
+            if key in table.names_in_use():
+                table.fail(key, "belongs to a study without matrices, such as `dpfilter new` writes")
     elif len(bare) < len(models) or "shared" in top:
         top.fail(
             f"models.{bare[0]}.states", "missing; a study has matrices for all its models, or none at all"
@@ -109,8 +110,9 @@ def _bare_model(name: str, table: Table, names: tuple[str, ...]) -> Model:
     rho, bounds = table.number("rho", *RHO_RANGE), _bounds(table, len(readings))
     A, C, L = (np.zeros((rows, 0)) for rows in (0, len(readings), len(names)))
     outputs = selftuning.outputs_of(table, readings, names)
+    lasting = selftuning.read_lasting(table, rho)
     table.finish()
-    return Model(name, (), readings, (), rho, bounds, A, A, C, C, C, L, np.zeros(0), A, outputs)
+    return Model(name, (), readings, (), rho, bounds, A, A, C, C, C, L, np.zeros(0), A, outputs, *lasting)
 
 
 def _bounds(table: Table, readings: int) -> Floats | None:
@@ -217,6 +219,10 @@ def _check_noise(study: Contract, top: Table) -> None:
             top.fail(f"models.{name}.protect", "these states do not enter the readings: sigma would be zero")
         if not SIGMA_RANGE[0] <= study.sigma(name) <= SIGMA_RANGE[1]:
             top.fail(f"models.{name}.rho", f"gives a sigma of {study.sigma(name):g}; use other units")
+        if study.helper and model.lasting:
+            top.fail(
+                f"models.{name}.lasting", "needs noise on the device, and a masked study adds none there"
+            )
         if study.helper and model.bounds is None:
             top.fail(f"models.{name}.bounds", "missing; a masked study needs bounds")
         if study.helper and not fits_in_64_bits(study, name):

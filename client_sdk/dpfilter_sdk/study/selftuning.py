@@ -9,9 +9,12 @@ from ..toml_file import Table
 
 FORMAT = 2  # the first that has them
 MATRICES = ("states", "protect", "A", "B", "C", "D", "H", "L", "x0", "P0")
+LASTING = ("lasting", "lasting_cycle")
 MAX_CYCLES = 4
 MAX_GROUPS = 10_000
 CYCLE_RANGE = (2, 1e9)
+MAX_LASTING_CYCLE = 1_000_000
+LASTING_RANGE = (1e-6, 1e6)  # times rho
 DAY, WEEK = 86_400, 604_800
 
 
@@ -40,6 +43,15 @@ def read_groups(estimate: Table) -> tuple[str, ...]:
     if len(set(groups)) < len(groups):
         estimate.fail("groups", "two names differ only in how an accent is encoded")
     return groups
+
+
+def read_lasting(model: Table, rho: float) -> tuple[float, int]:
+    if "lasting" not in model:
+        if "lasting_cycle" in model:
+            model.fail("lasting", "missing; `lasting_cycle` needs the size of the habit to hide")
+        return 0.0, 1
+    lasting = model.number("lasting", *(rho * limit for limit in LASTING_RANGE))
+    return lasting, model.integer("lasting_cycle", 1, MAX_LASTING_CYCLE, 1)
 
 
 def outputs_of(model: Table, readings: Sequence[str], names: Sequence[str]) -> tuple[int, ...]:

@@ -36,6 +36,8 @@ class Model:
     x0: Floats
     P0: Floats
     outputs: tuple[int, ...] = ()  # without states: for each reading, its place in the study's names
+    lasting: float = 0.0  # the size of a habit that is hidden for good; 0 without lasting noise
+    lasting_cycle: int = 1  # the steps after which that habit, and the noise, repeat
 
     @property
     def CS(self) -> Floats:
@@ -132,6 +134,11 @@ class Contract:
 
 def is_self_tuning(study: Contract) -> bool:
     return any(not model.states for model in study.models.values())
+
+
+def tau(study: Contract, model: str) -> float:
+    """The standard deviation of a device's lasting noise, whatever its own rho. 0 if it adds none."""
+    return study.multiplier * study.models[model].lasting if study.models else 0.0
 
 
 def own_rho(rho: float | None, least: float) -> float:

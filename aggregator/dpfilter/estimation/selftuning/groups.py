@@ -14,7 +14,7 @@ import numpy as np
 
 from dpfilter_sdk.aliases import Arrays, Floats
 
-from ..saving import saved
+from ..saving import restore_into
 from .bank import QUIETEST, Scale, with_jumps
 from .means import Means
 from .mixture import JUMPS, LEARNING, Belief
@@ -42,13 +42,15 @@ class Beliefs(NamedTuple):
 class Groups:
     """The last axis of every array is the group, and the one before it the candidate."""
 
-    def __init__(self, count: int, widest: float, cycles: tuple[float, ...]) -> None:
-        self._profiles = Profiles(count, cycles)
+    def __init__(self, count: int, widest: float, cycles: tuple[float, ...], repeating: float) -> None:
+        """`repeating` is the share of the reports' noise that lasting noise puts into any one harmonic."""
+        self._profiles, self._repeating = Profiles(count, cycles), repeating
         shape, self._widest = (len(SIZE), count), widest
         self._x, self._P = np.zeros((3, *shape)), np.zeros((3, 3, *shape))
         self._scores, self._pooled = np.zeros(shape), np.full(SIZE.shape, 1 / len(SIZE))
         self._reports = np.zeros(count)  # the steps with any
         self._noise = np.zeros(count)  # their usual variance
+        self._lasting = np.zeros(count)  # as in `Means`, at the last of them
         self._level = np.zeros(3)  # the fleet's usual level, and the steps and the step behind the states
 
     def update(self, clock: int, means: Means, fleet: Belief, scale: Scale) -> Beliefs:
@@ -62,7 +64,8 @@ class Groups:
         self._noise += seen * (r - self._noise) / np.clip(self._reports, 1, 100)
         h, predicted, white = self._observe(self._x, fleet, scale)
         steady = predicted - h[RIPPLE] * self._x[RIPPLE]
-        predicted += self._profiles.at(clock)
+        profile, doubt = self._profiles.at(clock, self._repeating * self._noise)
+        predicted += profile
         e, x, P = np.where(seen, means.y - predicted, 0.0), self._x, self._P
         if (new := seen & (self._reports == 1)).any():
             P[OFFSET, OFFSET][:, new] = 1e4 * (r + e * e)[:, new] / h[OFFSET][:, new] ** 2
@@ -88,17 +91,19 @@ class Groups:
         self._profiles.learn(clock, np.where(known, means.y - (weights * steady).sum(axis=0), 0.0), known)
         shrink = np.where(seen, means.fresh / S, 1.0)
         # Where the noise hides the group, it inherits the error of the fleet's estimate.
-        inherited = shrink**2 * self._inherited(x, fleet, scale)
+        inherited = shrink**2 * (self._inherited(x, fleet, scale) + doubt)
         # White noise that is small beside the privacy noise takes many steps to show, if it ever does.
         unseen = HIDDEN * shrink**2 * self._noise / np.sqrt(np.clip(self._reports, 1, MEMORY))
         variances = np.where(seen, means.fresh * (1 - shrink), prior) + inherited + unseen
-        return self._blend(weights, predicted + (1 - shrink) * e, variances, means.lasting * seen)
+        self._lasting[seen] = means.lasting[seen]
+        return self._blend(weights, predicted + (1 - shrink) * e, variances, self._lasting)
 
     def forecast(self, clock: int, fleet: Belief, scale: Scale) -> Beliefs:
         x, P = self._moved(clock, scale)
         h, predicted, white = self._observe(x, fleet, scale)
         variances = np.abs(np.einsum("icg,ijcg,jcg->cg", h, P, h)) + white + self._inherited(x, fleet, scale)
-        return self._blend(self._weights(), predicted + self._profiles.at(clock), variances, 0.0)
+        profile, doubt = self._profiles.at(clock, self._repeating * self._noise)
+        return self._blend(self._weights(), predicted + profile, variances + doubt, self._lasting)
 
     def _unit(self, x: Floats, scale: Scale) -> Floats:
         """The variance that a candidate's size multiplies."""
@@ -133,30 +138,23 @@ class Groups:
         weights = self._pooled * np.exp(self._scores)
         return np.asarray(weights / weights.sum(axis=0))
 
-    def _blend(self, weights: Floats, means: Floats, variances: Floats, lasting: Floats | float) -> Beliefs:
+    def _blend(self, weights: Floats, means: Floats, variances: Floats, lasting: Floats) -> Beliefs:
         mean = (weights * means).sum(axis=0)
         variance = (weights * (variances + (means - mean) ** 2)).sum(axis=0) + lasting
         return Beliefs(mean, np.where(self._reports > 0, variance, self._widest))
 
     def state(self) -> Arrays:
-        names = "x", "P", "scores", "pooled", "reports", "noise", "level"
+        names = "x", "P", "scores", "pooled", "reports", "noise", "lasting", "level"
         return {name: getattr(self, f"_{name}") for name in names} | self._profiles.state()
 
     def restore(self, state: Arrays) -> None:
-        for name, array in self.state().items():
-            array[:] = saved(state, name, array.shape)
+        restore_into(self.state(), state)
 
     def inherit(self, old: "Groups", places: list[int], same_cycles: bool) -> None:
         """Take over the groups of another study, which have these places in this one."""
         self._pooled, self._level, state = old._pooled, old._level, self.state()
-        for name in (
-            "x",
-            "P",
-            "scores",
-            "reports",
-            "noise",
-            *(self._profiles.state() if same_cycles else ()),
-        ):
+        learned = "x", "P", "scores", "reports", "noise", "lasting"
+        for name in (*learned, *self._profiles.state()) if same_cycles else learned:
             state[name][..., places] = old.state()[name]
 
 

@@ -5,7 +5,8 @@ a rest of variance s_i^2. With weights a_i that add up to 1, and are 0 for the s
 
     y = sum a_i (y_i - d_i) + mean d_i,    Var(y - mean reading) = sum a_i^2 sigma_i^2 + (a_i - 1/n)^2 s_i^2.
 
-When all report with one sigma this is the plain mean, whatever the offsets are.
+When all report with one sigma this is the plain mean, whatever the offsets are. Lasting noise counts
+as a part of the reading here, and is taken out of the mean afterwards.
 """
 
 import math
@@ -15,16 +16,19 @@ import numpy as np
 
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays, Flags, Floats, Ints
+from dpfilter_sdk.study.values import tau
 
 from ..outliers import possible
 from ..rows import Sigma
-from ..saving import saved
+from ..saving import prefixed, restore_into, saved, section
+from .lasting import LastingNoise
 from .means import Means
 from .members import Members, Summary
 
 DOUBTFUL_SHARE = 0.1  # of those present: with more impossible reports, the band is not trusted
 TAUGHT = 32_768  # the most participants whose offsets learn from one step; a larger fleet takes turns
 MEMORY = 20  # steps over which variances are averaged
+SAMPLE = 4096  # participants by whom the turnover of a cycle of lasting noise is measured
 DRIFT = 0.002  # of the fleet's variance: what one step adds to the variance of an offset
 
 
@@ -45,6 +49,10 @@ class LocalMembers(Members):
         self.sigma = study.sigma(name)
         # For each reading: the reports so far, the variance across the fleet, and the usual s^2.
         self._spread = np.zeros((len(zeros), 3))
+        self._tau, self._cycle = tau(study, name), self.model.lasting_cycle
+        self._lasting = [LastingNoise(self._tau, self._cycle) for _ in zeros if self._tau]
+        self._sample, self._began = np.zeros(0, np.int64), -1  # of those present when this cycle began
+        self.widest += self._tau**2
 
     def summarise(self, y: Floats, sigma: Sigma, clock: int) -> Summary:
         """`y` is (readings, participants), in the roster's order."""
@@ -62,23 +70,33 @@ class LocalMembers(Members):
             )
         present = self.sizes()
         fleet, groups, count, impossible = [], [], len(roster), 0
-        taken = heard
+        taken, true = heard, isinstance(sigma, float) and not sigma
+        if self._lasting and self._cycle > 1 and (clock - 1) // self._cycle > self._began:
+            self._begin_cycle((clock - 1) // self._cycle)
         for j, values in enumerate(y):
-            kept = possible(self.bounds, j, values, sigma)
+            kept = possible(self.bounds, j, values, (sigma**2 + self._tau**2) ** 0.5 if self._tau else sigma)
             reports = int(np.count_nonzero(kept))
             if reports < count:
                 impossible = max(impossible, int(np.count_nonzero(np.isfinite(values))) - reports)
             taken = taken | kept if j else kept
             step = self._weigh(j, values, sigma, kept, reports)
             level, means = self._mean(j, step, clock) if reports else (0.0, Means.one(count))
-            fleet.append(means)
+            lasting = self._lasting[j] if self._lasting and not true else None
+            fleet.append(lasting.removed(means, clock) if lasting else means)
             if self.study.groups:
-                groups.append(self._group_means(j, step, present, clock))
+                each = self._group_means(j, step, present, clock)
+                groups.append(lasting.allowed_for(each) if lasting else each)
             if reports > 1:
                 self._learn(j, step, level, clock)
         np.maximum(roster["heard"], clock if heard.all() else heard * clock, out=roster["heard"])
         used = present if taken.all() else present - self.sizes(np.flatnonzero(~taken))
         return Summary(fleet, groups, present, used, impossible > DOUBTFUL_SHARE * count)
+
+    def _begin_cycle(self, number: int) -> None:
+        retained, count = self.roster.find(self._sample)[1], len(self.roster)
+        for lasting in self._lasting:
+            lasting.begin_cycle(count, retained.sum() / max(len(retained), 1))
+        self._sample, self._began = self.roster["ids"][:: count // SAMPLE + 1].copy(), number
 
     def _variances(self, j: int) -> tuple[float, float]:
         """The variance across the fleet, and the usual s^2, with what the noise may hide of them added."""
@@ -199,8 +217,14 @@ class LocalMembers(Members):
         doubt *= 1 - gain
 
     def state(self) -> Arrays:
-        return {**self.roster.arrays, "spread": self._spread}
+        state = {**self.roster.arrays, "spread": self._spread, "sample": self._sample}
+        for j, lasting in enumerate(self._lasting):
+            state |= prefixed(f"lasting{j}", lasting.state())
+        return state | {"began": np.array(self._began, np.int64)}
 
     def restore(self, state: Arrays) -> None:
         self.roster.restore(state)
         self._spread = saved(state, "spread", self._spread.shape)
+        self._sample, self._began = saved(state, "sample", (None,)), int(saved(state, "began", ()))
+        for j, lasting in enumerate(self._lasting):
+            restore_into(lasting.state(), section(f"lasting{j}", state))

@@ -24,13 +24,17 @@ class Profiles:
         self.coefficients = np.zeros((len(octaves), count))
         self.totals = np.zeros((3, count))  # the steps, the weight of all, and the coefficients' variance
 
-    def at(self, clock: int) -> Floats:
-        """What each group's mean is expected to differ by."""
-        steps, _, noise = self.totals
-        power = self._octaves @ self.coefficients**2 / self._octaves.sum(axis=1, keepdims=True)
-        kept = np.maximum(1 - CAUTION * noise / (power + 1e-300), 0.0)
+    def at(self, clock: int, repeating: Floats) -> tuple[Floats, Floats]:
+        """What each group's mean is expected to differ by, and the variance that lasting noise gives that.
+
+        `repeating` is the variance of lasting noise over the steps of its cycle.
+        """
+        (steps, _, noise), widths = self.totals, self._octaves.sum(axis=1, keepdims=True)
+        power = self._octaves @ self.coefficients**2 / widths
+        kept = np.maximum(1 - CAUTION * (noise + 2 * repeating) / (power + 1e-300), 0.0)
+        kept *= np.clip(steps / self._cycle - 1, 0, 1)
         waves = (self._octaves * self._basis(clock)) @ self.coefficients
-        return np.asarray((kept * waves).sum(axis=0) * np.clip(steps / self._cycle - 1, 0, 1))
+        return (kept * waves).sum(axis=0), (kept * widths).sum(axis=0) * repeating
 
     def learn(self, clock: int, residuals: Floats, seen: Flags) -> None:
         """`residuals` is what the rest of the model leaves of each group's mean report."""

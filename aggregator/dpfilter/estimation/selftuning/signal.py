@@ -42,7 +42,8 @@ class Signal:
         self._widest, cells = (self._high - self._low) ** 2 / 4, len(study.groups) + 1
         self.mixture = Mixture(study.cycles)
         self.hindsight: Hindsight | None = None
-        self.groups = Groups(cells, self._widest, study.cycles) if study.groups else None
+        repeating = max(m.lasting**2 / (m.lasting**2 + m.rho**2) / m.lasting_cycle for m in models)
+        self.groups = Groups(cells, self._widest, study.cycles, repeating) if study.groups else None
         self._pools = {
             "models": Pool((len(self.sources), 1), self._widest),
             "cells": Pool((len(self.sources), cells), self._widest),  # each group's models

@@ -10,7 +10,7 @@ from dpfilter.estimation.sums.filter import SumFilter
 from dpfilter_sdk import Study
 
 from ..base import Batch, Counts, FilterRun, Mechanism, Runner
-from .noise import clipped, local_reports, masked_sum, masked_sums
+from .noise import LastingDraws, clipped, local_reports, masked_sum, masked_sums
 from .synthetic import model_rows
 
 
@@ -20,13 +20,17 @@ def local(
     """The aggregator's filter on each participant's reports, told of their privacy noise or not."""
     rows = model_rows(study, counts)
     models = np.repeat([study.model_names.index(name) for name in rows], [counts[name] for name in rows])
+    draws = LastingDraws(study, rng)
 
     def release(step: int, batch: Batch) -> Reports:
         reports = np.full_like(batch.readings, np.nan)
         for name, own in rows.items():
             block = own, slice(len(study.models[name].readings))
             y = batch.readings[block]
-            reports[block] = local_reports(study, name, y, rng) if noise else clipped(study.models[name], y)
+            if noise:
+                reports[block] = local_reports(study, name, y, rng, draws.at(name, step, batch.ids[own]))
+            else:
+                reports[block] = clipped(study.models[name], y)
         return Reports(reports, batch.ids, models, None if aware else 0.0, batch.groups)
 
     return FilterRun(chosen(study), release)

@@ -1,7 +1,7 @@
 """The parts for a fleet whose study has no matrices."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,10 +10,11 @@ import numpy as np
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.study.fixed_point import fixed_point
+from dpfilter_sdk.study.values import tau
 
 from ...estimation.interface import Filter, most_ahead
 from ...estimation.selftuning.filter import SelfTuningFleet, SelfTuningSums
-from ..base import Batch, Conditions, Counts, Outcome
+from ..base import Batch, Conditions, Counts, LastingCost, Outcome
 from ..fleet import mechanisms
 from ..fleet.kind import LocalFleet, Masked
 from ..fleet.truth import readout
@@ -24,6 +25,7 @@ _STARTS = {
     "input": partial(mechanisms.local, SelfTuningFleet, noise=True, aware=True),
     "masked": partial(mechanisms.masked, SelfTuningSums),
 }
+NO_LASTING = "lasting noise is added on the device, and a masked study adds no noise there"
 MECHANISMS = {name: replace(mechanisms.MECHANISMS[name], start=start) for name, start in _STARTS.items()}
 
 
@@ -45,7 +47,8 @@ class SelfTuningLocal(LocalFleet):
         return SelfTuningFleet
 
     def _check_sums(self) -> None:
-        """Any such study can be masked."""
+        if any(model.lasting for model in self.study.models.values()):
+            raise InputError(NO_LASTING)
 
     def check_retune(self, old: Study) -> None:
         if gone := set(old.groups) - set(self.study.groups):
@@ -65,19 +68,44 @@ class SelfTuningLocal(LocalFleet):
 
     def outcomes(self, counts: Counts, mechanisms: Sequence[str]) -> dict[str, Outcome]:
         """The error of the plain mean. How much the filter gains on it depends on the fleet."""
-        study, found = self.study, {}
-        for name in mechanisms:
-            present, variance = np.zeros((2, len(study.names)))
-            for model, count in counts.items():
-                sums = min(count, len(study.groups) or 1)  # each has a noise from both servers
-                noises = {"none": 0.0, "input": count * study.sigma(model) ** 2}
-                noises["masked"] = 2 * sums * fixed_point(study, model).sigma ** 2
-                present[outputs := list(study.models[model].outputs)] += count
-                variance[outputs] += noises[name]
-            variance /= np.maximum(present, 1) ** 2 if study.statistic == "mean" else 1
-            rmse = math.sqrt(variance[present > 0].mean())
-            found[name] = Outcome(MECHANISMS[name].trust, rmse, 0, tuple(np.sqrt(variance).tolist()))
-        return found
+        return {name: self._outcome(counts, name) for name in mechanisms}
+
+    def _outcome(self, counts: Counts, mechanism: str) -> Outcome:
+        study, trust = self.study, MECHANISMS[mechanism].trust
+        if mechanism == "masked" and any(model.lasting for model in study.models.values()):
+            return Outcome(trust, reason=NO_LASTING)
+
+        def variance(model: str, count: int) -> float:
+            if mechanism == "masked":  # each group's sum has a noise from both servers
+                return 2 * min(count, len(study.groups) or 1) * fixed_point(study, model).sigma ** 2
+            return count * (study.sigma(model) ** 2 + tau(study, model) ** 2) * (mechanism == "input")
+
+        rmse, std = self._errors(counts, variance)
+        return Outcome(trust, rmse, 0, std)
+
+    def lasting_cost(self, counts: Counts) -> LastingCost | None:
+        study = self.study
+        if not any(model.lasting for model in study.models.values()):
+            return None
+        return LastingCost(
+            self._errors(counts, lambda model, count: count * study.sigma(model) ** 2)[0],
+            self._errors(counts, lambda model, count: count * tau(study, model) ** 2)[0],
+            self._errors(
+                counts,
+                lambda model, count: count * tau(study, model) ** 2 / study.models[model].lasting_cycle,
+            )[0],
+        )
+
+    def _errors(
+        self, counts: Counts, variance: Callable[[str, int], float]
+    ) -> tuple[float, tuple[float, ...]]:
+        """The RMSE and each name's error, given the variance of the noise on each model's total."""
+        present, total = np.zeros((2, len(self.study.names)))
+        for model, count in counts.items():
+            present[outputs := list(self.study.models[model].outputs)] += count
+            total[outputs] += variance(model, count)
+        total /= np.maximum(present, 1) ** 2 if self.study.statistic == "mean" else 1
+        return math.sqrt(total[present > 0].mean()), tuple(np.sqrt(total).tolist())
 
     def states(self, counts: Counts) -> list[str]:
         return list(self.study.names)

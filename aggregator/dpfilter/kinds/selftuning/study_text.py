@@ -7,14 +7,14 @@ import numpy as np
 import tomli_w
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.study.selftuning import FORMAT, usual_cycles
+from dpfilter_sdk.study.selftuning import FORMAT, LASTING, usual_cycles
 
 from ...durations import spoken
 from ...study_edits import comment, document, toml_string, toml_strings
 from ..fleet.truth import readout
 
 FORGET_AFTER = 10  # steps
-_DEVICE_KEYS = ("readings", "bounds", "rho")
+_DEVICE_KEYS = ("readings", "bounds", "rho", *LASTING)
 _COMMENTS = {
     "epsilon": "The privacy loss over a participant's whole stream, and the chance that it is passed.",
     "statistic": 'The "mean" or the "sum" over all participants.',
@@ -24,6 +24,9 @@ _COMMENTS = {
     "bounds": "Devices clip each reading to these.",
     "rho": "The size of the change that is hidden: rho in one step, or half of it in each of four. "
     "A larger one hides more, and needs more noise. `dpfilter explain` says what it covers.",
+    "lasting": "The size of a habit that stays hidden however long a device reports, measured like rho over "
+    "one cycle. Devices add a second noise for it, which they draw once and repeat.",
+    "lasting_cycle": "The steps after which that habit repeats. With 1 it is a constant offset.",
 }
 
 
