@@ -9,7 +9,8 @@ from pathlib import Path
 import tomli_w
 
 from common import TRAFFIC, finish, server, target
-from dpfilter.server.helper.daemon import MAX_REGISTER, HelperFolder
+from dpfilter.server.helper.daemon import HelperFolder
+from dpfilter.server.helper.service import MAX_REGISTER
 from dpfilter.server.helper.vault import handle_of
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import helper_pb2 as pb
@@ -20,7 +21,7 @@ PARTICIPANTS = 100_000
 
 with tempfile.TemporaryDirectory() as root:
     folder = HelperFolder(Path(root, "helper"))
-    table = folder.create("127.0.0.1:0")
+    table = folder.create("127.0.0.1:0", proofs=False)
     text = TRAFFIC.replace("[estimate]", 'trust = "masked"\n[estimate]') + "bounds = [[-1e7, 1e7]]\n"
     folder.study_file.write_text(text + tomli_w.dumps({"helper": table}))
     about = {"model": "car", "fingerprint": Study.load(folder.study_file).fingerprint()}

@@ -8,6 +8,7 @@ from typing import Any
 import tomli_w
 
 from dpfilter_sdk import Study
+from dpfilter_sdk.study.parsing import PROOFS_FORMAT
 
 
 def document(study: Study) -> dict[str, Any]:
@@ -40,3 +41,9 @@ def toml_strings(texts: Iterable[str]) -> str:
         return f"[{', '.join(items)}]"
     rows = (", ".join(items[i : i + 6]) for i in range(0, len(items), 6))
     return "[\n" + "".join(f"    {row},\n" for row in rows) + "]"
+
+
+def with_helper(study: Study, helper: Mapping[str, Any]) -> Study:
+    """The study as a masked one, with these keys in its `[helper]` table, in the format that proofs need."""
+    new = tomllib.loads(edited_text(study, privacy={"trust": "masked"}, helper=helper))
+    return Study.loads(tomli_w.dumps(new | {"format": max(new["format"], PROOFS_FORMAT)}))

@@ -9,13 +9,13 @@ import shutil
 import sys
 import tempfile
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.embedded import embedded
 from dpfilter.server.helper.daemon import HelperFolder, running
 from dpfilter.server.rpc.serving import free_address
+from dpfilter.study_edits import document
 from dpfilter_sdk import Study
 from rigs.site import START, Site, level, with_helper
 from support import example
@@ -36,9 +36,10 @@ def resume(root, stack):
             helper.settings_file.read_text().replace(study.helper.address, address)
         )
         helper.certificates.create([address])
-        moved = replace(study.helper, address=address, ca=helper.certificates.trusted())
         folder.study_file.write_text(
-            with_helper(study, vars(moved) | {"public_key": moved.public_key.hex()}).text
+            with_helper(
+                study, document(study)["helper"], address=address, ca=helper.certificates.trusted()
+            ).text
         )
         stack.enter_context(embedded()).start(running(helper))
     site = Site(root / "unused", level())

@@ -1,5 +1,6 @@
 """The processes of a fault run: a daemon whose clock can jump, and a few devices that tell all."""
 
+import hashlib
 import json
 import os
 import random
@@ -7,11 +8,17 @@ import select
 import sys
 import time
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 
 def reading(name, step):
     return (step + sum(name.encode())) % 7
+
+
+def is_faulty(name, step):
+    """In a study with proofs, two devices damage a third of their reports."""
+    return name.endswith("0") and step % 3 == 0
 
 
 def daemon(folder, offset_file):
@@ -27,6 +34,25 @@ def daemon(folder, offset_file):
     serve_until_signal(running(Folder(Path(folder)), Options(clock=clock)), str)
 
 
+def helper(folder, witness_file):
+    """Notes the inputs and the result of each verification that the helper lets out."""
+    from dpfilter.cli.main import main
+    from dpfilter.server.helper.vault import Vault
+
+    verify = Vault.verify
+
+    def telling_verify(self, study, model, step, handles, lists, queries, key):
+        answer = verify(self, study, model, step, handles, lists, queries, key)
+        if not answer.unknown:
+            asked = hashlib.sha256(b"".join([*handles, queries.tobytes()])).hexdigest()
+            witness.write(json.dumps([step, asked, answer.excluded, answer.words]).encode() + b"\n")
+        return answer
+
+    Vault.verify = telling_verify
+    with open(witness_file, "wb", buffering=0) as witness:  # a named pipe, which a full disk does not stop
+        main(["helper", "serve", folder])
+
+
 def devices(study_file, invite, root, *names):
     """Report every step, and try old ones again. A line on stdin is a jump of the clock, or `stop`."""
     from dpfilter_sdk import AlreadyReportedError, Participant, StateError, Study
@@ -40,7 +66,13 @@ def devices(study_file, invite, root, *names):
     def telling_oldest(self, most):
         parcel = oldest(self, most)
         for report in parcel.reports if parcel else ():
-            tell("sent", self._folder.name, report.step, report.values[0], parcel.exponent)
+            tell(
+                "sent",
+                self._folder.name,
+                report.step,
+                report.proof.hex() or report.values[0],
+                parcel.exponent,
+            )
         return parcel
 
     def telling_settle(self, parcel, late, refused):
@@ -51,6 +83,9 @@ def devices(study_file, invite, root, *names):
     outbox.Outbox.oldest, outbox.Outbox.settle = telling_oldest, telling_settle
     study = Study.load(study_file)
     fleet = {name: Participant(study, invite, Path(root, name)) for name in names}
+    for name, participant in fleet.items():
+        if study.helper and study.helper.proofs:
+            _damage(participant._mechanism, name)
     while True:
         jump = 0
         if select.select([0], [], [], study.period / 3)[0]:
@@ -67,5 +102,15 @@ def devices(study_file, invite, root, *names):
         tell("finished", name, participant.flush(90), participant.status.participant)
 
 
+def _damage(mechanism, name):
+    hide = mechanism._hide
+
+    def damaging(step, words):
+        report = hide(step, words)
+        return replace(report, proof=report.proof[::-1]) if is_faulty(name, step) else report
+
+    mechanism._hide = damaging
+
+
 if __name__ == "__main__":
-    {"daemon": daemon, "devices": devices}[sys.argv[1]](*sys.argv[2:])
+    {"daemon": daemon, "helper": helper, "devices": devices}[sys.argv[1]](*sys.argv[2:])

@@ -8,18 +8,19 @@ import resource
 import tempfile
 import time
 from collections import Counter
-from contextlib import ExitStack, redirect_stderr
+from contextlib import ExitStack, closing, redirect_stderr
 from pathlib import Path
 
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.helper.daemon import HelperFolder
+from dpfilter.server.log import records
 from faults.cluster import failover
-from faults.witnesses import ACTORS, FUTURE, Abandoned, Devices, Watcher, audit, study_of
+from faults.witnesses import ACTORS, FUTURE, Abandoned, Devices, Verifications, Watcher, audit, study_of
 from rigs.processes import Server, eventually
 from rigs.proxy import Proxy
 from rigs.site import command, with_helper
 
-KINDS = ("local", "masked", "events")
+KINDS = ("local", "masked", "proofs", "events")
 CLUSTERS = {"cluster": {"rounds": 3, "limit": "account"}, "sized-cluster": {"rounds": 1, "limit": "stream"}}
 
 
@@ -27,12 +28,15 @@ class Run:
     def __init__(self, root, kind, seed, stack):
         self.rng, self.done = random.Random(seed), Counter()
         self.study, self.servers, token = study_of(kind), {}, ""
-        if kind == "masked":
+        self.verifications = None
+        if kind in ("masked", "proofs"):
             helper = HelperFolder(root / "helper")
-            self.study = with_helper(self.study, helper.create("127.0.0.1:0"))
+            self.study = with_helper(self.study, helper.create("127.0.0.1:0", proofs=kind == "proofs"))
             helper.study_file.write_text(self.study.text)
             token = helper.token_file.read_text().strip()
-            self.servers["helper"] = Server(root / "helper.log", "helper", "serve", helper.path)
+            self.verifications = stack.enter_context(closing(Verifications(root / "verifications")))
+            arguments = "helper", helper.path, self.verifications.path
+            self.servers["helper"] = Server(root / "helper.log", *arguments, command=ACTORS)
         settings = {"helper_token": token, "grace": 0.2, "catch_up": 0.5}
         self.folder = Folder.create(root / "aggregator", self.study, ["127.0.0.1:0"], **settings)
         self.offset = root / "offset"
@@ -135,6 +139,8 @@ class Run:
         self.watcher.stop()
         assert self.servers["daemon"].terminate() == 0
         counts = audit(self.folder, self.study, self.fleets, self.watcher, self.abandoned)
+        if records.has_proofs(self.study):
+            counts |= self.verifications.audit()
         return dict(sorted(self.done.items())) | counts
 
 

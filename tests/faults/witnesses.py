@@ -19,10 +19,11 @@ from dpfilter import FleetFilter
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.estimator.ledger import Ledger
 from dpfilter.server.log import Kind, records
+from dpfilter.server.log.rejections import Rejections
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import aggregator_pb2 as pb
 from dpfilter_sdk.delivery.channel import bearer, method
-from faults.actors import reading
+from faults.actors import is_faulty, reading
 from rigs.site import export, level
 from support import ROOT
 
@@ -94,6 +95,29 @@ class Watcher:
         self._thread.join()
 
 
+class Verifications:
+    """What the helper verified and answered, over all its lives."""
+
+    def __init__(self, path):
+        os.mkfifo(path)
+        self.path, self._lines = path, []
+        self._pipe = open(path, "r+b", buffering=0)  # noqa: SIM115
+        self._thread = threading.Thread(target=self._lines.extend, args=[iter(self._pipe.readline, b"\n")])
+        self._thread.start()
+
+    def close(self):
+        if not self._pipe.closed:
+            self._pipe.write(b"\n")
+            self._thread.join()
+            self._pipe.close()
+
+    def audit(self):
+        self.close()
+        steps = {json.loads(line)[0] for line in self._lines}
+        assert len(set(self._lines)) == len(steps), "a step was verified with two inputs, or has two answers"
+        return {"verified steps": len(steps), "asked again": len(self._lines) - len(steps)}
+
+
 class Abandoned(NamedTuple):
     """A folder whose backup took its place, and the reports that were answered before that was made."""
 
@@ -116,12 +140,13 @@ def audit(folder, study, fleets, watcher, abandoned=()):
     assert max(Counter(facts["released"]).values()) == 1, "a step was released twice"
     assert set(facts["released"]) <= set(facts["answered"]), "a released report was never delivered"
 
-    number, future = int if study.helper else float, study.step_at(time.time() + FUTURE / 2)
+    column, number = study.readings()[0], int if study.helper else float
+    if records.has_proofs(study):
+        column, number = "proof", str
+    future = study.step_at(time.time() + FUTURE / 2)
 
     def reports_in(rows):
-        found = {
-            (names[row["participant"]], int(row["step"])): number(row[study.readings()[0]]) for row in rows
-        }
+        found = {(names[row["participant"]], int(row["step"])): number(row[column]) for row in rows}
         assert len(found) == len(rows), "a report is stored twice"
         return {key: value for key, value in found.items() if key[1] < future}
 
@@ -148,6 +173,9 @@ def audit(folder, study, fleets, watcher, abandoned=()):
 
     implied, on_time, sums = asyncio.run(_read_journal(folder, study))
     assert values == implied[: len(values)], "recovery differs from an unbroken run over the log"
+    rejections = {}
+    if records.has_proofs(study):
+        rejections = {"rejected": _check_rejections(folder, sums, on_time, names)}
     if study.helper:
         _check_sums(study, sums, on_time, names, marked)
         _check_unmasked_once([folder, *(old.folder for old in abandoned)])
@@ -159,6 +187,7 @@ def audit(folder, study, fleets, watcher, abandoned=()):
         "late": late,
         "resent": len(facts["sent"]) - len(sent),
         "steps": len(steps),
+        **rejections,
     }
     return counts | ({"lost by restores": len(lost), "marked steps": len(marked)} if abandoned else {})
 
@@ -194,12 +223,32 @@ def _check_filter(study, steps, values, on_time):
 def _check_sums(study, sums, on_time, names, marked):
     assert set(sums) >= {step for step in on_time if on_time[step] and step <= max(sums)}
     for step, by_model in sums.items():
-        ((ids, total, *_),) = by_model.values()
-        if not len(ids):
+        ((ids, total, *_, rejected),) = by_model.values()
+        if records.is_given_up(by_model):
             assert step in marked, "a step was given up, and does not say so"
             continue
-        assert sorted(ids) == sorted(on_time[step])
+        assert sorted([*ids, *rejected]) == sorted(on_time[step])
         assert abs(total[0] - sum(reading(names[str(who)], step) for who in ids)) < 10 * study.sigma()
+
+
+def _check_rejections(folder, sums, on_time, names):
+    """Each damaged report, and no other, was rejected and counted once."""
+    expected = defaultdict(list)
+    for step, by_model in sorted(sums.items()):
+        if not records.is_given_up(by_model):
+            faulty = sorted(who for who in on_time[step] if is_faulty(names[str(who)], step))
+            assert [list(each.rejected) for each in by_model.values()] == [faulty]
+            for who in faulty:
+                expected[who].append(step)
+
+    async def tally():
+        async with folder.reading() as (log, _):
+            await (rejections := Rejections(log)).refresh()
+        return rejections.latest()
+
+    found = sorted(asyncio.run(tally()))
+    assert found == sorted((who, len(steps), steps[-1]) for who, steps in expected.items())
+    return sum(map(len, expected.values()))
 
 
 def _check_unmasked_once(folders):

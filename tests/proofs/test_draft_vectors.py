@@ -55,7 +55,7 @@ def test_verifying_and_summing(vector, prio3):
         verified = own.decide([other.verifier_shares for other in pending if other is not own])
         assert verified.accepted.all()
         for report, alone in zip(reports, np.eye(len(reports), dtype=bool), strict=True):
-            assert field.encode([verified.aggregate(alone)]).hex() == report["out_shares"][server]
+            assert field.encode(verified.aggregate(among=alone)).hex() == report["out_shares"][server]
         sums.append(verified.aggregate())
-    assert [field.encode([each]).hex() for each in sums] == vector["agg_shares"]
-    assert unshard(sums) == vector["agg_result"]
+    assert [field.encode(each).hex() for each in sums] == vector["agg_shares"]
+    assert unshard(sums).tolist() == [vector["agg_result"]]

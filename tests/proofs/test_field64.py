@@ -47,6 +47,18 @@ def test_totals_do_not_overflow(rows):
     assert field.total(np.tile(array(EDGES), (rows, 1))).tolist() == [rows * x % P for x in EDGES]
 
 
+def test_runs_are_summed_apart():
+    sizes = np.array([0, 1, 30, 0, len(EDGES) - 31, 0])
+    runs = np.split(np.array(EDGES, object), np.cumsum(sizes)[:-1])
+    assert field.run_totals(array(EDGES), sizes).tolist() == [sum(run) % P for run in runs]
+
+
+def test_signed_numbers_come_back_from_the_field():
+    numbers = [0, 1, -1, 2**32, -(2**32), P // 2, -(P // 2)]
+    assert field.from_signed(np.array(numbers)).tolist() == [x % P for x in numbers]
+    assert field.to_signed(array([x % P for x in numbers])).tolist() == numbers
+
+
 def test_only_words_below_the_modulus_are_elements():
     data = scalar.encode([0, P - 1, 0, P, 2**64 - 1, 0])
     assert field.is_reduced(field.decode(data, 2)).tolist() == [True, False, False]

@@ -44,8 +44,8 @@ def run(reports, prio3=METER, among=None):
     """Which reports are accepted, and their sum."""
     leader, helper = start(reports, prio3)
     decided = helper.decide([leader.verifier_shares])
-    sums = decided.aggregate(among), leader.confirm(decided.accepted).aggregate(among)
-    return decided.accepted.tolist(), unshard(sums)
+    sums = decided.aggregate(None, among), leader.confirm(decided.accepted).aggregate(None, among)
+    return decided.accepted.tolist(), unshard(sums).item()
 
 
 def assert_each_fails_alone(bad, report, prio3=METER):
@@ -182,7 +182,10 @@ def test_the_helper_sums_no_report_whose_verifier_share_was_changed(report):
     for changed in [*flips(first), bytes(24), b"\xff" * 24, second]:
         decided = helper.decide([changed + second])
         assert decided.accepted.tolist() == [False, True]
-        assert unshard([decided.aggregate(np.ones(2, bool)), leader.confirm([False, True]).aggregate()]) == 70
+        assert (
+            unshard([decided.aggregate(None, np.ones(2, bool)), leader.confirm([False, True]).aggregate()])
+            == 70
+        )
 
 
 def test_neither_server_answers_a_query_at_one_of_the_wires_nodes(report, monkeypatch):
@@ -229,7 +232,8 @@ def test_a_callers_mistakes_are_named(report):
         ("48 bytes", helper.decide, []),
         ("48 bytes", helper.decide, [leader.verifier_shares[:24]]),
         ("true or false", leader.confirm, [True]),
-        ("true or false", leader.confirm([True, False]).aggregate, [0, 1]),
+        ("true or false", leader.confirm([True, False]).aggregate, None, [0, 1]),
+        ("hold all 2", leader.confirm([True, False]).aggregate, np.array([1])),
         ("this one refused", leader.confirm, [True, True]),
     ]:
         with pytest.raises(InputError, match=cause):

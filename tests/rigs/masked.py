@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from contextlib import ExitStack
 
 from dpfilter.server.embedded import embedded
@@ -13,6 +14,8 @@ from dpfilter_sdk._proto import helper_pb2 as pb
 from dpfilter_sdk.delivery.channel import bearer, method, open_channel
 from dpfilter_sdk.mechanisms import masking
 from dpfilter_sdk.mechanisms.masked import Masked
+from dpfilter_sdk.mechanisms.proved import Proved, proof_size
+from dpfilter_sdk.proofs.circuit import Circuit
 from dpfilter_sdk.study.fixed_point import fixed_point
 from rigs.site import LEVEL, with_helper
 
@@ -30,9 +33,9 @@ def grouped(*groups):
 class Helper:
     """A real helper, called as an aggregator may choose to."""
 
-    def __init__(self, root, study):
+    def __init__(self, root, study, proofs=False):
         self.folder = HelperFolder(root / "helper")
-        self.table = self.folder.create("127.0.0.1:0")
+        self.table = self.folder.create("127.0.0.1:0", proofs=proofs)
         self.study, self.token = with_helper(study, self.table), self.folder.token_file.read_text().strip()
 
     def __enter__(self):
@@ -61,6 +64,31 @@ class Helper:
         total = sum(device.release(step, [reading], b"", 0)[0][0].values[0] for device in devices)
         word = (total - answer.masks[which] + 2**63) % 2**64 - 2**63
         return math.ldexp(word, fixed_point(self.study, "tank").exponent)
+
+
+class _AnyNumber(Circuit):
+    """Puts what lies beyond the range in the first bit, and then proves honestly."""
+
+    def encode(self, measurement):
+        return [2 * self.max_measurement + 2] + [0] * (self.bits - 1)
+
+
+def proof_of(study, key, step, reading, model="tank", beyond=None):
+    """A device's report. `beyond` is the place of a reading that it sends far outside the bounds."""
+    device = Proved(study, model, key)
+    if beyond is not None:
+        prio3 = device._terms.sums[beyond]
+        vars(prio3)["circuit"] = _AnyNumber(prio3.max_measurement)
+    return device.release(step, reading, b"", 0)[0][0].proof
+
+
+FAULTS = {
+    "out of range": lambda study, key, step, y, model: proof_of(study, key, step, y, model, len(y) - 1),
+    "random bytes": lambda study, key, step, y, model: os.urandom(proof_size(study, model)),
+    "wrong length": lambda study, key, step, y, model: proof_of(study, key, step, y, model)[: -1 - step % 9],
+    "another step": lambda study, key, step, y, model: proof_of(study, key, step - 1, y, model),
+    "another key": lambda study, key, step, y, model: proof_of(study, os.urandom(32), step, y, model),
+}
 
 
 def recorded_sums(site):

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dpfilter_sdk import InputError
+from dpfilter_sdk.mechanisms.proved import proof_size
 from dpfilter_sdk.mechanisms.report import LAST_STEP
 
 from ..estimate import Estimate, csv_text, parse_step
@@ -96,8 +97,10 @@ async def _write_estimates(
 def _write_reports(spool: Spool, args: argparse.Namespace) -> None:
     study = spool.study
     names = list(dict.fromkeys(name for model in study.model_names for name in study.readings(model)))
+    names = ["proof"] if records.has_proofs(study) else names
     header = ["participant", "step", *names, *_DETAILS * args.details]
-    rows = (row[: len(header)] for row in _report_rows(spool, names) if args.first <= row[1] <= args.last)
+    every = _proof_rows(spool) if records.has_proofs(study) else _report_rows(spool, names)
+    rows = (row[: len(header)] for row in every if args.first <= row[1] <= args.last)
     if args.json:
         for row in rows:
             fixed = dict(
@@ -106,7 +109,7 @@ def _write_reports(spool: Spool, args: argparse.Namespace) -> None:
             values = dict(zip(names, row[2:], strict=False))
             # JavaScript rounds whole numbers of over 53 bits, so each of those also comes as text.
             fixed |= {"pseudonym": str(row[0]), "values": values}
-            if kind_of(study).masked:
+            if kind_of(study).masked and not records.has_proofs(study):
                 fixed["words"] = {name: None if word is None else str(word) for name, word in values.items()}
             print_json(fixed)
         return
@@ -130,3 +133,13 @@ def _report_rows(spool: Spool, names: Sequence[str]) -> Iterator[list[Any]]:
             for place, number in zip(places[model], numbers, strict=False):
                 cells[place] = number
             yield [who, step, *cells, models[model], sigma, int(is_late)]
+
+
+def _proof_rows(spool: Spool) -> Iterator[list[Any]]:
+    """A report with a proof is its bytes, in hex."""
+    models = records.model_order(spool.study)
+    sizes = [proof_size(spool.study, model) for model in models]
+    for rows, late in spool.chunks():
+        heads = rows[["id", "step", "model", "sigma"]].tolist()
+        for (who, step, model, sigma), proof, is_late in zip(heads, rows["proof"], late, strict=True):
+            yield [who, step, proof[: sizes[model]].tobytes().hex(), models[model], sigma, int(is_late)]

@@ -6,6 +6,7 @@ from pathlib import Path
 import tomli_w
 
 from dpfilter_sdk import Study
+from dpfilter_sdk.study.parsing import PROOFS_FORMAT
 
 from ..server.helper.daemon import DEFAULT_ADDRESS, HelperFolder, running
 from .output import add_json_flag, note, print_json
@@ -21,6 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action.add_argument("folder", metavar="DIR", type=Path, help="the helper's folder")
     init.add_argument("--address", metavar="HOST:PORT", default=DEFAULT_ADDRESS, help="for the aggregator")
     init.add_argument("--listen", metavar="HOST:PORT", help="where to listen, if not on that port")
+    init.add_argument("--no-proofs", action="store_true", help="for devices on the SDK of release 1")
     add_json_flag(init)
     serve.add_argument("--study", type=Path, help="needed the first time; the folder keeps a copy")
 
@@ -35,11 +37,12 @@ def run(args: argparse.Namespace) -> None:
         folder.certificates.issue(folder.settings()[:1])
         note(f"New connections get a certificate that ends on {folder.certificates.expiry():%Y-%m-%d}.")
         return
-    table = folder.create(args.address, args.listen)
+    table = folder.create(args.address, args.listen, proofs=not args.no_proofs)
     if args.json:
         print_json(table | {"aggregator_token_file": str(folder.token_file)})
         return
     print(tomli_w.dumps({"helper": table}, multiline_strings=True), end="")
-    note('Add that table to the study, and set trust = "masked" under [privacy].')
+    proofs = "" if args.no_proofs else f" Its proofs need format = {PROOFS_FORMAT} at the top."
+    note(f'Add that table to the study, and set trust = "masked" under [privacy].{proofs}')
     note(f"Give {folder.token_file} to the aggregator's operator, for `dpfilter init --helper-token`.")
     note(f"Next: dpfilter helper serve {folder.path} --study STUDY")

@@ -30,7 +30,7 @@ from ..server.log import records
 from ..server.web.view import View
 from ..simulation.checks import Progress
 from ..simulation.live import Delivery
-from ..study_edits import document, edited
+from ..study_edits import document, with_helper
 from .process import allow_many_files
 
 BLOCK = 100  # steps that each participant reports before the clock moves
@@ -83,7 +83,7 @@ def deployed(
             table = (
                 {"max_participants": size} | document(study).get("helper", {}) | second.create("127.0.0.1:0")
             )
-            study = edited(study, privacy={"trust": "masked"}, helper=table)
+            study = with_helper(study, table)
             servers.start(helper.running(second, study))
             token = read_token(second.token_file)
         folder = Folder.create(root / "aggregator", study, ["127.0.0.1:0"], helper_token=token, **settings)

@@ -40,7 +40,7 @@ def study_text(
     bounds = [list(map(float, each.bounds)) for each in components if each.bounds is not None]
     lines = [
         *comment(f"Written by `dpfilter fit` from {origin}. {PUBLIC_SAMPLE}"),
-        "format = 1",
+        f"format = {kept['format'] if 'helper' in kept else 1}",
         f"name = {toml_string(terms.name)}",
         f"period = {period!r}  # seconds in one step",
         "",

@@ -16,12 +16,10 @@ The helper decides, and answers with what it accepted and its share of their sum
 >>> pending = verify_init(prio3, key, LEADER, nonces, shares)
 >>> helper = verify_init(prio3, key, 1, nonces, seeds).decide([pending.verifier_shares])
 >>> leader = pending.confirm(helper.accepted)
->>> helper.accepted.tolist(), unshard([leader.aggregate(), helper.aggregate()])
-([True, False, True], 905)
+>>> helper.accepted.tolist(), unshard([leader.aggregate(), helper.aggregate()]).tolist()
+([True, False, True], [905])
 
-`aggregate(among)` sums a part of the accepted reports: a group, or those whose other readings passed too.
-
-The caller must guarantee all of this.
+The caller must guarantee all of this. `dpfilter.server.helper.proved` says how dpfilter does.
 
 - The verification key is 32 random bytes, the same on both servers. No device learns it, or it could forge
   a proof. It is fixed before devices report, or a server could choose where proofs are tested. So put its
@@ -35,10 +33,9 @@ The caller must guarantee all of this.
   under two nonces gives its measurement away. The helper never sees the leader's input share.
 - The helper decides a step once and answers it once, durably, with each device at most once in it. It uses
   `decide`, never `confirm`. Nothing here remembers a report, or notices one that is listed twice.
-- Aggregate shares are exact. Each server adds its noise, modulo `MODULUS`, before its share leaves it, and
-  the helper refuses a sum of too few accepted reports.
+- Aggregate shares are exact. Each server adds its noise, modulo `MODULUS`, before its share leaves it.
 - The sum does not wrap: reports x `max_measurement`, plus the noise's reach on both sides, is below `MODULUS`
-  (just under 2**64). Noise can take a sum below zero, and `unshard` then gives it plus `MODULUS`.
+  (just under 2**64). Noise can take a sum below zero, which `field.to_signed` reads back.
 
 With b bits in `max_measurement`, the leader's share has 8 (b + 2n) bytes, where n is the least power of two
 above b. That is at most 376 bytes up to 15 bits and 760 up to 31, but 1,280 at 32. So a share under 1 KB has

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from dpfilter_sdk.aliases import Flags
+from dpfilter_sdk.aliases import Flags, Ints
 from dpfilter_sdk.proofs.field import MODULUS, barycentric_weights
 
 Elements = NDArray[np.uint64]
@@ -51,9 +51,28 @@ def multiply(a: Elements, b: Elements) -> Elements:
     return add(subtract(lower, upper >> _HALF), (upper & _LOW) * _LOW)
 
 
+def from_signed(numbers: Ints) -> Elements:
+    return numbers.astype(np.uint64) + (numbers < 0).astype(np.uint64) * _P
+
+
+def to_signed(elements: Elements) -> Ints:
+    """The integers nearest to zero that the elements stand for."""
+    return np.asarray((elements - (elements > _P // np.uint64(2)).astype(np.uint64) * _P).view(np.int64))
+
+
 def total(vectors: Elements) -> Elements:
     """The sum of each column, which has fewer than 2**32 elements."""
-    low, high = (vectors & _LOW).sum(axis=0), (vectors >> _HALF).sum(axis=0)
+    return _from_halves((vectors & _LOW).sum(axis=0), (vectors >> _HALF).sum(axis=0))
+
+
+def run_totals(elements: Elements, sizes: Ints) -> Elements:
+    """The sums of runs of these sizes, which follow each other and have fewer than 2**32 elements in all."""
+    running, ends = np.zeros((2, len(elements) + 1), np.uint64), np.cumsum(sizes)
+    np.cumsum([elements & _LOW, elements >> _HALF], axis=1, out=running[:, 1:])
+    return _from_halves(*(running[:, ends] - running[:, ends - sizes]))
+
+
+def _from_halves(low: Elements, high: Elements) -> Elements:
     return add(low, multiply(high, np.array([2**32], np.uint64)))
 
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
-from dpfilter_sdk.aliases import Flags
+from dpfilter_sdk.aliases import Flags, Ints
 from dpfilter_sdk.errors import InputError
-from dpfilter_sdk.proofs.field import ELEMENT_SIZE, MODULUS
+from dpfilter_sdk.proofs.field import ELEMENT_SIZE
 from dpfilter_sdk.proofs.prio3 import LEADER, NONCE_SIZE, Prio3Sum
 from dpfilter_sdk.proofs.xof import SEED_SIZE
 
@@ -27,10 +28,16 @@ class Verified:
     accepted: Flags
     _output_shares: Elements
 
-    def aggregate(self, among: Flags | None = None) -> int:
-        """This server's share of the sum of the accepted reports, or of the accepted among those flagged."""
+    def aggregate(self, sizes: Ints | None = None, among: Flags | None = None) -> Elements:
+        """This server's share of each list's sum of accepted reports, or of the accepted among those flagged.
+
+        The lists follow each other and have these sizes. By default there is one, of all the reports.
+        """
         chosen = self.accepted if among is None else self.accepted & _flags(among, len(self.accepted))
-        return int(field.total(self._output_shares[chosen, None])[0])
+        sizes = np.array([len(chosen)]) if sizes is None else sizes
+        if sizes.sum() != len(chosen):
+            raise InputError(f"the lists must hold all {len(chosen)} reports")
+        return field.run_totals(self._output_shares * chosen, sizes)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -93,9 +100,9 @@ def verify_init(
     return Pending(prio3.servers, verifiers, output_shares)
 
 
-def unshard(aggregate_shares: Iterable[int]) -> int:
-    """The sum of the measurements, from every server's aggregate share."""
-    return sum(map(int, aggregate_shares)) % MODULUS
+def unshard(aggregate_shares: Iterable[Elements]) -> Elements:
+    """The sums of the measurements, from every server's aggregate shares."""
+    return reduce(field.add, aggregate_shares)
 
 
 def _expand(prio3: Prio3Sum, server: int, input_shares: Sequence[bytes]) -> Elements:

@@ -23,11 +23,14 @@ from .estimator.leader import Estimator
 from .estimator.schedule import LEAP, Schedule
 from .estimator.service import MAX_READERS, EstimatesService
 from .helper.client import Unmasker
+from .helper.proved import warn_if_unproved
 from .ingest.admin_service import AdminService
 from .ingest.batches import Ingest
 from .ingest.services import MAX_MESSAGE, MAX_WATCHERS, AggregatorService
 from .log.enrolment import Enrolment
 from .log.published import Feed
+from .log.records import has_proofs
+from .log.rejections import Rejections
 from .log.retry import persist, repeat
 from .messages import event
 from .rpc.serving import serving
@@ -72,10 +75,16 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
         if log.shared:
             jobs.append(partial(repeat, enrolment.refresh, 0.2))
 
+        warn_if_unproved(study)
+        rejections = Rejections(log)
+        await _prepare(rejections.refresh, log.shared)
+        if log.shared and has_proofs(study):
+            jobs.append(partial(repeat, rejections.refresh, 1))
+
         estimator = unmasker = None
         if options.role != "ingest":
             if kind_of(study).masked:
-                unmasker = Unmasker(log, enrolment, read_token(folder.helper_token_file))
+                unmasker = Unmasker(log, enrolment, rejections, read_token(folder.helper_token_file))
                 stack.push_async_callback(unmasker.close)
                 await _prepare(unmasker.start, log.shared)
             schedule = partial(Schedule, options.clock, study.period, settings.grace, options.leap)
@@ -115,6 +124,7 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
             service,
             estimator,
             unmasker,
+            rejections,
         )
         if listen:
             await stack.enter_async_context(_serving_grpc(view, listen))

@@ -14,7 +14,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x64pfilter/v1/helper.proto\x12\x0b\x64pfilter.v1\"J\n\x0fRegisterRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x02 \x01(\x0c\x12\x13\n\x0bsealed_keys\x18\x03 \x03(\x0c\"\x12\n\x10RegisterResponse\"a\n\rUnmaskRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x02 \x01(\x0c\x12\x0c\n\x04step\x18\x03 \x01(\x03\x12\x0f\n\x07handles\x18\x04 \x01(\x0c\x12\r\n\x05sizes\x18\x05 \x03(\r\"B\n\x0eUnmaskResponse\x12\x0f\n\x07unknown\x18\x01 \x03(\r\x12\x10\n\x08\x65xcluded\x18\x02 \x03(\r\x12\r\n\x05masks\x18\x03 \x03(\x06\x32\xdc\x01\n\x06Helper\x12G\n\x08Register\x12\x1c.dpfilter.v1.RegisterRequest\x1a\x1d.dpfilter.v1.RegisterResponse\x12\x41\n\x06Unmask\x12\x1a.dpfilter.v1.UnmaskRequest\x1a\x1b.dpfilter.v1.UnmaskResponse\x12\x46\n\x0bUnmaskLists\x12\x1a.dpfilter.v1.UnmaskRequest\x1a\x1b.dpfilter.v1.UnmaskResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x64pfilter/v1/helper.proto\x12\x0b\x64pfilter.v1\"J\n\x0fRegisterRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x02 \x01(\x0c\x12\x13\n\x0bsealed_keys\x18\x03 \x03(\x0c\"\x12\n\x10RegisterResponse\"a\n\rUnmaskRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x02 \x01(\x0c\x12\x0c\n\x04step\x18\x03 \x01(\x03\x12\x0f\n\x07handles\x18\x04 \x01(\x0c\x12\r\n\x05sizes\x18\x05 \x03(\r\"B\n\x0eUnmaskResponse\x12\x0f\n\x07unknown\x18\x01 \x03(\r\x12\x10\n\x08\x65xcluded\x18\x02 \x03(\r\x12\r\n\x05masks\x18\x03 \x03(\x06\"<\n\x16VerificationKeyRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x02 \x01(\x0c\"&\n\x17VerificationKeyResponse\x12\x0b\n\x03key\x18\x01 \x01(\x0c\"a\n\rVerifyRequest\x12\r\n\x05model\x18\x01 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x02 \x01(\x0c\x12\x0c\n\x04step\x18\x03 \x01(\x03\x12\r\n\x05sizes\x18\x04 \x03(\r\x12\x0f\n\x07reports\x18\x05 \x01(\x0c\"C\n\x0eVerifyResponse\x12\x0f\n\x07unknown\x18\x01 \x03(\r\x12\x10\n\x08\x65xcluded\x18\x02 \x03(\r\x12\x0e\n\x06shares\x18\x03 \x03(\x06\x32\x82\x03\n\x06Helper\x12G\n\x08Register\x12\x1c.dpfilter.v1.RegisterRequest\x1a\x1d.dpfilter.v1.RegisterResponse\x12\x41\n\x06Unmask\x12\x1a.dpfilter.v1.UnmaskRequest\x1a\x1b.dpfilter.v1.UnmaskResponse\x12\x46\n\x0bUnmaskLists\x12\x1a.dpfilter.v1.UnmaskRequest\x1a\x1b.dpfilter.v1.UnmaskResponse\x12_\n\x12GetVerificationKey\x12#.dpfilter.v1.VerificationKeyRequest\x1a$.dpfilter.v1.VerificationKeyResponse\x12\x43\n\x06Verify\x12\x1a.dpfilter.v1.VerifyRequest\x1a\x1b.dpfilter.v1.VerifyResponse(\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -29,6 +29,14 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _globals['_UNMASKREQUEST']._serialized_end=234
   _globals['_UNMASKRESPONSE']._serialized_start=236
   _globals['_UNMASKRESPONSE']._serialized_end=302
-  _globals['_HELPER']._serialized_start=305
-  _globals['_HELPER']._serialized_end=525
+  _globals['_VERIFICATIONKEYREQUEST']._serialized_start=304
+  _globals['_VERIFICATIONKEYREQUEST']._serialized_end=364
+  _globals['_VERIFICATIONKEYRESPONSE']._serialized_start=366
+  _globals['_VERIFICATIONKEYRESPONSE']._serialized_end=404
+  _globals['_VERIFYREQUEST']._serialized_start=406
+  _globals['_VERIFYREQUEST']._serialized_end=503
+  _globals['_VERIFYRESPONSE']._serialized_start=505
+  _globals['_VERIFYRESPONSE']._serialized_end=572
+  _globals['_HELPER']._serialized_start=575
+  _globals['_HELPER']._serialized_end=961
 # @@protoc_insertion_point(module_scope)

@@ -5,6 +5,7 @@ from .local import LocalNoise
 from .masked import Masked
 from .masking import seal
 from .prefilter import EventNoise
+from .proved import Proved
 from .report import Mechanism
 
 
@@ -12,7 +13,9 @@ def mechanism_for(study: Study, model: str, rho: float | None = None, mask_key: 
     """What a device of this study runs. It depends on nothing that a server says."""
     if study.events:
         return EventNoise(study, rho)
-    return Masked(study, model, mask_key, rho) if study.helper else LocalNoise(study, model, rho)
+    if study.helper:
+        return (Proved if study.helper.proofs else Masked)(study, model, mask_key, rho)
+    return LocalNoise(study, model, rho)
 
 
 def sealed_key(study: Study, model: str, mask_key: bytes) -> bytes:

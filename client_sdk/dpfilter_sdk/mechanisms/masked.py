@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from ..errors import InputError, StateError
 from ..study import Study
 from ..study.calibration import as_double
-from ..study.fixed_point import fixed_point
+from ..study.fixed_point import fixed_point, to_word
 from . import masking
 from .local import bounds_of, clip
 from .report import Report
@@ -39,10 +39,13 @@ class Masked:
             raise StateError(f"this participant has reached the study's horizon of {self._horizon} reports")
         if not all(map(math.isfinite, reading)):
             return [], memory  # a sum has no place for a missing component
-        masks = masking.masks([self._key], self._fingerprint, step, len(reading))[0].tolist()
         words = [
-            (round(math.ldexp(clip(y, low, high), -self.exponent)) + mask) % 2**64
-            for y, (low, high), mask in zip(reading, self._bounds, masks, strict=True)
+            to_word(clip(y, low, high), self.exponent)
+            for y, (low, high) in zip(reading, self._bounds, strict=True)
         ]
-        signed = struct.unpack(f"{len(words)}q", struct.pack(f"{len(words)}Q", *words))
-        return [Report(step, signed)], (count + 1).to_bytes(8)
+        return [self._hide(step, words)], (count + 1).to_bytes(8)
+
+    def _hide(self, step: int, words: list[int]) -> Report:
+        masks = masking.masks([self._key], self._fingerprint, step, len(words))[0].tolist()
+        masked = [(word + mask) % 2**64 for word, mask in zip(words, masks, strict=True)]
+        return Report(step, struct.unpack(f"{len(words)}q", struct.pack(f"{len(words)}Q", *masked)))

@@ -58,6 +58,8 @@ def _device_parts(study: Contract, model: str) -> list[Part]:
             {"helper.public_key": helper.public_key.hex()},
             {"helper.horizon": [helper.horizon], "helper.max_participants": [helper.max_participants]},
         ]
+        if helper.proofs:
+            parts.append({"helper.verification_key_sha256": helper.verification_key_sha256.hex()})
     return parts
 
 

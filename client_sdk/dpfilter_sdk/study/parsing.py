@@ -16,6 +16,7 @@ from .values import Contract, Helper, Model, Shared
 
 _C = TypeVar("_C", bound=Contract)
 FORMAT = 2
+PROOFS_FORMAT = 2  # the first that has them
 MAX_MODELS = 32
 MAX_STATES = 64
 MAX_READINGS = 16
@@ -60,7 +61,7 @@ def parse_study(kind: type[_C], text: str, source: str) -> _C:
         },
         shared=shared,
         events=events,
-        helper=_helper(top.table("helper")) if "helper" in top else None,
+        helper=_helper(top.table("helper"), version) if "helper" in top else None,
         text=text,
         cycles=selftuning.read_cycles(estimate, period) if tuning else (),
         groups=selftuning.read_groups(estimate),
@@ -183,19 +184,27 @@ def _covariance(table: Table, states: int) -> Floats:
     return P0
 
 
-def _helper(table: Table) -> Helper:
+def _hex_key(table: Table, key: str) -> bytes:
     try:
-        public_key = bytes.fromhex(table.text("public_key"))
+        value = bytes.fromhex(table.text(key))
     except ValueError:
-        public_key = b""
-    if len(public_key) != 32:
-        table.fail("public_key", "expected the 64 hex digits that `dpfilter helper init` printed")
+        value = b""
+    if len(value) != 32:
+        table.fail(key, "expected the 64 hex digits that `dpfilter helper init` printed")
+    return value
+
+
+def _helper(table: Table, version: int) -> Helper:
+    public_key, commitment = _hex_key(table, "public_key"), "verification_key_sha256"
+    if commitment in table and version < PROOFS_FORMAT:
+        table.fail(commitment, f"a study with proofs needs `format = {PROOFS_FORMAT}` on its first line")
     helper = Helper(
         address=read_address(table, "address"),
         public_key=public_key,
         ca=table.text("ca", "", longest=16_384),
         horizon=table.integer("horizon", 1, default=Helper.horizon),
         max_participants=table.integer("max_participants", 1, 1_000_000, Helper.max_participants),
+        verification_key_sha256=_hex_key(table, commitment) if commitment in table else b"",
     )
     table.finish()
     return helper

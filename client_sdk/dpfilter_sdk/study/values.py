@@ -73,6 +73,12 @@ class Helper:
     ca: str = ""
     horizon: int = 10_000_000  # the most steps that one participant may report
     max_participants: int = 1_000_000
+    verification_key_sha256: bytes = b""  # commits both servers to the key with which they check proofs
+
+    @property
+    def proofs(self) -> bool:
+        """Whether each report proves that its readings lie within the bounds."""
+        return bool(self.verification_key_sha256)
 
 
 @dataclass(frozen=True, eq=False)

@@ -113,7 +113,7 @@ def test_a_helper_that_leaves_one_out_the_second_time_cannot_cancel_the_noise(tm
         if None in listed:
             return Answer(unknown=range(len(listed)))
         masks = masking.masks(listed[left_out:], study.fingerprint(model), step, 1).sum(axis=0)
-        return Answer(excluded=range(left_out), masks=masks.tolist())
+        return Answer(excluded=range(left_out), words=masks.tolist())
 
     monkeypatch.setattr(Vault, "unmask", noiseless)
     helper, steps = Helper(tmp_path, level()), range(START, START + 50)

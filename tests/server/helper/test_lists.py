@@ -6,9 +6,9 @@ import os
 import numpy as np
 import pytest
 
-from dpfilter.server.helper.daemon import HelperService
 from dpfilter.server.helper.lists import MAX_LISTS
 from dpfilter.server.helper.own_noise import own_noise
+from dpfilter.server.helper.service import HelperService
 from dpfilter.server.log import records
 from dpfilter.server.rpc.serving import Code, Refusal
 from dpfilter_sdk.mechanisms.masked import Masked
@@ -28,8 +28,8 @@ def test_the_helper_refuses_lists_that_overlap_and_keeps_its_answer(helper):
     a, b, c = (helper.seal(os.urandom(32)) for _ in range(3))
     with refused("INVALID_ARGUMENT", "overlap"):
         helper.unmask(5, [a, b, b, c], sizes=[2, 2])
-    for sizes in ([1, 1], [2, 2], [3] + [0] * MAX_LISTS):
-        with refused("INVALID_ARGUMENT", "10,001 lists"):
+    for sizes, cause in ([1, 1], "add up"), ([2, 2], "add up"), ([3] + [0] * MAX_LISTS, "10,001 lists"):
+        with refused("INVALID_ARGUMENT", cause):
             helper.unmask(5, [a, b, c], sizes=sizes)
     first = helper.unmask(5, [a, b, c], sizes=[2, 1])
     assert helper.unmask(5, [b, a, c], sizes=[2, 1]).masks == first.masks

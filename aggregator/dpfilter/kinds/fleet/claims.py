@@ -18,8 +18,12 @@ TWO_SERVERS = (
     "The helper holds the mask keys, sees who reported, and sees no report.",
     "If the two collude, they see your true readings, which noise on the device never allows. "
     "So does a helper that gets the aggregator's reports, logs or backups.",
-    "A lying device can distort the sum without being seen.",
     "The device keeps its mask key. With that key, its reports give away its readings.",
+)
+WITHOUT_PROOFS = "A lying device can distort the sum without being seen."
+WITH_PROOFS = (
+    "Each report proves that its readings lie within the bounds, and the proof shows nothing else. "
+    "A device that lies within the bounds is not seen, and has one participant's weight."
 )
 
 

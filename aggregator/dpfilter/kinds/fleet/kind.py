@@ -78,11 +78,13 @@ class LocalFleet(StudyKind):
 class Masked(LocalFleet):
     """What masked sums change in a kind, besides its filter."""
 
-    own_mechanism, masked, trust = "masked", True, claims.TWO_SERVERS
+    own_mechanism, masked = "masked", True
 
     def __init__(self, study: Study) -> None:
         super().__init__(study)
-        self.capacity = (study.helper or Helper()).max_participants
+        helper = study.helper or Helper()
+        self.capacity = helper.max_participants
+        self.trust = (*claims.TWO_SERVERS, claims.WITH_PROOFS if helper.proofs else claims.WITHOUT_PROOFS)
 
     def check_servable(self) -> None:
         self._check_sums()

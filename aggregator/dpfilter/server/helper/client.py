@@ -2,47 +2,60 @@
 
 import asyncio
 from collections import defaultdict
+from dataclasses import dataclass
 from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple
 
-import grpc
 import numpy as np
 
-from dpfilter_sdk import DpfilterError
-from dpfilter_sdk._proto import helper_pb2 as pb
-from dpfilter_sdk.delivery.channel import bearer, describe, method, open_channel
+from dpfilter_sdk import InputError
+from dpfilter_sdk.aliases import Flags, Ints
+from dpfilter_sdk.mechanisms.proved import ProofTerms
 from dpfilter_sdk.study.fixed_point import NOISE_REACH, fixed_point
 
 from ..log import Kind, Log, records
-from ..log.enrolment import Enrolment
+from ..log.enrolment import Enrolment, Member
 from ..log.records import NamedSum, Rows, Sums
+from ..log.rejections import Rejections
 from ..log.retry import persist
 from ..messages import event
 from ..rpc.serving import new_token
-from .daemon import MAX_MESSAGE, MAX_REGISTER
-from .lists import Lists
+from .link import HelperError, Link
+from .lists import Lists, Words
 from .own_noise import own_noise
-from .vault import handle_of
+from .proved import LeaderShares
+from .vault import AlreadyAnswered, Answer, handle_of
 
 
-class HelperError(DpfilterError):
-    """The helper did not answer; the step waits for it."""
+@dataclass(frozen=True, repr=False)
+class _MaskedWords:
+    """What the aggregator has of reports without proofs."""
+
+    words: Words
+
+    def open(self, lists: Lists, kept: Flags, noise: Ints, masks: Words) -> Ints:
+        # Our noise goes in before the word is read as signed, or the helper could place the wrap.
+        return (lists.only(kept).totals(self.words[kept]) + noise.view(np.uint64) - masks).view(np.int64)
 
 
-class _Listed(NamedTuple):
-    rows: Rows  # list after list
+@dataclass(frozen=True, repr=False)
+class _Question:
+    """One model's reports at one step, list after list."""
+
+    reported: Ints
+    members: list[Member]
     lists: Lists
     groups: list[str]  # each list's, or "" for none
+    shares: _MaskedWords | LeaderShares
 
 
 class Unmasker:
-    def __init__(self, log: Log, enrolment: Enrolment, token: str) -> None:
+    def __init__(self, log: Log, enrolment: Enrolment, rejections: Rejections, token: str) -> None:
         self.trouble: str | None = None  # why steps are waiting
         self.discarded = 0  # sums that could not be used
         self.discarding = False  # whether the last step had one
-        self._log, self._enrolment, self._metadata = log, enrolment, bearer(token)
-        self._channel: Any = None
+        self._log, self._enrolment, self._rejections = log, enrolment, rejections
+        self._link = Link(lambda: enrolment.study, token)
         self._handles: dict[int, bytes] = {}
         self.rewind(0)
 
@@ -63,10 +76,13 @@ class Unmasker:
         await persist(partial(self._read_up_to, step))
         while step not in self._recorded:
             await persist(self._enrolment.sync)
-            sums = await persist(partial(self._ask, step, reports), HelperError)
+            sums = await persist(partial(self._ask, step, reports, {}), HelperError)
             await persist(partial(self._log.append_large, Kind.SUMS, records.encode_sums(step, sums)))
             await persist(partial(self._read_up_to, step))
-        return self._recorded.pop(step)
+        sums = self._recorded.pop(step)
+        if rejected := [who for each in sums.values() for who in each.rejected]:
+            await persist(partial(self._rejections.add, step, rejected))
+        return sums
 
     async def _read_up_to(self, step: int) -> None:
         if step not in self._recorded:
@@ -76,119 +92,114 @@ class Unmasker:
                 if found >= step:
                     self._recorded.setdefault(found, sums)
 
-    async def _ask(self, step: int, reports: Rows) -> Sums:
+    async def _ask(self, step: int, reports: Rows, questions: dict[str, _Question]) -> Sums:
         """No sum is formed until every answer is in. A helper that failed halfway could otherwise try one
-        list after another, and learn from the sums that we discard."""
-        study, answers = self._enrolment.study, []
+        list after another, and learn from the sums that we discard. `questions` lasts from try to try."""
+        study = self._enrolment.study
         if step <= self._enrolment.given_up:
             event("gave up a step that may have been published before", warning=True, step=step)
             return records.given_up(study)
-        for index, model in enumerate(records.model_order(study)):
-            if len(rows := reports[reports["model"] == index]):
-                listed = self._list(rows)
-                answers.append((model, listed, await self._answer(step, model, listed)))
+        try:
+            for index in np.unique(reports["model"]).tolist():
+                if (model := records.model_order(study)[index]) not in questions:
+                    key = await self._link.verification_key(model) if records.has_proofs(study) else b""
+                    places = np.flatnonzero(reports["model"] == index)
+                    questions[model] = await asyncio.to_thread(self._question, model, reports, places, key)
+            answers = {model: await self._answer(step, model, each) for model, each in questions.items()}
+        except HelperError as error:
+            self.trouble = str(error)
+            raise
         self.trouble, before = None, self.discarded
         sums = {
-            model: await asyncio.to_thread(self._sum, step, model, listed, answer)
-            for model, listed, answer in answers
+            model: await asyncio.to_thread(self._sum, step, model, questions[model], answer)
+            for model, answer in answers.items()
         }
         self.discarding = self.discarded > before
         return {model: found for model, found in sums.items() if found}
 
-    def _list(self, rows: Rows) -> _Listed:
+    def _question(self, model: str, reports: Rows, places: Ints, verification_key: bytes) -> _Question:
         """A list for each group, in the order of their names, which no retuning changes.
 
         Devices that enrolled with one sealed key get one place, or they could make the lists overlap.
         """
-        members, handles, ids = self._enrolment.members, self._handles, rows["id"].tolist()
+        study, members, handles = self._enrolment.study, self._enrolment.members, self._handles
+        ids = reports["id"][places].tolist()
         handles.update({who: handle_of(members[who].sealed_key) for who in ids if who not in handles})
         first: dict[bytes, int] = {}
         groups: defaultdict[str, list[int]] = defaultdict(list)
-        for place, who in enumerate(ids):
+        for place, who in zip(places.tolist(), ids, strict=True):
             if first.setdefault(handles[who], place) == place:
                 groups[members[who].group].append(place)
         names = sorted(groups)
-        order = [place for name in names for place in groups[name]]
-        return _Listed(rows[order], Lists(np.array([len(groups[name]) for name in names])), names)
+        order = np.array([place for name in names for place in groups[name]])
+        return _Question(
+            np.array(ids),
+            [members[who] for who in reports["id"][order].tolist()],
+            Lists(np.array([len(groups[name]) for name in names])),
+            names,
+            LeaderShares(ProofTerms(study, model), verification_key, reports["proof"][order])
+            if verification_key
+            else _MaskedWords(reports["values"][order, : len(study.readings(model))].astype(np.uint64)),
+        )
 
-    def _sum(
-        self, step: int, model: str, listed: _Listed, answer: pb.UnmaskResponse | None
-    ) -> NamedSum | None:
-        study, (rows, lists, groups) = self._enrolment.study, listed
+    async def _answer(self, step: int, model: str, question: _Question) -> Answer | None:
+        link, members, shares = self._link, question.members, question.shares
+        about = model, step, b"".join([self._handles[each.id] for each in members]), question.lists
+        if isinstance(shares, LeaderShares):
+            ask = partial(link.verify, *about, shares.queries)
+        else:
+            ask = partial(link.unmask, *about)
+        try:
+            return await link.registering(model, [each.sealed_key for each in members], ask)
+        except AlreadyAnswered:
+            return None
+
+    def _sum(self, step: int, model: str, question: _Question, answer: Answer | None) -> NamedSum | None:
         if answer is None:
             self._discard("the helper has answered this step for another list", step)
             return None
-        bounds = study.models[model].bounds
-        assert bounds is not None
-        if len(answer.masks) != len(lists) * len(bounds) or max(answer.excluded, default=0) >= len(rows):
-            self._discard("the helper's answer is malformed", step)
+        try:
+            members, sizes, words = self._open(step, model, question, answer)
+        except InputError as error:
+            self._discard("the helper's answer is malformed", step, error=str(error))
             return None
-        kept = np.ones(len(rows), bool)
-        kept[answer.excluded[:]] = False
-        rows, lists = rows[kept], lists.only(kept)
-        words = lists.totals(rows["values"][:, : len(bounds)].astype(np.uint64))
-        # Our noise goes in before the word is read as signed, or the helper could place the wrap.
-        digests = lists.split([self._enrolment.members[who].digest.encode() for who in rows["id"].tolist()])
-        words += own_noise(study, model, step, self._enrolment.noise_secret, digests).view(np.uint64)
-        noisy = (words - np.array(answer.masks[:], np.uint64).reshape(words.shape)).view(np.int64)
-        point, used = fixed_point(study, model), lists.sizes > 0
-        total, sizes = np.ldexp(noisy[used].astype(float), point.exponent), lists.sizes[used]
-        low, high, reach = (
-            np.outer(sizes, bounds[:, 0]),
-            np.outer(sizes, bounds[:, 1]),
-            NOISE_REACH * point.sigma,
-        )
-        impossible = ((total < low - reach) | (total > high + reach)).any(axis=1)
-        if impossible.any():
+        study, ids, used = self._enrolment.study, np.array([each.id for each in members], np.int64), sizes > 0
+        point, bounds = fixed_point(study, model), study.models[model].bounds
+        assert bounds is not None
+        rejected = np.setdiff1d(question.reported, ids).tolist() if records.has_proofs(study) else []
+        if not members:
+            return NamedSum(ids, np.zeros(len(bounds)), rejected=rejected) if rejected else None
+        total, sizes = np.ldexp(words[used].astype(float), point.exponent), sizes[used]
+        # A word lies up to a grid step beyond its bound, which adds up in a large fleet.
+        grid, reach = np.ldexp(1.0, point.exponent), NOISE_REACH * point.sigma
+        low, high = np.outer(sizes, bounds[:, 0] - grid) - reach, np.outer(sizes, bounds[:, 1] + grid) + reach
+        if (impossible := ((total < low) | (total > high)).any(axis=1)).any():
             self._discard("a sum is outside the bounds, so a device or the helper is faulty", step)
             total[impossible] = np.nan
         if impossible.all():
             return None
-        if not any(groups):
-            return NamedSum(rows["id"].copy(), total[0])
-        return NamedSum(rows["id"].copy(), total, sizes, list(compress(groups, used)))
+        if not any(question.groups):
+            return NamedSum(ids, total[0], rejected=rejected)
+        return NamedSum(ids, total, sizes, list(compress(question.groups, used)), rejected)
 
-    def _discard(self, reason: str, step: int) -> None:
+    def _open(
+        self, step: int, model: str, question: _Question, answer: Answer
+    ) -> tuple[list[Member], Ints, Ints]:
+        """Who is in the sums, how many in each, and the sums with both noises, in units of the grid."""
+        study, kept = self._enrolment.study, np.ones(len(question.members), bool)
+        shape = len(question.lists), len(study.readings(model))
+        if len(answer.words) != shape[0] * shape[1] or max(answer.excluded, default=0) >= len(kept):
+            raise InputError("it does not fit the lists")
+        kept[list(answer.excluded)] = False
+        members, lists = list(compress(question.members, kept)), question.lists.only(kept)
+        digests = lists.split([each.digest.encode() for each in members])
+        noise = own_noise(study, model, step, self._enrolment.noise_secret, digests)
+        theirs = np.array(answer.words, np.uint64).reshape(shape)
+        return members, lists.sizes, question.shares.open(question.lists, kept, noise, theirs)
+
+    def _discard(self, reason: str, step: int, error: str | None = None) -> None:
         self.discarded += 1
-        event(reason, warning=True, step=step)
-
-    async def _answer(self, step: int, model: str, listed: _Listed) -> pb.UnmaskResponse | None:
-        members, handles, ids = self._enrolment.members, self._handles, listed.rows["id"].tolist()
-        about: dict[str, Any] = {"model": model, "fingerprint": self._enrolment.study.fingerprint(model)}
-        request = pb.UnmaskRequest(step=step, handles=b"".join([handles[who] for who in ids]), **about)
-        name, work = "Unmask", len(ids) + 10 * len(listed.lists)
-        if len(listed.lists) > 1:
-            name, request.sizes[:] = "UnmaskLists", listed.lists.sizes.tolist()
-        try:
-            answer: pb.UnmaskResponse = await self._call(name, request, work)
-            if unknown := [members[ids[place]].sealed_key for place in answer.unknown if place < len(ids)]:
-                for at in range(0, len(unknown), MAX_REGISTER):
-                    some = unknown[at : at + MAX_REGISTER]
-                    await self._call(
-                        "Register", pb.RegisterRequest(sealed_keys=some, **about), 20 * len(some)
-                    )
-                answer = await self._call(name, request, work)
-        except grpc.RpcError as error:
-            if error.code() == grpc.StatusCode.ALREADY_EXISTS:
-                return None
-            outdated = error.code() == grpc.StatusCode.UNIMPLEMENTED
-            self.trouble = "the helper is too old for this study; upgrade it" if outdated else describe(error)
-            await self.close()  # a new connection, in case this one has stalled
-            raise HelperError(self.trouble) from None
-        return answer
-
-    async def _call(self, name: str, request: object, work: int) -> Any:
-        helper = self._enrolment.study.helper
-        assert helper
-        options = [("grpc.max_receive_message_length", MAX_MESSAGE)]
-        self._channel = self._channel or open_channel(
-            helper.address, helper.ca, options=options, api=grpc.aio
-        )
-        return await method(self._channel, f"Helper.{name}")(
-            request, timeout=5 + work / 10_000, metadata=self._metadata
-        )
+        event(reason, warning=True, step=step, error=error)
 
     async def close(self) -> None:
-        if channel := self._channel:
-            self._channel = None
-            await channel.close()
+        await self._link.close()

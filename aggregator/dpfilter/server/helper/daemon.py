@@ -1,35 +1,32 @@
-"""The helper's folder and its gRPC service."""
+"""The helper's folder, and its daemon."""
 
-import asyncio
+import hashlib
 import os
+import secrets
 import sqlite3
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, asynccontextmanager, closing
 from pathlib import Path
-from typing import Any, TypeVar
 
-import numpy as np
 import tomli_w
 
 from dpfilter_sdk import InputError, StateError, Study
 from dpfilter_sdk._proto import helper_pb2 as pb
 from dpfilter_sdk.addresses import read_address
+from dpfilter_sdk.proofs.xof import SEED_SIZE
 from dpfilter_sdk.storage import lock_folder
 from dpfilter_sdk.toml_file import Table, read_text
 
 from ..deployment.certificates import Certificates
 from ..deployment.private_files import new_folder, write_private
-from ..messages import event
-from ..rpc.serving import Code, Refusal, digest, new_token, public_and_listen, require, serving
-from .lists import MAX_LISTS, Lists
-from .vault import HANDLE_BYTES, AlreadyAnswered, Vault
+from ..rpc.serving import digest, new_token, public_and_listen, serving
+from .proved import is_verification_key, warn_if_unproved
+from .service import MAX_MESSAGE, HelperService
+from .vault import Vault
 
 FORMAT = 1
 DEFAULT_ADDRESS = "127.0.0.1:7472"
-MAX_MESSAGE = 32 << 20  # twice the list of the largest fleet
-MAX_REGISTER = 4096
-_T = TypeVar("_T")
 
 
 class HelperFolder:
@@ -37,8 +34,11 @@ class HelperFolder:
         self.path, self.certificates = path, Certificates(path)
         self.settings_file, self.study_file = path / "helper.toml", path / "study.toml"
         self.token_file, self.vault_file = path / "aggregator.token", path / "helper.db"
+        self.key_file = path / "verification.key"
 
-    def create(self, address: str = DEFAULT_ADDRESS, listen: str | None = None) -> dict[str, str]:
+    def create(
+        self, address: str = DEFAULT_ADDRESS, listen: str | None = None, *, proofs: bool = True
+    ) -> dict[str, str]:
         """Make a new folder, and return the study's `[helper]` table."""
         (public,), bound = public_and_listen([address], listen)
         with new_folder(self.path), closing(Vault(self.vault_file, create=True)) as vault:
@@ -52,11 +52,21 @@ class HelperFolder:
                 "aggregator_sha256": digest(token),
             }
             write_private(self.settings_file, tomli_w.dumps(settings))
-            return {
-                "address": public,
-                "public_key": vault.public_key.hex(),
-                "ca": self.certificates.trusted(),
-            }
+            table = {"address": public, "public_key": vault.public_key.hex()}
+            if proofs:
+                write_private(self.key_file, key := secrets.token_bytes(SEED_SIZE))
+                table["verification_key_sha256"] = hashlib.sha256(key).hexdigest()
+            return table | {"ca": self.certificates.trusted()}
+
+    def verification_key(self, study: Study) -> bytes:
+        """The key that the study commits to, or nothing if it has no proofs."""
+        if not (study.helper and study.helper.proofs):
+            return b""
+        if not self.key_file.exists() or not is_verification_key(study, key := self.key_file.read_bytes()):
+            raise InputError(
+                f"{self.key_file} is missing, or is not the key that the study's [helper] table names"
+            )
+        return key
 
     def settings(self) -> tuple[str, str, str]:
         """The public address, the one to bind, and the digest of the aggregator's token."""
@@ -67,58 +77,6 @@ class HelperFolder:
         found = read_address(table, "address"), read_address(table, "listen"), table.line("aggregator_sha256")
         table.finish()
         return found
-
-
-class HelperService:
-    def __init__(
-        self, study: Study, vault: Vault, thread: ThreadPoolExecutor, aggregator_digest: str
-    ) -> None:
-        self._study, self._vault, self._thread, self._aggregator = study, vault, thread, aggregator_digest
-
-    def _check(self, request: pb.RegisterRequest | pb.UnmaskRequest, context: Any) -> None:
-        require(context, self._aggregator, "the token of this helper's aggregator")
-        if request.model not in self._study.models or request.fingerprint != self._study.fingerprint(
-            request.model
-        ):
-            raise Refusal(Code.FAILED_PRECONDITION, "the aggregator's study or model is not the helper's")
-
-    async def _run(self, work: Callable[..., _T], *args: object) -> _T:
-        try:
-            return await asyncio.get_running_loop().run_in_executor(self._thread, work, self._study, *args)
-        except AlreadyAnswered as error:
-            event("refused a second list for a step", warning=True, error=str(error))
-            raise Refusal(Code.ALREADY_EXISTS, str(error)) from None
-        except InputError as error:
-            raise Refusal(Code.INVALID_ARGUMENT, str(error)) from None
-        except (sqlite3.Error, OSError) as error:
-            raise Refusal(Code.UNAVAILABLE, f"the helper's database: {error}") from None
-
-    async def Register(self, request: pb.RegisterRequest, context: Any) -> pb.RegisterResponse:
-        self._check(request, context)
-        if len(request.sealed_keys) > MAX_REGISTER:
-            raise Refusal(Code.INVALID_ARGUMENT, f"at most {MAX_REGISTER} keys at a time")
-        await self._run(self._vault.register, request.model, request.sealed_keys[:])
-        return pb.RegisterResponse()
-
-    async def Unmask(self, request: pb.UnmaskRequest, context: Any) -> pb.UnmaskResponse:
-        self._check(request, context)
-        answer = await self._run(self._vault.unmask, request.model, request.step, *_listed(request))
-        return pb.UnmaskResponse(unknown=answer.unknown, excluded=answer.excluded, masks=answer.masks)
-
-    UnmaskLists = Unmask
-
-
-def _listed(request: pb.UnmaskRequest) -> tuple[list[bytes], Lists]:
-    data = request.handles
-    if len(data) % HANDLE_BYTES:
-        raise Refusal(Code.INVALID_ARGUMENT, f"a handle has {HANDLE_BYTES} bytes")
-    count = len(data) // HANDLE_BYTES
-    if len(request.sizes) > MAX_LISTS or sum(sizes := request.sizes[:] or [count]) != count:
-        raise Refusal(
-            Code.INVALID_ARGUMENT, f"expected up to {MAX_LISTS:,} lists, which hold all the handles"
-        )
-    handles = [data[at : at + HANDLE_BYTES] for at in range(0, len(data), HANDLE_BYTES)]
-    return handles, Lists(np.array(sizes, np.int64))
 
 
 @asynccontextmanager
@@ -136,9 +94,11 @@ async def running(folder: HelperFolder, new_study: Study | None = None) -> Async
             raise StateError(f"{folder.vault_file} cannot be used: {error}") from None
         if not study.helper or study.helper.public_key != vault.public_key:
             raise InputError("the study's [helper] table is not the one that this helper's `init` printed")
+        key = folder.verification_key(study)
+        warn_if_unproved(study)
         if new_study:
             write_private(folder.study_file, study.text)
-        service = HelperService(study, vault, stack.enter_context(ThreadPoolExecutor(1)), aggregator)
+        service = HelperService(study, vault, stack.enter_context(ThreadPoolExecutor(1)), aggregator, key)
         services = {pb.DESCRIPTOR.services_by_name["Helper"]: service}
         async with serving(services, listen, folder.certificates.server, MAX_MESSAGE, max_calls=64):
             yield listen

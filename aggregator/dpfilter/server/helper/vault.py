@@ -3,12 +3,15 @@
 Why that suffices: a participant's mask for a step enters at most one sum of one answer, at most once,
 and each sum carries its own noise, calibrated to hide the participant's whole stream. Whatever lists the
 aggregator chooses, even of one, it learns noisy sums. A vault that has lost an answer refuses to open.
+
+With proofs, the verdicts are part of that answer. Other inputs for an answered step are refused before any
+proof is looked at, and no verdict leaves until it is durable.
 """
 
 import hashlib
 import os
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,12 +20,14 @@ import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from dpfilter_sdk import DpfilterError, InputError, Study
-from dpfilter_sdk.aliases import Ints
+from dpfilter_sdk.aliases import Flags, Ints
 from dpfilter_sdk.mechanisms import masking, noise
+from dpfilter_sdk.mechanisms.proved import ProofTerms
 from dpfilter_sdk.storage import open_database, private_file, transaction
 from dpfilter_sdk.study.fixed_point import fixed_point
 
 from .lists import Lists
+from .proved import Bytes, helper_answer
 
 FORMAT = 1
 HANDLE_BYTES = 16
@@ -46,7 +51,16 @@ class AlreadyAnswered(DpfilterError):
 class Answer:
     unknown: Sequence[int] = ()
     excluded: Sequence[int] = ()
-    masks: Sequence[int] = ()
+    words: Sequence[int] = ()  # for each reading of each list: the masks less noise, or the share plus noise
+
+
+@dataclass(frozen=True, repr=False)
+class _Selection:
+    """The keys that a request names, each once."""
+
+    keys: list[bytes]
+    lists: Lists  # of those keys
+    kept: Flags  # for each place in the request, whether its key is among them
 
 
 def handle_of(sealed_key: bytes) -> bytes:
@@ -114,8 +128,51 @@ class Vault:
         known.update(opened)
 
     def unmask(self, study: Study, model: str, step: int, handles: list[bytes], lists: Lists) -> Answer:
-        _check_disjoint(handles, lists)
         fingerprint = study.fingerprint(model)
+        chosen = self._select(fingerprint, handles, lists)
+        if isinstance(chosen, Answer):
+            return chosen
+
+        def noisy_masks() -> bytes:
+            drawn = server_noise(study, model, len(lists)).view(np.uint64)
+            masks = chosen.lists.totals(masking.masks(chosen.keys, fingerprint, step, drawn.shape[1]))
+            return (masks - drawn).astype("<u8").tobytes()
+
+        stored = self._once(fingerprint, step, _digest(chosen.lists.split(chosen.keys)), noisy_masks)
+        return Answer((), np.flatnonzero(~chosen.kept).tolist(), np.frombuffer(stored, "<u8").tolist())
+
+    def verify(
+        self,
+        study: Study,
+        model: str,
+        step: int,
+        handles: list[bytes],
+        lists: Lists,
+        queries: Bytes,
+        key: bytes,
+    ) -> Answer:
+        """What is stored is the noisy shares, and after them the places of the keys whose proofs failed."""
+        fingerprint, terms = study.fingerprint(model), ProofTerms(study, model)
+        chosen = self._select(fingerprint, handles, lists)
+        if isinstance(chosen, Answer):
+            return chosen
+        queries = queries[chosen.kept]
+
+        def shares_and_failures() -> bytes:
+            drawn = server_noise(study, model, len(lists))
+            accepted, shares = helper_answer(terms, key, step, chosen.keys, queries, chosen.lists, drawn)
+            return shares.astype("<u8").tobytes() + np.flatnonzero(~accepted).astype("<u8").tobytes()
+
+        inputs = chosen.lists.sizes.astype("<i8").tobytes(), b"".join(chosen.keys), queries.tobytes()
+        asked = hashlib.sha256(b"".join([hashlib.sha256(each).digest() for each in inputs])).digest()
+        stored = np.frombuffer(self._once(fingerprint, step, asked, shares_and_failures), "<u8")
+        shares, failed = np.split(stored, [len(lists) * len(terms.sums)])
+        excluded = np.union1d(np.flatnonzero(~chosen.kept), np.flatnonzero(chosen.kept)[failed])
+        return Answer((), excluded.tolist(), shares.tolist())
+
+    def _select(self, fingerprint: bytes, handles: list[bytes], lists: Lists) -> _Selection | Answer:
+        """Or, if some handles are not registered, the answer that says which."""
+        _check_disjoint(handles, lists)
         listed = list(map(self._known(fingerprint).get, handles))
         if None in listed:
             return Answer(unknown=[place for place, key in enumerate(listed) if key is None])
@@ -125,22 +182,22 @@ class Vault:
         kept = np.array(
             [bool(key and places.setdefault(key, at) == at) for at, key in enumerate(listed)], bool
         )
-        lists, excluded = lists.only(kept), np.flatnonzero(~kept).tolist()
-        who = _digest(lists.split(list(places)))
-        with transaction(self._db):  # durable before it is given
+        return _Selection(list(places), lists.only(kept), kept)
+
+    def _once(self, fingerprint: bytes, step: int, asked: bytes, answer: Callable[[], bytes]) -> bytes:
+        """The step's one answer, which is durable before it is given. `asked` is a digest of the question."""
+        with transaction(self._db):
             query = "SELECT listed, masks FROM answers WHERE fingerprint = ? AND step = ?"
             row = self._db.execute(query, (fingerprint, step)).fetchone()
             if new := row is None:
-                drawn = server_noise(study, model, len(lists)).view(np.uint64)
-                masks = lists.totals(masking.masks(places, fingerprint, step, drawn.shape[1])) - drawn
-                row = who, masks.astype("<u8").tobytes()
+                row = asked, answer()
                 self._db.execute("INSERT INTO answers VALUES (?, ?, ?, ?)", (fingerprint, step, *row))
         if new:
             self._answered += 1
             os.pwrite(self._tally, self._answered.to_bytes(8), 0)
-        if row[0] != who:
+        if row[0] != asked:
             raise AlreadyAnswered(f"step {step} has been answered for another list")
-        return Answer(excluded=excluded, masks=np.frombuffer(row[1], "<u8").tolist())
+        return bytes(row[1])
 
     def close(self) -> None:
         self._opened.close()

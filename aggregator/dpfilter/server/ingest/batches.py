@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections import Counter, deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +13,7 @@ from dpfilter_sdk import Study
 from dpfilter_sdk._proto import aggregator_pb2 as pb
 from dpfilter_sdk.aliases import Clock
 from dpfilter_sdk.mechanisms import mechanism_for
+from dpfilter_sdk.mechanisms.proved import proof_size
 from dpfilter_sdk.mechanisms.report import LAST_STEP, MISSING
 from dpfilter_sdk.study.calibration import grid_exponent
 
@@ -23,11 +25,13 @@ from ..messages import event
 from ..rpc.serving import Code, Refusal
 
 MAX_BATCH = 4096  # reports
+MAX_PROOFS = 1 << 20  # bytes that the proofs of a batch would have if all were whole
 MAX_GROUPS = 16  # log entries waiting to be written, past which batches are refused
 GATHER = 0.005  # seconds between entries, so that a steady trickle of reports shares its commits
 BURST = 100.0  # seconds' worth of the rate limit that a participant may send at once
 OUTCOMES = ("stored", "late", "future", "malformed", "throttled", "overloaded", "unavailable")
 
+_Head = tuple[int, int, float, int, int]
 _ONE_STORED = pb.Ack(outcomes=[pb.OUTCOME_STORED]).SerializeToString()
 
 
@@ -40,6 +44,7 @@ class Terms:
     sigma: float
     exponent: int
     events: bool
+    proof_size: int  # zero in a study without proofs
 
     @classmethod
     def of(cls, study: Study, model: str) -> "Terms":
@@ -50,12 +55,20 @@ class Terms:
             mechanism.sigma,
             mechanism.exponent,
             kind_of(study).counts_events,
+            proof_size(study, model),
         )
 
     def problem(self, batch: pb.Batch, steps: list[int], values: list[int]) -> str | None:
         if not 0 < len(steps) <= MAX_BATCH:
             return f"a batch has 1 to {MAX_BATCH} reports, not {len(steps)}"
-        if len(values) != len(steps) * self.width:
+        if self.proof_size:
+            if values or len(batch.proofs) != len(steps):
+                return "each report of this study has one proof, and no value"
+            if len(steps) > (most := MAX_PROOFS // self.proof_size):
+                return f"a batch of this model has 1 to {most} reports, not {len(steps)}"
+        elif batch.proofs:
+            return "this study has no proofs"
+        elif len(values) != len(steps) * self.width:
             return (
                 f"expected {self.width} value(s) for each of {len(steps)} step(s), not {len(values)} in all"
             )
@@ -77,16 +90,21 @@ class Terms:
             return "an event report has a count, a step from its origin on, and one or no `filled` flag"
         return None
 
+    def whole(self, proof: bytes) -> bytes:
+        """A proof of the wrong length is stored as one that fails, so that its sender is named too."""
+        return proof if len(proof) == self.proof_size else b"\xff" * self.proof_size
+
 
 @dataclass(slots=True)
 class _Group:
     """The batches of one log entry."""
 
-    heads: list[tuple[int, int, float, int, int]] = field(default_factory=list)
+    heads: list[_Head] = field(default_factory=list)
     counts: list[int] = field(default_factory=list)
     steps: list[int] = field(default_factory=list)
     values: list[int] = field(default_factory=list)
     filled: list[int] = field(default_factory=list)  # places in `steps`
+    proofs: list[bytes] = field(default_factory=list)
     waiters: list["asyncio.Future[int]"] = field(default_factory=list)
 
     def encode(self, dtype: np.dtype[np.void]) -> bytes:
@@ -97,6 +115,8 @@ class _Group:
         rows["step"] = self.steps
         rows["values"] = np.array(self.values, np.int64).reshape(len(rows), -1)
         rows["filled"][self.filled] = True
+        if self.proofs:
+            rows["proof"] = np.array(self.proofs, f"S{dtype['proof'].itemsize}")[:, None].view(np.uint8)
         return rows.tobytes()
 
 
@@ -126,7 +146,14 @@ class Ingest:
         # If this machine's clock is set back, today's reports must not be lost as "future".
         latest = (max(self._clock(), self._boot + now) + self._limits.clock_skew) / self._period
         kept, filled = steps, batch.filled[:] if terms.events else []
-        if max(steps) > latest or terms.width < self._width:
+        proofs: list[bytes] = []
+        if terms.proof_size:
+            kept = [step for step in steps if step <= latest]
+            proofs = [
+                terms.whole(each) for each, step in zip(batch.proofs, steps, strict=True) if step <= latest
+            ]
+            self.outcomes["future"] += len(steps) - len(kept)
+        elif max(steps) > latest or terms.width < self._width:
             places = [i for i, step in enumerate(steps) if step <= latest]
             padding, width = [MISSING] * (self._width - terms.width), terms.width
             values = [value for i in places for value in (*values[i * width : (i + 1) * width], *padding)]
@@ -135,7 +162,9 @@ class Ingest:
         closed = -1
         if kept:
             head = member.id, batch.origin, batch.sigma, batch.exponent, terms.index
-            closed = await self._join(head, kept, values, filled)
+            closed = await (
+                self._join_proofs(head, kept, proofs) if proofs else self._join(head, kept, values, filled)
+            )
         if len(kept) == len(steps) and min(steps) > closed:
             self.outcomes["stored"] += len(steps)
             # Messages end to end are one message.
@@ -166,7 +195,12 @@ class Ingest:
         member.paid_until = max(member.paid_until, now) + count / rate
 
     def _join(
-        self, head: tuple[int, int, float, int, int], steps: list[int], values: list[int], filled: list[bool]
+        self,
+        head: _Head,
+        steps: list[int],
+        values: list[int],
+        filled: list[bool],
+        proofs: Sequence[bytes] = (),
     ) -> "asyncio.Future[int]":
         """Add a batch to the next entry. The future gives the last step closed before it was stored."""
         if not self._groups or len(self._groups[-1].steps) + len(steps) > self._room:
@@ -180,8 +214,18 @@ class Ingest:
         group.counts.append(len(steps))
         group.steps += steps
         group.values += values
+        group.proofs += proofs
         group.waiters.append(waiter := asyncio.get_running_loop().create_future())
         return waiter
+
+    async def _join_proofs(self, head: _Head, steps: list[int], proofs: list[bytes]) -> int:
+        """Proofs are large, so one batch may need several entries."""
+        waiters = []
+        for at in range(0, len(steps), self._room):
+            some = steps[at : at + self._room]
+            values = [MISSING] * (len(some) * self._width)
+            waiters.append(self._join(head, some, values, [], proofs[at : at + self._room]))
+        return await waiters[0] if len(waiters) == 1 else max(await asyncio.gather(*waiters))
 
     async def _write(self) -> None:
         while self._groups:

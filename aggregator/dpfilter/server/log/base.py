@@ -46,6 +46,7 @@ class Kind(IntEnum):
     ARCHIVE = 6  # other participants' reports, from entries that an erasure removed
     CHECKPOINT = 7
     GROUPS = 8  # the groups' part of the next ESTIMATES entry
+    REJECTIONS = 9  # studies with proofs: the tally of whose reports failed
 
     @property
     def in_journal(self) -> bool:

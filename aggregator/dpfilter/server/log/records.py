@@ -6,7 +6,8 @@ REPORTS    rows of `report_dtype`
 CLOSE      the last step that is closed, as an int64
 ESTIMATES  rows of `estimate_dtype`
 SUMS       JSON, in parts: the step and, for each model, who reported and their noisy sum; with
-           groups, a sum for each, then their sizes and names; sums over nobody if the step was given up
+           groups, a sum for each, then their sizes and names; sums over nobody if the step was given up;
+           with proofs, also whose reports were rejected
 GROUPS     in parts, as `groups` lays them out
 ARCHIVE    the last closed step when they arrived, as an int64, then rows of `report_dtype`
 """
@@ -23,6 +24,7 @@ from dpfilter.estimate import Estimate
 from dpfilter.estimation.interface import Sum
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats, Ints
+from dpfilter_sdk.mechanisms.proved import proof_size
 from dpfilter_sdk.mechanisms.report import MISSING
 
 from .base import Entry, Kind
@@ -39,6 +41,7 @@ class NamedSum(NamedTuple):
     total: Floats
     sizes: Ints | None = None
     groups: Sequence[str] = ()  # "" for those in none
+    rejected: Sequence[int] = ()  # with proofs: who reported, and was left out
 
     def placed(self, study: Study) -> Sum:
         if self.sizes is None:
@@ -63,11 +66,20 @@ def model_order(study: Study) -> list[str]:
     return sorted(study.model_names)
 
 
+def has_proofs(study: Study) -> bool:
+    return study.helper is not None and study.helper.proofs
+
+
 def report_dtype(study: Study) -> np.dtype[np.void]:
-    """A report as it came off the wire. Models with fewer readings are padded with `MISSING`."""
+    """A report as it came off the wire. Models with fewer readings are padded with `MISSING`.
+
+    In a study with proofs all values are `MISSING`, and the report is its proof, padded with zeros.
+    """
     width = max(len(study.readings(model)) for model in study.model_names)
     head = [("id", "<i8"), ("origin", "<i8"), ("sigma", "<f8"), ("exponent", "<i2"), ("model", "u1")]
-    return np.dtype([*head, ("filled", "?"), ("step", "<i8"), ("values", "<i8", (width,))])
+    longest = max(proof_size(study, model) for model in study.model_names)
+    proof = [("proof", "u1", (longest,))] if longest else []
+    return np.dtype([*head, ("filled", "?"), ("step", "<i8"), ("values", "<i8", (width,)), *proof])
 
 
 def noisy_values(reports: Rows) -> Floats:
@@ -131,21 +143,26 @@ def given_up(study: Study) -> Sums:
 
 
 def is_given_up(sums: Sums) -> bool:
-    return any(not len(each.ids) for each in sums.values())
+    return any(not len(each.ids) and not each.rejected for each in sums.values())
 
 
 def encode_sums(step: int, sums: Sums) -> bytes:
-    def encode(ids: Ints, total: Floats, sizes: Ints | None, groups: Sequence[str]) -> list[object]:
-        lists = [] if sizes is None else [sizes.tolist(), groups]
-        return [ids.astype("<i8").tobytes().hex(), total.tolist(), *lists]
+    def encode(each: NamedSum) -> list[object]:
+        lists = [] if each.sizes is None else [each.sizes.tolist(), each.groups]
+        return [each.ids.astype("<i8").tobytes().hex(), each.total.tolist(), *lists]
 
-    return json.dumps({"step": step, "models": {name: encode(*each) for name, each in sums.items()}}).encode()
+    record = {"step": step, "models": {name: encode(each) for name, each in sums.items()}}
+    rejected = {name: each.rejected for name, each in sums.items() if each.rejected}
+    return json.dumps(record | ({"rejected": rejected} if rejected else {})).encode()
 
 
 def decode_sums(data: bytes) -> tuple[int, Sums]:
-    def decode(ids: str, total: object, sizes: object = None, groups: Sequence[str] = ()) -> NamedSum:
-        listed = np.frombuffer(bytes.fromhex(ids), "<i8")
-        return NamedSum(listed, np.array(total), None if sizes is None else np.array(sizes), groups)
-
     record = json.loads(data)
-    return record["step"], {name: decode(*each) for name, each in record["models"].items()}
+
+    def decode(
+        name: str, ids: str, total: object, sizes: object = None, groups: Sequence[str] = ()
+    ) -> NamedSum:
+        listed, rejected = np.frombuffer(bytes.fromhex(ids), "<i8"), record.get("rejected", {}).get(name, ())
+        return NamedSum(listed, np.array(total), None if sizes is None else np.array(sizes), groups, rejected)
+
+    return record["step"], {name: decode(name, *each) for name, each in record["models"].items()}

@@ -13,6 +13,7 @@ from .base import PAGE_BYTES
 from .labels import label_records
 from .published import last_estimates_before
 from .records import STEP, Rows
+from .rejections import Rejections
 from .tickets import MOVED
 
 
@@ -126,6 +127,7 @@ async def copy_log(source: Log, target: Log) -> int:
     async for entry, record in label_records(source, ends[None]):
         if record["serial"] == MOVED:
             await target.append(entry.kind, entry.data)
+    await Rejections(source).copy_to(target)
     if checkpoint:
         await save_checkpoint(target, covered, checkpoint[1])
     return count

@@ -14,6 +14,7 @@ from ..ingest.services import AggregatorService
 from ..log import Log
 from ..log.enrolment import Enrolment
 from ..log.published import Feed
+from ..log.rejections import Rejections
 
 STALL = 60.0  # seconds by which an estimate may be overdue before the daemon calls itself unhealthy
 
@@ -33,6 +34,7 @@ class View:
     service: AggregatorService | None
     estimator: Estimator | None
     unmasker: Unmasker | None
+    rejections: Rejections
 
     @property
     def lag(self) -> float:

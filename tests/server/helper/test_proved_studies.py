@@ -1,0 +1,290 @@
+"""Studies with proofs, from devices through both servers to the estimates."""
+
+import logging
+import math
+import os
+import subprocess
+import sys
+import tomllib
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from dpfilter.guarantee import explain
+from dpfilter.kinds.fleet.noise import masked_sum
+from dpfilter.proofs import field
+from dpfilter.server.deployment.folder import Folder
+from dpfilter.server.helper import client, vault
+from dpfilter.server.helper.lists import Lists
+from dpfilter.server.helper.proved import LeaderShares, helper_answer
+from dpfilter.server.helper.vault import Vault
+from dpfilter.server.log import Kind
+from dpfilter.server.log.rejections import Rejections
+from dpfilter.server.log.retention import copy_log
+from dpfilter.server.log.sqlite import SqliteLog
+from dpfilter_sdk import Study, StudyError
+from dpfilter_sdk.mechanisms.proved import ProofTerms, proof_size
+from dpfilter_sdk.study.fingerprint import device_differences
+from dpfilter_sdk.study.fixed_point import fixed_point
+from rigs.masked import FAULTS, SIGMA, Helper, grouped, proof_of, recorded_sums
+from rigs.processes import eventually
+from rigs.site import LEVEL, START, Site, admin, command, level, refused, with_helper
+
+TABLE = {"address": "127.0.0.1:1", "public_key": "09" * 32, "verification_key_sha256": "0a" * 32}
+VAT = """
+[models.vat]
+readings = ["depth", "mass"]
+rho = 0.25
+bounds = [[-100, 100], [5, 6]]
+"""
+
+
+class Device:
+    """Sends proofs, with a fault if it has one."""
+
+    def __init__(self, site, helper, fault=proof_of, model="tank", **enrolment):
+        self.key, self.study, self.fault, self.model = os.urandom(32), helper.study, fault, model
+        self.client = site.client(
+            model=model, **{"sealed_key": helper.seal(self.key, model=model)} | enrolment
+        )
+        self.id = self.client.id
+
+    def report(self, steps, *reading):
+        proofs = [self.fault(self.study, self.key, step, reading, self.model) for step in steps]
+        assert self.client.send(dict.fromkeys(steps, 0.0), values=[], proofs=proofs) == ["stored"] * len(
+            steps
+        )
+        return proofs
+
+
+def tally(site):
+    return {each.id: (each.reports, each.last_step) for each in site.view.rejections.latest()}
+
+
+def test_faulty_devices_are_left_out_and_named_and_the_rest_stands(tmp_path, log_url):
+    helper, steps = Helper(tmp_path, level(), proofs=True), [START, START + 1, START + 2]
+    with helper, Site(tmp_path, helper.study, log_url, helper_token=helper.token) as site:
+        faulty = [Device(site, helper, fault) for fault in FAULTS.values()]
+        faulty.append(Device(site, helper, sealed_key=os.urandom(80)))
+        for device in faulty:
+            device.report(steps[:2], 3.0)
+        reformed = Device(site, helper, FAULTS["out of range"])
+        reformed.report(steps[:1], 0.0)
+        reformed.fault = proof_of
+        reformed.report(steps[1:], 0.0)
+        with site.participant("honest") as me:
+            for step in steps:
+                me.report([1.0], at=step)
+            assert me.flush(30)
+        site.close(steps[-1])
+        sums = {step: each["tank"] for step, each in recorded_sums(site).items()}
+        both = sorted([me.status.participant, reformed.id])
+        assert [sums[step].ids.tolist() for step in steps] == [[me.status.participant], both, both]
+        assert [sums[step].total[0] for step in steps] == pytest.approx([1, 1, 1], abs=10 * SIGMA)
+        expected = {device.id: (2, START + 1) for device in faulty} | {reformed.id: (1, START)}
+        assert tally(site) == expected and site.get("/healthz")[0] == 200
+        assert site.export("--recompute", "--details") == site.export("--details")
+        site.servers.call(site.view.log.trim(Kind.CHECKPOINT, 2**40))
+        site.view.estimator._at_rest = False  # no checkpoint, so the next start replays every step
+        site.restart()
+        site.close(START + 3)
+        assert tally(site) == expected
+
+
+def test_the_tally_outlives_the_sums_and_moves_with_the_log(tmp_path):
+    helper = Helper(tmp_path, level(), proofs=True)
+    with helper, Site(tmp_path, helper.study, helper_token=helper.token) as site:
+        (device := Device(site, helper, FAULTS["random bytes"])).report(range(START, START + 5), 0.0)
+        site.close(START + 4)
+
+        async def moved(log):
+            await log.trim(Kind.SUMS, 2**40)
+            await copy_log(log, target := SqliteLog(tmp_path / "moved.db"))
+            await (rejections := Rejections(target)).refresh()
+            await target.aclose()
+            return rejections.latest(), len(await log.read(Kind.REJECTIONS, 0))
+
+        assert site.servers.call(moved(site.view.log)) == ([(device.id, 5, START + 4)], 1)
+
+
+def test_a_step_at_which_everybody_fails_is_one_of_silence(tmp_path):
+    def estimates(name, fault):
+        helper = Helper(tmp_path / name, grouped("north"), proofs=True)
+        with helper, Site(tmp_path / name, helper.study, helper_token=helper.token) as site:
+            Device(site, helper, group="north").report([START], 3.0)
+            if fault:
+                Device(site, helper, fault, group="north").report([START, START + 1], 3.0)
+            site.close(START + 1)
+            return site.export("--details")
+
+    with pytest.MonkeyPatch.context() as patch:
+        for module, name in (client, "own_noise"), (vault, "server_noise"):
+            patch.setattr(module, name, lambda *_: np.zeros((1, 1), int))
+        silent = estimates("silent", None)
+        assert estimates("faulty", FAULTS["out of range"]) == silent and silent[-1]["trusted"] == "1"
+
+
+def test_groups_and_models_of_two_widths_and_one_bad_reading_fails_the_whole_report(tmp_path):
+    text = grouped("north", "south").text.replace('names = ["level"]', "") + VAT
+    helper = Helper(tmp_path, Study.loads(text), proofs=True)
+    with helper, Site(tmp_path, helper.study, helper_token=helper.token) as site:
+        for group, depth in ("north", -70.0), ("north", 1e9), ("south", 40.0):
+            Device(site, helper, group=group).report([START], depth)
+            Device(site, helper, model="vat", group=group).report([START], depth / 2, 5.5)
+        bad = Device(site, helper, FAULTS["out of range"], "vat", group="south")
+        (proof,) = bad.report([START], 90.0, 5.0)
+        site.close(START)
+        tank, vat = recorded_sums(site)[START].values()
+        assert tally(site) == {bad.id: (1, START)}
+        stored = {int(row["participant"]): row["proof"] for row in site.export("--reports")}
+    assert stored[bad.id] == proof.hex() and len({len(each) for each in stored.values()}) == 2
+    assert (vat.groups, vat.sizes.tolist(), vat.rejected) == (["north", "south"], [2, 1], [bad.id])
+    assert tank.total == pytest.approx(np.array([[30], [40]]), abs=10 * SIGMA)
+    assert vat.total == pytest.approx(np.array([[65, 11], [20, 5.5]]), abs=10 * SIGMA)
+
+
+def test_both_servers_add_their_noise_in_the_field(tmp_path):
+    groups = [f"g{i}" for i in range(20)]
+    helper, steps = Helper(tmp_path, grouped(*groups), proofs=True), range(START, START + 50)
+    with helper, Site(tmp_path, helper.study, helper_token=helper.token, grace=50.0) as site:
+        for group in groups:
+            Device(site, helper, group=group).report(steps, -100.0)  # a measurement of zero, so half wrap
+        site.close(steps[-1])
+        sums = np.array([each["tank"].total for each in recorded_sums(site).values()])
+    assert sums.size == 1000 and sums.mean() == pytest.approx(-100, abs=0.3)
+    assert sums.std() == pytest.approx(math.sqrt(2) * SIGMA, rel=0.14)
+
+
+def test_ingest_stores_a_backlog_in_several_entries_and_erases_it(tmp_path):
+    helper = Helper(tmp_path, level(), proofs=True)
+    with Site(tmp_path, helper.study, helper_token=helper.token) as site:
+        device, size = Device(site, helper), proof_size(helper.study, "tank")
+        proofs = [os.urandom(size) for _ in range(2**20 // size - 20)]
+        steps = dict.fromkeys(range(1000), 0.0)
+        for cause, changes in [
+            ("one proof", {}),
+            ("one proof", {"proofs": proofs[:1000]}),
+            ("one proof", {"values": [], "proofs": proofs[:999]}),
+            ("1 to 1351 reports", {"values": [], "steps": [1] * 1352, "proofs": [b""] * 1352}),
+        ]:
+            with refused("INVALID_ARGUMENT", cause):
+                device.client.send(steps, **changes)
+        order = [*range(len(proofs) - 1), 10**9]
+        site.clock.now = 1400.5
+        outcomes = device.client.send({}, steps=order, proofs=proofs)
+        assert outcomes[-1] == "future" and outcomes[0] == "late"
+        assert len(site.servers.call(site.view.log.read(Kind.REPORTS, 0))) == 2
+        assert [bytes.fromhex(row["proof"]) for row in site.export("--reports")] == proofs[:-1]
+        with helper:
+            admin(site, "erase", device.id)
+        kept = b"".join(path.read_bytes() for path in site.folder.path.glob("log.db*"))
+    assert not any(proof[100:132] in kept for proof in proofs[::20])
+
+
+def test_a_study_without_proofs_takes_none_and_says_what_it_lacks(tmp_path, caplog, monkeypatch):
+    for proofs in (True, False):
+        monkeypatch.setattr("dpfilter.server.messages._last_warned", {})
+        helper = Helper(tmp_path / str(proofs), level(), proofs)
+        with (
+            caplog.at_level(logging.WARNING),
+            Site(tmp_path / str(proofs), helper.study, helper_token="t") as site,
+        ):
+            assert ("has no proofs" in caplog.text) != proofs
+            assert ("proves" in explain(helper.study).trust[-1]) == proofs
+            with refused("INVALID_ARGUMENT", "one proof" if proofs else "no proofs"):
+                site.client(sealed_key=bytes(80)).send({START: 1.0}, proofs=[b"x"])
+
+
+def test_the_aggregator_uses_no_key_but_the_studys(tmp_path, monkeypatch):
+    helper, asked = Helper(tmp_path, level(), proofs=True), []
+    monkeypatch.setattr(helper.folder, "verification_key", lambda _: os.urandom(32))
+    monkeypatch.setattr(Vault, "verify", lambda *args: asked.append(args))
+    with helper, Site(tmp_path, helper.study, helper_token=helper.token) as site:
+        Device(site, helper).report([START], 1.0)
+        site.close(START, wait=False)
+        assert "verification key" in eventually(lambda: site.view.unmasker.trouble)
+    assert not asked
+
+
+@pytest.mark.parametrize("lie", [{"excluded": []}, {"words": [2**64 - 1]}, {"words": []}, {"excluded": [2]}])
+def test_an_answer_that_cannot_be_true_is_discarded(tmp_path, monkeypatch, lie):
+    helper, verify = Helper(tmp_path, level(), proofs=True), Vault.verify
+    monkeypatch.setattr(Vault, "verify", lambda *args: replace(verify(*args), **lie))
+    with helper, Site(tmp_path, helper.study, helper_token=helper.token) as site:
+        for fault in (proof_of, FAULTS["wrong length"]):
+            Device(site, helper, fault).report([START], 1.0)
+        site.close(START)
+        assert not site.estimate().trusted and not tally(site)
+
+
+def test_a_new_helpers_table_has_proofs_which_need_format_2(tmp_path):
+    text = LEVEL.replace("[estimate]", 'trust = "masked"\n[estimate]')
+    table = command("helper", "init", tmp_path / "new")
+    old = command("helper", "init", tmp_path / "old", "--no-proofs")
+    with pytest.raises(StudyError, match="needs `format = 2`"):
+        Study.loads(text + table)
+    assert Study.loads(text.replace("format = 1", "format = 2") + table).helper.proofs
+    assert not Study.loads(text + old).helper.proofs
+    assert set(tomllib.loads(old)["helper"]) == {"address", "public_key", "ca"}
+    with pytest.raises(StudyError, match="64 hex digits"):
+        with_helper(level(), TABLE, verification_key_sha256="")
+    ours, other = with_helper(level(), TABLE), with_helper(level(), TABLE, verification_key_sha256="0b" * 32)
+    assert ours.fingerprint() != other.fingerprint()
+    assert device_differences(ours, other, "tank") == ["helper.verification_key_sha256"]
+
+
+def test_a_device_without_the_extra_is_told_at_construction(tmp_path):
+    folder = Folder.create(
+        tmp_path / "aggregator", with_helper(level(), TABLE), ["127.0.0.1:0"], helper_token="t"
+    )
+    code = "import sys; sys.modules['Crypto'] = None; import dpfilter_sdk as d; d.Participant(*sys.argv[1:])"
+    arguments = [sys.executable, "-c", code, folder.study_file, folder.invite_file, tmp_path / "state"]
+    said = subprocess.run(arguments, capture_output=True, text=True, check=False).stderr
+    assert said.endswith("InputError: proofs need the `proofs` extra: pip install 'dpfilter-sdk[proofs]'\n")
+
+
+def exact_sum(study, readings, copies=1):
+    """What the servers would open, with no noise, if each of these reports had so many copies."""
+    terms, key, none = ProofTerms(study, "tank"), bytes(32), np.zeros((1, 1), int)
+    proofs = np.array([list(proof_of(study, key, 0, [y])) for y in readings], np.uint8)
+    ours, lists = LeaderShares(terms, key, proofs), Lists(np.array([len(readings)]))
+    accepted, theirs = helper_answer(terms, key, 0, [key] * len(readings), ours.queries, lists, none)
+    word = field.from_signed(ours.open(lists, accepted, none, theirs))
+    assert accepted.all()
+    total = field.to_signed(field.multiply(word, np.array([copies], np.uint64))).item()
+    return math.ldexp(total, fixed_point(study, "tank").exponent)
+
+
+class NoNoise:
+    standard_normal = staticmethod(np.zeros)
+
+
+@pytest.mark.parametrize(("bound", "size"), [(1e-9, 56), (10, 760), (100, 776), (1000, 776), (1100, 1328)])
+def test_the_grid_keeps_a_proof_short_is_paid_for_and_is_the_simulated_one(bound, size):
+    planned = level(("[[-100, 100]]", f"[[{-bound / 3}, {bound * 5 / 3}]]"))
+    study = with_helper(planned, TABLE)
+    point, readings = fixed_point(study, "tank"), [-1e300, 1e300, bound / 7, -bound / 9]
+    assert proof_size(study, "tank") == size and fixed_point(planned, "tank") == point
+    rounding = math.ldexp(math.sqrt(study.helper.horizon), point.exponent)
+    assert point.sigma == pytest.approx(study.multiplier * (0.25 + rounding)) and rounding <= 0.25 / 64
+    assert exact_sum(study, readings) == masked_sum(planned, "tank", np.array(readings)[:, None], NoNoise)[0]
+
+
+def test_the_largest_fleet_at_its_bounds_fits_in_the_field():
+    def study(bound):
+        return with_helper(level(("[[-100, 100]]", f"[[-{bound!r}, {bound!r}]]")), TABLE)
+
+    fits, too_wide = 1e4, 1e9
+    for _ in range(60):
+        try:
+            study(middle := (fits + too_wide) / 2)
+            fits = middle
+        except StudyError:
+            too_wide = middle
+    widest = study(fits)
+    point, size = fixed_point(widest, "tank"), widest.helper.max_participants
+    for sign in (1, -1):
+        total = exact_sum(widest, [sign * 1e300], size)
+        assert total == pytest.approx(sign * size * fits)
+        assert 0.99 * 2**63 < math.ldexp(abs(total) + 60 * point.sigma, -point.exponent) < 2**63 - 2**31
