@@ -31,4 +31,8 @@ wheel/bin/dpfilter serve aggregator 2>log &
 daemon=$!
 sdk/bin/python source/examples/embedded_participant.py aggregator/invite.toml state 3
 test "$(wheel/bin/dpfilter export aggregator --reports | wc -l)" -eq 4
+sleep 1
+echo 412.0 | sdk/bin/dpfilter-report source/examples/studies/traffic.toml aggregator/invite.toml state
+test "$(wheel/bin/dpfilter export aggregator --reports | wc -l)" -eq 5
+wheel/bin/dpfilter-report --help >/dev/null
 echo "All three installs work; the SDK ran with $oldest."

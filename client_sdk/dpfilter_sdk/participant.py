@@ -1,37 +1,40 @@
 """`Participant`: what an app embeds.
 
 A reading passes through `report`, `Outbox.release` and the study's mechanism, and ends there. What is
-stored, and later sent by `Sender`, is the mechanism's output.
+stored, and later sent by `Sender`, is the mechanism's output. `observe` joins that path at `Outbox.release`,
+by way of `Observer`.
 """
 
 import atexit
 import math
-import numbers
 import os
 import time
-from collections.abc import Iterable, Mapping, Set
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
-from decimal import Decimal
 from pathlib import Path
-from typing import Any, NoReturn, Self
-
-import numpy as np
+from typing import NoReturn, Self
 
 from .aliases import FilePath
+from .arguments import Reading, checked_reading, checked_step, checked_timeout
+from .awaiting import in_thread, retry_in_thread
 from .delivery.enrolment import checked_group, checked_ticket, enrolment
 from .delivery.host import prepare_grpc
 from .delivery.invite import Invite
 from .delivery.outbox import LEAVING, Outbox, Status
+from .delivery.own_rho import remembered_rho
 from .errors import InputError, StateError
 from .mechanisms import mechanism_for
-from .mechanisms.report import LAST_STEP
+from .mechanisms.prefilter import whole_count
+from .observing.combiners import combiners_for
+from .observing.observer import Observer
 from .study import Study, as_study
 from .study.calibration import as_double
-from .study.values import least_rho, own_rho
 from .toml_file import path_text
 
 CLOSE_TIMEOUT = 2.0
+_LEFT = "this participant has left the study"
+_NEEDS_COMBINE = 'to observe events, make the Participant with combine="sum", so that it reports every step'
 _open: set["Participant"] = set()
 
 
@@ -43,7 +46,8 @@ class Participant:
     study's, for more noise, and the state remembers it until another is given. Past `outbox_limit`
     unsent reports, the oldest are dropped. After refusals and TLS failures, the pause between tries
     grows to `max_backoff` seconds. `group` is a public and fixed fact about the device, such as its
-    feeder. `ticket` is its secret for enrolling, if the aggregator asks for one.
+    feeder. `ticket` is its secret for enrolling, if the aggregator asks for one. `combine` is how
+    `observe` makes a step's value: "mean" (the default), "last", "sum", or "increase" for a register.
     """
 
     def __init__(
@@ -58,6 +62,7 @@ class Participant:
         max_backoff: float = 600.0,
         group: str | None = None,
         ticket: str | None = None,
+        combine: str | None = None,
     ) -> None:
         try:
             prepare_grpc()
@@ -72,12 +77,13 @@ class Participant:
             model = self._study.model_name(model)
             self._readings = self._study.readings(model)
             group, ticket = checked_group(self._study, group), checked_ticket(ticket)
+            combiners = combiners_for(self._study, model, combine)
             invited = Invite.load(path_text(invite, "`invite`"))
             self._pid = os.getpid()
             folder = Path(path_text(state, "`state`")).absolute()
             self._outbox = Outbox(folder, self._study.fingerprint(model), outbox_limit)
             try:
-                rho = _remembered_rho(self._study, model, self._outbox) if rho is None else rho
+                rho = remembered_rho(self._study, model, self._outbox) if rho is None else rho
                 self._mechanism = mechanism_for(self._study, model, rho, self._outbox.mask_key)
                 self._outbox.note_rho(float(rho))
                 self._sender = Sender(
@@ -85,7 +91,12 @@ class Participant:
                     self._outbox,
                     enrolment(self._study, model, self._outbox, group, ticket),
                     float(max_backoff),
+                    self._study.period,
                 )
+                self._refusal = "" if combiners else _NEEDS_COMBINE  # why `observe` takes no readings
+                if self._outbox.backlog()[1] >= LEAVING:
+                    self._refusal, combiners = _LEFT, []
+                self._observer = Observer(self._study, combiners, self._release, self._sender.note_error)
                 _open.add(self)
             except BaseException:
                 self._outbox.close()
@@ -105,9 +116,9 @@ class Participant:
     def status(self) -> Status:
         """The counters, and how the aggregator last answered."""
         self._check_process()
-        return self._sender.status()
+        return replace(self._sender.status(), discarded=self._observer.discarded)
 
-    def report(self, reading: Iterable[float | None] | float, at: float | datetime | None = None) -> None:
+    def report(self, reading: Reading, at: float | datetime | None = None) -> None:
         """Add noise to a reading and store the result for sending.
 
         `at` is unix seconds or an aware datetime, and defaults to now. NaN, an infinity or None marks
@@ -116,7 +127,7 @@ class Participant:
         step, zeros too, since a skipped step is visible.
         """
         try:
-            return self._release(reading, at)
+            return self._report(reading, at)
         except BaseException as error:
             # Crash reporters upload the variables of every frame, and those below hold the reading. No
             # function is called here, since Python runs signal handlers at calls.
@@ -124,24 +135,56 @@ class Participant:
             error.__traceback__ = error.__cause__ = error.__context__ = None
             raise
 
-    def _release(self, reading: object, at: float | datetime | None) -> None:
+    def _report(self, reading: object, at: float | datetime | None) -> None:
         self._check_process()
-        values = _floats(reading)
-        if values is None or len(values) != len(self._readings):
-            raise InputError(f"a reading is {len(self._readings)} number(s): {', '.join(self._readings)}")
+        values = checked_reading(reading, self._readings)
+        self._release(checked_step(self._study, time.time() if at is None else at), values)
+
+    def observe(self, reading: Reading) -> None:
+        """Take a reading at any rate, from any thread or signal handler. It stays in memory.
+
+        When a step ends, its readings are combined and reported once. A step without a call has no
+        report, which the aggregator can see: call on a schedule, whatever the readings are. An event
+        source that was given `combine` reports every step, so it may call only when there are events.
+        """
         try:
-            self._outbox.release(self._step(at), values, self._mechanism)
+            return self._observe(reading)
+        except BaseException as error:
+            del reading  # as in `report`
+            error.__traceback__ = error.__cause__ = error.__context__ = None
+            raise
+
+    def _observe(self, reading: object) -> None:
+        self._check_process()
+        if self._refusal:
+            raise StateError(self._refusal)
+        values = checked_reading(reading, self._readings)
+        if self._study.events:
+            whole_count(values[0], self._study.events)  # refused now, so that it cannot spoil its step
+        self._observer.add(values)
+
+    def _release(self, step: int, values: list[float]) -> None:
+        try:
+            self._outbox.release(step, values, self._mechanism)
         finally:
             self._sender.note_report()
 
     def flush(self, timeout: float | None = 10.0) -> bool:
         """True once no report is pending; False after the timeout, or if the latest one was refused.
 
-        Earlier reports that were refused, or dropped from a full outbox, are counted in `status`.
+        Earlier reports that were refused, or dropped from a full outbox, are counted in `status`. The
+        step that `observe` has open stays open.
         """
+        return self._send_all(checked_timeout(timeout)) and self._accepted()
+
+    def _send_all(self, seconds: float) -> bool:
         self._check_process()
-        sent = self._sender.wait_until(lambda status: not status.pending, _seconds(timeout))
-        return sent and not self._sender.refused and not self.status.revoked
+        if not self._outbox.mutex.held:
+            self._observer.catch_up()
+        return self._sender.wait_until(lambda status: not status.pending, seconds)
+
+    def _accepted(self) -> bool:
+        return not self._sender.refused and not self.status.revoked
 
     def leave(self, timeout: float | None = 10.0) -> bool:
         """Stop reporting for good, send what is pending, and tell the aggregator.
@@ -149,28 +192,59 @@ class Participant:
         True once it has confirmed. Otherwise that goes on in the background, and after a restart.
         """
         self._check_process()
-        seconds = _seconds(timeout)
+        seconds = checked_timeout(timeout)
+        if not self._outbox.mutex.held:  # else the next line refuses
+            self._stop_observing(_LEFT)
         self._outbox.note_leaving(LEAVING)
         return self._sender.wait_until(lambda status: status.left, seconds)
 
     def close(self, timeout: float = CLOSE_TIMEOUT) -> None:
         """Send for at most `timeout` seconds, then let go of the state. The next start sends the rest.
 
-        In a signal handler that interrupted a use of the state, it takes effect when that use has ended.
+        The step that `observe` has open is released first, as it stands. In a signal handler that
+        interrupted a use of the state, all this takes effect when that use has ended.
         """
         if os.getpid() != self._pid or self not in _open:
             return
-        seconds = _seconds(timeout)
+        seconds = checked_timeout(timeout)
         if self._outbox.mutex.held:
             self._outbox.mutex.defer(lambda: self.close(seconds))
             return
         try:
-            with suppress(StateError):
-                self.flush(seconds)
+            self._send_last(seconds)
         finally:
             self._sender.stop(0.2)
             self._outbox.close()
             _open.discard(self)  # last, so that an interrupted `close` is finished by the next, or at exit
+
+    def _send_last(self, seconds: float) -> bool:
+        """False if more time might help."""
+        self._stop_observing("this participant is closed")
+        with suppress(StateError):
+            return self._send_all(seconds)
+        return True
+
+    def _stop_observing(self, reason: str) -> None:
+        self._refusal = reason
+        self._observer.finish()
+
+    async def aflush(self, timeout: float | None = 10.0) -> bool:
+        """`flush`, without blocking asyncio's loop."""
+        sent = await retry_in_thread(self._send_all, checked_timeout(timeout), self._sender.stopped)
+        return sent and await in_thread(self._accepted)
+
+    async def aleave(self, timeout: float | None = 10.0) -> bool:
+        """`leave`, without blocking asyncio's loop."""
+        return await retry_in_thread(self.leave, checked_timeout(timeout), self._sender.stopped)
+
+    async def aclose(self, timeout: float = CLOSE_TIMEOUT) -> None:
+        """`close`, without blocking asyncio's loop. If it is cancelled, it stops sending and still closes."""
+        seconds = checked_timeout(timeout)
+        try:
+            if self in _open:
+                await retry_in_thread(self._send_last, seconds, self._sender.stopped)
+        finally:
+            await in_thread(lambda: self.close(0))
 
     def __enter__(self) -> Self:
         return self
@@ -178,57 +252,18 @@ class Participant:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.aclose()
+
     def __reduce__(self) -> NoReturn:
         raise StateError("a Participant cannot be copied or pickled: two copies could release one step twice")
 
     def _check_process(self) -> None:
         if os.getpid() != self._pid:
             raise StateError("a Participant cannot be used after a fork; make it in the process that reports")
-
-    def _step(self, at: float | datetime | None) -> int:
-        if isinstance(at, datetime):
-            if at.utcoffset() is None:
-                raise InputError("`at` has no time zone; give an aware datetime or unix seconds")
-            at = at.timestamp()
-        seconds = _floats([time.time() if at is None else at])
-        # `at` is not quoted: a reading passed in its place by mistake would end up in a log.
-        if seconds is None or not 0 <= seconds[0] < LAST_STEP * self._study.period:
-            raise InputError("`at` must be unix seconds or an aware datetime, from 1970 on")
-        return self._study.step_at(seconds[0])
-
-
-def _remembered_rho(study: Study, model: str, outbox: Outbox) -> float:
-    """The rho that this state last ran with, or the study's."""
-    least = least_rho(study, model)
-    if (rho := outbox.rho()) is not None:
-        return own_rho(rho, least)
-    if not (sigma := outbox.largest_sigma()):
-        return least
-    # Format 1 stored no rho, but sigma is proportional to it. Rounding undoes the division's error.
-    rho = float(f"{least * sigma / mechanism_for(study, model).sigma:.13g}")
-    return least if rho < least * (1 + 1e-9) else min(rho, least * 1e9)
-
-
-def _seconds(timeout: float | None) -> float:
-    seconds = math.inf if timeout is None else as_double(timeout)
-    if math.isnan(seconds):
-        raise InputError(f"timeout must be a number of seconds or None, not {timeout!r}")
-    return seconds
-
-
-def _floats(reading: object) -> list[float] | None:
-    """The reading as floats, or None. No exception escapes, since its text might quote the reading."""
-    try:
-        reading = reading.tolist() if isinstance(reading, np.ndarray) else reading
-        if isinstance(reading, str | bytes | bytearray | Mapping | Set):
-            return None
-        items: list[Any] = [
-            math.nan if x is None else x for x in (reading if isinstance(reading, Iterable) else [reading])
-        ]
-        numeric = all(isinstance(x, numbers.Real | Decimal | np.bool_) for x in items)
-        return [float(x) for x in items] if numeric else None
-    except (TypeError, ValueError, OverflowError):
-        return None
 
 
 @atexit.register

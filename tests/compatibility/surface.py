@@ -11,6 +11,7 @@ import dpfilter
 from dpfilter.cli.main import COMMANDS
 from dpfilter_sdk._proto import admin_pb2, aggregator_pb2, estimates_pb2, helper_pb2
 from dpfilter_sdk.delivery.channel import call_shape
+from dpfilter_sdk.pipe import command as report_command
 
 PINNED = set((Path(__file__).parent / "surface.txt").read_text().splitlines())
 PROTOS = [module.DESCRIPTOR for module in (admin_pb2, aggregator_pb2, estimates_pb2, helper_pb2)]
@@ -72,6 +73,7 @@ def _proto(file):
 
 def surface():
     lines = {*_python(), *(line for file in PROTOS for line in _proto(file))}
+    lines.update(_command("$ dpfilter-report", report_command.parser()))
     for name in COMMANDS:
         import_module(f"dpfilter.cli.{name}").configure(parser := argparse.ArgumentParser())
         lines.update(_command(f"$ dpfilter {name}", parser))

@@ -22,7 +22,9 @@ def run(args: argparse.Namespace) -> None:
     study = Study.load(args.study)
     told = explain(study, args.model, args.rho)
     if args.json:
-        print_json({"name": study.name} | asdict(told))
+        models = [args.model] if args.model else study.model_names
+        fingerprints = {model: study.fingerprint(model).hex() for model in models}
+        print_json({"name": study.name, "fingerprint": fingerprints} | asdict(told))
         return
     epsilon, delta = rounded_up(told.epsilon), rounded_up(told.delta)
     print(f"{study.name}: epsilon {epsilon}, delta {delta}, over a participant's whole stream")

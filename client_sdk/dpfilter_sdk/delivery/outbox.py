@@ -47,6 +47,7 @@ class Status:
     connected: bool = False  # the latest call to the aggregator succeeded
     revoked: bool = False  # the operator has shut this participant out for good
     clock_offset: float | None = None  # the aggregator's clock less this device's, in seconds
+    discarded: int = 0  # in this process: steps with observed readings that could not be released
 
 
 @dataclass(frozen=True)

@@ -19,13 +19,15 @@ from .channel import bearer, describe, is_tls_failure, method, open_channel
 from .invite import Invite
 from .locks import Wakeup
 from .outbox import LEAVING, LEFT, Outbox, Parcel, Status
+from .spread import Spread
 
 BATCH = 2048  # reports
 LINGER = 0.02  # seconds for which a burst of reports may gather into one batch
 CALL_TIMEOUT = 10.0
 # A stream takes new batches for this long, so its deadline can reveal a stalled connection. An idle
-# participant holds no connection, and so needs no keepalive pings.
+# participant soon drops its connection, and so needs no keepalive pings.
 STREAM_LIFE = 15.0
+KEEP_IDLE = 50.0  # seconds without a stream, if the next report is due by then; the aggregator allows 60
 
 _Code = grpc.StatusCode
 _REVOKED = (_Code.PERMISSION_DENIED, "this participant was revoked by the operator")
@@ -54,7 +56,7 @@ class Sender:
     """The app's threads call the public methods, which an exception may interrupt anywhere."""
 
     def __init__(
-        self, invite: Invite, outbox: Outbox, enrolment: pb.EnrolRequest, max_backoff: float
+        self, invite: Invite, outbox: Outbox, enrolment: pb.EnrolRequest, max_backoff: float, period: float
     ) -> None:
         self.refused = False  # whether the aggregator turned down the latest report that it answered
         self._last_error: str | None = None
@@ -64,7 +66,8 @@ class Sender:
         turn = enrolment.credential[0] % len(invite.addresses)  # spreads a fleet over the addresses
         self._backoff = Backoff(invite.addresses[turn:] + invite.addresses[:turn], max_backoff)
         self._address = ""
-        self._grace = 0.0  # as the aggregator gave it at enrolment
+        self._keep_idle = KEEP_IDLE if period < STREAM_LIFE + KEEP_IDLE else STREAM_LIFE
+        self._spread, self._held_step = Spread(period), -1
         self._wakeup, self._ended = Wakeup(), Wakeup()
         self._waiters: set[Wakeup] = set()
         self._stopping = self._enrolled = self._connected = self._idle = False
@@ -78,6 +81,12 @@ class Sender:
             connected=self._connected and not self._stopping,
             clock_offset=self._clock_offset,
         )
+
+    def stopped(self) -> bool:
+        return self._stopping
+
+    def note_error(self, text: str) -> None:
+        self._last_error = text
 
     def note_report(self) -> None:
         """Wake the thread only if it waits for work: a burst should not cost a switch for each report."""
@@ -113,9 +122,17 @@ class Sender:
         for waiter in self._waiters.copy():
             waiter.notify()
 
-    def _has_work(self) -> bool:
+    def _next_work(self) -> float:
+        """Seconds until there is something to send. An app that waits for it gets no delay."""
         step, leaving = self._outbox.backlog()
-        return step is not None or leaving == LEAVING
+        if leaving == LEAVING:
+            return 0.0
+        if step is None:
+            return math.inf
+        pause = 0.0 if self._waiters else self._spread.pause(step, time.time())
+        if pause:
+            self._held_step = step
+        return pause
 
     def _sleep(self, until: Callable[[], object], timeout: float) -> bool:
         """Wait for a condition. False if it did not come in time, or the thread should end."""
@@ -129,10 +146,12 @@ class Sender:
         return False
 
     def _await_work(self, timeout: float) -> bool:
-        self._idle = True
-        found = self._sleep(self._has_work, timeout)
+        """False if there was none in time, or the thread should end."""
+        end, self._idle = time.monotonic() + timeout, True
+        while not self._stopping and (pause := self._next_work()) and time.monotonic() < end:
+            self._wakeup.wait(min(pause, end - time.monotonic()))
         self._idle = False
-        return found
+        return not self._stopping and not pause
 
     def _run(self) -> None:
         try:
@@ -169,15 +188,14 @@ class Sender:
             self._backoff.failed(self._address, refused)
 
     def _talk(self, channel: Any) -> None:
-        if not self._enrolled:
-            enrol = method(channel, "Aggregator.Enrol").future
-            call = enrol(self._enrolment, CALL_TIMEOUT, bearer(self._invite.token))
-            answer = self._result(call)
-            self._outbox.note_enrolled(answer.participant)
-            self._grace = answer.grace
-            self._enrolled = self._connected = True
-        while self._await_work(STREAM_LIFE):
-            if self._outbox.status().pending:
+        while not self._enrolled or self._await_work(self._keep_idle):
+            if not self._enrolled:
+                enrol = method(channel, "Aggregator.Enrol").future
+                answer = self._result(enrol(self._enrolment, CALL_TIMEOUT, bearer(self._invite.token)))
+                self._outbox.note_enrolled(answer.participant)
+                self._spread.note_grace(answer.grace)
+                self._enrolled = self._connected = True
+            elif self._outbox.status().pending:
                 self._stream(channel)
             else:
                 leave = method(channel, "Aggregator.Leave").future
@@ -193,7 +211,7 @@ class Sender:
         acks = self._track(report(iter(batches.get, None), STREAM_LIFE + CALL_TIMEOUT, self._metadata))
         end = time.monotonic() + STREAM_LIFE
         try:
-            while (left := end - time.monotonic()) > 0 and self._await_work(left):
+            while self._enrolled and (left := end - time.monotonic()) > 0 and self._await_work(left):
                 self._sleep(lambda: self._waiters or self._outbox.status().pending >= BATCH, LINGER)
                 parcel = self._outbox.oldest(BATCH)
                 if parcel is None:
@@ -228,6 +246,8 @@ class Sender:
         refused = len(outcomes) - late - outcomes.count(pb.OUTCOME_STORED)
         if refused:
             self._last_error = f"the aggregator refused {refused} step(s) in its future; check the clock"
+        if outcomes[0] == pb.OUTCOME_LATE and parcel.reports[0].step == self._held_step:
+            self._enrolled = False  # the grace may have been shortened, and enrolling again tells it
         self.refused = outcomes[-1] not in (pb.OUTCOME_STORED, pb.OUTCOME_LATE)
         self._outbox.settle(parcel, late, refused)
         self._backoff.succeeded(self._address)

@@ -1,0 +1,1 @@
+"""`dpfilter-report`: taking part through a pipe."""

@@ -1,0 +1,157 @@
+"""Observe a reading from each line of standard input, and report each step with noise.
+
+A line is a number, a CSV row or a JSON object. At the end of the input, or on SIGTERM or Ctrl-C, the open
+step is released and what is pending is sent.
+"""
+
+import argparse
+import json
+import math
+import os
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict
+from typing import NoReturn
+
+from ..delivery.locks import Wakeup
+from ..delivery.outbox import Status
+from ..errors import DpfilterError, InputError
+from ..observing.combiners import FOR_READINGS
+from ..participant import Participant
+from ..study import Study
+from .lines import LONGEST_LINE, LineParser, split_lines
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(message)
+
+
+def parser() -> argparse.ArgumentParser:
+    made = _Parser(prog="dpfilter-report", description=__doc__)
+    add = made.add_argument
+    add("study", metavar="STUDY", help="the study file")
+    add("invite", metavar="INVITE", help="the aggregator's invite.toml")
+    add("state", metavar="STATE", help="a folder for this device alone, which must be kept")
+    add(
+        "--field",
+        action="append",
+        default=[],
+        help="where a reading is, once for each: a JSON key such as ENERGY.Power, or a column's name, or "
+        "its number from 1 (default: the study's names for the readings, or else the whole row)",
+    )
+    add("--combine", choices=list(FOR_READINGS), help="a step's value (default: mean; sum in an event study)")
+    add("--model", metavar="NAME", help="this device's model, if the study has several")
+    add("--rho", type=float, help="a larger rho than the study's, for more noise")
+    add("--group", metavar="NAME", help="this device's group")
+    add("--ticket", help="this device's ticket; $DPFILTER_TICKET keeps it out of the list of processes")
+    add("--timeout", type=float, default=10.0, metavar="SECONDS", help="for sending at the end (default: 10)")
+    add("--json", action="store_true", help="print the final counters as JSON")
+    return made
+
+
+class _Reader:
+    """Reads on a thread, so that a signal need not interrupt a line that is half handled."""
+
+    def __init__(self, lines: LineParser) -> None:
+        self.readings = self.bad_lines = 0
+        self.failure = ""
+        self.stopped = False
+        self.wakeup, self._lines = Wakeup(), lines
+
+    def stop(self, *_: object) -> None:
+        self.stopped = True
+        self.wakeup.notify()
+
+    def run(self, me: Participant) -> None:
+        try:
+            for number, line in enumerate(split_lines(lambda: os.read(0, LONGEST_LINE)), 1):
+                self._observe(me, number, line)
+        except Exception as error:  # no traceback is printed, since its frames hold readings
+            if not self.stopped:
+                known = isinstance(error, DpfilterError | OSError)
+                self.failure = f"cannot go on reading: {error if known else type(error).__name__}"
+        finally:
+            self.stop()
+
+    def _observe(self, me: Participant, number: int, line: str | None) -> None:
+        try:
+            if line is None:
+                raise InputError(f"it is longer than {LONGEST_LINE // 1024} KiB")
+            if (reading := self._lines.parse(line)) is not None:
+                me.observe(reading)
+                self.readings += 1
+        except InputError as error:
+            self.bad_lines += 1
+            if math.log10(self.bad_lines).is_integer():  # the 1st, the 10th, the 100th
+                _say(f"line {number} is skipped: {error} ({self.bad_lines} bad so far)")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """0 if all was delivered; 1 if not; 2 for bad arguments, or input in which no line was a reading."""
+    try:
+        return _run(parser().parse_args(argv))
+    except DpfilterError as error:
+        _say(str(error))
+        return 2
+
+
+def _run(args: argparse.Namespace) -> int:
+    if not args.timeout >= 0:
+        raise InputError("--timeout must be a number of seconds, from 0 on")
+    if sys.stdin is None:  # the state's first file would take its descriptor
+        raise InputError("standard input is closed; pipe the readings in")
+    study = Study.load(args.study)
+    reader = _Reader(LineParser(study.readings(args.model), args.field))
+    for name in ("SIGTERM", "SIGINT", "SIGHUP"):
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, reader.stop)
+    me = Participant(
+        study,
+        args.invite,
+        args.state,
+        model=args.model,
+        rho=args.rho,
+        group=args.group,
+        ticket=args.ticket or os.environ.get("DPFILTER_TICKET") or None,
+        combine=args.combine or ("sum" if study.events else "mean"),
+    )
+    try:
+        before, shown = me.status, None
+        threading.Thread(target=reader.run, args=[me], name="dpfilter-reader", daemon=True).start()
+        while not reader.stopped:
+            reader.wakeup.wait(1.0)
+            shown = _show_trouble(me.status, shown)
+    finally:
+        me.close(args.timeout)
+    _show_trouble(status := me.status, shown)
+    if reader.failure:
+        _say(reader.failure)
+    _say(
+        f"{reader.readings} reading(s) and {reader.bad_lines} bad line(s); "
+        f"{status.stored - before.stored} report(s) stored, {status.pending} kept for the next start"
+    )
+    if args.json:
+        print(json.dumps({"readings": reader.readings, "bad_lines": reader.bad_lines} | asdict(status)))
+    if reader.bad_lines and not reader.readings:
+        return 2
+    lost = status.discarded or (status.refused, status.dropped) != (before.refused, before.dropped)
+    return 1 if status.pending or lost or reader.failure else 0
+
+
+def _show_trouble(status: Status, shown: str | None) -> str | None:
+    if status.last_error and status.last_error != shown:
+        _say(status.last_error)
+    return status.last_error
+
+
+def _say(text: str) -> None:
+    with suppress(OSError):  # a closed terminal must not stop the last step from being sent
+        os.write(2, f"dpfilter-report: {text}\n".encode(errors="replace"))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,115 @@
+"""`dpfilter-report`, as a process."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hatchling.builders.wheel import WheelBuilder
+
+from dpfilter.server.deployment.folder import Folder
+from dpfilter_sdk import Study
+from dpfilter_sdk.pipe.command import main
+from rigs.processes import Server
+from rigs.site import export, level
+from support import ROOT
+
+COMMAND = [sys.executable, "-m", "dpfilter_sdk.pipe.command", "study.toml", "invite.toml", "state"]
+
+
+@pytest.fixture
+def start(tmp_path, down):
+    """The study has next to no noise, and one step that lasts for decades."""
+    study = level(("rho = 0.25", "rho = 1e-6"), ("period = 1.0", "period = 1e9"))
+    (tmp_path / "study.toml").write_text(study.text)
+
+    def start(*options, **environment):
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        return subprocess.Popen([*COMMAND, *options], cwd=tmp_path, env=os.environ | environment, **pipes)
+
+    return start
+
+
+def value(wire):
+    return np.ldexp(wire.values, wire.batches[0].exponent).item()
+
+
+def test_bad_lines_are_counted_and_never_quoted_and_the_end_releases_the_step(wire, start):
+    with start("--json", "--combine", "sum", "--group", "north", DPFILTER_TICKET="abc") as process:
+        out, err = process.communicate(b'1\n73.12 kWh\n{"depth": 2}\n\n{"depth": 73.12\n\xff73.12\n4', 60)
+    counted = json.loads(out)
+    assert (process.returncode, counted["readings"], counted["bad_lines"], counted["stored"]) == (0, 3, 3, 1)
+    assert b"73.12" not in out + err and b"line 2 is skipped" in err
+    assert value(wire) == pytest.approx(7, abs=1e-3)
+    assert (wire.enrolments[0].group, wire.enrolments[0].ticket) == ("north", "abc")
+
+
+def test_sigterm_releases_the_open_step_and_sends_it(wire, start):
+    with start() as process:
+        process.stdin.write(b"1\n2\nx\n")
+        process.stdin.flush()
+        assert b"line 3" in process.stderr.readline()
+        process.send_signal(signal.SIGTERM)
+        assert process.wait(60) == 0
+    assert value(wire) == pytest.approx(1.5, abs=1e-3)
+
+
+def test_the_exit_status_says_what_was_not_delivered(down, start):
+    def run(lines, *options):
+        with start(*options) as process:
+            return process.communicate(lines, 60)[1].decode(), process.returncode
+
+    said, status = run(b"1\n", "--timeout", "0")
+    assert status == 1 and "1 kept for the next start" in said
+    with down:
+        said, status = run(b"2\n")
+        assert status == 1 and "already been reported" in said
+        assert run(b"what\n")[1] == 2
+    assert value(down) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--field", "a", "--field", "b"], "once for each reading"),
+        (["--field", "0"], "from 1"),
+        (["--combine", "max"], "--combine"),
+        (["--timeout", "nan"], "--timeout"),
+        (["--model", "boat"], "model must be"),
+    ],
+)
+def test_a_bad_argument_gets_one_line(start, tmp_path, capfd, options, cause):
+    assert main([*(str(tmp_path / name) for name in COMMAND[-3:]), *options]) == 2
+    (line,) = capfd.readouterr().err.splitlines()
+    assert cause in line
+
+
+def install_the_sdk_alone(root):
+    """An environment with the SDK's wheel and the libraries that it needs, made without the network."""
+    (wheel,) = WheelBuilder(str(ROOT / "client_sdk")).build(directory=str(root), versions=["standard"])
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", root / "sdk"], check=True)
+    install = ["install", "-q", "--offline", "--no-cache", "--no-deps", "--python", root / "sdk", wheel]
+    subprocess.run([sys.executable, "-m", "uv", "pip", *install], check=True)
+    (packages,) = (root / "sdk").glob("lib/*/site-packages")
+    for pattern in ("numpy*", "grpc", "google", "typing_extensions.py"):
+        for library in Path(np.__file__).parent.parent.glob(pattern):
+            (packages / library.name).symlink_to(library)
+    return root / "sdk" / "bin"
+
+
+def test_the_pipeline_in_the_docs_reports_to_a_daemon_from_the_sdks_own_wheel(tmp_path):
+    scripts = install_the_sdk_alone(tmp_path)
+    pipeline = re.search(r"```sh\n(printf.*?)```", (ROOT / "docs" / "pipe.md").read_text(), re.DOTALL)[1]
+    study = shutil.copy(ROOT / "examples" / "studies" / "traffic.toml", tmp_path)
+    folder = Folder.create(tmp_path / "aggregator", Study.load(study), ["127.0.0.1:0"])
+    shutil.copy(folder.invite_file, tmp_path)
+    with Server(tmp_path / "log", "serve", folder.path):
+        environment = {"PATH": f"{scripts}:{os.defpath}"}
+        subprocess.run(["sh", "-ec", pipeline], cwd=tmp_path, env=environment, check=True, timeout=60)
+    assert len(export(folder, "--reports")) in (1, 2)  # the lines may fall in two steps
