@@ -28,6 +28,8 @@ def test_public_estimates_as_json_and_csv(tmp_path):
         assert steps("last=2") == steps("from=0&last=2") == [19_999, 20_000]
         assert steps(f"from={START + 3}&to={START + 4}") == [3, 4]
         assert (len(steps("")), len(steps("from=0"))) == (300, 10_000)
+        thinned = steps(f"from=0&to={START + 19_999}&points=100")  # the longest that is read whole
+        assert len(thinned) <= 100 and (thinned[:2], thinned[-1]) == ([0, 1], 19_999)
         empty, first = json.loads(site.get(f"/estimates.json?from=0&to={START + 1}")[1])["estimates"]
         assert empty["value"] == [None] and first["value"] == site.estimate(START + 1).value
         assert site.get("/estimates.csv") == (200, command("export", site.folder.path))

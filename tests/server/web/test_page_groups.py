@@ -140,6 +140,7 @@ def test_the_chart_is_read_zoomed_and_moved(page, feeders):
 
     page.click("#to-now")
     expect(page.locator("#key-forecast")).to_be_visible()
+    expect(page.locator("#outputs.loading")).to_have_count(0)
     page.click("#zoom-in")
     assert chosen(page) == {"last": str((LAST - START + 1) // 2)}
     page.click("#spans >> text=All")

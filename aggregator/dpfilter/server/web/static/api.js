@@ -19,8 +19,10 @@ async function get(path, parameters, signal) {
   throw Object.assign(new Declined((await response.text()).trim()), { status: response.status });
 }
 
-export async function json(path, parameters, signal) {
-  return (await get(path, parameters, AbortSignal.any([signal, AbortSignal.timeout(PATIENCE)]))).json();
+// Without a `signal` to cancel it, a request is one that may take long.
+export async function json(path, parameters, signal = null) {
+  const limit = signal ? AbortSignal.any([signal, AbortSignal.timeout(PATIENCE)]) : AbortSignal.timeout(20 * PATIENCE);
+  return (await get(path, parameters, limit)).json();
 }
 
 // A plain link could not carry the token.

@@ -50,13 +50,13 @@ export class Calendar {
     return upper.map((text, i) => (lower[i] === lower[i - 1] ? text : `${text}\n${lower[i]}`));
   }
 
-  // To and from the value of a datetime-local input.
+  // To and from the value of a datetime-local input, or of a date input in UTC.
   field(step) {
     const date = this.#date(step), shift = this.utc ? 0 : date.getTimezoneOffset() * MINUTE * 1000;
-    return new Date(date - shift).toISOString().slice(0, this.period < MINUTE ? 19 : 16);
+    return new Date(date - shift).toISOString().slice(0, this.utc ? 10 : this.period < MINUTE ? 19 : 16);
   }
 
   step(field) {
-    return Math.floor(new Date(this.utc ? `${field}Z` : field) / 1000 / this.period);
+    return Math.floor(new Date(field) / 1000 / this.period);
   }
 }

@@ -3,7 +3,7 @@
 import { style } from "./dom.js";
 import { listenForGestures } from "./gestures.js";
 import { drawMarks } from "./marks.js";
-import { band, fixed } from "./numbers.js";
+import { band, tickLabels } from "./numbers.js";
 import { Readout } from "./readout.js";
 
 const FONT = "11px system-ui, sans-serif";
@@ -23,11 +23,6 @@ function line(name, more = {}) {
 }
 
 const edge = () => ({ stroke: "transparent", width: 0.01, points: { show: false } });
-
-function valueLabels(_, ticks, axis, space, gap) {
-  const digits = [...Array(10).keys()].find((n) => Math.abs(gap * 10 ** n - Math.round(gap * 10 ** n)) < 1e-6 * gap * 10 ** n);
-  return ticks.map((tick) => fixed(tick, digits ?? 9));
-}
 
 function valueRange(_, low, high) {
   if (low === null) return [null, null];
@@ -81,8 +76,8 @@ export class Chart {
         y: { range: valueRange },
       },
       axes: [
-        { ...axis, size: 42, space: 84, values: timeLabels },
-        { ...axis, size: widest, space: 40, values: valueLabels },
+        { ...axis, size: 42, space: period < 60 ? 84 : 72, values: timeLabels },
+        { ...axis, size: widest, space: 40, values: (_, ticks, i, space, gap) => tickLabels(ticks, gap) },
       ],
       series: [
         {},

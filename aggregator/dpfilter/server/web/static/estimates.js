@@ -24,8 +24,7 @@ export function setUp(study) {
     return new Chart(figure.querySelector(".chart"), study, output);
   });
   setUpRange(study);
-  forecast?.cancel();
-  own = null;
+  own = forecast = null;
 }
 
 export async function show(given, signal) {
@@ -56,12 +55,16 @@ export async function show(given, signal) {
 }
 
 function open(study, group) {
-  forecast?.cancel();
-  [own, forecast] = [new History(group), new Forecast(group, draw)];
+  [own, forecast] = [new History(group), new Forecast(group, forecastArrived)];
   wholeFleet = group !== null && study.statistic === "mean" ? new History(null) : null;
   setText($("subject"), group ?? "Whole fleet");
   $("to-fleet").hidden = group === null;
   showLatest(study, null);
+}
+
+function forecastArrived(which) {
+  if (which === forecast) draw();
+  else if (own?.rows.length) forecast.renew(view); // it had to wait for that of the group before
 }
 
 function draw() {

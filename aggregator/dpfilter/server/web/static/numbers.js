@@ -17,6 +17,17 @@ export function fixed(value, digits) {
 
 export const rounded = (value, uncertainty) => fixed(value, decimalsFor(uncertainty));
 
+const compact = new Intl.NumberFormat(undefined, { notation: "compact", maximumSignificantDigits: 4 });
+
+// An axis' labels for numbers that are `gap` apart: with the decimals of the gap, or short if they are large.
+export function tickLabels(ticks, gap) {
+  const largest = Math.max(...ticks.map(Math.abs));
+  if (largest >= 1e5 && largest < 1e15 && gap >= largest / 100) return ticks.map((tick) => compact.format(tick));
+  const whole = (number) => Math.abs(number - Math.round(number)) < 1e-6 * number;
+  const digits = [...Array(9).keys()].find((n) => whole(gap * 10 ** n)) ?? 9;
+  return ticks.map((tick) => fixed(tick, digits));
+}
+
 export const counted = (count, noun) => `${fixed(count, 0)} ${noun}${count === 1 ? "" : "s"}`;
 
 // One output of an estimate: its value and half the width of its band, or null if it has none.

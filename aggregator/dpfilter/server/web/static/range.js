@@ -10,7 +10,8 @@ export function setUpRange(study) {
   calendar = study.calendar;
   $("spans").replaceChildren(...spans(study.period).map(([textContent, last]) =>
     element("button", { textContent, value: last, onclick: () => selectRange({ last }) })));
-  $("from").step = $("to").step = study.period < 60 ? 1 : 60;
+  const field = calendar.utc ? { type: "date" } : { type: "datetime-local", step: study.period < 60 ? 1 : 60 };
+  for (const id of ["from", "to"]) Object.assign($(id), field);
 }
 
 export function showRange(shown) {

@@ -39,12 +39,12 @@ export class History {
 const key = (view) => (view.live ? `${view.last}` : `${view.from} ${view.to}`);
 
 // A forecast can take seconds, so nothing waits for it: `arrived` is called when there is news.
+// There is one request at a time, and it is never cancelled, since the daemon would have to start afresh.
 export class Forecast {
+  static #busy = false;
   rows = [];
   refusal = ""; // why the daemon gives none
   #made = { latest: null, ahead: 0, due: 0 };
-  #cancel = new AbortController();
-  #busy = false;
 
   constructor(group, arrived) {
     Object.assign(this, { group, arrived });
@@ -52,22 +52,18 @@ export class Forecast {
 
   async renew({ latest, ahead }) {
     const made = this.#made, began = performance.now();
-    if (this.#busy || !ahead || (ahead <= made.ahead && (latest === made.latest || began < made.due))) return;
-    this.#busy = true;
+    if (Forecast.#busy || !ahead || (ahead <= made.ahead && (latest === made.latest || began < made.due))) return;
+    Forecast.#busy = true;
     try {
-      const answer = await json("forecast.json", { group: this.group, steps: ahead }, this.#cancel.signal);
+      const answer = await json("forecast.json", { group: this.group, steps: ahead });
       [this.rows, this.refusal] = [answer.estimates, ""];
     } catch (error) {
       if (!(error instanceof Declined)) return; // the next poll meets the same fault, and reports it
       [this.rows, this.refusal] = [[], error.message];
     } finally {
-      this.#busy = false;
+      Forecast.#busy = false;
     }
     this.#made = { latest, ahead, due: began + REST * (performance.now() - began) };
-    this.arrived();
-  }
-
-  cancel() {
-    this.#cancel.abort();
+    this.arrived(this);
   }
 }
