@@ -16,7 +16,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 import simdkalman
 
+from common import finish, target
 from dpfilter import FleetFilter
+from dpfilter.kinds.selftuning.study_text import study_text
 from dpfilter_sdk import Study
 
 STUDIES = Path(__file__).parent.parent / "examples" / "studies"
@@ -69,10 +71,49 @@ def large(name, cars):
     return float(np.median(times[8:])), peak / 1e9
 
 
+def bare(groups=0):
+    """A study without matrices, with the usual two cycles."""
+    model = {"readings": ["load"], "bounds": [[-20, 20]], "rho": 1}
+    estimate = {"groups": [f"group {number}" for number in range(groups)]} if groups else {}
+    top = {"name": "bare", "period": 900, "privacy": {"epsilon": 1, "delta": 1e-5}}
+    return Study.loads(study_text(top | {"estimate": estimate, "models": {"home": model}}))
+
+
+def self_tuning(homes, groups=0, steps=24):
+    """Seconds for a step, once all have joined their groups, and how much the filter's state grew."""
+    study, rng = bare(groups), np.random.default_rng(0)
+    fleet, times, sizes = FleetFilter(study), [], []
+    for step in range(steps):
+        noisy = np.sin(step / 15) + study.sigma() * rng.standard_normal(homes)
+        noisy[rng.random(homes) < LOSS * bool(step)] = np.nan
+        places = rng.integers(groups, size=homes) if groups and not step else None
+        start = time.process_time()
+        fleet.step(noisy, groups=places)
+        times.append(time.process_time() - start)
+        if step in (8, steps - 1):
+            sizes.append(sum(array.nbytes for array in fleet.state().values()))
+    return float(np.median(times[8:])), sizes[1] / sizes[0]
+
+
+def self_tuning_targets(peer, traffic):
+    """`peer` is simdkalman's time for an update, and `traffic` ours for a step of a million cars."""
+    alone, grouped = (min(self_tuning(1_000_000, groups)[0] for _ in range(3)) for groups in (0, 1000))
+    print(
+        f"self-tuning, a million reports: {alone * 1e3:.1f} ms a step; in 1,000 groups {grouped * 1e3:.1f} ms"
+    )
+    target("self-tuning, times as fast as simdkalman", peer * 1e6 / alone, least=40)
+    target("1,000 groups, times a million cars of traffic", grouped / traffic, most=2)
+    none, some, many = (min(self_tuning(100_000, n)[0] for _ in range(3)) for n in (0, 1000, 10_000))
+    target("the part of 10,000 groups, times that of 1,000", (many - none) / (some - none), most=10)
+    seconds, growth = self_tuning(1000, steps=5000)
+    print(f"self-tuning, a small fleet: {seconds * 1e3:.2f} ms a step")
+    target("its state after 5,000 steps, times that after 8", growth, most=1.01)
+
+
 def main():
-    met = True
+    million = {}
     traffic = Study.load(STUDIES / "traffic.toml")
-    for name, target in (("traffic", 15), ("highway", 1)):
+    for name, least in (("traffic", 15), ("highway", 1)):
         study = Study.load(STUDIES / f"{name}.toml")
         stream = reports(study, 10_000, np.random.default_rng(0))
         table = np.array([next(stream) for _ in range(200)])
@@ -80,21 +121,18 @@ def main():
         (mine, speed), (peer, peer_speed) = np.min(rounds, axis=0)
         if name == "traffic" and abs(speed - peer_speed) > 1e-6:
             sys.exit(f"the two filters disagree: {speed} and {peer_speed} m/s")
-        met &= peer / mine >= target
-        print(
-            f"{name}, 10,000 cars: {mine * 1e9:.0f} ns an update, simdkalman {peer * 1e9:.0f} ns: "
-            f"{peer / mine:.1f} times as fast (target {target})"
-        )
+        print(f"{name}, 10,000 cars: {mine * 1e9:.0f} ns an update, simdkalman {peer * 1e9:.0f} ns")
+        target(f"{name}, times as fast as simdkalman", peer / mine, least=least)
     for name in ("traffic", "highway"):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             (small, _), (big, memory) = (pool.apply(large, (name, cars)) for cars in (100_000, 1_000_000))
-        met &= big / small <= 12 and memory < 2
-        print(
-            f"{name}, a million cars: {big * 1e3:.0f} ms a step, {big / small:.1f} times that of 100,000 "
-            f"(target 12), in {memory:.2f} GB (target 2)"
-        )
-    return 0 if met else 1
+        print(f"{name}, a million cars: {big * 1e3:.0f} ms a step")
+        target(f"{name}, times that of 100,000", big / small, most=12)
+        target(f"{name}, GB", memory, most=2)
+        million[name] = big
+    self_tuning_targets(peer, million["traffic"])
+    finish()
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -81,7 +81,8 @@ def test_the_estimate_stays_within_the_bounds():
 
 @pytest.mark.parametrize("mechanism", ["input", "masked"])
 def test_a_filter_restored_at_every_step_continues_bit_for_bit_and_does_not_grow(mechanism):
-    study = bare(models={"home": HOME, "shop": SHOP}, cycles=[4], groups=["a", "b"], forget_after=2)
+    home = HOME | ({"lasting": 1.0, "lasting_cycle": 5} if mechanism == "input" else {})
+    study = bare(models={"home": home, "shop": SHOP}, cycles=[4], groups=["a", "b"], forget_after=2)
     kind, counts, sizes = kind_of(study), {"home": 12, "shop": 6}, []
     steady, restored = (
         kind.mechanism(mechanism).start(study, counts, np.random.default_rng(0)) for _ in "12"
