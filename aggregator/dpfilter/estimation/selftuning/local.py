@@ -19,7 +19,7 @@ from dpfilter_sdk.aliases import Arrays, Flags, Floats, Ints
 from dpfilter_sdk.study.values import tau
 
 from ..outliers import possible
-from ..rows import Sigma
+from ..rows import LARGEST_SIGMA, Sigma
 from ..saving import prefixed, restore_into, saved, section
 from .lasting import LastingNoise
 from .means import Means
@@ -33,12 +33,15 @@ DRIFT = 0.002  # of the fleet's variance: what one step adds to the variance of 
 
 
 class _Step(NamedTuple):
-    """One reading of everybody present."""
+    """One reading of everybody present. Most have a weight of 1, so only the others are listed."""
 
-    y: Floats  # 0 where there is none
-    weights: Floats | None  # before they are scaled to add up to 1; None if they are all the same
-    sigma: Sigma
-    used: Flags
+    values: Floats
+    weighted: Floats  # the values times their weights
+    sigma: float  # of those with a weight of 1
+    light: Ints  # who has less, in order
+    weights: Floats  # theirs: 0 without a usable report
+    noise: Floats  # their weights times their sigmas, squared
+    again: Flags  # which of them counted for less at the last step too
 
 
 class LocalMembers(Members):
@@ -56,41 +59,34 @@ class LocalMembers(Members):
 
     def summarise(self, y: Floats, sigma: Sigma, clock: int) -> Summary:
         """`y` is (readings, participants), in the roster's order."""
-        roster, finite = self.roster, np.isfinite(y)
-        heard = np.asarray(finite[0] if len(y) == 1 else finite.any(axis=0))
-        if (
-            not heard.all()
-            and not (staying := heard | (roster["heard"] >= clock - self.study.forget_after)).all()
-        ):
-            roster.keep(staying)
-            y, heard, sigma = (
-                y[:, staying],
-                heard[staying],
-                sigma if isinstance(sigma, float) else sigma[staying],
-            )
-        present = self.sizes()
-        fleet, groups, count, impossible = [], [], len(roster), 0
-        taken, true = heard, isinstance(sigma, float) and not sigma
+        roster, silent = self.roster, np.flatnonzero(~np.isfinite(y[0]))
+        silent = silent[~np.isfinite(y[1:, silent]).any(axis=0)]
+        if len(gone := silent[(last := roster["heard"][silent]) < clock - self.study.forget_after]):
+            roster.keep(staying := roster.without(roster["ids"][gone]))
+            return self.summarise(y[:, staying], sigma if isinstance(sigma, float) else sigma[staying], clock)
         if self._lasting and self._cycle > 1 and (clock - 1) // self._cycle > self._began:
             self._begin_cycle((clock - 1) // self._cycle)
+        present, count, true = self.sizes(), len(roster), isinstance(sigma, float) and not sigma
+        fleet, groups, impossible, taken = [], [], 0, np.zeros(0, bool)
         for j, values in enumerate(y):
-            kept = possible(self.bounds, j, values, (sigma**2 + self._tau**2) ** 0.5 if self._tau else sigma)
-            reports = int(np.count_nonzero(kept))
-            if reports < count:
-                impossible = max(impossible, int(np.count_nonzero(np.isfinite(values))) - reports)
-            taken = taken | kept if j else kept
-            step = self._weigh(j, values, sigma, kept, reports)
-            level, means = self._mean(j, step, clock) if reports else (0.0, Means.one(count))
+            used = possible(self.bounds, j, values, (sigma**2 + self._tau**2) ** 0.5 if self._tau else sigma)
+            reports, taken = int(np.count_nonzero(used)), taken | used if j else used
+            lost = silent if reports + len(silent) == count else np.flatnonzero(~used)
+            if lost is not silent:
+                impossible = max(impossible, int(np.isfinite(values[lost]).sum()))
+            step = self._weigh(j, values, sigma, used, lost, clock)
+            level, means = self._mean(j, step) if reports else (0.0, Means.one(count))
             lasting = self._lasting[j] if self._lasting and not true else None
             fleet.append(lasting.removed(means, clock) if lasting else means)
             if self.study.groups:
-                each = self._group_means(j, step, present, clock)
+                each = self._group_means(j, step, present)
                 groups.append(lasting.allowed_for(each) if lasting else each)
             if reports > 1:
-                self._learn(j, step, level, clock)
-        np.maximum(roster["heard"], clock if heard.all() else heard * clock, out=roster["heard"])
-        used = present if taken.all() else present - self.sizes(np.flatnonzero(~taken))
-        return Summary(fleet, groups, present, used, impossible > DOUBTFUL_SHARE * count)
+                self._learn(j, step, sigma, level, clock)
+        roster["heard"][:] = clock
+        roster["heard"][silent] = last
+        unused = self.sizes(lost if len(y) == 1 else np.flatnonzero(~taken))
+        return Summary(fleet, groups, present, present - unused, impossible > DOUBTFUL_SHARE * count)
 
     def _begin_cycle(self, number: int) -> None:
         retained, count = self.roster.find(self._sample)[1], len(self.roster)
@@ -108,17 +104,21 @@ class LocalMembers(Members):
         across, usual = (min(max(each, least) + margin, float(self.widest[j])) for each in variances)
         return across, usual
 
-    def _weigh(self, j: int, values: Floats, sigma: Sigma, used: Flags, reports: int) -> _Step:
+    def _weigh(self, j: int, values: Floats, sigma: Sigma, used: Flags, lost: Ints, clock: int) -> _Step:
         """A participant with a larger rho counts for less, so that its noise cannot drown the rest."""
-        if not isinstance(sigma, float) and reports and sigma.min() == sigma.max():
-            sigma = float(sigma[0])
-        if reports == len(values) and isinstance(sigma, float):
-            return _Step(values, None, sigma, used)
-        y = (values.view(np.int64) * used).view(np.float64)  # clears NaN too, unlike a product of floats
-        if isinstance(sigma, float):
-            return _Step(y, used.astype(float), sigma, used)
-        usual = self._variances(j)[1] if self._spread[j, 0] else self.sigma**2
-        return _Step(y, used * (usual / (sigma**2 + usual)), sigma, used)
+        least = sigma if isinstance(sigma, float) else float(sigma.min(initial=LARGEST_SIGMA, where=used))
+        weighted = values.copy() if len(lost) or not isinstance(sigma, float) else values
+        if isinstance(sigma, float) or not (larger := used & (sigma > least)).any():
+            light, weights, noise = lost, np.zeros(len(lost)), np.zeros(len(lost))
+            if len(lost):
+                weighted[lost] = 0.0
+        else:
+            usual = self._variances(j)[1] if self._spread[j, 0] else self.sigma**2
+            own = sigma[light := np.flatnonzero(larger | ~used)]
+            weights = used[light] * (least**2 + usual) / (own**2 + usual)
+            weighted[light], noise = np.where(used[light], values[light], 0.0) * weights, (weights * own) ** 2
+        again = (weights > 0) | (self.roster["heard"][light] < clock - 1)
+        return _Step(values, weighted, least, light, weights, noise, again)
 
     def _rest(self, j: int, who: slice | Ints) -> Floats:
         """s_i^2 of these participants."""
@@ -126,78 +126,57 @@ class LocalMembers(Members):
         unknown = self.roster["doubt"][j][who] * max(across - usual, 0.0)
         return np.asarray(usual + unknown + np.maximum(self.roster["excess"][j][who], 0.0))
 
-    def _underweight(self, step: _Step, clock: int) -> tuple[Ints, Flags]:
-        """Who counts for less than the rest, and which of them did so at the last step too."""
-        assert step.weights is not None
-        who = np.flatnonzero(
-            ~step.used if isinstance(step.sigma, float) else step.weights < step.weights.max(initial=0.0)
-        )
-        return who, step.used[who] | (self.roster["heard"][who] < clock - 1)
-
-    def _mean(self, j: int, step: _Step, clock: int) -> tuple[float, Means]:
+    def _mean(self, j: int, step: _Step) -> tuple[float, Means]:
         """mu, and the mean."""
-        count, offset, w = len(step.y), self.roster["offset"][j], step.weights
-        if w is None:
-            y = float(step.y.mean())
-            return y - float(offset.mean()), Means.one(count, y, float(step.sigma) ** 2 / count)
-        total = float(w.sum())
-        level = float(w @ step.y - w @ offset) / total
-        noise = (
-            step.sigma**2 / total
-            if isinstance(step.sigma, float)
-            else float(((w * step.sigma) ** 2).sum()) / total**2
-        )
-        who, again = self._underweight(step, clock)
-        errors = (w[who] / total - 1 / count) ** 2 * self._rest(j, who)
-        others = (count - len(who)) * (float(w.max()) / total - 1 / count) ** 2 * self._variances(j)[1]
-        lasting = float(errors[again].sum())
-        share = lasting / max(float(errors.sum()), 1e-300)
-        fresh = noise + float(errors[~again].sum()) + (1 - share) * others
-        return level, Means.one(count, level + float(offset.mean()), fresh, lasting + share * others)
+        count, offset, w = len(step.values), self.roster["offset"][j], step.weights
+        full, offsets = count - len(w), float(offset.sum())
+        total = full + float(w.sum())
+        level = (float(step.weighted.sum()) - offsets + float((1 - w) @ offset[step.light])) / total
+        noise = (full * step.sigma**2 + float(step.noise.sum())) / total**2
+        errors = (w / total - 1 / count) ** 2 * self._rest(j, step.light)
+        others = full * (1 / total - 1 / count) ** 2 * self._variances(j)[1]
+        # The error that the others bring by standing in lasts as long as that of those they stand in for.
+        lasting = float(errors @ step.again) * (1 + others / max(error := float(errors.sum()), 1e-300))
+        fresh = noise + max(error + others - lasting, 0.0)
+        return level, Means.one(count, level + offsets / count, fresh, lasting)
 
-    def _group_means(self, j: int, step: _Step, present: Floats, clock: int) -> Means:
+    def _group_means(self, j: int, step: _Step, present: Floats) -> Means:
         """The same formula within each group."""
         group, offset, w = self.roster["group"], self.roster["offset"][j], step.weights
+        theirs, sizes = group[step.light], np.maximum(present, 1)
 
-        def totals(values: Floats, who: slice | Ints = slice(None)) -> Floats:
-            return np.asarray(np.bincount(group[who], values, len(present)), float)
+        def totals(groups: Ints, values: Floats | None) -> Floats:
+            return np.asarray(np.bincount(groups, values, len(present)), float)
 
-        sizes = np.maximum(present, 1)
-        if w is None:
-            y = np.where(present > 0, totals(step.y) / sizes, np.nan)
-            return Means(present, y, step.sigma**2 / sizes, 0 * sizes)
-        total = totals(w)
-        seen, total = total > 0, np.where(total > 0, total, 1.0)
-        y = totals(w * (step.y - offset)) / total + totals(offset) / sizes
-        noise = (
-            step.sigma**2 / total
-            if isinstance(step.sigma, float)
-            else totals((w * step.sigma) ** 2) / total**2
-        )
-        who, again = self._underweight(step, clock)
-        errors = (w[who] / total[group[who]] - 1 / sizes[group[who]]) ** 2 * self._rest(j, who)
-        full = present - totals(np.ones(len(who)), who)
-        others = full * (float(w.max(initial=0.0)) / total - 1 / sizes) ** 2 * self._variances(j)[1]
+        full = present - totals(theirs, None)
+        seen = (total := full + totals(theirs, w)) > 0
+        total, offsets = np.where(seen, total, 1.0), totals(group, offset) if len(w) else 0.0
+        level = (
+            totals(group, step.weighted) - offsets + totals(theirs, (1 - w) * offset[step.light])
+        ) / total
+        noise = (full * step.sigma**2 + totals(theirs, step.noise)) / total**2
+        errors = (w / total[theirs] - 1 / sizes[theirs]) ** 2 * self._rest(j, step.light)
+        others = full * (1 / total - 1 / sizes) ** 2 * self._variances(j)[1]
+        lasting = totals(theirs, errors * step.again)
+        y = np.where(seen, level + offsets / sizes, np.nan)
         return Means(
-            present,
-            np.where(seen, y, np.nan),
-            noise + totals(errors * ~again, who) + others,
-            totals(errors * again, who) * seen,
+            present, y, noise + np.maximum(totals(theirs, errors) - lasting, 0.0) + others, lasting * seen
         )
 
-    def _learn(self, j: int, step: _Step, level: float, clock: int) -> None:
+    def _learn(self, j: int, step: _Step, sigma: Sigma, level: float, clock: int) -> None:
         """A scalar Kalman filter for each offset. Whoever keeps surprising it is followed more closely."""
-        turns = -(-len(step.y) // TAUGHT)
-        part = slice(clock % turns * len(step.y) // turns, (clock % turns + 1) * len(step.y) // turns)
+        turns = -(-(count := len(step.values)) // TAUGHT)
+        part = slice(clock % turns * count // turns, (clock % turns + 1) * count // turns)
         offset, doubt, excess = (self.roster[name][j, part] for name in ("offset", "doubt", "excess"))
-        used, noise = (
-            step.used[part],
-            (step.sigma if isinstance(step.sigma, float) else step.sigma[part]) ** 2,
-        )
-        weights = used.astype(float) if step.weights is None else step.weights[part] ** 2
+        weights, light = np.ones(len(offset)), slice(*np.searchsorted(step.light, [part.start, part.stop]))
+        weights[step.light[light] - part.start] = step.weights[light] ** 2
+        used, noise = weights > 0, (sigma if isinstance(sigma, float) else sigma[part]) ** 2
         if not (total := float(weights.sum())):
             return
-        distance, reports = step.y[part] - level, total**2 / float(weights @ weights)
+        distance, reports = (
+            np.where(used, step.values[part] - level, 0.0),
+            total**2 / float(weights @ weights),
+        )
         e = (distance - offset) * used
         distance -= float(weights @ distance) / total
         bessel = reports / max(reports - 1, 0.5)  # the level was taken from the same reports

@@ -36,10 +36,9 @@ class Members(ABC):
 
     def sizes(self, who: Ints | slice = slice(None)) -> Floats:
         """How many of those present, or of these, are in each group."""
-        groups = self.roster["group"][who]
         if not self.study.groups:
-            return np.array([float(len(groups))])
-        return np.bincount(groups, minlength=len(self.study.groups) + 1).astype(float)
+            return np.array([float(len(self.roster) if isinstance(who, slice) else len(who))])
+        return np.bincount(self.roster["group"][who], minlength=len(self.study.groups) + 1).astype(float)
 
     @abstractmethod
     def state(self) -> Arrays: ...
