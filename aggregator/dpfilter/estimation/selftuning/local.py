@@ -28,7 +28,7 @@ from .members import Members, Summary
 DOUBTFUL_SHARE = 0.1  # of those present: with more impossible reports, the band is not trusted
 TAUGHT = 32_768  # the most participants whose offsets learn from one step; a larger fleet takes turns
 MEMORY = 20  # steps over which variances are averaged
-SAMPLE = 4096  # participants by whom the turnover of a cycle of lasting noise is measured
+SAMPLE = 4096  # participants who stand for all where only an average is needed
 DRIFT = 0.002  # of the fleet's variance: what one step adds to the variance of an offset
 
 
@@ -41,7 +41,7 @@ class _Step(NamedTuple):
     light: Ints  # who has less, in order
     weights: Floats  # theirs: 0 without a usable report
     noise: Floats  # their weights times their sigmas, squared
-    again: Flags  # which of them counted for less at the last step too
+    clock: int
 
 
 class LocalMembers(Members):
@@ -60,7 +60,8 @@ class LocalMembers(Members):
     def summarise(self, y: Floats, sigma: Sigma, clock: int) -> Summary:
         """`y` is (readings, participants), in the roster's order."""
         roster, silent = self.roster, np.flatnonzero(~np.isfinite(y[0]))
-        silent = silent[~np.isfinite(y[1:, silent]).any(axis=0)]
+        for values in y[1:]:
+            silent = silent[~np.isfinite(values[silent])]
         if len(gone := silent[(last := roster["heard"][silent]) < clock - self.study.forget_after]):
             roster.keep(staying := roster.without(roster["ids"][gone]))
             return self.summarise(y[:, staying], sigma if isinstance(sigma, float) else sigma[staying], clock)
@@ -117,14 +118,14 @@ class LocalMembers(Members):
             own = sigma[light := np.flatnonzero(larger | ~used)]
             weights = used[light] * (least**2 + usual) / (own**2 + usual)
             weighted[light], noise = np.where(used[light], values[light], 0.0) * weights, (weights * own) ** 2
-        again = (weights > 0) | (self.roster["heard"][light] < clock - 1)
-        return _Step(values, weighted, least, light, weights, noise, again)
+        return _Step(values, weighted, least, light, weights, noise, clock)
 
-    def _rest(self, j: int, who: slice | Ints) -> Floats:
-        """s_i^2 of these participants."""
-        across, usual = self._variances(j)
-        unknown = self.roster["doubt"][j][who] * max(across - usual, 0.0)
-        return np.asarray(usual + unknown + np.maximum(self.roster["excess"][j][who], 0.0))
+    def _rest(self, j: int, step: _Step, stride: int = 1) -> tuple[Floats, Flags]:
+        """For those who count for less: s_i^2, and whether they did so at the last step too."""
+        (across, usual), roster, who = self._variances(j), self.roster, step.light[::stride]
+        unknown = roster["doubt"][j][who] * max(across - usual, 0.0)
+        again = (step.weights[::stride] > 0) | (roster["heard"][who] < step.clock - 1)
+        return usual + unknown + np.maximum(roster["excess"][j][who], 0.0), again
 
     def _mean(self, j: int, step: _Step) -> tuple[float, Means]:
         """mu, and the mean."""
@@ -133,10 +134,11 @@ class LocalMembers(Members):
         total = full + float(w.sum())
         level = (float(step.weighted.sum()) - offsets + float((1 - w) @ offset[step.light])) / total
         noise = (full * step.sigma**2 + float(step.noise.sum())) / total**2
-        errors = (w / total - 1 / count) ** 2 * self._rest(j, step.light)
+        rest, again = self._rest(j, step, stride := len(w) // SAMPLE + 1)
+        errors = (w[::stride] / total - 1 / count) ** 2 * rest * (len(w) / max(len(rest), 1))
         others = full * (1 / total - 1 / count) ** 2 * self._variances(j)[1]
         # The error that the others bring by standing in lasts as long as that of those they stand in for.
-        lasting = float(errors @ step.again) * (1 + others / max(error := float(errors.sum()), 1e-300))
+        lasting = float(errors @ again) * (1 + others / max(error := float(errors.sum()), 1e-300))
         fresh = noise + max(error + others - lasting, 0.0)
         return level, Means.one(count, level + offsets / count, fresh, lasting)
 
@@ -155,9 +157,10 @@ class LocalMembers(Members):
             totals(group, step.weighted) - offsets + totals(theirs, (1 - w) * offset[step.light])
         ) / total
         noise = (full * step.sigma**2 + totals(theirs, step.noise)) / total**2
-        errors = (w / total[theirs] - 1 / sizes[theirs]) ** 2 * self._rest(j, step.light)
+        rest, again = self._rest(j, step)
+        errors = (w / total[theirs] - 1 / sizes[theirs]) ** 2 * rest
         others = full * (1 / total - 1 / sizes) ** 2 * self._variances(j)[1]
-        lasting = totals(theirs, errors * step.again)
+        lasting = totals(theirs, errors * again)
         y = np.where(seen, level + offsets / sizes, np.nan)
         return Means(
             present, y, noise + np.maximum(totals(theirs, errors) - lasting, 0.0) + others, lasting * seen
