@@ -12,10 +12,11 @@ from typing import Any
 
 import grpc
 from google.protobuf import descriptor_pool, message_factory
+from grpc.experimental.session_cache import ssl_session_cache_lru
 
 from ..addresses import split_address
 
-Option = tuple[str, int | str]
+Option = tuple[str, object]
 
 # gRPC has no status of its own for these. A connection that merely breaks during a handshake matches none.
 _TLS_FAILURE = re.compile(
@@ -40,6 +41,14 @@ def open_channel(
     if not ca and not os.environ.get("GRPC_DEFAULT_SSL_ROOTS_FILE_PATH"):
         ca = _system_authorities(ssl.get_default_verify_paths())
     return api.secure_channel(target, grpc.ssl_channel_credentials(ca.encode() or None), chosen)
+
+
+def frugal_options(addresses: Sequence[str]) -> list[Option]:
+    """For all of one device's channels, to spare a metered link."""
+    return [
+        ("grpc.http2.bdp_probe", 0),  # else each report is followed by a ping that measures the bandwidth
+        ("grpc.ssl_session_cache", ssl_session_cache_lru(len(addresses))),  # the certificate is sent once
+    ]
 
 
 @cache

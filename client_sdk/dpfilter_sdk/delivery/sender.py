@@ -15,7 +15,7 @@ import grpc
 from .._proto import aggregator_pb2 as pb
 from ..errors import StateError
 from .backoff import Backoff
-from .channel import bearer, describe, is_tls_failure, method, open_channel
+from .channel import bearer, describe, frugal_options, is_tls_failure, method, open_channel
 from .invite import Invite
 from .locks import Wakeup
 from .outbox import LEAVING, LEFT, Outbox, Parcel, Status
@@ -161,6 +161,7 @@ class Sender:
             self._ended.notify()
 
     def _deliver(self) -> None:
+        options = frugal_options(self._invite.addresses)
         while not self._outbox.closed:
             self._address, pause = self._backoff.next()
             self._sleep(lambda: False, pause)
@@ -170,7 +171,7 @@ class Sender:
                     return
                 if (self._enrolled or status.revoked) and not self._await_work(math.inf):
                     return
-                with open_channel(self._address, self._invite.ca, self._invite.tls) as channel:
+                with open_channel(self._address, self._invite.ca, self._invite.tls, options) as channel:
                     self._talk(channel)
             except grpc.RpcError as error:
                 refusals = _REFUSALS if self._enrolled else _ENROLMENT_REFUSALS
