@@ -15,6 +15,7 @@ from dpfilter_sdk.addresses import split_address
 from dpfilter_sdk.delivery.channel import bearer
 from dpfilter_sdk.delivery.invite import Invite
 from dpfilter_sdk.mechanisms import mechanism_for
+from dpfilter_sdk.mechanisms.proved import proof_size
 from rigs.site import LEVEL, level, with_helper
 from support import STUDIES
 
@@ -29,6 +30,11 @@ TEXTS = [
     LEVEL,
     with_helper(
         level(), {"address": "localhost:1", "public_key": "11" * 32}, horizon=9, max_participants=9
+    ).text,
+    with_helper(
+        level(),
+        {"address": "localhost:1", "public_key": "11" * 32, "verification_key_sha256": "22" * 32},
+        horizon=9,
     ).text,
     EVENTS + "running_count = 100\nrho = 2",
     EVENTS + "mechanism = 'input-laplace'\nmoving_average = 3\ndetector = true",
@@ -114,7 +120,9 @@ def check_study(load, source):
         mechanism, width = mechanism_for(study, model, mask_key=bytes(32)), len(study.readings(model))
         assert study.helper or 0 < mechanism.sigma < math.inf
         (report,), _ = mechanism.release(0, [1.0] * width, b"", 0)
-        assert len(report.values) == width and all(-(2**63) <= value < 2**63 for value in report.values)
+        assert len(report.proof) == proof_size(study, model)
+        assert len(report.values) == (0 if report.proof else width)
+        assert all(-(2**63) <= value < 2**63 for value in report.values)
 
 
 @fuzz

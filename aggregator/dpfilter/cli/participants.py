@@ -16,7 +16,7 @@ from dpfilter_sdk.toml_file import MAX_NAME, is_name
 from ..estimate import csv_text, step_time
 from ..server.deployment.folder import Folder
 from ..server.deployment.issuing import Order, issue
-from ..server.deployment.listing import STATES, Row, read_rows
+from ..server.deployment.listing import STATES, list_columns, read_rows
 from .output import note, print_json
 
 
@@ -60,14 +60,21 @@ def _table(columns: Sequence[str], as_json: bool) -> Callable[[Mapping[str, Any]
 async def print_list(folder: Folder, args: argparse.Namespace) -> None:
     async with folder.reading() as (log, study):
         rows = await read_rows(log, study)
-    write, counts = _table([*Row._fields, "last_heard"], args.json), Counter[str]()
+    shown, failing = list_columns(study), 0
+    write, counts = _table([*shown, "last_heard"], args.json), Counter[str]()
     time_of = cache(lambda step: None if step is None else step_time(step, study.period))
     for row in rows:
         counts[row.state] += 1
+        failing += bool(row.rejected)
         if not args.state or row.state in args.state:
             text = None if row.participant is None else str(row.participant)  # JavaScript rounds the number
-            write(row._asdict() | {"last_heard": time_of(row.last_step), "pseudonym": text})
+            write(
+                dict(zip(shown, row, strict=False))
+                | {"last_heard": time_of(row.last_step), "pseudonym": text}
+            )
     note(", ".join(f"{counts[state]:,} {state}" for state in STATES if counts[state]) or "nobody is enrolled")
+    if failing:
+        note(f"{failing:,} participant(s) sent reports that failed their proofs: see the column `rejected`.")
     if counts["held"]:
         note(
             "Tickets are held back since a restore. docs/tickets.md says what to do before `release-tickets`."

@@ -1,5 +1,7 @@
 """Studies with proofs, from devices through both servers to the estimates."""
 
+import csv
+import io
 import logging
 import math
 import os
@@ -84,6 +86,10 @@ def test_faulty_devices_are_left_out_and_named_and_the_rest_stands(tmp_path, log
         assert [sums[step].total[0] for step in steps] == pytest.approx([1, 1, 1], abs=10 * SIGMA)
         expected = {device.id: (2, START + 1) for device in faulty} | {reformed.id: (1, START)}
         assert tally(site) == expected and site.get("/healthz")[0] == 200
+        rows = list(csv.DictReader(io.StringIO(admin(site, "list"))))
+        listed = {int(row["participant"]): (row["rejected"], row["last_rejected_step"]) for row in rows}
+        assert listed.pop(me.status.participant) == ("0", "")
+        assert listed == {who: (str(count), str(step)) for who, (count, step) in expected.items()}
         assert site.export("--recompute", "--details") == site.export("--details")
         site.servers.call(site.view.log.trim(Kind.CHECKPOINT, 2**40))
         site.view.estimator._at_rest = False  # no checkpoint, so the next start replays every step

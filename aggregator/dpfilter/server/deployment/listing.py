@@ -11,6 +11,7 @@ from dpfilter_sdk import Study
 from ..log import Kind, Log, records
 from ..log.enrolment import LEFT, REVOKED, SUSPENDED, Enrolment
 from ..log.heard import LastHeard
+from ..log.rejections import Rejections
 from ..log.retention import load_checkpoint
 from ..log.tickets import Ticket, Tickets
 
@@ -27,6 +28,12 @@ class Row(NamedTuple):
     state: str
     model: str = ""
     last_step: int | None = None
+    rejected: int | None = None  # reports whose proofs failed
+    last_rejected_step: int | None = None
+
+
+def list_columns(study: Study) -> tuple[str, ...]:
+    return Row._fields if records.has_proofs(study) else Row._fields[: Row._fields.index("rejected")]
 
 
 async def read_rows(log: Log, study: Study) -> Iterator[Row]:
@@ -35,16 +42,17 @@ async def read_rows(log: Log, study: Study) -> Iterator[Row]:
     enrolment = Enrolment(log, study)
     await enrolment.sync()
     await enrolment.sync()  # labels that an erasure moved meanwhile
-    return _rows(enrolment, heard)
+    await (rejections := Rejections(log)).refresh()
+    return _rows(enrolment, heard, {who: tally for who, *tally in rejections.latest()})
 
 
-def _rows(enrolment: Enrolment, heard: dict[int, int]) -> Iterator[Row]:
+def _rows(enrolment: Enrolment, heard: dict[int, int], rejected: dict[int, list[int]]) -> Iterator[Row]:
     tickets = enrolment.tickets
     for who, member in enrolment.members.items():
         label = tickets.by_holder[who].label if who in tickets.by_holder else ""
         state = "erased" if who in enrolment.remains else _MEMBER_STATES[member.barred]
         last = None if member.barred == REVOKED else heard.get(who)
-        yield Row(who, label, member.group, state, member.model, last)
+        yield Row(who, label, member.group, state, member.model, last, *rejected.get(who, [0]))
     for ticket in tickets.by_digest.values():
         if ticket.holder not in enrolment.members and tickets.latest(ticket.label) is ticket:
             yield Row(ticket.holder, ticket.label, ticket.group, _ticket_state(ticket, tickets))
