@@ -10,6 +10,7 @@ import tomli_w
 
 from common import TRAFFIC, finish, server, target
 from dpfilter.server.helper.daemon import HelperFolder
+from dpfilter.server.helper.own_noise import own_noise
 from dpfilter.server.helper.service import MAX_REGISTER
 from dpfilter.server.helper.vault import handle_of
 from dpfilter_sdk import Study
@@ -17,13 +18,13 @@ from dpfilter_sdk._proto import helper_pb2 as pb
 from dpfilter_sdk.delivery.channel import bearer, method, open_channel
 from dpfilter_sdk.mechanisms import masking
 
-PARTICIPANTS = 100_000
+PARTICIPANTS, GROUPS = 100_000, 10_000
 
 with tempfile.TemporaryDirectory() as root:
     folder = HelperFolder(Path(root, "helper"))
     table = folder.create("127.0.0.1:0", proofs=False)
     text = TRAFFIC.replace("[estimate]", 'trust = "masked"\n[estimate]') + "bounds = [[-1e7, 1e7]]\n"
-    folder.study_file.write_text(text + tomli_w.dumps({"helper": table}))
+    folder.study_file.write_text(text := text + tomli_w.dumps({"helper": table}))
     about = {"model": "car", "fingerprint": Study.load(folder.study_file).fingerprint()}
     token, public_key = bearer(folder.token_file.read_text().strip()), bytes.fromhex(table["public_key"])
     sealed = [masking.seal(os.urandom(32), public_key, about["fingerprint"]) for _ in range(PARTICIPANTS)]
@@ -44,6 +45,13 @@ with tempfile.TemporaryDirectory() as root:
             )
             times.append(time.perf_counter() - began)
             assert answer.masks and not answer.excluded
+        began, sizes = time.perf_counter(), [PARTICIPANTS // GROUPS] * GROUPS
+        request = pb.UnmaskRequest(step=7, handles=handles, sizes=sizes, **about)
+        assert len(method(channel, "Helper.UnmaskLists")(request, 60, token).masks) == GROUPS
+        print(f"in {GROUPS:,} groups: {time.perf_counter() - began:.2f} s")
+began = time.perf_counter()
+own_noise(Study.loads(text), "car", 7, "secret", [[b"%064x" % group] * sizes[0] for group in range(GROUPS)])
+print(f"the aggregator's noise for {GROUPS:,} groups: {time.perf_counter() - began:.2f} s")
 print(f"median {statistics.median(times):.2f} s")
 target("seconds for the slowest of 7 steps", max(times), most=1)
 finish()

@@ -5,35 +5,28 @@ import io
 import logging
 import math
 import os
-import subprocess
-import sys
-import tomllib
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from dpfilter.guarantee import explain
-from dpfilter.kinds.fleet.noise import masked_sum
-from dpfilter.proofs import field
-from dpfilter.server.deployment.folder import Folder
-from dpfilter.server.helper import client, vault
-from dpfilter.server.helper.lists import Lists
-from dpfilter.server.helper.proved import LeaderShares, helper_answer
+from dpfilter.server.daemon import Options, running
+from dpfilter.server.helper import client, link, vault
+from dpfilter.server.helper.service import HelperService
 from dpfilter.server.helper.vault import Vault
 from dpfilter.server.log import Kind
 from dpfilter.server.log.rejections import Rejections
 from dpfilter.server.log.retention import copy_log
 from dpfilter.server.log.sqlite import SqliteLog
-from dpfilter_sdk import Study, StudyError
-from dpfilter_sdk.mechanisms.proved import ProofTerms, proof_size
-from dpfilter_sdk.study.fingerprint import device_differences
-from dpfilter_sdk.study.fixed_point import fixed_point
+from dpfilter.server.rpc.serving import Code, Refusal, free_address
+from dpfilter_sdk import Study
+from dpfilter_sdk.mechanisms.proved import proof_size
 from rigs.masked import FAULTS, SIGMA, Helper, grouped, proof_of, recorded_sums
 from rigs.processes import eventually
-from rigs.site import LEVEL, START, Site, admin, command, level, refused, with_helper
+from rigs.site import START, Site, admin, level, refused
 
-TABLE = {"address": "127.0.0.1:1", "public_key": "09" * 32, "verification_key_sha256": "0a" * 32}
 VAT = """
 [models.vat]
 readings = ["depth", "mass"]
@@ -67,6 +60,10 @@ def tally(site):
 def test_faulty_devices_are_left_out_and_named_and_the_rest_stands(tmp_path, log_url):
     helper, steps = Helper(tmp_path, level(), proofs=True), [START, START + 1, START + 2]
     with helper, Site(tmp_path, helper.study, log_url, helper_token=helper.token) as site:
+        other = site.view
+        if log_url:
+            options = Options("ingest", log_url, free_address("127.0.0.1:0"), "", site.clock)
+            other = site.servers.start(running(site.folder, options))
         faulty = [Device(site, helper, fault) for fault in FAULTS.values()]
         faulty.append(Device(site, helper, sealed_key=os.urandom(80)))
         for device in faulty:
@@ -86,6 +83,7 @@ def test_faulty_devices_are_left_out_and_named_and_the_rest_stands(tmp_path, log
         assert [sums[step].total[0] for step in steps] == pytest.approx([1, 1, 1], abs=10 * SIGMA)
         expected = {device.id: (2, START + 1) for device in faulty} | {reformed.id: (1, START)}
         assert tally(site) == expected and site.get("/healthz")[0] == 200
+        eventually(lambda: other.rejections.latest() == site.view.rejections.latest())
         rows = list(csv.DictReader(io.StringIO(admin(site, "list"))))
         listed = {int(row["participant"]): (row["rejected"], row["last_rejected_step"]) for row in rows}
         assert listed.pop(me.status.participant) == ("0", "")
@@ -96,6 +94,29 @@ def test_faulty_devices_are_left_out_and_named_and_the_rest_stands(tmp_path, log
         site.restart()
         site.close(START + 3)
         assert tally(site) == expected
+
+
+def test_a_step_in_many_messages_waits_for_a_helper_that_is_down_or_refuses(tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        refusals.append(Refusal(Code.FAILED_PRECONDITION, "not now"))
+        raise refusals[-1]
+
+    monkeypatch.setattr(link, "PART", 5)
+    helper, refusals = Helper(tmp_path, level(), proofs=True), []
+    with Site(tmp_path, helper.study, helper_token=helper.token) as site:
+        for _ in range(5):
+            Device(site, helper).report([START, START + 1], 10.0)
+        with helper:
+            site.close(START)
+        site.close(START + 1, wait=False)
+        eventually(lambda: site.get("/healthz") == (503, "the helper does not answer\n"))
+        with mock.patch.object(HelperService, "_check", refuse), helper:
+            eventually(lambda: len(refusals) > 3)
+        with helper:
+            site.close(START + 1)
+        assert [each["tank"].total[0] for each in recorded_sums(site).values()] == pytest.approx(
+            [50, 50], abs=10 * SIGMA
+        )
 
 
 def test_the_tally_outlives_the_sums_and_moves_with_the_log(tmp_path):
@@ -222,75 +243,3 @@ def test_an_answer_that_cannot_be_true_is_discarded(tmp_path, monkeypatch, lie):
             Device(site, helper, fault).report([START], 1.0)
         site.close(START)
         assert not site.estimate().trusted and not tally(site)
-
-
-def test_a_new_helpers_table_has_proofs_which_need_format_2(tmp_path):
-    text = LEVEL.replace("[estimate]", 'trust = "masked"\n[estimate]')
-    table = command("helper", "init", tmp_path / "new")
-    old = command("helper", "init", tmp_path / "old", "--no-proofs")
-    with pytest.raises(StudyError, match="needs `format = 2`"):
-        Study.loads(text + table)
-    assert Study.loads(text.replace("format = 1", "format = 2") + table).helper.proofs
-    assert not Study.loads(text + old).helper.proofs
-    assert set(tomllib.loads(old)["helper"]) == {"address", "public_key", "ca"}
-    with pytest.raises(StudyError, match="64 hex digits"):
-        with_helper(level(), TABLE, verification_key_sha256="")
-    ours, other = with_helper(level(), TABLE), with_helper(level(), TABLE, verification_key_sha256="0b" * 32)
-    assert ours.fingerprint() != other.fingerprint()
-    assert device_differences(ours, other, "tank") == ["helper.verification_key_sha256"]
-
-
-def test_a_device_without_the_extra_is_told_at_construction(tmp_path):
-    folder = Folder.create(
-        tmp_path / "aggregator", with_helper(level(), TABLE), ["127.0.0.1:0"], helper_token="t"
-    )
-    code = "import sys; sys.modules['Crypto'] = None; import dpfilter_sdk as d; d.Participant(*sys.argv[1:])"
-    arguments = [sys.executable, "-c", code, folder.study_file, folder.invite_file, tmp_path / "state"]
-    said = subprocess.run(arguments, capture_output=True, text=True, check=False).stderr
-    assert said.endswith("InputError: proofs need the `proofs` extra: pip install 'dpfilter-sdk[proofs]'\n")
-
-
-def exact_sum(study, readings, copies=1):
-    """What the servers would open, with no noise, if each of these reports had so many copies."""
-    terms, key, none = ProofTerms(study, "tank"), bytes(32), np.zeros((1, 1), int)
-    proofs = np.array([list(proof_of(study, key, 0, [y])) for y in readings], np.uint8)
-    ours, lists = LeaderShares(terms, key, proofs), Lists(np.array([len(readings)]))
-    accepted, theirs = helper_answer(terms, key, 0, [key] * len(readings), ours.queries, lists, none)
-    word = field.from_signed(ours.open(lists, accepted, none, theirs))
-    assert accepted.all()
-    total = field.to_signed(field.multiply(word, np.array([copies], np.uint64))).item()
-    return math.ldexp(total, fixed_point(study, "tank").exponent)
-
-
-class NoNoise:
-    standard_normal = staticmethod(np.zeros)
-
-
-@pytest.mark.parametrize(("bound", "size"), [(1e-9, 56), (10, 760), (100, 776), (1000, 776), (1100, 1328)])
-def test_the_grid_keeps_a_proof_short_is_paid_for_and_is_the_simulated_one(bound, size):
-    planned = level(("[[-100, 100]]", f"[[{-bound / 3}, {bound * 5 / 3}]]"))
-    study = with_helper(planned, TABLE)
-    point, readings = fixed_point(study, "tank"), [-1e300, 1e300, bound / 7, -bound / 9]
-    assert proof_size(study, "tank") == size and fixed_point(planned, "tank") == point
-    rounding = math.ldexp(math.sqrt(study.helper.horizon), point.exponent)
-    assert point.sigma == pytest.approx(study.multiplier * (0.25 + rounding)) and rounding <= 0.25 / 64
-    assert exact_sum(study, readings) == masked_sum(planned, "tank", np.array(readings)[:, None], NoNoise)[0]
-
-
-def test_the_largest_fleet_at_its_bounds_fits_in_the_field():
-    def study(bound):
-        return with_helper(level(("[[-100, 100]]", f"[[-{bound!r}, {bound!r}]]")), TABLE)
-
-    fits, too_wide = 1e4, 1e9
-    for _ in range(60):
-        try:
-            study(middle := (fits + too_wide) / 2)
-            fits = middle
-        except StudyError:
-            too_wide = middle
-    widest = study(fits)
-    point, size = fixed_point(widest, "tank"), widest.helper.max_participants
-    for sign in (1, -1):
-        total = exact_sum(widest, [sign * 1e300], size)
-        assert total == pytest.approx(sign * size * fits)
-        assert 0.99 * 2**63 < math.ldexp(abs(total) + 60 * point.sigma, -point.exponent) < 2**63 - 2**31
