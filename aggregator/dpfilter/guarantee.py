@@ -1,15 +1,19 @@
 """A study's guarantee in plain words, for `dpfilter explain` and the live page."""
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, Context
 
 from dpfilter_sdk import Study
 from dpfilter_sdk.mechanisms import mechanism_for
 from dpfilter_sdk.study.calibration import epsilon_for
 from dpfilter_sdk.study.fixed_point import fixed_point
+from dpfilter_sdk.study.values import tau
 
+from .durations import spoken
 from .kinds import kind_of
+from .kinds.base import Claims, StudyKind
+from .rounding import rounded_down, rounded_up
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,31 @@ class Change:
 
 
 @dataclass(frozen=True)
+class TimedChange:
+    """The same amount more in each reading for a length of time, and the epsilons of several amounts."""
+
+    model: str
+    when: str  # such as "for 1 hour"
+    steps: int | None  # the steps that change, in each cycle if there is one; None: all, for ever
+    cycle: int | None  # the steps after which a habit repeats
+    unit: str
+    hidden: float  # the largest amount that the study's own epsilon covers
+    sizes: list[float]
+    epsilons: list[float]  # one for each size; infinite where there is no bound
+
+
+@dataclass(frozen=True)
+class Average:
+    """How well an observer can know one participant's average reading."""
+
+    model: str
+    seconds: float
+    steps: int
+    unit: str
+    std: float  # no unbiased estimate from the participant's reports does better, even of a steady reading
+
+
+@dataclass(frozen=True)
 class Explanation:
     epsilon: float
     delta: float
@@ -33,6 +62,12 @@ class Explanation:
     changes: list[Change]
     server_sigma: dict[str, float]  # of the noise that each server adds to a masked sum, by model
     reading_change: dict[str, float]  # rho in the readings' unit: sigma_max(C S) x rho, by model
+    unit: dict[str, str]  # of the readings, by model; empty where the study does not say
+    lasting_sigma: dict[str, float]  # of the lasting noise, for the models that have it
+    timed_changes: list[TimedChange]
+    averages: list[Average]
+    learned: list[str]  # the averages in words
+    longer: list[str]  # the timed changes in words, for an amount of rho
 
 
 def explain(study: Study, model: str | None = None, rho: float | None = None) -> Explanation:
@@ -40,39 +75,85 @@ def explain(study: Study, model: str | None = None, rho: float | None = None) ->
     kind = kind_of(study)
     models = study.model_names if model is None else (study.model_name(model),)
     sigma = {name: mechanism_for(study, name, rho).sigma for name in models}
-    server_sigma = {name: fixed_point(study, name).sigma for name in models if kind.masked}
     delta = 0.0 if kind.pure else study.delta
 
     def epsilon_at(times_rho: float) -> float:
-        if kind.pure:
+        if kind.pure or math.isinf(times_rho):
             return study.epsilon * times_rho
         exact = epsilon_for(study.multiplier / times_rho, delta)
         return min(exact, study.epsilon) if times_rho <= 1 else exact
 
     claims = {name: kind.claims(name, rho) for name in models}
-    hidden = [line for each in claims.values() for line in each.hidden]
-    visible = [line for each in claims.values() for line in each.visible]
-    reading_change = {name: study.models[name].gain * claims[name].rho for name in models if study.models}
-    changes = [
-        Change(name, each.rho * times, steps, epsilon_at(times * math.sqrt(steps or 1)))
-        for name, each in claims.items()
-        for times, steps in each.changes
-    ]
     factor = rounded_up(math.exp(study.epsilon)) if study.epsilon < 700 else f"e^{rounded_up(study.epsilon)}"
-    hidden.append(
+    meaning = (
         f"Hidden means that, with it or without it, anything an observer might see is at most {factor} "
         f"times as likely{f', plus a probability of {rounded_up(delta)}' if delta else ''}."
     )
-    visible += [
-        *kind.visible,
-        "What other participants' data says about you.",
-        "What you also report to another study, or from a second state folder: the losses add up.",
-    ]
     return Explanation(
-        study.epsilon, delta, sigma, hidden, visible, [*kind.trust], changes, server_sigma, reading_change
+        epsilon=study.epsilon,
+        delta=delta,
+        sigma=sigma,
+        hidden=[*(line for each in claims.values() for line in each.hidden), meaning],
+        visible=[
+            *dict.fromkeys(line for each in claims.values() for line in each.visible),
+            *kind.visible,
+            "What other participants' data says about you.",
+            "What you also report to another study, or from a second state folder: the losses add up.",
+        ],
+        trust=[*kind.trust],
+        changes=[
+            Change(name, each.rho * times, steps, epsilon_at(times * math.sqrt(steps or 1)))
+            for name, each in claims.items()
+            for times, steps in each.changes
+        ],
+        server_sigma={name: fixed_point(study, name).sigma for name in models if kind.masked},
+        reading_change={name: study.models[name].gain * claims[name].rho for name in models if study.models},
+        unit={name: each.unit for name, each in claims.items()},
+        lasting_sigma={name: tau(study, name) for name in models if tau(study, name)},
+        timed_changes=[row for name, each in claims.items() for row in _timed(kind, name, each, epsilon_at)],
+        averages=[
+            Average(name, seconds, steps, each.unit, std)
+            for name, each in claims.items()
+            for seconds, steps, std in each.averages
+        ],
+        learned=[*(_learned(kind, name, each) for name, each in claims.items()), *kind.learned],
+        longer=[line for name, each in claims.items() for line in _longer(kind, name, each, epsilon_at)],
     )
 
 
-def rounded_up(number: float) -> str:
-    """Four digits of a privacy loss, which must not be understated by more than a double's own error."""
-    return f"{float(Context(4, ROUND_CEILING).create_decimal(f'{number:.13g}')):g}"
+def _timed(
+    kind: StudyKind, model: str, claims: Claims, epsilon_at: Callable[[float], float]
+) -> Iterable[TimedChange]:
+    for when, steps, cycle, hidden in claims.patterns:
+        epsilons = [epsilon_at(size / hidden if hidden else math.inf) for size in claims.sizes]
+        most = math.floor(hidden) if kind.counts_events else hidden
+        yield TimedChange(model, when, steps, cycle, claims.rho_unit, most, [*claims.sizes], epsilons)
+
+
+def _longer(
+    kind: StudyKind, model: str, claims: Claims, epsilon_at: Callable[[float], float]
+) -> Iterable[str]:
+    more = f"{amount(claims.rho, claims.rho_unit)} more{' in each reading' * (not kind.counts_events)}"
+    for each in claims.patterns:
+        loss = f"epsilon {rounded_up(epsilon_at(claims.rho / each.hidden))}" if each.hidden else "not hidden"
+        throughout = ", from your first report to your last" * bool(each.cycle)
+        yield f"{more} {each.when}{throughout}{_whose(kind.study, model)}: {loss}."
+
+
+def amount(size: float, unit: str) -> str:
+    return rounded_down(size, "event" if (size, unit) == (1, "events") else unit)
+
+
+def _whose(study: Study, model: str) -> str:
+    return f" (model {model})" * (len(study.model_names) > 1)
+
+
+def _learned(kind: StudyKind, model: str, claims: Claims) -> str:
+    whose = _whose(kind.study, model)
+    errors = ", ".join(
+        f"{rounded_down(std, claims.unit, 3)} after {spoken(seconds)}" for seconds, _, std in claims.averages
+    )
+    return (
+        f"{kind.observer} can know your average {' or '.join(kind.study.readings(model))}{whose}, "
+        f"per reading, with a typical error of {errors}."
+    )

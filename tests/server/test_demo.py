@@ -79,7 +79,7 @@ def test_explain_gives_the_exact_epsilon_of_longer_changes():
     text = " ".join(command("explain", STUDIES / "traffic.toml").split())
     assert all(
         words in text
-        for words in ("10 for 100 steps", "network address", "Changes in speed", "constant offset")
+        for words in ("12.9 in each for 1 minute", "network address", "Changes in speed", "constant offset")
     )
     assert "1 event" in command("explain", STUDIES / "events.toml")
 

@@ -1,14 +1,16 @@
 """`dpfilter explain`: what a participant's guarantee does and does not cover."""
 
 import argparse
+import math
 import textwrap
 from dataclasses import asdict
 from pathlib import Path
 
 from dpfilter_sdk import Study
 
-from ..guarantee import Change, explain, rounded_up
-from .output import add_json_flag, print_json
+from ..guarantee import Explanation, TimedChange, amount, explain
+from ..rounding import rounded_down, rounded_up
+from .output import add_json_flag, number_table, print_json
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -28,28 +30,44 @@ def run(args: argparse.Namespace) -> None:
         return
     epsilon, delta = rounded_up(told.epsilon), rounded_up(told.delta)
     print(f"{study.name}: epsilon {epsilon}, delta {delta}, over a participant's whole stream")
-    for model, sigma in told.sigma.items():
-        if sigma:
-            print(f"The device adds noise with a standard deviation of {sigma:.6g} (model {model}).")
-    for model, sigma in told.server_sigma.items():
-        print(f"Each server adds noise with a standard deviation of {sigma:.6g} to the sum (model {model}).")
-    if told.server_sigma:
-        print("The device adds a mask, and no noise.")
+    print(*_noise(told), sep="\n")
     for title, lines in (
         ("Hidden", told.hidden),
         ("Not hidden", told.visible),
+        ("What can be learned about you", told.learned),
         ("Whom you trust", told.trust),
     ):
         print(f"\n{title}")
         for line in lines:
             print(textwrap.fill(line, 100, initial_indent="  - ", subsequent_indent="    "))
     print(f"\nThe epsilon that larger or longer changes get, at delta {delta} (above 10 hides little)")
-    for change in told.changes:
-        model = f"{change.model}: " if len(told.sigma) > 1 else ""
-        print(f"  {model + _describe(change):<40} {rounded_up(change.epsilon)}")
+    for model in told.sigma:
+        if len(told.sigma) > 1:
+            print(f"  model {model}")
+        print(*_table([each for each in told.timed_changes if each.model == model]), sep="\n")
+    if told.lasting_sigma:
+        print('  "Every" and "for ever" mean from your first report to your last, and within the bounds.')
 
 
-def _describe(change: Change) -> str:
-    if change.steps is None:
-        return f"{change.size:g} event{'s' * (change.size != 1)}"
-    return f"{change.size:g} for {change.steps:,} step{'s' * (change.steps != 1)}"
+def _noise(told: Explanation) -> list[str]:
+    noises = (
+        ("The device adds noise with a standard deviation of {}", told.sigma),
+        ("It also adds lasting noise, drawn once, with a standard deviation of {}", told.lasting_sigma),
+        ("Each server adds noise with a standard deviation of {} to the sum", told.server_sigma),
+    )
+    return [
+        f"{sentence.format(rounded_down(sigma, told.unit[model], 6))} (model {model})."
+        for sentence, sigmas in noises
+        for model, sigma in sigmas.items()
+        if sigma
+    ] + ["The device adds a mask, and no noise."] * bool(told.server_sigma)
+
+
+def _table(changes: list[TimedChange]) -> list[str]:
+    unit = changes[0].unit
+    more = "this many more" if unit == "events" else "more in each reading"
+    rows = [[more, *(amount(size, unit) for size in changes[0].sizes), "hidden up to"]]
+    for each in changes:
+        epsilons = (rounded_up(epsilon) if epsilon < math.inf else "no limit" for epsilon in each.epsilons)
+        rows.append([each.when, *epsilons, amount(each.hidden, unit) if each.hidden else "nothing"])
+    return number_table(rows)

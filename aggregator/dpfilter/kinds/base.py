@@ -71,6 +71,7 @@ class Mechanism:
     live: bool = False  # whether devices and daemons can run it
     fixed: bool = False  # whether the fleet is the same from the first step to the last
     honest: bool = True  # whether its band allows for the privacy noise
+    local: bool = False  # whether the operator gets each participant's readings, with the device's noise
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,15 @@ class Truth(NamedTuple):
     notes: Sequence[str] = ()
 
 
+class Pattern(NamedTuple):
+    """A change of the same amount in each of some steps."""
+
+    when: str  # in words
+    steps: int | None  # how many, in each cycle if there is one; None: all, for ever
+    cycle: int | None  # the steps after which a habit repeats
+    hidden: float  # the amount that uses up the whole guarantee; 0 if any amount does
+
+
 class Claims(NamedTuple):
     """What one model's guarantee covers, in plain words."""
 
@@ -107,6 +117,11 @@ class Claims(NamedTuple):
     hidden: list[str]
     visible: list[str]
     changes: Sequence[tuple[float, int | None]]  # to quote an epsilon for: (times rho, steps)
+    unit: str  # of the readings; empty where the study does not say
+    rho_unit: str  # the same, unless rho is about states that the readings do not show as they are
+    sizes: Sequence[float]  # the amounts to quote an epsilon for, in each of the patterns
+    patterns: Sequence[Pattern]
+    averages: Sequence[tuple[float, int, float]]  # (seconds, steps, an observer's least error in the average)
 
 
 class StudyKind(ABC):
@@ -127,6 +142,11 @@ class StudyKind(ABC):
     trust: Sequence[str] = (
         "Nobody beyond the app on your device. The noise is added there, so the guarantee holds against "
         "the operator.",
+    )
+    observer = "From your reports, the operator"  # who can know a participant's average
+    learned: Sequence[str] = (
+        "These are standard deviations of the best unbiased estimate of a steady level. "
+        "Somebody who knows more about you, or about others like you, can do better.",
     )
 
     def __init__(self, study: Study) -> None:

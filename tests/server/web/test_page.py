@@ -44,6 +44,8 @@ def test_the_page_asks_for_the_token_updates_live_and_keeps_text_as_text(page, t
         expect(page.locator("h1")).to_have_text(NAME)
         expect(page.locator("#terms")).to_contain_text("ε = 1, δ = 1e-05")
         expect(page.locator("#hidden")).to_contain_text("<b>y")
+        expect(page.locator("#learned")).to_contain_text("after 30 days")
+        expect(page.locator("#longer")).to_contain_text("for ever: not hidden")
         assert page.locator("body img, body b, body i").count() == 0
 
         clients = [site.client() for _ in range(8)]

@@ -7,12 +7,12 @@ import numpy as np
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.mechanisms.prefilter import events_of
-from dpfilter_sdk.study.values import own_rho
 
 from ...estimation.interface import Filter
 from ...events.aggregate import EventFilter
 from ...events.errors import event_errors, with_mechanism
 from ..base import Batch, Claims, Conditions, Counts, Outcome, StudyKind, Truth
+from . import claims
 from .mechanisms import MECHANISMS, synthetic_sources, true_output
 
 
@@ -69,10 +69,4 @@ class EventStudy(StudyKind):
         return Truth(true_output(self.study, readings))
 
     def claims(self, model: str, rho: float | None) -> Claims:
-        size = own_rho(rho, self._events.rho)
-        hidden = (
-            f"Whether any {size:g} event(s) happened, at any steps of the whole stream. "
-            "An event that is moved to another step counts as two."
-        )
-        visible = "The overall level of the counts. Many events are hidden less than a few."
-        return Claims(size, [hidden], [visible], [(times, None) for times in (1, 2, 10, 100)])
+        return claims.of_source(self.study, rho)

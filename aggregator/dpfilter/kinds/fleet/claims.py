@@ -1,15 +1,24 @@
 """What the guarantee of a fleet study covers, in plain words."""
 
+import math
+
+import numpy as np
+
 from dpfilter_sdk import Study
+from dpfilter_sdk.study.fixed_point import fixed_point
 from dpfilter_sdk.study.values import Model, own_rho
 
-from ..base import Claims
+from ...durations import spoken
+from ...rounding import rounded_down
+from .. import spans
+from ..base import Claims, Pattern
+from .truth import readout
 
 # (size in units of rho, steps): the promise itself, then changes that are larger or last longer.
 CHANGES = ((1, 1), (0.1, 100), (2, 1), (10, 1), (1, 10), (1, 100), (1, 10_000))
+TIMES = (0.01, 0.1, 1, 10)  # rho, in each reading
+FOR_EVER = "for ever"
 VISIBLE = (
-    "A larger, a lasting or a repeated change. A constant offset is hidden less with every step, "
-    "so many steps together can place you more closely than rho.",
     "That you take part, when you report or fall silent, and your network address.",
     "Which readings are missing, your model, and your own rho.",
 )
@@ -20,6 +29,12 @@ TWO_SERVERS = (
     "So does a helper that gets the aggregator's reports, logs or backups.",
     "The device keeps its mask key. With that key, its reports give away its readings.",
 )
+MASKED_OBSERVER = "With one server honest, in the worst case the other"
+MASKED_LEARNED = (
+    "Ordinarily the operator sees only noisy sums over many participants, and cannot tell your share from "
+    "theirs. The worst case is that it knows all the others' readings, or that a sum holds you alone: "
+    "in a group of one, or because a dishonest aggregator asks for it. The other server's noise remains."
+)
 WITHOUT_PROOFS = "A lying device can distort the sum without being seen."
 WITH_PROOFS = (
     "Each report proves that its readings lie within the bounds, and the proof shows nothing else. "
@@ -28,9 +43,41 @@ WITH_PROOFS = (
 
 
 def of_model(study: Study, name: str, rho: float | None) -> Claims:
-    model = study.models[name]
-    size, whose = own_rho(rho, model.rho), f" (model {name})" if len(study.models) > 1 else ""
-    return Claims(size, _hidden_changes(model, size, whose), _unprotected_states(model, whose), CHANGES)
+    model, unit = study.models[name], reading_unit(study, name)
+    size, helper = own_rho(rho, model.rho), study.helper
+    rho_unit = unit if np.array_equal(model.CS, np.eye(len(model.readings))) else ""
+    patterns = [
+        Pattern(f"for {spoken(seconds)}", steps, None, size / math.sqrt(steps))
+        for seconds, steps in spans.spans((0, *spans.CHANGES), study.period)
+    ]
+    # A server knows its own noise, so only the other's counts.
+    sigma = fixed_point(study, name).sigma if helper else study.sigma(name, rho)
+    return Claims(
+        rho=size,
+        hidden=_hidden_changes(study, name, patterns, unit, rho_unit),
+        visible=[*_unprotected_states(model, whose(study, name)), _long_changes(study, name)],
+        changes=CHANGES,
+        unit=unit,
+        rho_unit=rho_unit,
+        sizes=[size * times for times in TIMES],
+        patterns=[*patterns, Pattern(FOR_EVER, None, None, 0.0)],
+        averages=spans.averages(
+            study.period, lambda steps: sigma / math.sqrt(steps), helper.horizon if helper else None
+        ),
+    )
+
+
+def reading_unit(study: Study, name: str) -> str:
+    """A study gives the unit of its estimate. That is the readings' only if it estimates each as it is."""
+    M = readout(study, name)
+    if M is None:
+        return ""
+    estimated = (any(np.allclose(row, each, 0, 1e-9) for row in M) for each in np.eye(M.shape[1]))
+    return study.unit if all(estimated) else ""
+
+
+def whose(study: Study, name: str) -> str:
+    return f" (model {name})" if len(study.models) > 1 else ""
 
 
 def _covered(model: Model) -> list[str]:
@@ -39,31 +86,44 @@ def _covered(model: Model) -> list[str]:
     return [state for state in model.protect if state in seen]
 
 
-def _hidden_changes(model: Model, rho: float, whose: str) -> list[str]:
+def _hidden_changes(study: Study, name: str, patterns: list[Pattern], unit: str, rho_unit: str) -> list[str]:
     """The claim about states rests on the study's C, so the claim about readings goes with it."""
+    model, rho, owner = study.models[name], patterns[0].hidden, whose(study, name)
     covered = _covered(model)
     alone = ", if the other states stay as they were" if 0 < len(covered) < len(model.states) else ""
+    longer = "".join(
+        f", or {rounded_down(each.hidden, rho_unit, 3)} in each {each.when}" for each in patterns[1:3]
+    )
     lines = [
-        f"A change in {' and '.join(covered or model.readings)}{whose} of up to {rho:g} for one step, "
-        f"or {rho / 10:g} for 100 steps{alone}. Rho = {rho:g} bounds the root of its summed squares over "
+        f"A change in {' and '.join(covered or model.readings)}{owner} of up to "
+        f"{rounded_down(rho, rho_unit)} in one reading ({spoken(study.period)}){longer}{alone}. "
+        f"Rho = {rounded_down(rho, rho_unit)} bounds the root of its summed squares over "
         "the whole stream, including all that it changes later."
     ]
     if covered:
         lines.append(
-            f"In the readings' own unit, a change of up to {model.gain * rho:g} for one step in the measured "
-            f"{' and '.join(model.readings)}{whose}"
+            f"In the readings' own unit, a change of up to {rounded_down(model.gain * rho, unit)} "
+            f"in one reading of the measured {' and '.join(model.readings)}{owner}"
             f"{', as the root of their summed squares' * (len(model.readings) > 1)}. "
             "This holds even if the study's model is wrong."
         )
     return lines
 
 
-def _unprotected_states(model: Model, whose: str) -> list[str]:
+def _long_changes(study: Study, name: str) -> str:
+    owner = whose(study, name) if any(model.lasting for model in study.models.values()) else ""
+    return (
+        f"A larger, a lasting or a repeated change{owner}. A constant offset or a daily routine is hidden "
+        "less with every reading, so many readings together can place you more closely than rho."
+    )
+
+
+def _unprotected_states(model: Model, owner: str) -> list[str]:
     covered = _covered(model)
     others = [state for state in model.states if state not in covered]
     if not (covered and others):
         return []
     return [
-        f"Changes in {' and '.join(others)}{whose}, also those that go with a change in "
+        f"Changes in {' and '.join(others)}{owner}, also those that go with a change in "
         f"{' and '.join(covered)}: the noise is not sized for them."
     ]

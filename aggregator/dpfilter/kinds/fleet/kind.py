@@ -79,6 +79,7 @@ class Masked(LocalFleet):
     """What masked sums change in a kind, besides its filter."""
 
     own_mechanism, masked = "masked", True
+    observer, learned = claims.MASKED_OBSERVER, (claims.MASKED_LEARNED, *StudyKind.learned)
 
     def __init__(self, study: Study) -> None:
         super().__init__(study)

@@ -73,9 +73,15 @@ MECHANISMS = {
             "none", "everybody: there is no privacy", partial(local, FleetKalman, noise=False, aware=False)
         ),
         Mechanism(
-            "input-naive", "nobody", partial(local, FleetKalman, noise=True, aware=False), honest=False
+            "input-naive",
+            "nobody",
+            partial(local, FleetKalman, noise=True, aware=False),
+            honest=False,
+            local=True,
         ),
-        Mechanism("input", "nobody", partial(local, FleetKalman, noise=True, aware=True), live=True),
+        Mechanism(
+            "input", "nobody", partial(local, FleetKalman, noise=True, aware=True), live=True, local=True
+        ),
         Mechanism("masked", "one of two servers", partial(masked, SumFilter), live=True),
         Mechanism("output", "the curator", partial(_curator, redesign=False), fixed=True),
         Mechanism("output-redesigned", "the curator", partial(_curator, redesign=True), fixed=True),

@@ -14,10 +14,11 @@ from dpfilter_sdk.study.values import tau
 
 from ...estimation.interface import Filter, most_ahead
 from ...estimation.selftuning.filter import SelfTuningFleet, SelfTuningSums
-from ..base import Batch, Conditions, Counts, LastingCost, Outcome
+from ..base import Batch, Claims, Conditions, Counts, LastingCost, Outcome
 from ..fleet import mechanisms
 from ..fleet.kind import LocalFleet, Masked
 from ..fleet.truth import readout
+from . import claims
 from .synthetic import made_up_fleet
 
 _STARTS = {
@@ -33,15 +34,12 @@ class SelfTuningLocal(LocalFleet):
     filter: type[Filter] = SelfTuningFleet
     mechanisms, name = MECHANISMS, "a study without matrices"
     planned_for = "at worst: before the filter has learned anything"
+    # Even if this study lists no group: the operator can add some without the devices' copy changing.
+    visible = (*LocalFleet.visible, claims.GROUP)
 
     def __init__(self, study: Study) -> None:
         super().__init__(study)
         self.forecast_steps = most_ahead(study)
-        if study.groups:
-            self.visible = (
-                *self.visible,
-                "Your group. The operator knows it, and publishes each group's estimate.",
-            )
 
     def local_filter(self) -> type[Filter]:
         return SelfTuningFleet
@@ -114,6 +112,9 @@ class SelfTuningLocal(LocalFleet):
         self, counts: Counts, rng: np.random.Generator, conditions: Conditions
     ) -> Iterator[tuple[Batch, Floats]]:
         return made_up_fleet(self.study, counts, rng, conditions)
+
+    def claims(self, model: str, rho: float | None) -> Claims:
+        return claims.of_model(self.study, model, rho)
 
 
 class SelfTuningMasked(Masked, SelfTuningLocal):

@@ -19,8 +19,9 @@ from dpfilter.estimate import (
     json_groups,
     json_row,
 )
-from dpfilter.guarantee import explain, rounded_up
+from dpfilter.guarantee import explain
 from dpfilter.kinds import kind_of
+from dpfilter.rounding import rounded_up
 from dpfilter_sdk import InputError, Study
 
 from ..log import LogError
@@ -42,7 +43,7 @@ class EstimateRoutes:
         study = self._view.enrolment.study
         told = explain(study)
         keys = "name", "period", "names", "unit", "statistic", "epsilon", "delta", "trust"
-        privacy = {"hidden": told.hidden, "visible": told.visible, "trust": told.trust}
+        privacy = {key: getattr(told, key) for key in ("hidden", "visible", "learned", "longer", "trust")}
         terms = f"ε = {rounded_up(told.epsilon)}, δ = {rounded_up(told.delta)}"
         optional = {"groups": study.groups, "forecast_steps": kind_of(study).forecast_steps}
         return web.json_response(

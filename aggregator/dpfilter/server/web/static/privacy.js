@@ -2,7 +2,13 @@
 
 import { $, element } from "./dom.js";
 
-const TITLES = { hidden: "Hidden", visible: "Not hidden", trust: "Trust" };
+const TITLES = {
+  hidden: "Hidden",
+  visible: "Not hidden",
+  learned: "What can be learned about you",
+  longer: "Longer changes (an epsilon above 10 hides little)",
+  trust: "Trust",
+};
 
 export function setUp(study) {
   $("terms").textContent = study.terms;
