@@ -20,9 +20,12 @@ import pandas as pd
 from common import HERE, finish, target
 from dpfilter import replay
 from dpfilter.estimate import Z95
+from dpfilter.kinds.fleet.noise import LastingDraws, local_reports
 from dpfilter.kinds.selftuning.study_text import study_text
+from dpfilter.simulation.exposure import exposure
 from dpfilter.tables import read_groups, read_readings
 from dpfilter_sdk import Study
+from dpfilter_sdk.study.calibration import epsilon_for
 
 DATA = Path(os.environ.get("DPFILTER_DATA", HERE.parent.parent / "shared" / "data"))
 
@@ -139,13 +142,66 @@ def lasting(seeds):
         )
 
 
+def recovered(study, values, seeds):
+    """For each seed, how well a home's mean and its routine are recovered. This needs no filter."""
+    found = []
+    for rng in map(np.random.default_rng, range(seeds)):
+        draws = LastingDraws(study, rng).at("device", *map(np.arange, values.shape[:2]))
+        found += exposure(study, "device", values, local_reports(study, "device", values, rng, draws))
+    return [each.mean for each in found], [each.routine for each in found]
+
+
+def revealed(seeds):
+    for model in ({}, {"lasting": 1, "lasting_cycle": 96}):
+        for weeks in (1, 2):
+            name = f"meters, {'with' if model else 'no'} lasting noise, {weeks} of 2 weeks"
+            means, routines = recovered(METERS.study(**model), METERS.table.values[-672 * weeks :], 2 * seeds)
+            for trait, found in (("mean", means), ("routine", routines)):
+                correlation, error = mean(found, "correlation"), mean(found, "error")
+                print(f"{name}, a home's {trait}: correlation {correlation:.3f}, RMSE {error:.3f}")
+    worst = max(each.correlation for each in routines)
+    target("meters, lasting noise, the routine's correlation in the worst seed", worst, most=0.25)
+
+
+def choices(seeds):
+    """The tables of docs/choosing.md."""
+    values, few = METERS.table.values, max(seeds // 3, 1)
+    week = values[METERS.skip :, :, 0]
+    for size in np.quantile(np.linalg.norm(week - week.min(axis=0), axis=0), [0.5, 0.9]):
+        epsilon = epsilon_for(METERS.study().sigma() / size, 1e-5)
+        print(f"a week away, median and then 90th percentile: size {size:.3g}, epsilon {epsilon:.3g}")
+
+    def errors(study, homes):
+        mechanisms = ["input"] + ["masked"] * (not study.models["device"].lasting)
+        for mechanism in mechanisms:
+            runs = [
+                replay(study, homes(seed), skip=METERS.skip, seed=seed, mechanism=mechanism)
+                for seed in range(few)
+            ]
+            swing = np.mean([run.truth[METERS.skip :].std() for run in runs])
+            yield f"{mechanism} {mean(runs, 'rmse'):.3f} ({mean(runs, 'coverage'):.0%}; swing {swing:.3f})"
+
+    habits = [{"lasting": size, "lasting_cycle": cycle} for size, cycle in ((0.25, 1), (1, 96), (2.5, 96))]
+    for model in [{"rho": rho} for rho in (1, 4, 12, 28)] + habits:
+        study = METERS.study(**model)
+        traits = [f"{mean(found, 'correlation'):.2f}" for found in recovered(study, values, 2 * seeds)]
+        print(model, *errors(study, lambda _: values), "mean and routine", *traits, flush=True)
+    for count in (10, 30, 100):
+        some = [np.random.default_rng(seed).permutation(values.shape[1])[:count] for seed in range(few)]
+        print(
+            count, "homes", *errors(METERS.study(), lambda seed, some=some: values[:, some[seed]]), flush=True
+        )
+
+
 def speed(_):
     start = time.process_time()
     replay(METERS.study(), [DATA / file for file in METERS.files])
     target("seconds to replay the meters' two weeks", time.process_time() - start, most=20)
 
 
-PARTS = {part.__name__: part for part in (fleets, losses, other_times, groups, lasting, speed)}
+PARTS = {
+    part.__name__: part for part in (fleets, losses, other_times, groups, lasting, revealed, choices, speed)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -55,7 +55,7 @@ def test_replay_prints_scores_on_stdout_and_notes_on_stderr(capsys, tmp_path):
     assert (tmp_path / "est.png").read_bytes().startswith(b"\x89PNG")
     assert main([*REPLAY, "--seed", "1", "--mechanism", "input-naive"]) == 0
     out, err = capsys.readouterr()
-    assert f"{printed['plain_mean']['rmse']:.4g}" in out.splitlines()[-1]
+    assert f"{printed['plain_mean']['rmse']:.4g}" in out.partition("plain mean")[2].splitlines()[0]
     assert "warning: the band should not be trusted" in err
 
 

@@ -1,16 +1,19 @@
 """`dpfilter replay`: a table of true readings through a mechanism."""
 
 import argparse
+import math
 from dataclasses import asdict
 from pathlib import Path
 
 from dpfilter_sdk import InputError, Study
 
+from ..durations import DAY, spoken
 from ..kinds import kind_of
 from ..simulation import Replay, replay
+from ..simulation.exposure import Exposure
 from ..simulation.live import RunLive
 from ..simulation.table_groups import GroupScores
-from .output import check_outputs, natural, note, print_json, progress_bar
+from .output import check_outputs, natural, note, number_table, print_json, progress_bar
 from .scoring import add_scoring_options, score_table, scores_as_json
 from .table_options import add_table_arguments, columns_from, data_files
 
@@ -94,6 +97,7 @@ def _as_json(result: Replay, live: bool) -> dict[str, object]:
             "sent": result.sent,
             "reports": result.reports,
             "notes": result.notes,
+            "exposure": [asdict(each) for each in result.exposure],
         }
         | ({"groups": _groups_as_json(result.groups)} if result.groups else {})
     )
@@ -126,5 +130,29 @@ def _as_text(result: Replay, args: argparse.Namespace) -> str:
         f"Readings {result.readings:,}, reports sent {result.sent:,}, stored {result.reports:,}",
         f"Scored on {result.score.steps:,} steps, against {against}:",
         *score_table(study, rows),
+        *_exposure_table(result),
     ]
     return "\n".join(lines)
+
+
+def _exposure_table(result: Replay) -> list[str]:
+    rows = []
+    for each in result.exposure:
+        whose = f"{each.reading}: " * (len(result.exposure) > 1)
+        for trait, found in (("its mean", each.mean), (_routine_name(each), each.routine)):
+            if found:
+                correlation = "-" if math.isnan(found.correlation) else f"{found.correlation:.2f}"
+                rows.append([whose + trait, correlation, f"{found.error:.3g}", f"{found.spread:.3g}"])
+    if not rows:
+        return []
+    unit = f" ({result.exposure[0].unit})" if result.exposure[0].unit else ""
+    length = spoken(len(result.steps) * result.study.period)
+    return [
+        f"What averaging {length} of reports reveals of one participant:",
+        *number_table([["", "correlation", f"RMSE{unit}", f"true spread{unit}"], *rows]),
+    ]
+
+
+def _routine_name(found: Exposure) -> str:
+    by = "hour" if found.slots == 24 else "time"
+    return f"its routine, by {f'{by} of day' if found.cycle == DAY else 'day of the week'}"

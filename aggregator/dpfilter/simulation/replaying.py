@@ -20,6 +20,7 @@ from ..kinds import kind_of
 from ..kinds.fleet.noise import LastingDraws, local_reports
 from ..kinds.fleet.truth import plain_mean, table_statistic
 from .checks import Progress, chosen_seed, probability, whole
+from .exposure import Exposure, exposure
 from .live import RunLive, check_live
 from .scores import Score, Scored, score
 from .table_groups import GroupScores, assigned, places_of, score_groups
@@ -46,6 +47,8 @@ class Replay(Scored):
     estimates: tuple[Estimate, ...] = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)  # how rows were mapped, and what was skipped
     groups: GroupScores | None = field(default=None, repr=False)
+    # For each reading; empty unless the operator gets single participants' noisy readings.
+    exposure: tuple[Exposure, ...] = field(default=(), repr=False)
 
     @property
     def steps(self) -> range:
@@ -156,11 +159,14 @@ def replay(
             chosen, study, model, sent, np.random.default_rng(noise), places, shift, progress
         )
 
+    if reports is None and (chosen.local or M is not None):  # the very draws that `input` uses
+        draws = LastingDraws(study, rng := np.random.default_rng(noise))
+        reports = local_reports(study, model, sent, rng, draws.at(model, *map(np.arange, sent.shape[:2])))
     plain = by_group = None
-    if M is not None:
-        if reports is None:  # the very draws that `input` uses
-            draws = LastingDraws(study, rng := np.random.default_rng(noise))
-            reports = local_reports(study, model, sent, rng, draws.at(model, *map(np.arange, sent.shape[:2])))
+    revealed: tuple[Exposure, ...] = ()
+    if reports is not None and chosen.local:
+        revealed = exposure(study, model, readings, reports, table.first_step)
+    if reports is not None and M is not None:
         spread = math.hypot(study.sigma(model), tau(study, model))
         baseline = partial(_truth_and_plain, study, M, spread, readings[skip:], reports[skip:])
         plain = None if ahead else score(*baseline(slice(None)))  # it is no forecast
@@ -186,6 +192,7 @@ def replay(
         estimates=tuple(estimates),
         notes=notes,
         groups=by_group,
+        exposure=revealed,
     )
 
 
