@@ -1,14 +1,16 @@
-"""One exact release beside OpenDP's, and the cost of importing the SDK."""
+"""One exact release beside OpenDP's and beside `observe`, and the cost of importing the SDK."""
 
 import os
 import subprocess
 import sys
 import tempfile
+import time
 import timeit
 
 import opendp.prelude as dp
 
-from common import STUDY, finish, target
+from common import STUDY, finish, new_aggregator, server, target
+from dpfilter_sdk import Participant
 from dpfilter_sdk.mechanisms.local import LocalNoise
 
 
@@ -28,6 +30,17 @@ rounds = [[timeit.timeit(call, number=3000) / 3000 for call in calls] for _ in r
 ours, peer = map(min, zip(*rounds, strict=True))
 print(f"one release: {ours * 1e6:.1f} us; OpenDP: {peer * 1e6:.1f} us")
 target("OpenDP's time / ours", peer / ours, least=5)
+
+with (
+    new_aggregator() as folder,
+    server("-m", "dpfilter", "serve", folder.path),
+    Participant(STUDY, folder.invite_file, folder.path.parent / "state") as me,
+):
+    # The whole process's time, so that the thread which combines the readings is counted.
+    rounds = timeit.repeat(lambda: me.observe([412.3]), timer=time.process_time, number=100_000, repeat=7)
+    observing = min(rounds) / 100_000
+print(f"one observe: {observing * 1e6:.1f} us")
+target("observe / one release", observing / ours, most=1)
 
 imports = "dpfilter_sdk", "numpy, grpc", "dpfilter_sdk.delivery.sender"
 with tempfile.TemporaryDirectory() as cache:  # bytecode is cached for both sides, as after any install
