@@ -77,7 +77,7 @@ def _hidden(study: Study, name: str, plain: Claims) -> list[str]:
         else f"{offset} in every reading, from your first report to your last"
     )
     return [
-        f"However long you report{whose}, {habit}.",
+        f"However long you report{whose}, if your readings stay within the study's bounds: {habit}.",
         f"A one-off change of size a together with a habit of size h{whose}, if "
         f"(a / {rounded_down(plain.rho)})^2 + (h / {rounded_down(model.lasting)})^2 <= 1.",
     ]
