@@ -3,7 +3,8 @@
 Those who are silent differ from those in the sum by an amount that depends on s^2, the variance across
 the fleet, and no sum shows that. But s^2 makes the mean jitter when its members change: its second
 difference has the variance a + s^2 h, where h follows from who came and went. Both unknowns get a
-posterior on a grid. What that cannot tell apart is mostly put down to s^2, which widens the band.
+posterior on a grid, once as constants and once in proportion to the mean's square. What that cannot tell
+apart is mostly put down to s^2, which widens the band.
 """
 
 import math
@@ -22,6 +23,7 @@ from .members import Members, Summary
 from .mixture import softmax
 
 SHARES = 0.5 ** np.arange(56.0)  # of the largest variance that the bounds allow: the grid for s^2 and a
+MOST_RELATIVE = 1024.0  # times the mean's square: the top of the proportional grid
 PRIOR_WIDTH = 2.0  # of log s^2, around the mean's square
 EVIDENCE = 1 / 3  # of one step, since each second difference overlaps its neighbours
 MEMORY = 1000  # steps
@@ -31,9 +33,9 @@ class MaskedMembers(Members):
     def __init__(self, study: Study, name: str) -> None:
         super().__init__(study, name, {"weights": np.zeros(2)})  # in the last two means
         self._noise, readings = 2 * fixed_point(study, name).sigma ** 2, len(self.bounds)
-        self._scores = np.zeros((readings, len(SHARES), len(SHARES)))  # log likelihood, by s^2 and a
+        self._scores = np.zeros((readings, 2, len(SHARES), len(SHARES)))  # log likelihood, by form, s^2 and a
         self._recent = np.full((readings, 2, 2), np.nan)  # the last two means, and their noises' variances
-        self._size = np.zeros((readings, 2))  # the steps so far, and the mean's mean square
+        self._size = np.zeros((readings, 3))  # the steps so far, and the mean's square: usually, and now
 
     def admit(self, given: Sum, clock: int) -> None:
         """Note who is in this step's sums, and in which group."""
@@ -80,19 +82,24 @@ class MaskedMembers(Members):
 
     def _spread(self, j: int, mean: float, y: float, noise: float, change: float) -> float:
         """Learn from y, a weighted sum of this step's means, and return the posterior mean of s^2."""
-        grid, scores, size = self.widest[j] * SHARES, self._scores[j], self._size[j]
-        (last, before), noises = self._recent[j].T
-        if math.isfinite(difference := y - 2 * last + before):
-            variance = grid[:, None] * change + grid + (noise + 4 * noises[0] + noises[1])
-            scores *= 1 - 1 / MEMORY
-            student = np.log(variance) / 2 + 2.5 * np.log1p(difference**2 / (2 * variance))
-            scores -= EVIDENCE * student
-        self._recent[j] = (y, noise), self._recent[j, 0].copy()
+        scores, size = self._scores[j], self._size[j]
         if math.isfinite(y):
             size[0] += 1
-            size[1] += (mean * mean + noise - size[1]) / min(size[0], MEMORY)
-        prior = -(((np.log(grid) - math.log(size[1] or grid[0])) / PRIOR_WIDTH) ** 2) / 2
-        return float(softmax((scores + prior[:, None]).ravel()).reshape(scores.shape).sum(axis=1) @ grid)
+            size[1:] += (mean * mean + noise - size[1:]) / np.minimum(size[0], [MEMORY, 2])
+        squares = (
+            np.array([[size[1]], [size[2] + 0.01 * size[1]]]) if size[0] else np.full((2, 1), self.widest[j])
+        )
+        grid = np.array([[self.widest[j]], MOST_RELATIVE * squares[1]]) * SHARES
+        (last, before), noises = self._recent[j].T
+        if math.isfinite(difference := y - 2 * last + before):
+            variance = grid[:, :, None] * change + grid[:, None] + (noise + 4 * noises[0] + noises[1])
+            student = np.log(variance) / 2 + 2.5 * np.log1p(difference**2 / (2 * variance))
+            scores *= 1 - 1 / MEMORY
+            scores -= EVIDENCE * student
+        self._recent[j] = (y, noise), self._recent[j, 0].copy()
+        prior = -((np.log(grid / squares) / PRIOR_WIDTH) ** 2) / 2
+        posterior = softmax((scores + prior[:, :, None]).ravel()).reshape(scores.shape).sum(axis=2)
+        return float((posterior * np.minimum(grid, self.widest[j])).sum())
 
     def state(self) -> Arrays:
         return {**self.roster.arrays, "scores": self._scores, "recent": self._recent, "size": self._size}
