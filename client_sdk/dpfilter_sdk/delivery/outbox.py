@@ -14,8 +14,9 @@ from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from ..errors import AlreadyReportedError, StateError
+from ..mechanisms.lasting import LastingNoise
 from ..mechanisms.report import LARGEST, Mechanism, Report
-from . import released
+from . import lasting_table, released
 from .state import State
 
 PARCEL_BYTES = 1_000_000  # a batch may have 1 MiB
@@ -102,6 +103,9 @@ class Outbox:
         first, last = released.run_before(self._db, step) or (0, -1)
         if last >= step:
             raise AlreadyReportedError(f"step {step} has already been reported")
+        place = mechanism.place(step) if isinstance(mechanism, LastingNoise) else None
+        if place is not None:
+            memory = lasting_table.noise_at(self._db, place)
         reports, new_memory = mechanism.release(step, reading, memory, last + 1)
         if not reports:
             return
@@ -116,7 +120,9 @@ class Outbox:
             )
         else:
             self._enqueue(reports, mechanism, count, run)
-        if new_memory != memory:
+        if place is not None and not memory:
+            lasting_table.store(self._db, place, new_memory)
+        elif new_memory != memory:
             self._db.execute("UPDATE state SET memory = ?", (new_memory,))
         self._db.commit()
         self._state.note_count(count + len(reports))

@@ -12,12 +12,12 @@ from typing import TypeVar
 from ..errors import StateError
 from ..mechanisms.masking import KEY_BYTES
 from ..storage import database_version, lock_folder, lock_folder_by_sqlite, open_database, private_file
-from . import released
+from . import lasting_table, released
 from .locks import Mutex
 
 FORMAT = 2
 
-_SCHEMA = """
+_SCHEMA = f"""
 CREATE TABLE state (
     fingerprint BLOB NOT NULL, credential BLOB NOT NULL, mask_key BLOB NOT NULL,
     memory BLOB NOT NULL DEFAULT x'', participant INTEGER, leaving INTEGER NOT NULL DEFAULT 0,
@@ -28,14 +28,16 @@ CREATE TABLE released (first INTEGER PRIMARY KEY, last INTEGER NOT NULL);
 CREATE TABLE outbox (
     id INTEGER PRIMARY KEY, sigma REAL NOT NULL, exponent INTEGER NOT NULL, origin INTEGER NOT NULL,
     step INTEGER NOT NULL, filled INTEGER NOT NULL, numbers BLOB NOT NULL,
-    proof BLOB NOT NULL DEFAULT x'', run INTEGER)
+    proof BLOB NOT NULL DEFAULT x'', run INTEGER);
+{lasting_table.SCHEMA}
 """
-_FROM_FORMAT_1 = """
+_FROM_FORMAT_1 = f"""
 BEGIN;
 ALTER TABLE state ADD COLUMN rho REAL;
 ALTER TABLE state ADD COLUMN revoked INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE outbox ADD COLUMN proof BLOB NOT NULL DEFAULT x'';
 ALTER TABLE outbox ADD COLUMN run INTEGER;
+{lasting_table.SCHEMA};
 PRAGMA user_version = 2;
 COMMIT
 """
@@ -77,6 +79,7 @@ class State:
             if database_version(self.db, path, FORMAT) == 1:
                 self.db.executescript(_FROM_FORMAT_1)
             self._check_count()
+            lasting_table.check(self.db)
             if not owner:
                 values = fingerprint, secrets.token_bytes(32), secrets.token_bytes(KEY_BYTES)
                 self.db.execute(

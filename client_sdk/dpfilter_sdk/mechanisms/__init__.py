@@ -1,6 +1,7 @@
 """From a true reading to a report. This is where a device's mechanism is chosen."""
 
 from ..study import Study
+from .lasting import LastingNoise
 from .local import LocalNoise
 from .masked import Masked
 from .masking import seal
@@ -15,7 +16,7 @@ def mechanism_for(study: Study, model: str, rho: float | None = None, mask_key: 
         return EventNoise(study, rho)
     if study.helper:
         return (Proved if study.helper.proofs else Masked)(study, model, mask_key, rho)
-    return LocalNoise(study, model, rho)
+    return (LastingNoise if study.models[model].lasting else LocalNoise)(study, model, rho)
 
 
 def sealed_key(study: Study, model: str, mask_key: bytes) -> bytes:

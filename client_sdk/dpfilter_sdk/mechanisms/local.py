@@ -20,6 +20,7 @@ class LocalNoise:
         self.sigma = study.sigma(model, rho)
         self.exponent = grid_exponent(self.sigma)
         # Clipping to half the integer range leaves room for the noise, even on absurd readings.
+        # Sigma is below 2**11 grid points, and the tau of lasting noise below 2**31.
         reach = math.ldexp(1.0, 62 + self.exponent)
         self._bounds = [
             (clip(low, -reach, reach), clip(high, -reach, reach)) for low, high in bounds_of(study, model)
@@ -28,14 +29,18 @@ class LocalNoise:
     def release(
         self, step: int, reading: Sequence[float], memory: bytes, free_since: int
     ) -> tuple[list[Report], bytes]:
+        return [self._report(step, reading, [0] * len(reading))], b""
+
+    def _report(self, step: int, reading: Sequence[float], offsets: Sequence[noise.Rational]) -> Report:
+        """The offsets are added after the clip, and exactly."""
         values = []
-        for y, (low, high) in zip(reading, self._bounds, strict=True):
+        for y, offset, (low, high) in zip(reading, offsets, self._bounds, strict=True):
             if math.isfinite(y):
-                noisy = noise.gaussian(clip(y, low, high), self.sigma, self.exponent)
+                noisy = noise.gaussian(clip(y, low, high), self.sigma, self.exponent, offset)
                 values.append(max(-LARGEST, min(noisy, LARGEST)))
             else:
                 values.append(MISSING)
-        return [Report(step, tuple(values))], b""
+        return Report(step, tuple(values))
 
 
 def bounds_of(study: Study, model: str) -> list[list[float]]:
