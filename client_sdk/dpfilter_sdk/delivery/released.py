@@ -26,6 +26,15 @@ def run_before(db: Connection, step: int) -> tuple[int, int] | None:
     return max((run for run in runs if run and run[0] <= step), key=lambda run: run[1], default=None)
 
 
+def total(db: Connection) -> float:
+    """How many steps count as released."""
+    steps: float = db.execute("SELECT total(last - first + 1) FROM released").fetchone()[0]
+    if run := newest_run(db):
+        _, end = _in_table(db, run[0]) or (0, -1)
+        steps += max(0, run[1] - end) if end >= run[0] else 0  # its first step is always in the table
+    return steps
+
+
 def catch_up(db: Connection) -> None:
     if run := newest_run(db):
         _enter(db, *run)

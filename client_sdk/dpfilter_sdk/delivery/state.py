@@ -95,13 +95,9 @@ class State:
 
         Either would forget released steps, so the lock file keeps a second count of them.
         """
-        with self.db:
-            self.db.execute("BEGIN IMMEDIATE")
-            released.catch_up(self.db)
-            counted = self.db.execute("SELECT total(released) FROM state").fetchone()[0]
-            marked = self.db.execute("SELECT total(last - first + 1) FROM released").fetchone()[0]
-            if not marked >= counted >= int.from_bytes(self._lock.read(8)):
-                raise sqlite3.DatabaseError("it has lost track of steps that were released")
+        counted = self.db.execute(f"SELECT total({released.COUNT}) FROM state").fetchone()[0]
+        if not released.total(self.db) >= counted >= int.from_bytes(self._lock.read(8)):
+            raise sqlite3.DatabaseError("it has lost track of steps that were released")
 
     def note_count(self, count: int) -> None:
         """After a commit: how many steps have been released."""

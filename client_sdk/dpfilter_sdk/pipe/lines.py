@@ -22,9 +22,9 @@ def split_lines(read: Callable[[], bytes]) -> Iterator[str | None]:
     """Each line as soon as it ends, with LF, CR LF or CR. None stands for one that is too long."""
     rest, after_cr = b"", False
     while chunk := read():
-        text = rest + (chunk.removeprefix(b"\n") if after_cr else chunk)
-        *lines, rest = re.split(rb"\r\n|\r|\n", text)
-        rest, after_cr = rest[: LONGEST_LINE + 1], chunk.endswith(b"\r")
+        lines = re.split(rb"\r\n|\r|\n", chunk.removeprefix(b"\n") if after_cr else chunk)
+        lines[0] = rest + lines[0]
+        rest, after_cr = lines.pop()[: LONGEST_LINE + 1], chunk.endswith(b"\r")
         yield from map(_decode, lines)
     if rest:
         yield _decode(rest)
