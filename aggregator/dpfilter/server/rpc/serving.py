@@ -4,6 +4,8 @@ import hashlib
 import hmac
 import secrets
 import socket
+import time
+from collections import deque
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -148,10 +150,14 @@ def _handler(described: Any, method: Any) -> Any:
 
 def _credentials(path: Path) -> Any:
     """TLS credentials that follow the file, so that a new certificate needs no restart."""
-    current = path.read_bytes()
+    current, reads = path.read_bytes(), deque[float](maxlen=20)
 
     def fetch() -> Any:
         nonlocal current
+        # All handshakes pass here one at a time, and reading gives up the GIL, so a rush reads seldom.
+        if len(reads) == reads.maxlen and time.monotonic() < reads[0] + 5:
+            return None
+        reads.append(time.monotonic())
         try:
             pem = path.read_bytes()
         except OSError:
