@@ -6,6 +6,7 @@ its own state and TLS connection, whose steps all end at the same moment.
 
 import argparse
 import csv
+import os
 import random
 import resource
 import subprocess
@@ -17,9 +18,7 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from multiprocessing import get_context
-from multiprocessing.managers import ValueProxy
 from pathlib import Path
-from threading import Barrier
 
 from common import TRAFFIC, finish, server, target
 from dpfilter.server.deployment.folder import Folder
@@ -84,57 +83,57 @@ def loops(seconds: int) -> None:
         target("steps missing, surplus or late, and errors", wrong, most=0)
 
 
-def run_devices(path: Path, names: range, steps: int, ready: Barrier, start: ValueProxy[int]) -> Counter:
-    folder = Folder(path)
-    fleet, period = [join(folder, name) for name in names], Study.load(folder.study_file).period
-    while not all(me.status.connected for me in fleet):
-        time.sleep(0.5)
-    ready.wait(600)  # all have enrolled
-    ready.wait(600)  # the first step is chosen
-    first = start.value
-    for step in range(first, first + steps):
-        for part in (0.5, 0.9):
-            sleep_until((step + part) * period)
+def run_devices(path: Path, names: range, end: float, steps: int) -> Counter:
+    """The first step ends at `end`."""
+    os.nice(10)  # real devices take no time from the daemon's processor
+    folder, fleet = Folder(path), []
+    period = Study.load(folder.study_file).period
+    for name in names:  # devices are installed one by one; it is their reports that coincide
+        fleet.append(join(folder, name))
+        while not fleet[-1].status.connected and time.time() < end:
+            time.sleep(0.02)
+    if time.time() > end - 1:
+        raise SystemExit("enrolling took too long; give a larger --lead")
+    for step in range(steps):
+        for before in (1.0, 0.5):
+            sleep_until(end + step * period - before)
             for me in fleet:
                 me.observe([412.0])
-    sleep_until((first + steps) * period + folder.settings.grace + 1)
+    closing = end + (steps - 1) * period + folder.settings.grace
     counts = Counter()
     for me in fleet:
+        while me.status.stored < steps and time.time() < closing:
+            time.sleep(0.5)
         counts.update(on_time=me.status.stored - me.status.late, errors=bool(me.status.last_error))
     for me in fleet:
-        me.close()
+        me.close(0)
     return counts
 
 
-def fleet(devices: int, period: float, steps: int) -> None:
+def fleet(devices: int, period: float, steps: int, lead: float) -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    shares = [
-        range(at, min(at + DEVICES_PER_PROCESS, devices)) for at in range(0, devices, DEVICES_PER_PROCESS)
-    ]
-    pool = ProcessPoolExecutor(len(shares), get_context("spawn"))
-    with daemon(period) as folder, get_context("spawn").Manager() as manager, pool:
-        ready, first = manager.Barrier(len(shares) + 1), manager.Value("q", 0)
-        runs = [pool.submit(run_devices, folder.path, share, steps, ready, first) for share in shares]
-        ready.wait(600)
-        first.value = int(time.time() / period + 0.6)  # its first readings are at least 0.1 steps away
-        ready.wait(600)
+    shares = [range(devices)[at : at + DEVICES_PER_PROCESS] for at in range(0, devices, DEVICES_PER_PROCESS)]
+    end = time.time() + lead
+    period = end / round(end / period)  # a hair's change, so that a step ends then and not minutes later
+    with daemon(period) as folder, ProcessPoolExecutor(len(shares), get_context("spawn")) as pool:
+        runs = [pool.submit(run_devices, folder.path, share, end, steps) for share in shares]
         counts = sum((run.result() for run in runs), Counter())
-        logged = len(export(folder, "--reports"))
-        grace = folder.settings.grace
-    print(f"{devices:,} devices, {steps} steps of {period:g} s, a grace of {grace:g} s:", end=" ")
+        logged, grace = len(export(folder, "--reports")), folder.settings.grace
+    print(f"{devices:,} devices, {steps} step(s) of {period:.0f} s, a grace of {grace:g} s:", end=" ")
     print(f"{counts['on_time']:,} reports on time, {logged:,} in the log, {counts['errors']} errors")
-    target("reports late or missing", devices * steps - counts["on_time"], most=0)
+    target("reports late or missing", devices * steps - min(counts["on_time"], logged), most=0)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=int, default=60, help="of the two loops; 0 leaves them out")
     parser.add_argument("--devices", type=int, default=2000, help="0 leaves the fleet out")
-    parser.add_argument("--period", type=float, default=60.0, help="of the fleet")
-    parser.add_argument("--steps", type=int, default=2, help="of the fleet")
+    parser.add_argument("--period", type=float, default=900.0, help="of the fleet; each report connects anew")
+    parser.add_argument("--steps", type=int, default=1, help="of the fleet")
+    parser.add_argument("--lead", type=float, default=120.0, help="seconds for the fleet to enrol")
     args = parser.parse_args()
     if args.seconds:
         loops(args.seconds)
     if args.devices:
-        fleet(args.devices, args.period, args.steps)
+        fleet(args.devices, args.period, args.steps, args.lead)
     finish()

@@ -72,9 +72,11 @@ class LineParser:
     def _from_row(self, line: str) -> list[float] | None:
         delimiter = next((each for each in "\t;," if each in line), " ")
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        cells = [cell.strip() for cell in cells]
-        if (self._width or not self._columns) and all(name in cells for name in self._names):
-            self._columns, self._width = [cells.index(name) for name in self._names], len(cells)
+        cells, names = [cell.strip() for cell in cells], self._names
+        if len({name.casefold() for name in names}) == len(names):  # a header may have other capitals
+            cells, names = [cell.casefold() for cell in cells], [name.casefold() for name in names]
+        if (self._width or not self._columns) and all(name in cells for name in names):
+            self._columns, self._width = [cells.index(name) for name in names], len(cells)
             return None
         if not self._columns and not self._whole_row:
             raise InputError(f"no header has named the column {' and '.join(map(repr, self._names))}")

@@ -32,7 +32,7 @@ def last_reading(text, readings="a", fields=()):
         ("1   2", "ab", [], [1, 2]),
         ("\t2", "ab", [], [NAN, 2]),
         ("1,5;2,5", "ab", [], [1.5, 2.5]),
-        ("time,b,a\n12:00,1,2", "ab", [], [2, 1]),
+        ("time,B,a\n12:00,1,2", "ab", [], [2, 1]),
         ('time;"kW h"\n12:00;0,4', "a", ["kW h"], [0.4]),
         ("x,a\na,x\n1,2", "a", [], [1]),  # a logger that started again
         ("home/meter 0.4", "a", ["2"], [0.4]),
