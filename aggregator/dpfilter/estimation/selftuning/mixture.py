@@ -23,6 +23,7 @@ from .candidates import candidates
 MEMORIES = np.array([[20.0], [150.0], [2000.0]])
 TEMPERING = np.array([[1.0], [0.8], [0.7]])
 RANKING_MEMORY = 200.0
+FAVOUR = np.array([0.0, 1.0, 2.5])  # log prior: where noise hides all, short spans would only chase it
 SCALE_MEMORY = 300.0
 LEAST_WEIGHT = 1e-4  # shared by all candidates, so that none is ever ruled out
 JUMPS = 0.0005  # the probability of a jump at one step
@@ -83,7 +84,7 @@ class Mixture:
         e, S, likelihoods = (np.concatenate([each[i] for each in corrections]) for i in (0, 1, 4))
 
         joint = self._priors() * np.exp(likelihoods - likelihoods.max())
-        weights = softmax(self._rankings) @ joint
+        weights = softmax(FAVOUR + self._rankings) @ joint
         weights /= weights.sum()
         self._scores = (self._scores + likelihoods - likelihoods.max()) * (1 - 1 / MEMORIES)
         self._rankings = (self._rankings + np.log(joint.sum(axis=1))) * (1 - 1 / RANKING_MEMORY)
@@ -102,14 +103,14 @@ class Mixture:
             beliefs.append(bank.forecast(0, self.clock, self.scale))
         means, variances = np.hstack(beliefs)
         return Update(
-            corrections, np.ones(len(means)), means, variances, softmax(self._rankings) @ self._priors()
+            corrections, np.ones(len(means)), means, variances, softmax(FAVOUR + self._rankings) @ self._priors()
         )
 
     def forecast(self, clock: int) -> Belief:
         """The signal at this step, or a later one. The further ahead, the longer the span that ranks."""
         steps = clock - self.clock
         each = [bank.forecast(steps, clock, self.scale) for bank in self.banks]
-        spans = softmax(self._rankings - 1e3 * (np.minimum(4 * steps, MEMORIES[-1]) > MEMORIES[:, 0]))
+        spans = softmax(FAVOUR + self._rankings - 1e3 * (np.minimum(4 * steps, MEMORIES[-1]) > MEMORIES[:, 0]))
         return blend(spans @ softmax(self._scores * TEMPERING), *np.hstack(each))
 
     def _priors(self) -> Floats:
