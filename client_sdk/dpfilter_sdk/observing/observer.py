@@ -5,10 +5,12 @@ and when, follows from the clock and the times of those calls: nothing here bran
 """
 
 import math
+import os
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from functools import cache
 
 from ..delivery.locks import Wakeup
 from ..errors import DpfilterError
@@ -18,6 +20,12 @@ from .combiners import Combiner
 BACKLOG = 1024  # readings that may queue before the thread is woken to combine them
 CLOCK_CHECK = 5.0  # seconds; waits go by the monotonic clock, and steps by one that can be set
 DISK_TIMEOUT = 10.0  # seconds for which the app waits for the thread to store a step
+
+
+@cache
+def _turns(pid: int) -> threading.Semaphore:
+    """A process's participants take turns to release. Hundreds at once would only fight for the GIL."""
+    return threading.Semaphore(2)
 
 
 class Observer:
@@ -115,12 +123,17 @@ class Observer:
         if not self._open:
             return
         self._open = self._every_step
+        turns = _turns(os.getpid())
+        has_turn = turns.acquire(timeout=DISK_TIMEOUT * 0.8)  # another's stalled disk must not stop this one
         try:
             self._release(self._step, [combiner.take() for combiner in self._combiners])
         except Exception as error:  # such as a full disk; later steps may fare better
             self.discarded += 1
             reason = str(error) if isinstance(error, DpfilterError) else type(error).__name__
             self._complain(f"the readings of step {self._step} were discarded: {reason}")
+        finally:
+            if has_turn:
+                turns.release()
 
 
 def _tick() -> None:
