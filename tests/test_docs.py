@@ -1,7 +1,9 @@
 import doctest
+import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -36,6 +38,17 @@ def test_links_lead_somewhere():
             assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings], (
                 link
             )
+
+
+def test_the_readmes_commands_give_a_live_estimate(tmp_path):
+    (script,) = re.findall(r"```sh\n(dpfilter new .*?)```", PAGES[0].read_text(), re.DOTALL)
+    script = script.replace("--study study.toml", "--study study.toml --address 127.0.0.1:0")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    command = ["bash", "-ec", f"trap 'kill $! 2>/dev/null; wait' EXIT\n{script}"]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
+    )
+    assert len(re.findall(r"± [0-9]", done.stdout)) == 3, done.stdout + done.stderr
 
 
 def test_the_embedded_participant_reports_to_a_daemon(tmp_path):

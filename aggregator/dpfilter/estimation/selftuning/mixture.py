@@ -103,14 +103,20 @@ class Mixture:
             beliefs.append(bank.forecast(0, self.clock, self.scale))
         means, variances = np.hstack(beliefs)
         return Update(
-            corrections, np.ones(len(means)), means, variances, softmax(FAVOUR + self._rankings) @ self._priors()
+            corrections,
+            np.ones(len(means)),
+            means,
+            variances,
+            softmax(FAVOUR + self._rankings) @ self._priors(),
         )
 
     def forecast(self, clock: int) -> Belief:
         """The signal at this step, or a later one. The further ahead, the longer the span that ranks."""
         steps = clock - self.clock
         each = [bank.forecast(steps, clock, self.scale) for bank in self.banks]
-        spans = softmax(FAVOUR + self._rankings - 1e3 * (np.minimum(4 * steps, MEMORIES[-1]) > MEMORIES[:, 0]))
+        spans = softmax(
+            FAVOUR + self._rankings - 1e3 * (np.minimum(4 * steps, MEMORIES[-1]) > MEMORIES[:, 0])
+        )
         return blend(spans @ softmax(self._scores * TEMPERING), *np.hstack(each))
 
     def _priors(self) -> Floats:
