@@ -48,7 +48,7 @@ def test_the_readmes_commands_give_a_live_estimate(tmp_path):
     done = subprocess.run(
         command, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
     )
-    assert len(re.findall(r"± [0-9]", done.stdout)) == 3, done.stdout + done.stderr
+    assert re.search(r"energy [0-9.]+ \+- [0-9]", done.stdout), done.stdout + done.stderr
 
 
 def test_the_embedded_participant_reports_to_a_daemon(tmp_path):

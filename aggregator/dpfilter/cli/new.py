@@ -189,7 +189,7 @@ def _as_text(out: Path, study: Study, errors: list[dict[str, Any]]) -> str:
     groups = f", in {len(study.groups):,} group{'s' * (len(study.groups) > 1)}" if study.groups else ""
     estimated = f"the {study.statistic} of {', '.join(study.names)}"
     lines = [
-        f"Wrote {out}: {estimated}, every {spoken(study.period)}{groups}.",
+        f"Wrote {out}: {estimated}, every {spoken(study.period).removeprefix('1 ')}{groups}.",
         textwrap.fill(f"Hidden: {explain(study).hidden[0]}", 100),
         "",
         f"The worst typical error (RMSE) to expect{unit}. It shrinks as the filter learns the fleet.",
