@@ -1,6 +1,7 @@
 """The device side of dpfilter: readings go in, and only noisy reports come out."""
 
 from .delivery.outbox import Status
+from .delivery.packet import Packet, read_packet
 from .errors import AlreadyReportedError, DpfilterError, InputError, StateError, StudyError
 from .participant import Participant
 from .study import Study
@@ -10,10 +11,12 @@ __all__ = [
     "AlreadyReportedError",
     "DpfilterError",
     "InputError",
+    "Packet",
     "Participant",
     "StateError",
     "Status",
     "Study",
     "StudyError",
     "noise_multiplier",
+    "read_packet",
 ]

@@ -1,7 +1,7 @@
 """`Participant`: what an app embeds.
 
 A reading passes through `report`, `Outbox.release` and the study's mechanism, and ends there. What is
-stored, and later sent by `Sender`, is the mechanism's output. `observe` joins that path at `Outbox.release`,
+stored, and later sent by a `Drain`, is the mechanism's output. `observe` joins that path at `Outbox.release`,
 by way of `Observer`.
 """
 
@@ -18,11 +18,13 @@ from typing import NoReturn, Self
 from .aliases import FilePath
 from .arguments import Reading, checked_reading, checked_step, checked_timeout
 from .awaiting import in_thread, retry_in_thread
+from .delivery.drain import Drain
 from .delivery.enrolment import checked_group, checked_ticket, enrolment
 from .delivery.host import prepare_grpc
 from .delivery.invite import Invite
 from .delivery.outbox import LEAVING, Outbox, Status
 from .delivery.own_rho import remembered_rho
+from .delivery.publisher import Publisher, Send, route_of
 from .errors import InputError, StateError
 from .mechanisms import mechanism_for
 from .mechanisms.prefilter import whole_count
@@ -48,12 +50,15 @@ class Participant:
     grows to `max_backoff` seconds. `group` is a public and fixed fact about the device, such as its
     feeder. `ticket` is its secret for enrolling, if the aggregator asks for one. `combine` is how
     `observe` makes a step's value: "mean" (the default), "last", "sum", or "increase" for a register.
+
+    With `send`, and None as the invite, a background thread calls `send(packet)` for each report. It should
+    return once the transport has the packet, and raise to get the same bytes again later.
     """
 
     def __init__(
         self,
         study: Study | FilePath,
-        invite: FilePath,
+        invite: FilePath | None,
         state: FilePath,
         *,
         model: str | None = None,
@@ -63,12 +68,13 @@ class Participant:
         group: str | None = None,
         ticket: str | None = None,
         combine: str | None = None,
+        send: Send | None = None,
     ) -> None:
         try:
-            prepare_grpc()
-            # Imported here so that a process which only reads studies loads no gRPC.
-            from .delivery.sender import Sender
-
+            if send is None:
+                prepare_grpc()
+                # Imported here so that a process which only reads studies, or has `send`, loads no gRPC.
+                from .delivery.sender import Sender
             if not isinstance(outbox_limit, int) or outbox_limit < 1:
                 raise InputError(f"outbox_limit must be a positive whole number, not {outbox_limit!r}")
             if not 1 <= as_double(max_backoff) < math.inf:
@@ -78,7 +84,7 @@ class Participant:
             self._readings = self._study.readings(model)
             group, ticket = checked_group(self._study, group), checked_ticket(ticket)
             combiners = combiners_for(self._study, model, combine)
-            invited = Invite.load(path_text(invite, "`invite`"))
+            route = route_of(invite, send, ticket)
             self._pid = os.getpid()
             folder = Path(path_text(state, "`state`")).absolute()
             self._outbox = Outbox(folder, self._study.fingerprint(model), outbox_limit)
@@ -86,13 +92,17 @@ class Participant:
                 rho = remembered_rho(self._study, model, self._outbox) if rho is None else rho
                 self._mechanism = mechanism_for(self._study, model, rho, self._outbox.mask_key)
                 self._outbox.note_rho(float(rho))
-                self._sender = Sender(
-                    invited,
-                    self._outbox,
-                    enrolment(self._study, model, self._outbox, group, ticket),
-                    float(max_backoff),
-                    self._study.period,
-                )
+                self._sender: Drain
+                if isinstance(route, Invite):
+                    self._sender = Sender(
+                        route,
+                        self._outbox,
+                        enrolment(self._study, model, self._outbox, group, ticket),
+                        float(max_backoff),
+                        self._study.period,
+                    )
+                else:
+                    self._sender = Publisher(route, self._outbox, self._study, model, group)
                 self._refusal = "" if combiners else _NEEDS_COMBINE  # why `observe` takes no readings
                 if self._outbox.backlog()[1] >= LEAVING:
                     self._refusal, combiners = _LEFT, []

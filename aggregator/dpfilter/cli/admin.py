@@ -17,6 +17,7 @@ from .output import note, warn_if_masked
 _ACTIONS = {
     "rotate-invite": "replace the invite's token; those already enrolled stay",
     "rotate-token": "replace the operator's token, with no restart",
+    "rotate-gateway-token": "replace the gateway's token, with no restart; devices keep their pseudonyms",
     "rotate-certificate": "replace the server's certificate, with no restart",
     "list": "print who is enrolled, when each was last heard, and the tickets that are unused",
     "tickets": "print a new ticket for each label in a file",
@@ -32,6 +33,7 @@ _ACTIONS = {
     "restored": "say that a stopped daemon's log was put back to an earlier state",
     "migrate": "move a stopped daemon's SQLite log to NATS JetStream",
     "ingest-folder": "make a folder with only what an ingest machine needs",
+    "gateway-folder": "make a folder with only what a gateway's machine needs",
 }
 
 
@@ -45,11 +47,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_certificate_options(each["rotate-certificate"])
     for name in ("suspend", "resume", "revoke", "erase"):
         each[name].add_argument(
-            "participant", type=participants.name, help="its pseudonym, or its ticket's label"
+            "participant",
+            type=participants.name,
+            help="its pseudonym, its ticket's label, or its id at a gateway",
         )
     participants.configure(each)
     each["retune"].add_argument("study", type=Path, help="the new study file")
-    for name in ("backup", "ingest-folder"):
+    for name in ("backup", "ingest-folder", "gateway-folder"):
         each[name].add_argument("target", metavar="NEW_DIR", type=Path, help="a new or empty folder")
     each["migrate"].add_argument("url", help="nats://HOST:PORT, or several with commas")
 
@@ -63,6 +67,10 @@ def run(args: argparse.Namespace) -> None:
         case "rotate-token":
             asyncio.run(admin.rotate_token(folder))
             note(f"Only the new {folder.token_file} is accepted from now on.")
+        case "rotate-gateway-token":
+            asyncio.run(admin.rotate_token(folder, "gateway"))
+            note(f"Only the new {folder.gateway_token_file} is accepted from now on.")
+            note("A gateway on another machine needs a new `admin gateway-folder`.")
         case "rotate-certificate":
             admin.rotate_certificate(folder, (args.cert, args.key) if has_own_certificate(args) else None)
             note(f"New connections get a certificate that ends on {folder.certificates.expiry():%Y-%m-%d}.")
@@ -107,6 +115,9 @@ def run(args: argparse.Namespace) -> None:
             count = asyncio.run(admin.migrate(folder, args.url))
             note(f"Moved {count:,} entries. The old log is kept as {folder.log_file}.moved.")
             note("Delete that once the daemon runs: erasure and retention do not reach it.")
+        case "gateway-folder":
+            asyncio.run(admin.gateway_folder(folder, args.target))
+            note(f"{args.target} lets a gateway deliver packets, and read nothing. Keep it from devices.")
         case "ingest-folder":
             admin.ingest_folder(folder, args.target)
             note(f"Next, on the ingest machine: dpfilter serve {args.target} --role ingest")

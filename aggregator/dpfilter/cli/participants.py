@@ -31,6 +31,12 @@ def configure(actions: Mapping[str, argparse.ArgumentParser]) -> None:
     actions["list"].add_argument(
         "--state", choices=STATES, action="append", help="only these; repeat it for more"
     )
+    actions["list"].add_argument(
+        "--device", metavar="ID", type=name, action="append", help="only this device of a gateway; repeat it for more"
+    )
+    actions["list"].add_argument(
+        "--devices", metavar="FILE", type=Path, help="the same, for each label in a table of label[,group]"
+    )
     tickets = actions["tickets"]
     tickets.add_argument(
         "file", metavar="FILE", type=Path, help="a table of label[,group], with a row for each device"
@@ -58,8 +64,16 @@ def _table(columns: Sequence[str], as_json: bool) -> Callable[[Mapping[str, Any]
 
 
 async def print_list(folder: Folder, args: argparse.Namespace) -> None:
+    ids = args.device
+    if args.devices:
+        from ..tables import read_labels  # only this option pays for pandas
+
+        notes: list[str] = []
+        ids = [*(ids or ()), *(row.name for row in read_labels(args.devices, None, notes))]
+        for remark in notes:
+            note(f"{args.devices}: {remark}")
     async with folder.reading() as (log, study):
-        rows = await read_rows(log, study)
+        rows = await read_rows(log, study, ids)
     shown, failing = list_columns(study), 0
     write, counts = _table([*shown, "last_heard"], args.json), Counter[str]()
     time_of = cache(lambda step: None if step is None else step_time(step, study.period))

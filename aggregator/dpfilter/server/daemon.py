@@ -10,12 +10,12 @@ from typing import Any
 
 from dpfilter.kinds import kind_of
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk._proto import admin_pb2, aggregator_pb2, estimates_pb2
+from dpfilter_sdk._proto import admin_pb2, aggregator_pb2, estimates_pb2, gateway_pb2
 from dpfilter_sdk.aliases import Clock
 
 from .deployment import restore
 from .deployment.folder import Folder
-from .deployment.operator_token import OperatorToken
+from .deployment.operator_token import GatewayToken, OperatorToken
 from .deployment.private_files import read_token
 from .estimator.closer import Closer
 from .estimator.forecasts import Forecasts
@@ -26,6 +26,7 @@ from .helper.client import Unmasker
 from .helper.proved import warn_if_unproved
 from .ingest.admin_service import AdminService
 from .ingest.batches import Ingest
+from .ingest.gateway import GatewayService
 from .ingest.services import MAX_MESSAGE, MAX_WATCHERS, AggregatorService
 from .log.enrolment import Enrolment
 from .log.published import Feed
@@ -96,7 +97,7 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
         await stack.enter_async_context(_background(jobs))
 
         operator = OperatorToken(folder, enrolment, log.shared)
-        ingest = service = listen = None
+        ingest = service = gateway = listen = None
         if options.role != "estimate":
             ingest = Ingest(log, enrolment, settings.limits, options.clock)
             stack.push_async_callback(ingest.drain)
@@ -104,6 +105,8 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
                 _background([partial(repeat, partial(_probe, ingest, enrolment), 1)])
             )
             service = AggregatorService(settings, enrolment, ingest, feed, operator)
+            token = GatewayToken(folder, enrolment, log.shared)
+            gateway = GatewayService(settings.limits, token, enrolment, service.admission, ingest)
             listen = options.listen or settings.listen
 
         # Processes that share a folder cannot share a port: the settings' goes with the settings' gRPC port.
@@ -125,6 +128,7 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
             estimator,
             unmasker,
             rejections,
+            gateway,
         )
         if listen:
             await stack.enter_async_context(_serving_grpc(view, listen))
@@ -140,6 +144,7 @@ def _serving_grpc(view: View, listen: str) -> AbstractAsyncContextManager[None]:
     services = {
         estimates_pb2.DESCRIPTOR.services_by_name["Estimates"]: estimates,
         aggregator_pb2.DESCRIPTOR.services_by_name["Aggregator"]: view.service,
+        gateway_pb2.DESCRIPTOR.services_by_name["Gateway"]: view.gateway,
         admin_pb2.DESCRIPTOR.services_by_name["Admin"]: AdminService(settings, view.operator, view.enrolment),
     }
     certificate = certificates.server if settings.tls else None

@@ -187,6 +187,19 @@ class Outbox:
         self._db.execute("UPDATE state SET participant = ?", (participant,))
 
     @_exclusive
+    def first_sealed_key(self, sealed: bytes) -> bytes:
+        """Sealing is random, so the first result is kept: packets must be the same after a restart."""
+        self._db.execute("BEGIN IMMEDIATE")
+        self._db.execute("CREATE TABLE IF NOT EXISTS sealed (id INTEGER PRIMARY KEY, key BLOB NOT NULL)")
+        self._db.execute("INSERT OR IGNORE INTO sealed VALUES (1, ?)", (sealed,))
+        return bytes(self._db.execute("SELECT key FROM sealed").fetchone()[0])
+
+    @_exclusive
+    def last_step(self) -> int:
+        """The latest step that was released, or zero."""
+        return (released.run_before(self._db, LARGEST) or (0, 0))[1]
+
+    @_exclusive
     def note_leaving(self, stage: int) -> None:
         self._db.execute("UPDATE state SET leaving = max(leaving, ?)", (stage,))
 

@@ -1,13 +1,10 @@
-"""The background thread that enrols and empties the outbox. It never sees a true reading."""
+"""Enrolling and emptying the outbox over gRPC."""
 
 import _thread
 import math
-import threading
 import time
 from collections import deque
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import grpc
@@ -15,10 +12,11 @@ import grpc
 from .._proto import aggregator_pb2 as pb
 from ..errors import StateError
 from .backoff import Backoff
-from .channel import bearer, describe, frugal_options, is_tls_failure, method, open_channel
+from .channel import Option, bearer, describe, frugal_options, is_tls_failure, method, open_channel
+from .drain import Drain
 from .invite import Invite
 from .locks import Wakeup
-from .outbox import LEAVING, LEFT, Outbox, Parcel, Status
+from .outbox import LEFT, Outbox, Parcel
 from .spread import Spread
 
 BATCH = 2048  # reports
@@ -52,141 +50,52 @@ class _Requests:
         return self._batches.popleft()
 
 
-class Sender:
-    """The app's threads call the public methods, which an exception may interrupt anywhere."""
-
+class Sender(Drain):
     def __init__(
         self, invite: Invite, outbox: Outbox, enrolment: pb.EnrolRequest, max_backoff: float, period: float
     ) -> None:
-        self.refused = False  # whether the aggregator turned down the latest report that it answered
-        self._last_error: str | None = None
-        self._clock_offset: float | None = None
-        self._invite, self._enrolment, self._outbox = invite, enrolment, outbox
-        self._metadata = bearer(enrolment.credential.hex())
         turn = enrolment.credential[0] % len(invite.addresses)  # spreads a fleet over the addresses
-        self._backoff = Backoff(invite.addresses[turn:] + invite.addresses[:turn], max_backoff)
-        self._address = ""
+        super().__init__(outbox, Backoff(invite.addresses[turn:] + invite.addresses[:turn], max_backoff))
+        self._invite, self._enrolment = invite, enrolment
+        self._metadata = bearer(enrolment.credential.hex())
         self._keep_idle = KEEP_IDLE if period < STREAM_LIFE + KEEP_IDLE else STREAM_LIFE
         self._spread, self._held_step = Spread(period), -1
-        self._wakeup, self._ended = Wakeup(), Wakeup()
-        self._waiters: set[Wakeup] = set()
-        self._stopping = self._enrolled = self._connected = self._idle = False
+        self._enrolled = False
+        self._options: list[Option] = []
         self._call: Any = None
-        threading.Thread(target=self._run, name="dpfilter-sender", daemon=True).start()
+        self._start()
 
-    def status(self) -> Status:
-        return replace(
-            self._outbox.status(),
-            last_error=self._last_error,
-            connected=self._connected and not self._stopping,
-            clock_offset=self._clock_offset,
-        )
+    def _hold(self, step: int) -> float:
+        if pause := self._spread.pause(step, time.time()):
+            self._held_step = step
+        return pause
 
-    def stopped(self) -> bool:
-        return self._stopping
-
-    def note_error(self, text: str) -> None:
-        self._last_error = text
-
-    def note_report(self) -> None:
-        """Wake the thread only if it waits for work: a burst should not cost a switch for each report."""
-        if self._idle:
-            self._wakeup.notify()
-
-    def wait_until(self, done: Callable[[Status], bool], timeout: float) -> bool:
-        # A handler that interrupted the outbox keeps the thread out of it, so waiting would be in vain.
-        end = time.monotonic() + (0.0 if self._outbox.mutex.held else timeout)
-        waiter = Wakeup()
-        try:
-            while True:
-                self._waiters.add(waiter)
-                self._wakeup.notify()
-                if (finished := done(self._outbox.status())) or self._stopping or time.monotonic() >= end:
-                    return finished
-                waiter.wait(end - time.monotonic())
-        finally:
-            self._waiters.discard(waiter)
-
-    def stop(self, timeout: float) -> None:
-        self._stopping = True
-        self._wakeup.notify()
-        self._notify_waiters()
+    def _cancel(self) -> None:
         if call := self._call:
             # An exception inside gRPC, or inside `Thread.start`, can leave one of their locks held for good.
             with suppress(RuntimeError):  # no thread can start; the call then ends at its deadline
                 _thread.start_new_thread(call.cancel, ())
-        self._ended.wait(timeout)
-        self._ended.notify()  # a second `stop` need not wait again
-
-    def _notify_waiters(self) -> None:
-        for waiter in self._waiters.copy():
-            waiter.notify()
-
-    def _next_work(self) -> float:
-        """Seconds until there is something to send. An app that waits for it gets no delay."""
-        step, leaving = self._outbox.backlog()
-        if leaving == LEAVING:
-            return 0.0
-        if step is None:
-            return math.inf
-        pause = 0.0 if self._waiters else self._spread.pause(step, time.time())
-        if pause:
-            self._held_step = step
-        return pause
-
-    def _sleep(self, until: Callable[[], object], timeout: float) -> bool:
-        """Wait for a condition. False if it did not come in time, or the thread should end."""
-        end = time.monotonic() + timeout
-        while not self._stopping:
-            if until():
-                return True
-            if time.monotonic() >= end:
-                break
-            self._wakeup.wait(end - time.monotonic())
-        return False
-
-    def _await_work(self, timeout: float) -> bool:
-        """False if there was none in time, or the thread should end."""
-        end, self._idle = time.monotonic() + timeout, True
-        while not self._stopping and (pause := self._next_work()) and time.monotonic() < end:
-            self._wakeup.wait(min(pause, end - time.monotonic()))
-        self._idle = False
-        return not self._stopping and not pause
 
     def _run(self) -> None:
         try:
-            self._deliver()
+            super()._run()
         finally:
-            self._call = None
-            self._ended.notify()
+            self._call, self._options = None, []
 
-    def _deliver(self) -> None:
-        options = frugal_options(self._invite.addresses)
-        while not self._outbox.closed:
-            self._address, pause = self._backoff.next()
-            self._sleep(lambda: False, pause)
-            try:
-                status = self._outbox.status()
-                if self._stopping or status.left:
-                    return
-                if (self._enrolled or status.revoked) and not self._await_work(math.inf):
-                    return
-                with open_channel(self._address, self._invite.ca, self._invite.tls, options) as channel:
-                    self._talk(channel)
-            except grpc.RpcError as error:
-                refusals = _REFUSALS if self._enrolled else _ENROLMENT_REFUSALS
-                self._failed(self._describe(error), error.code() in refusals or is_tls_failure(error))
-                self._enrolled &= error.code() != _Code.UNAUTHENTICATED
-            except StateError as error:
-                self._failed(str(error), refused=False)
+    def _attempt(self) -> None:
+        if (self._enrolled or self._outbox.status().revoked) and not self._await_work(math.inf):
+            return
+        self._options = self._options or frugal_options(self._invite.addresses)
+        try:
+            with open_channel(self._address, self._invite.ca, self._invite.tls, self._options) as channel:
+                self._talk(channel)
+        except grpc.RpcError as error:
+            refusals = _REFUSALS if self._enrolled else _ENROLMENT_REFUSALS
+            self._failed(self._describe(error), error.code() in refusals or is_tls_failure(error))
+            self._enrolled &= error.code() != _Code.UNAUTHENTICATED
 
     def _describe(self, error: Any) -> str:
         return f"{self._address}: {describe(error, hide=self._enrolment.ticket)}"
-
-    def _failed(self, reason: str, refused: bool) -> None:
-        if not self._stopping:
-            self._connected, self._last_error = False, reason
-            self._backoff.failed(self._address, refused)
 
     def _talk(self, channel: Any) -> None:
         while not self._enrolled or self._await_work(self._keep_idle):

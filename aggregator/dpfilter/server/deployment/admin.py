@@ -12,7 +12,6 @@ from google.protobuf.message import Message
 
 from dpfilter_sdk import InputError, StateError
 from dpfilter_sdk._proto import admin_pb2 as pb
-from dpfilter_sdk.addresses import split_address
 from dpfilter_sdk.delivery.channel import bearer, describe, method
 from dpfilter_sdk.delivery.invite import Invite
 from dpfilter_sdk.toml_file import read_text
@@ -25,6 +24,7 @@ from ..rpc.serving import Code, digest, new_token
 from . import restore
 from .folder import Folder
 from .private_files import new_folder, write_private
+from .settings import GATEWAY_NOTE, Settings
 
 SPREAD = 1.0  # seconds in which every process on NATS reads a new control entry
 
@@ -34,10 +34,7 @@ class Connection(ExitStack):
 
     def __init__(self, folder: Folder) -> None:
         super().__init__()
-        settings = folder.settings
-        host, port = split_address(settings.listen)
-        local = f"127.0.0.1:{port}" if host in ("::", "0.0.0.0") else settings.listen
-        self._addresses = list(dict.fromkeys([local, *settings.addresses]))
+        self._addresses = folder.own_addresses
         self._folder, self._metadata = folder, bearer(folder.operator_token)
         self._answered: dict[str, Any] = {}  # the address that last did, and its channel
 
@@ -81,7 +78,7 @@ def suspend(folder: Folder, who: str, resume: bool) -> int:
     (participant,) = ask(folder, "Suspend", pb.SuspendRequest(**_naming(who), resume=resume)).participants
     # Release 1 would pass over the record, and take the reports. So it must refuse the folder from now on.
     text = read_text(folder.settings_file)
-    if (newer := re.sub(r"(?m)^(\s*format\s*=\s*)1\b", r"\g<1>2", text)) != text:
+    if (newer := _past_release_1(text)) != text:
         write_private(folder.settings_file, newer)
     return participant
 
@@ -93,29 +90,46 @@ def rotate_invite(folder: Folder, shipped: Path | None = None) -> None:
     folder.write_invite(token)
 
 
-async def rotate_token(folder: Folder) -> None:
+async def rotate_token(folder: Folder, holder: str = "operator") -> None:
     """It needs neither the old token nor the daemon, so if it is cut short it can be run again."""
     if not folder.log_url:
-        _write_token(folder)
+        _write_token(folder, holder)
         return
     async with aclosing(await folder.open_log()) as log:
-        await _announce_token(log, _write_token(folder))
+        await _announce_token(log, holder, _write_token(folder, holder))
     await asyncio.sleep(SPREAD)
 
 
-def _write_token(folder: Folder) -> str:
-    token, old = new_token(), re.escape(folder.settings.operator_sha256)
-    line = rf"""(operator_sha256["']?\s*=\s*["']+){old}"""
-    text, found = re.subn(line, rf"\g<1>{digest(token)}", read_text(folder.settings_file))
+async def ensure_gateway_token(folder: Folder) -> None:
+    """A folder that release 1 made has none. One without the operator's token gets none."""
+    if folder.token_file.exists() and not Settings.load(folder.settings_file).gateway_sha256:
+        await rotate_token(folder, "gateway")
+
+
+def _write_token(folder: Folder, holder: str) -> str:
+    token, key, text = new_token(), f"{holder}_sha256", read_text(folder.settings_file)
+    if old := Settings.load(folder.settings_file).token_digest(holder):
+        line = rf"""({key}["']?\s*=\s*["']+){re.escape(old)}"""
+        text, found = re.subn(line, rf"\g<1>{digest(token)}", text)
+    else:
+        added = rf'\g<0>\n{key} = "{digest(token)}"{GATEWAY_NOTE}'
+        text, found = re.subn(r"(?m)^[ \t]*\[\s*tokens\s*\].*", added, _past_release_1(text))
     if not found:
-        raise InputError(f"{folder.settings_file}: write tokens.operator_sha256 as plain text on one line")
-    write_private(folder.token_file, token + "\n")
+        raise InputError(
+            f"{folder.settings_file}: write tokens.{key} as plain text on one line under [tokens]"
+        )
+    write_private(folder.gateway_token_file if holder == "gateway" else folder.token_file, token + "\n")
     write_private(folder.settings_file, text)
     return digest(token)
 
 
-async def _announce_token(log: Log, hashed: str) -> None:
-    await log.append(Kind.CONTROL, records.control("operator", digest=hashed))
+def _past_release_1(settings: str) -> str:
+    return re.sub(r"(?m)^(\s*format\s*=\s*)1\b", r"\g<1>2", settings)
+
+
+async def _announce_token(log: Log, holder: str, hashed: str) -> None:
+    if hashed:
+        await log.append(Kind.CONTROL, records.control(holder, digest=hashed))
 
 
 def erase(folder: Folder, who: str) -> tuple[list[int], list[str]]:
@@ -181,7 +195,8 @@ async def migrate(folder: Folder, url: str) -> int:
     async with aclosing(SqliteLog(folder.log_file)) as source, aclosing(await folder.connect(url)) as target:
         count = await copy_log(source, target)
         # A log that was on NATS before may name a token that has been replaced since.
-        await _announce_token(target, folder.settings.operator_sha256)
+        for holder in ("operator", "gateway"):
+            await _announce_token(target, holder, folder.settings.token_digest(holder))
         write_private(folder.url_file, url + "\n")
     for suffix in ("", "-wal", "-shm"):
         with suppress(FileNotFoundError):
@@ -190,12 +205,23 @@ async def migrate(folder: Folder, url: str) -> int:
 
 
 def ingest_folder(folder: Folder, target: Path) -> None:
-    """Leaves out the authority's key, the invite, and the operator's and the helper's tokens."""
+    """Leaves out the authority's key, the invite, and the operator's, gateway's and helper's tokens."""
     nats = folder.settings.nats
     own = [Path(name) for name in (nats.ca, nats.certificate, nats.key, nats.credentials) if name]
     files = [folder.settings_file, folder.study_file, folder.url_file, folder.certificates.server]
     with new_folder(target):
         _copy(folder, [*files, *(path for path in own if path.is_relative_to(folder.path))], target)
+
+
+async def gateway_folder(folder: Folder, target: Path) -> None:
+    """Holds only the addresses, the authority's certificate and the gateway's token."""
+    await ensure_gateway_token(folder)
+    heading = (
+        "# For a gateway, never for devices: whoever holds it can report as any of the gateway's devices.\n"
+    )
+    text = heading + folder.access_text(folder.gateway_token)
+    with new_folder(target):
+        write_private(Folder(target).gateway_file, text)
 
 
 def _copy(folder: Folder, files: list[Path], target: Path) -> None:

@@ -12,6 +12,7 @@ import tomli_w
 
 from dpfilter.kinds import kind_of
 from dpfilter_sdk import InputError, StateError, Study
+from dpfilter_sdk.addresses import split_address
 from dpfilter_sdk.delivery import invite
 from dpfilter_sdk.delivery.channel import open_channel
 from dpfilter_sdk.storage import lock_folder
@@ -35,6 +36,8 @@ class Folder:
         self.settings_file, self.study_file = path / "aggregator.toml", path / "study.toml"
         self.invite_file, self.token_file = path / "invite.toml", path / "operator.token"
         self.helper_token_file = path / "helper.token"
+        self.gateway_token_file = path / "gateway.token"
+        self.gateway_file = path / "gateway.toml"  # only in a folder from `admin gateway-folder`
         self.log_file, self.url_file = path / "log.db", path / "log.url"
         self.origin_file = path / "origin.toml"
         self.lock_file = path / "lock"
@@ -65,6 +68,7 @@ class Folder:
         folder, invite_token, operator_token = cls(path), new_token(), new_token()
         nats = NatsSettings(f"dpfilter_{secrets.token_hex(6)}")
         hashes = digest(invite_token), digest(operator_token)
+        chosen["gateway_sha256"] = digest(gateway_token := new_token())
         settings = Settings(public, bound, http and free_address(http), *hashes, nats, tls, **chosen)
         with new_folder(path):
             if own_certificate:
@@ -73,6 +77,7 @@ class Folder:
                 folder.certificates.create(public)
             write_private(folder.study_file, study.text)
             write_private(folder.token_file, operator_token + "\n")
+            write_private(folder.gateway_token_file, gateway_token + "\n")
             if helper_token:
                 write_private(folder.helper_token_file, helper_token + "\n")
             write_private(folder.settings_file, settings.text())
@@ -89,16 +94,31 @@ class Folder:
     def operator_token(self) -> str:
         return read_token(self.token_file)
 
+    @property
+    def gateway_token(self) -> str:
+        return read_token(self.gateway_token_file)
+
+    @property
+    def own_addresses(self) -> tuple[str, ...]:
+        """Where a command beside the daemon looks for it: on this machine first."""
+        host, port = split_address(self.settings.listen)
+        local = f"127.0.0.1:{port}" if host in ("::", "0.0.0.0") else self.settings.listen
+        return tuple(dict.fromkeys([local, *self.settings.addresses]))
+
     def write_invite(self, token: str) -> None:
+        who = "A device also needs a ticket" if self.settings.tickets else "Whoever holds it can enrol"
+        heading = f"# Ship this with the app, beside the study. {who}.\n"
+        write_private(self.invite_file, heading + self.access_text(token))
+
+    def access_text(self, token: str) -> str:
+        """How to reach this aggregator with a token, in the form of an invite."""
         fields: dict[str, object] = {
             "format": invite.FORMAT,
             "addresses": self.settings.addresses,
             "token": token,
         }
         fields |= {"ca": self.certificates.trusted()} if self.settings.tls else {"tls": False}
-        who = "A device also needs a ticket" if self.settings.tickets else "Whoever holds it can enrol"
-        heading = f"# Ship this with the app, beside the study. {who}.\n"
-        write_private(self.invite_file, heading + tomli_w.dumps(fields, multiline_strings=True))
+        return tomli_w.dumps(fields, multiline_strings=True)
 
     def channel(self, address: str) -> Any:
         """A client's channel to this aggregator, with pings at a pace that the server allows."""

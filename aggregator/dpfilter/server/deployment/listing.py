@@ -1,7 +1,9 @@
 """Who is enrolled, and which tickets wait. It is read from the log, so no message limits its length."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +11,14 @@ import numpy as np
 from dpfilter_sdk import Study
 
 from ..log import Kind, Log, records
-from ..log.enrolment import LEFT, REVOKED, SUSPENDED, Enrolment
+from ..log.enrolment import LEFT, REVOKED, SUSPENDED, Enrolment, Member
 from ..log.heard import LastHeard
 from ..log.rejections import Rejections
 from ..log.retention import load_checkpoint
 from ..log.tickets import Ticket, Tickets
 
 _MEMBER_STATES = {"": "enrolled", SUSPENDED: "suspended", LEFT: "left", REVOKED: "revoked"}
-STATES = (*_MEMBER_STATES.values(), "erased", "unused", "held", "enrolling", "cancelled")
+STATES = (*_MEMBER_STATES.values(), "erased", "unused", "held", "enrolling", "cancelled", "unknown")
 
 
 class Row(NamedTuple):
@@ -36,25 +38,38 @@ def list_columns(study: Study) -> tuple[str, ...]:
     return Row._fields if records.has_proofs(study) else Row._fields[: Row._fields.index("rejected")]
 
 
-async def read_rows(log: Log, study: Study) -> Iterator[Row]:
-    """Participants in the order in which they enrolled, then tickets in the order of issue."""
+async def read_rows(log: Log, study: Study, ids: Sequence[str] | None = None) -> Iterator[Row]:
+    """Participants in the order in which they enrolled, with gateways' devices last, then tickets.
+
+    With `ids`, a row for each of those devices of a gateway. The log has no ids, so it must be told them.
+    """
     heard = await _last_steps(log, study)
     enrolment = Enrolment(log, study)
     await enrolment.sync()
     await enrolment.sync()  # labels that an erasure moved meanwhile
     await (rejections := Rejections(log)).refresh()
-    return _rows(enrolment, heard, {who: tally for who, *tally in rejections.latest()})
+    row = partial(_row, enrolment, heard, {who: tally for who, *tally in rejections.latest()})
+    if ids is None:
+        return chain(map(row, enrolment.everybody()), _ticket_rows(enrolment))
+    return (
+        row(member)._replace(label=name) if member else Row(None, name, "", "unknown")
+        for name, member in zip(ids, enrolment.devices_named(ids), strict=True)
+    )
 
 
-def _rows(enrolment: Enrolment, heard: dict[int, int], rejected: dict[int, list[int]]) -> Iterator[Row]:
+def _row(enrolment: Enrolment, heard: dict[int, int], rejected: dict[int, list[int]], member: Member) -> Row:
+    who, ticket = member.id, enrolment.tickets.by_holder.get(member.id)
+    state = "erased" if who in enrolment.remains else _MEMBER_STATES[member.barred]
+    last = None if member.barred == REVOKED else heard.get(who)
+    return Row(who, ticket.label if ticket else "", member.group, state, member.model, last, *rejected.get(who, [0]))
+
+
+def _ticket_rows(enrolment: Enrolment) -> Iterator[Row]:
     tickets = enrolment.tickets
-    for who, member in enrolment.members.items():
-        label = tickets.by_holder[who].label if who in tickets.by_holder else ""
-        state = "erased" if who in enrolment.remains else _MEMBER_STATES[member.barred]
-        last = None if member.barred == REVOKED else heard.get(who)
-        yield Row(who, label, member.group, state, member.model, last, *rejected.get(who, [0]))
     for ticket in tickets.by_digest.values():
-        if ticket.holder not in enrolment.members and tickets.latest(ticket.label) is ticket:
+        if (ticket.holder is None or not enrolment.member(ticket.holder)) and tickets.latest(
+            ticket.label
+        ) is ticket:
             yield Row(ticket.holder, ticket.label, ticket.group, _ticket_state(ticket, tickets))
 
 

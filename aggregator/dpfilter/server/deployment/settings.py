@@ -10,6 +10,7 @@ from dpfilter_sdk.toml_file import Table, read_text
 from ..log.base import NatsSettings
 
 FORMAT = 2  # release 1 refuses it: that knows nothing of tickets or suspensions
+GATEWAY_NOTE = "  # `dpfilter admin rotate-gateway-token` replaces it"
 
 
 def usual_grace(period: float) -> float:
@@ -41,6 +42,10 @@ class Settings:
     retention_days: float = 30.0
     group_retention_days: float = 90.0
     limits: Limits = Limits()
+    gateway_sha256: str = ""  # empty until a gateway needs a token
+
+    def token_digest(self, holder: str) -> str:
+        return self.gateway_sha256 if holder == "gateway" else self.operator_sha256
 
     @classmethod
     def load(cls, path: Path) -> "Settings":
@@ -53,6 +58,7 @@ class Settings:
             http=read_address(top, "http") if top.line("http", "") else "",
             invite_sha256=tokens.line("invite_sha256"),
             operator_sha256=tokens.line("operator_sha256"),
+            gateway_sha256=tokens.line("gateway_sha256", ""),
             nats=_nats(nats, path.parent),
             tls=top.flag("tls", cls.tls),
             public_estimates=top.flag("public_estimates", cls.public_estimates),
@@ -74,6 +80,7 @@ class Settings:
 
     def text(self) -> str:
         limits = self.limits
+        gateway = f'gateway_sha256 = "{self.gateway_sha256}"{GATEWAY_NOTE}\n' * bool(self.gateway_sha256)
         return f"""\
 # The aggregator's settings. Restart `dpfilter serve` after a change.
 format = {FORMAT}
@@ -99,7 +106,7 @@ clock_skew = {limits.clock_skew}  # seconds by which a device's clock may be ahe
 [tokens]
 invite_sha256 = "{self.invite_sha256}"  # until `dpfilter admin rotate-invite`
 operator_sha256 = "{self.operator_sha256}"  # `dpfilter admin rotate-token` replaces it
-
+{gateway}
 [nats]  # used only with `--log nats://...`
 stream = "{self.nats.stream}"
 """

@@ -81,7 +81,7 @@ class Ledger:
         record = json.loads(data)
         if record["type"] == "study":
             self._retune(record["text"])
-        elif record["type"] == "enrol" and self.study.groups:
+        elif record["type"] in ("enrol", "devices") and self.study.groups:
             self.membership.enrol(record)
         elif record["type"] == "leave":
             self._leaving.add(record["id"])

@@ -1,5 +1,6 @@
 """Which group each participant enrolled in, as arrays that hold a million in 12 MB."""
 
+import struct
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,10 @@ import numpy as np
 from dpfilter.estimate import group_places
 from dpfilter_sdk.aliases import Arrays, Ints
 
+from ..log.devices import decode_devices
 from ..log.enrolment import pseudonym
+
+_PAIR = struct.Struct("<qq")
 
 
 class Membership:
@@ -17,16 +21,21 @@ class Membership:
     def __init__(self) -> None:
         self._codes: dict[str, int] = {}  # from 1 on; 0 stands for no group
         self._ids, self._groups = np.empty(0, np.int64), np.empty(0, np.int32)  # by id
-        self._new: dict[int, int] = {}  # not in the arrays yet
+        self._new = bytearray()  # pairs of id and code that are not in the arrays yet
         self._places: tuple[Sequence[str] | None, Ints] = None, np.empty(0, np.int64)  # of each code
 
     def enrol(self, record: Mapping[str, Any]) -> None:
-        """Take an "enrol" control record. The first for a participant stands."""
-        name = record.get("group")
-        code = self._codes.setdefault(name, len(self._codes) + 1) if name else 0
-        self._new.setdefault(pseudonym(record["digest"]), code)
-        if len(self._new) > 100_000:
+        """Take an "enrol" or "devices" control record. The first for a participant stands."""
+        if record["type"] == "devices":
+            ids, codes = decode_devices(record, [self._code(name) for name in record["groups"]])
+            self._new += np.stack([ids, codes], axis=1).astype("<i8").tobytes()
+        else:
+            self._new += _PAIR.pack(pseudonym(record["digest"]), self._code(record.get("group")))
+        if len(self._new) > 100_000 * _PAIR.size:
             self._merge()
+
+    def _code(self, name: str | None) -> int:
+        return self._codes.setdefault(name, len(self._codes) + 1) if name else 0
 
     def places(self, ids: Ints, groups: Sequence[str]) -> Ints:
         """Each participant's place in `groups`, or -1 for none."""
@@ -43,11 +52,13 @@ class Membership:
 
     def _merge(self) -> None:
         if self._new:
-            ids, codes = np.array(sorted(self._new.items()), np.int64).T
+            pairs = np.frombuffer(bytes(self._new), "<i8").reshape(-1, 2)
+            ids, first = np.unique(pairs[:, 0], return_index=True)
+            codes = pairs[first, 1]
             at = np.searchsorted(self._ids, ids)
             new = at == np.searchsorted(self._ids, ids, "right")
             self._ids = np.insert(self._ids, at[new], ids[new])
-            self._groups, self._new = np.insert(self._groups, at[new], codes[new]), {}
+            self._groups, self._new = np.insert(self._groups, at[new], codes[new]), bytearray()
 
     def state(self) -> Arrays:
         """Empty if nobody has enrolled."""

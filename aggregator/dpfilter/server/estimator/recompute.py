@@ -51,7 +51,7 @@ class Spool:
                 )
             elif entry.kind == Kind.CONTROL:
                 record = json.loads(entry.data)
-                if record["type"] == "enrol":
+                if record["type"] in ("enrol", "devices"):
                     self.membership.enrol(record)
                 elif record["type"] == "leave":
                     leavers[record["id"]] = closed

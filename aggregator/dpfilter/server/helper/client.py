@@ -56,7 +56,7 @@ class Unmasker:
         self.discarding = False  # whether the last step had one
         self._log, self._enrolment, self._rejections = log, enrolment, rejections
         self._link = Link(lambda: enrolment.study, token)
-        self._handles: dict[int, bytes] = {}
+        self._handles: dict[bytes, bytes] = {}  # of sealed keys
         self.rewind(0)
 
     async def start(self) -> None:
@@ -120,21 +120,27 @@ class Unmasker:
     def _question(self, model: str, reports: Rows, places: Ints, verification_key: bytes) -> _Question:
         """A list for each group, in the order of their names, which no retuning changes.
 
-        Devices that enrolled with one sealed key get one place, or they could make the lists overlap.
+        Devices that enrolled with one sealed key get one place, or they could make the lists overlap. It
+        goes to the device whose packets showed the key first, if any did: others may have read it there.
         """
-        study, members, handles = self._enrolment.study, self._enrolment.members, self._handles
+        study, handles, holders = self._enrolment.study, self._handles, self._enrolment.devices.first_holders
         ids = reports["id"][places].tolist()
-        handles.update({who: handle_of(members[who].sealed_key) for who in ids if who not in handles})
-        first: dict[bytes, int] = {}
+        members = dict(zip(places.tolist(), self._enrolment.senders(reports[places]), strict=True))
+        first = {
+            each.sealed_key: place
+            for place, each in members.items()
+            if holders.get(each.sealed_key) == each.id
+        }
         groups: defaultdict[str, list[int]] = defaultdict(list)
-        for place, who in zip(places.tolist(), ids, strict=True):
-            if first.setdefault(handles[who], place) == place:
-                groups[members[who].group].append(place)
+        for place, each in members.items():
+            if first.setdefault(each.sealed_key, place) == place:
+                groups[each.group].append(place)
+        handles.update({key: handle_of(key) for key in first if key not in handles})
         names = sorted(groups)
         order = np.array([place for name in names for place in groups[name]])
         return _Question(
             np.array(ids),
-            [members[who] for who in reports["id"][order].tolist()],
+            [members[place] for place in order.tolist()],
             Lists(np.array([len(groups[name]) for name in names])),
             names,
             LeaderShares(ProofTerms(study, model), verification_key, reports["proof"][order])
@@ -144,7 +150,7 @@ class Unmasker:
 
     async def _answer(self, step: int, model: str, question: _Question) -> Answer | None:
         link, members, shares = self._link, question.members, question.shares
-        about = model, step, b"".join([self._handles[each.id] for each in members]), question.lists
+        about = model, step, b"".join([self._handles[each.sealed_key] for each in members]), question.lists
         if isinstance(shares, LeaderShares):
             ask = partial(link.verify, *about, shares.queries)
         else:

@@ -9,6 +9,7 @@ from dpfilter_sdk._proto import admin_pb2 as pb
 
 from ..deployment.operator_token import OperatorToken
 from ..deployment.settings import Settings
+from ..log.devices import keyed_pseudonyms
 from ..log.enrolment import Enrolment, check_compatible
 from ..messages import event
 from ..rpc.serving import Code, Refusal, digest
@@ -44,7 +45,7 @@ class AdminService:
 
     async def Suspend(self, request: pb.SuspendRequest, context: Any) -> pb.Done:
         await self._authorise(context)
-        member = self._enrolment.members.get(who := self._participant(request))
+        member = self._enrolment.member(who := self._participant(request))
         if member and member.gone:
             raise Refusal(Code.FAILED_PRECONDITION, f"participant {who} {member.barred}, which is for good")
         await self._record(*(("resume", "resumed") if request.resume else ("suspend", "suspended")), who)
@@ -57,6 +58,8 @@ class AdminService:
     def _participant(self, request: pb.RevokeRequest | pb.SuspendRequest) -> int:
         """The pseudonym that a request means."""
         label = request.label and checked_label(request.label)
+        if device := next(self._enrolment.devices_named([request.label])):
+            return device.id
         if ticket := self._tickets.latest(label):
             if ticket.holder is None:
                 hint = "; `admin cancel` withdraws it" * ticket.unused
@@ -64,8 +67,12 @@ class AdminService:
             return ticket.holder
         who = request.participant
         if who < 0:
-            raise Refusal(Code.NOT_FOUND, f"no ticket has the label {label!r}")
-        if not (who in self._enrolment.members or who in self._tickets.by_holder or self._enrolment.restored):
+            if label and self._enrolment.restored and self._enrolment.devices.secret:
+                # This log may lack its enrolment.
+                return int(self._enrolment.pseudonyms_of([request.label.encode()])[0])
+            also = ", and no gateway's device has that id" * bool(self._enrolment.devices.secret)
+            raise Refusal(Code.NOT_FOUND, f"no ticket has the label {label!r}{also}")
+        if not (self._enrolment.member(who) or who in self._tickets.by_holder or self._enrolment.restored):
             raise Refusal(Code.NOT_FOUND, f"no participant {who} is enrolled")
         return who
 
@@ -81,6 +88,9 @@ class AdminService:
             if ticket.unused:
                 await self._enrolment.record("cancel", ticket=ticket.digest)
         ids = ids or [ticket.holder for ticket in tickets if ticket.holder is not None]
+        if (secret := self._enrolment.devices.secret) and request.label:  # it may be older than its tickets
+            (first,) = keyed_pseudonyms(secret, [request.label.encode()]).tolist()
+            ids += [first] * (first not in ids and bool(self._enrolment.member(first)))
         for who in ids:
             await self._record("erase", "revoked", who)
         if tickets:

@@ -2,6 +2,8 @@
 
 import hmac
 import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from dpfilter.kinds import kind_of
@@ -37,6 +39,25 @@ class Admission:
         self._capacity = min(settings.limits.participants, kind_of(study).capacity)
         self._sealed_bytes = SEALED_BYTES if kind_of(study).masked else 0
 
+    @property
+    def room(self) -> int:
+        """How many more may enrol now."""
+        return min(self._capacity - self._enrolment.active, self._turnover_left) - self._enrolling
+
+    @property
+    def _turnover_left(self) -> int:
+        ever = len(self._enrolment.members) + len(self._enrolment.devices)
+        return TURNOVER * self._limits.participants - ever
+
+    @contextmanager
+    def reserving(self, places: int) -> Iterator[None]:
+        """Keep places for those whose enrolment is being written."""
+        self._enrolling += places
+        try:
+            yield
+        finally:
+            self._enrolling -= places
+
     async def find(self, credential: str) -> Member | None:
         hashed = digest(credential)
         if pseudonym(hashed) not in self._enrolment.members:
@@ -62,21 +83,18 @@ class Admission:
     async def _admit(self, request: pb.EnrolRequest) -> Member:
         if self._enrolment.active + self._enrolling >= self._capacity:
             raise Refusal(Code.RESOURCE_EXHAUSTED, f"the study is full, at {self._capacity} participants")
-        if len(self._enrolment.members) >= TURNOVER * self._limits.participants:
+        if self._turnover_left <= 0:
             raise Refusal(
                 Code.RESOURCE_EXHAUSTED, "too many have enrolled and left; raise limits.participants"
             )
         hashed = digest(request.credential.hex())
         fields = {"digest": hashed, "model": request.model, "sealed": request.sealed_key.hex()}
-        self._enrolling += 1
-        try:
+        with self.reserving(1):
             if self._enrolment.tickets.required:
                 group = await self._claim(request, pseudonym(hashed))
             else:
                 group = known_group(self._enrolment, request.group)
             await self._enrolment.record("enrol", **fields, **{"group": group} if group else {})
-        finally:
-            self._enrolling -= 1
         member = self._enrolment.members[pseudonym(hashed)]
         if member.digest != hashed:
             raise Refusal(Code.FAILED_PRECONDITION, "this pseudonym is taken; enrol with a new credential")

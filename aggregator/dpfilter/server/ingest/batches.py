@@ -11,7 +11,7 @@ import numpy as np
 from dpfilter.kinds import kind_of
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import aggregator_pb2 as pb
-from dpfilter_sdk.aliases import Clock
+from dpfilter_sdk.aliases import Clock, Flags, Floats, Ints
 from dpfilter_sdk.mechanisms import mechanism_for
 from dpfilter_sdk.mechanisms.proved import proof_size
 from dpfilter_sdk.mechanisms.report import LAST_STEP, MISSING
@@ -90,6 +90,13 @@ class Terms:
             return "an event report has a count, a step from its origin on, and one or no `filled` flag"
         return None
 
+    def allow(self, sigmas: Floats, exponents: Ints) -> Flags:
+        """Which of many reports have a sigma and an exponent that `problem` accepts."""
+        grids = np.frexp(sigmas)[1] + (grid_exponent(1.0) - 1) if self.sigma else self.exponent
+        return np.asarray(
+            (sigmas >= self.sigma * (1 - 1e-9)) & (sigmas <= self.sigma * 2e9) & (exponents == grids)
+        )
+
     def whole(self, proof: bytes) -> bytes:
         """A proof of the wrong length is stored as one that fails, so that its sender is named too."""
         return proof if len(proof) == self.proof_size else b"\xff" * self.proof_size
@@ -143,8 +150,7 @@ class Ingest:
             raise self._refusal("malformed", len(steps), Code.INVALID_ARGUMENT, problem)
         now = time.monotonic()
         self._charge(member, len(steps), now)
-        # If this machine's clock is set back, today's reports must not be lost as "future".
-        latest = (max(self._clock(), self._boot + now) + self._limits.clock_skew) / self._period
+        latest = self.latest_step()
         kept, filled = steps, batch.filled[:] if terms.events else []
         proofs: list[bytes] = []
         if terms.proof_size:
@@ -175,6 +181,27 @@ class Ingest:
         ]
         self.outcomes.update(stored=outcomes.count(pb.OUTCOME_STORED), late=outcomes.count(pb.OUTCOME_LATE))
         return bytes(pb.Ack(outcomes=outcomes, time=self._clock()).SerializeToString())
+
+    async def store_rows(self, rows: records.Rows) -> int:
+        """Make checked reports durable. Returns the last step that was closed before they were."""
+        parts = (rows[at : at + self._room].tobytes() for at in range(0, len(rows), self._room))
+        try:
+            for part in parts:
+                await self._log.append(Kind.REPORTS, part)
+        except LogError as error:
+            self._note_failure(error, len(rows))
+            raise
+        self.trouble = None
+        return self._enrolment.closed
+
+    def latest_step(self) -> float:
+        """If this machine's clock is set back, today's reports must not be lost as "future"."""
+        return (max(self._clock(), self._boot + time.monotonic()) + self._limits.clock_skew) / self._period
+
+    def _note_failure(self, error: LogError, count: int) -> None:
+        self.trouble = str(error)
+        self.outcomes["unavailable"] += count
+        event("reports were not stored", warning=True, error=self.trouble)
 
     async def drain(self) -> None:
         if self._writer:
@@ -234,9 +261,7 @@ class Ingest:
                 await self._log.append(Kind.REPORTS, group.encode(self._dtype))
                 self.trouble = None
             except LogError as error:
-                self.trouble = str(error)
-                self.outcomes["unavailable"] += len(group.steps)
-                event("reports were not stored", warning=True, error=self.trouble)
+                self._note_failure(error, len(group.steps))
             for waiter in group.waiters:
                 if waiter.cancelled():
                     continue

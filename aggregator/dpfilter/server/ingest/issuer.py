@@ -76,7 +76,7 @@ class Issuer:
     def _group(self, new: pb.NewTicket, old: Ticket | None) -> str:
         if new.group or not old:
             return new.group
-        member = None if old.holder is None else self._enrolment.members.get(old.holder)
+        member = None if old.holder is None else self._enrolment.member(old.holder)
         return member.group if member else old.group
 
     async def _write(self, due: list[pb.NewTicket], mode: int) -> None:

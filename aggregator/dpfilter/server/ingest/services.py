@@ -27,16 +27,16 @@ class AggregatorService:
     ) -> None:
         self.streams, self._operator = 0, operator
         self._settings, self._enrolment, self._ingest, self._feed = settings, enrolment, ingest, feed
-        self._admission = Admission(settings, enrolment)
+        self.admission = Admission(settings, enrolment)
         self._watchers = 0
 
     async def _caller(self, context: Any) -> Member:
-        if member := await self._admission.find(secret_of(context)):
+        if member := await self.admission.find(secret_of(context)):
             return member
         raise Refusal(Code.UNAUTHENTICATED, "this call needs an enrolled participant's credential")
 
     async def Enrol(self, request: pb.EnrolRequest, context: Any) -> pb.EnrolResponse:
-        member = await self._admission.enrol(request, context)
+        member = await self.admission.enrol(request, context)
         return pb.EnrolResponse(participant=member.id, group=member.group, grace=self._settings.grace)
 
     async def Report(self, context: Any) -> None:

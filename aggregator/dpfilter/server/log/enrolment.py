@@ -5,21 +5,29 @@ rule: whatever can refuse a device, such as a race for a ticket, is settled befo
 """
 
 import asyncio
+import hashlib
 import json
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from dpfilter.kinds import kind_of
 from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.aliases import Ints
 from dpfilter_sdk.study.fingerprint import device_differences
 
 from ..messages import event
 from . import Conflict, Kind, Log, records
+from .devices import Devices, keyed_pseudonyms
 from .tickets import Tickets
 
 REVOKED = "was revoked by the operator"  # devices discard their reports on exactly these words
 SUSPENDED = "is suspended for now; its reports can be sent later"
 LEFT = "has left the study"
+BARS = ("", SUSPENDED, LEFT, REVOKED)  # by the code in a device's row
 
 
 @dataclass(slots=True)
@@ -68,9 +76,10 @@ class Enrolment:
     def __init__(self, log: Log, study: Study, invite_digest: str = "", tickets_only: bool = False) -> None:
         self.study, self.invite_digest = study, invite_digest
         self.groups = frozenset(study.groups)
-        self.operator_digest = ""  # the last that the log holds
+        self.token_digests: dict[str, str] = {}  # the last that the log holds, for "operator" and "gateway"
         self.noise_secret = ""  # of a masked study's aggregator: the first that the log holds
-        self.members: dict[int, Member] = {}
+        self.members: dict[int, Member] = {}  # those who enrolled themselves
+        self.devices = Devices(records.model_order(study))  # those whom a gateway enrolled
         self.active = 0
         self.tickets, self._tickets_only = Tickets(), tickets_only
         self.erasing: set[int] = set()  # asked for, and not yet done
@@ -117,6 +126,66 @@ class Enrolment:
         await self._log.append(Kind.CONTROL, records.control(kind, **fields))
         await self.sync()
 
+    async def record_all(self, entries: Sequence[bytes]) -> None:
+        """Append encoded records, which may reach the log in any order."""
+        for at in range(0, len(entries), 128):
+            await asyncio.gather(*(self._log.append(Kind.CONTROL, each) for each in entries[at : at + 128]))
+        if entries:
+            await self.sync()
+
+    def member(self, who: int, key: int = 0) -> Member | None:
+        """A participant of either sort. That of a gateway's device is a copy, with one of its sealed keys."""
+        if (member := self.members.get(who)) or (row := self.devices.row(who)) < 0:
+            return member
+        return self._vouched(self.devices.table[row].item(), key)
+
+    def senders(self, reports: records.Rows) -> list[Member]:
+        """Who made each of these masked reports, with the key that it used."""
+        rows = self.devices.rows(reports["id"])
+        vouched = iter(self.devices.table[rows[rows >= 0]].tolist())
+        return [
+            self.members[who] if row < 0 else self._vouched(next(vouched), key)
+            for who, key, row in zip(reports["id"].tolist(), reports["origin"].tolist(), rows, strict=True)
+        ]
+
+    def everybody(self) -> Iterator[Member]:
+        yield from self.members.values()
+        for at in range(0, len(self.devices), 10_000):
+            yield from (self._vouched(row, 0) for row in self.devices.table[at : at + 10_000].tolist())
+
+    def _vouched(self, row: tuple[int, float, int, int, int], key: int) -> Member:
+        """It has no credential. What names it in every copy of a masked study's log is its sealed key."""
+        (who, _, group, model, barred), devices = row, self.devices
+        sealed = devices.keys[who][key] if devices.keys else b""
+        digest = hashlib.sha256(sealed).hexdigest() if sealed else ""
+        return Member(who, digest, devices.models[model], sealed, devices.groups[group], BARS[barred])
+
+    def pseudonyms_of(self, ids: Sequence[bytes]) -> Ints:
+        """The pseudonym that a gateway's device of each id has, or would get. `devices.secret` must be set.
+
+        Where an id is a ticket's label, the ticket decides, so that a new ticket makes a new participant.
+        But a device that enrolled before tickets were required goes on as it is.
+        """
+        devices, found = self.devices, keyed_pseudonyms(self.devices.secret, ids)
+        if self.tickets.by_label:
+            rows = devices.rows(found)
+            present = rows >= 0
+            present[present] = devices.table["barred"][rows[present]] < BARS.index(LEFT)
+            digests = {
+                place: ticket.digest.encode()
+                for place in np.flatnonzero(~present).tolist()
+                if (ticket := self.tickets.latest(ids[place].decode(errors="surrogateescape")))
+            }
+            found[list(digests)] = keyed_pseudonyms(devices.secret, digests.values(), b"ticket")
+        return found
+
+    def devices_named(self, ids: Sequence[str]) -> Iterator[Member | None]:
+        """The gateway's device that has each id, or None where none is enrolled."""
+        rows = np.full(len(ids), -1)
+        if len(self.devices):
+            rows = self.devices.rows(self.pseudonyms_of([each.encode(errors="surrogatepass") for each in ids]))
+        return (None if row < 0 else self._vouched(self.devices.table[row].item(), 0) for row in rows.tolist())
+
     async def sync(self) -> None:
         """Catch up with all that was in the log when this was called."""
         begun = self._syncs
@@ -136,15 +205,23 @@ class Enrolment:
 
     def _bar(self, who: int, reason: str) -> None:
         """Nothing ends a revocation, and only a revocation follows a leaving."""
-        member = self.members.get(who)
+        member = self.member(who)
         before = member.barred if member else self._barred_ahead.get(who)
         if before in (LEFT, REVOKED) and reason != REVOKED:
             return
         if member:
             self.active -= not member.gone and reason in (LEFT, REVOKED)
             member.barred = reason
+            if who not in self.members:
+                self.devices.table["barred"][self.devices.row(who)] = BARS.index(reason)
         else:
             self._barred_ahead[who] = reason
+
+    def _add_devices(self, record: dict[str, Any]) -> None:
+        new = self.devices.add(record)
+        self.active += len(new)
+        for who in self._barred_ahead.keys() & new.tolist() if self._barred_ahead else ():
+            self._bar(who, self._barred_ahead.pop(who))
 
     def _apply(self, data: bytes) -> None:
         record = json.loads(data)
@@ -158,8 +235,12 @@ class Enrolment:
                 self.invite_digest = record["digest"]
             case "noise":
                 self.noise_secret = self.noise_secret or record["secret"]
-            case "operator":
-                self.operator_digest = record["digest"]
+            case "operator" | "gateway" as holder:
+                self.token_digests[holder] = record["digest"]
+            case "pseudonyms":
+                self.devices.secret = self.devices.secret or record["secret"]
+            case "devices":
+                self._add_devices(record)
             case "enrol" if (who := pseudonym(record["digest"])) not in self.members:
                 barred = self._barred_ahead.pop(who, "")
                 sealed, group = bytes.fromhex(record["sealed"]), record.get("group", "")
@@ -167,6 +248,8 @@ class Enrolment:
                 self.active += not self.members[who].gone
             case "leave" | "revoke" | "erase" as kind:
                 self._bar(record["id"], LEFT if kind == "leave" else REVOKED)
+                if "last" in record:
+                    self.devices.last_steps.setdefault(record["id"], record["last"])
                 if kind == "erase":
                     self.erasing.add(record["id"])
             case "suspend" | "resume" as kind:

@@ -1,7 +1,7 @@
 """The bytes of each kind of log entry (format 1). Arrays are packed rows, little-endian.
 
 CONTROL    JSON with a "type": study, enrol, leave, revoke, erase, erased, invite, operator, restored,
-           upgraded, probe, suspend, resume, or one of those that `tickets` lists
+           upgraded, probe, suspend, resume, gateway, or one of those that `tickets` and `devices` list
 REPORTS    rows of `report_dtype`
 CLOSE      the last step that is closed, as an int64
 ESTIMATES  rows of `estimate_dtype`

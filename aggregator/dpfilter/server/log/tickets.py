@@ -6,6 +6,7 @@ Every process applies the same records in the same order, so all agree on who wo
     labels        the label of each ticket that the next record may issue
     tickets       issues tickets, if its `serial` shows that its writer had seen every earlier change
     claim         a device asks for a ticket; the first stands, and only its winner is then enrolled
+    claims        the same for many, whose gateway vouches that the tickets' labels are their ids
     cancel        withdraws a ticket, unless it is claimed
     forget        withdraws tickets and drops their labels; `forgotten` says that the log is rid of those
     restored      holds all unused tickets back, until `release`
@@ -66,6 +67,9 @@ class Tickets:
                 self._advance()
             case "claim":
                 self._claim(self.by_digest[record["ticket"]], record["id"])
+            case "claims":
+                for who, digest in record["claims"]:
+                    self._claim(self.by_digest[digest], who)
             case "cancel" if (ticket := self.by_digest[record["ticket"]]).unused:
                 ticket.spent = True
             case "leave" | "revoke" | "erase" if ticket := self.by_holder.get(record["id"]):

@@ -9,6 +9,7 @@ from prometheus_client.registry import Collector
 
 from dpfilter_sdk import InputError
 
+from ..deployment.gateway_client import Outcome
 from ..ingest.batches import OUTCOMES
 from .view import View
 
@@ -56,6 +57,11 @@ class _Daemon(Collector):
             with suppress(OSError, InputError):  # there is none without TLS
                 expiry = view.folder.certificates.expiry().timestamp()
                 yield gauge("certificate_expiry_seconds", "Its end, in unix time.", expiry)
+        if view.gateway:
+            packets = CounterMetricFamily("dpfilter_packets", "Packets from gateways.", labels=["outcome"])
+            for fate in Outcome:
+                packets.add_metric([fate.name.lower()], view.gateway.outcomes[fate])
+            yield packets
         if view.estimator:
             ledger = view.estimator.ledger
             yield gauge("estimator_leading", "0 while standing by.", ledger is not None)

@@ -10,6 +10,7 @@ from ..estimator.forecasts import Forecasts
 from ..estimator.leader import Estimator
 from ..helper.client import Unmasker
 from ..ingest.batches import Ingest
+from ..ingest.gateway import GatewayService
 from ..ingest.services import AggregatorService
 from ..log import Log
 from ..log.enrolment import Enrolment
@@ -35,6 +36,7 @@ class View:
     estimator: Estimator | None
     unmasker: Unmasker | None
     rejections: Rejections
+    gateway: GatewayService | None
 
     @property
     def lag(self) -> float:

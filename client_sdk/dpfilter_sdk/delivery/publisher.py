@@ -1,0 +1,104 @@
+"""Emptying the outbox through the app's own transport, one packet at a time. It loads no gRPC."""
+
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from ..aliases import FilePath
+from ..errors import InputError, StateError
+from ..mechanisms import sealed_key
+from ..study import Study
+from ..toml_file import path_text
+from .backoff import Backoff
+from .drain import Drain
+from .invite import Invite
+from .outbox import LEFT, Outbox, Parcel
+from .packet import CHECK_BYTES, Packet, write_packet
+
+PARCEL = 64  # packets that are forgotten in one transaction; a crash may repeat this many
+
+Send = Callable[[bytes], object]
+
+_NOT_A_FUNCTION = (
+    "send must be a plain function that returns once the transport has the packet; for a coroutine, "
+    "wait for asyncio.run_coroutine_threadsafe(...).result()"
+)
+
+
+def route_of(invite: FilePath | None, send: Send | None, ticket: str) -> Invite | Send:
+    """Which way a participant's reports go."""
+    if send is None:
+        if invite is None:
+            raise InputError("`invite` must be a path, unless `send` takes the packets")
+        return Invite.load(path_text(invite, "`invite`"))
+    if not callable(send) or inspect.iscoroutinefunction(send):
+        raise InputError(_NOT_A_FUNCTION)
+    if invite is not None or ticket:
+        raise InputError("with `send` the gateway enrols the device: pass None as the invite, and no ticket")
+    return send
+
+
+class _NotSent(Exception):
+    """The transport did not take a packet."""
+
+
+class Publisher(Drain):
+    """A report counts as stored once `send` has returned, since nothing comes back from the aggregator."""
+
+    def __init__(self, send: Send, outbox: Outbox, study: Study, model: str, group: str) -> None:
+        super().__init__(outbox, Backoff(["send"], math.inf))
+        self._send, self._events = send, bool(study.events)
+        sealed = sealed_key(study, model, outbox.mask_key)
+        sealed = sealed and outbox.first_sealed_key(sealed)
+        self._blank = Packet(study.fingerprint(model)[:CHECK_BYTES], 0, group=group, sealed_key=sealed)
+        self._start()
+
+    def _attempt(self) -> None:
+        try:
+            while self._await_work(math.inf):
+                if parcel := self._outbox.oldest(PARCEL):
+                    self._publish_parcel(parcel)
+                else:
+                    self._publish(replace(self._blank, step=self._outbox.last_step(), leaving=True))
+                    self._outbox.note_leaving(LEFT)
+                    self._notify_waiters()
+                    return
+        except _NotSent as error:
+            self._failed(str(error), refused=False)
+
+    def _publish_parcel(self, parcel: Parcel) -> None:
+        blank, sent = replace(self._blank, sigma=parcel.sigma, exponent=parcel.exponent), 0
+        try:
+            for report in parcel.reports:
+                if self._stopping:
+                    break
+                packet = replace(blank, step=report.step, words=report.values, proof=report.proof)
+                if self._events:
+                    packet = replace(packet, origin=report.origin, filled=report.filled)
+                self._publish(packet)
+                sent += 1
+        finally:
+            if sent:
+                last_id = parcel.last_id - len(parcel.reports) + sent
+                self._outbox.settle(replace(parcel, last_id=last_id, reports=parcel.reports[:sent]), 0, 0)
+                self._notify_waiters()
+
+    def _publish(self, packet: Packet) -> None:
+        data = write_packet(packet)
+        try:
+            result = self._send(data)
+        except BaseException as error:  # even SystemExit or a cancelled future must not end this thread
+            raise _NotSent(f"send raised {type(error).__name__}: {_one_line(error)}") from None
+        if inspect.iscoroutine(result):
+            result.close()
+            raise StateError(_NOT_A_FUNCTION)
+        self._connected = True
+        self._backoff.succeeded(self._address)
+
+
+def _one_line(error: BaseException) -> str:
+    try:
+        return " ".join(str(error).split())[:300]
+    except Exception:
+        return ""
