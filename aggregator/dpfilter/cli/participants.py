@@ -32,7 +32,11 @@ def configure(actions: Mapping[str, argparse.ArgumentParser]) -> None:
         "--state", choices=STATES, action="append", help="only these; repeat it for more"
     )
     actions["list"].add_argument(
-        "--device", metavar="ID", type=name, action="append", help="only this device of a gateway; repeat it for more"
+        "--device",
+        metavar="ID",
+        type=name,
+        action="append",
+        help="only this device of a gateway; repeat it for more",
     )
     actions["list"].add_argument(
         "--devices", metavar="FILE", type=Path, help="the same, for each label in a table of label[,group]"

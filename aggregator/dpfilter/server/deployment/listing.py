@@ -61,7 +61,9 @@ def _row(enrolment: Enrolment, heard: dict[int, int], rejected: dict[int, list[i
     who, ticket = member.id, enrolment.tickets.by_holder.get(member.id)
     state = "erased" if who in enrolment.remains else _MEMBER_STATES[member.barred]
     last = None if member.barred == REVOKED else heard.get(who)
-    return Row(who, ticket.label if ticket else "", member.group, state, member.model, last, *rejected.get(who, [0]))
+    return Row(
+        who, ticket.label if ticket else "", member.group, state, member.model, last, *rejected.get(who, [0])
+    )
 
 
 def _ticket_rows(enrolment: Enrolment) -> Iterator[Row]:

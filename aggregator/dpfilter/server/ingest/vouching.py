@@ -45,7 +45,7 @@ class Vouching:
         at, keys = packets.open(), self._devices.keys
         who = packets.rows["id"][at]
         if not keys:
-            return np.asarray(at[self._devices.rows(who) < 0])
+            return at.compress(self._devices.rows(who) < 0)
         held = zip(who.tolist(), packets.sealed_keys(at), strict=True)
         return at[np.array([key not in keys.get(each, ()) for each, key in held], bool)]
 

@@ -183,8 +183,12 @@ class Enrolment:
         """The gateway's device that has each id, or None where none is enrolled."""
         rows = np.full(len(ids), -1)
         if len(self.devices):
-            rows = self.devices.rows(self.pseudonyms_of([each.encode(errors="surrogatepass") for each in ids]))
-        return (None if row < 0 else self._vouched(self.devices.table[row].item(), 0) for row in rows.tolist())
+            rows = self.devices.rows(
+                self.pseudonyms_of([each.encode(errors="surrogatepass") for each in ids])
+            )
+        return (
+            None if row < 0 else self._vouched(self.devices.table[row].item(), 0) for row in rows.tolist()
+        )
 
     async def sync(self) -> None:
         """Catch up with all that was in the log when this was called."""
