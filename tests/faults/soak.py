@@ -20,14 +20,14 @@ from rigs.processes import Server, eventually
 from rigs.proxy import Proxy
 from rigs.site import command, with_helper
 
-KINDS = ("local", "masked", "proofs", "events")
+KINDS = ("local", "masked", "proofs", "events", "lasting")
 CLUSTERS = {"cluster": {"rounds": 3, "limit": "account"}, "sized-cluster": {"rounds": 1, "limit": "stream"}}
 
 
 class Run:
-    def __init__(self, root, kind, seed, stack):
+    def __init__(self, root, kind, seed, stack, cycle):
         self.rng, self.done = random.Random(seed), Counter()
-        self.study, self.servers, token = study_of(kind), {}, ""
+        self.study, self.servers, token = study_of(kind, cycle), {}, ""
         self.verifications = None
         if kind in ("masked", "proofs"):
             helper = HelperFolder(root / "helper")
@@ -85,7 +85,7 @@ class Run:
         victim = self.servers.get(name) or self.rng.choice(self.fleets)
         if name == "devices":  # one that is starting would rightly give up
             count = len(victim.facts)
-            eventually(lambda: len(victim.facts) > count)
+            eventually(lambda: any(fact[0] == "released" for fact in victim.facts[count:]), 60)
         resource.prlimit(victim.process.pid, resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
         self.pause(1.5)
         resource.prlimit(victim.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
@@ -145,8 +145,9 @@ class Run:
 
 
 def soak(root, kind, kills, seed):
+    cycle = 15 * max(kills, 4)  # of lasting noise: faults strike both first draws and their later uses
     with ExitStack() as stack:
-        return Run(root, kind, seed, stack).go(kills)
+        return Run(root, kind, seed, stack, cycle).go(kills)
 
 
 if __name__ == "__main__":

@@ -25,13 +25,16 @@ from dpfilter_sdk._proto import aggregator_pb2 as pb
 from dpfilter_sdk.delivery.channel import bearer, method
 from faults.actors import is_faulty, reading
 from rigs.site import export, level
+from rigs.tuning import HOME, bare
 from support import ROOT
 
 ACTORS = [sys.executable, str(ROOT / "tests" / "faults" / "actors.py")]
 FUTURE = 10**9  # seconds by which a faulty clock leaps
 
 
-def study_of(kind):
+def study_of(kind, cycle=1):
+    if kind == "lasting":  # tau is a million times sigma, so that a second draw cannot pass for fresh noise
+        return bare(0.1, {"home": HOME | {"lasting": 1e6, "lasting_cycle": cycle}}, forget_after=20)
     study = level(("period = 1.0", "period = 0.1"))
     if kind == "events":
         return Study.loads(study.text[: study.text.index("[models")] + "[events]\nmoving_average = 7\n")
@@ -139,6 +142,7 @@ def audit(folder, study, fleets, watcher, abandoned=()):
     assert all(len(values) == 1 for values in sent.values()), "a step was noised twice"
     assert max(Counter(facts["released"]).values()) == 1, "a step was released twice"
     assert set(facts["released"]) <= set(facts["answered"]), "a released report was never delivered"
+    reused = _check_lasting(study, sent)
 
     column, number = study.readings()[0], int if study.helper else float
     if records.has_proofs(study):
@@ -188,8 +192,22 @@ def audit(folder, study, fleets, watcher, abandoned=()):
         "resent": len(facts["sent"]) - len(sent),
         "steps": len(steps),
         **rejections,
+        **reused,
     }
     return counts | ({"lost by restores": len(lost), "marked steps": len(marked)} if abandoned else {})
+
+
+def _check_lasting(study, sent):
+    """All that a device sent at one place in the cycle, over all its lives, has the same lasting noise."""
+    model = next(iter(study.models.values()), None)
+    if not model or not model.lasting:
+        return {}
+    noises = defaultdict(list)
+    for (name, step), (value,) in sent.items():
+        noises[name, step % model.lasting_cycle].append(value - reading(name, step))
+    assert max(map(np.ptp, noises.values())) < 15 * study.sigma(), "lasting noise was drawn twice"
+    assert np.std([each[0] for each in noises.values()]) > 1e5 * study.sigma(), "there is no lasting noise"
+    return {"lasting draws": len(noises), "reports that reused one": len(sent) - len(noises)}
 
 
 async def _read_journal(folder, study):

@@ -40,6 +40,11 @@ def store(db: Connection, place: int, noise: bytes) -> None:
             db.execute("INSERT OR REPLACE INTO lasting VALUES (?, ?, ?, ?)", (*row, _checksum(*row)))
 
 
+def erase(db: Connection) -> None:
+    """For a participant that will never report again. No place can be used afterwards."""
+    db.execute("DELETE FROM lasting")
+
+
 def check(db: Connection) -> None:
     """Raise unless intact rows cover every place once."""
     expected = 0

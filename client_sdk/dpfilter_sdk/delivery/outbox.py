@@ -201,7 +201,9 @@ class Outbox:
 
     @_exclusive
     def note_leaving(self, stage: int) -> None:
+        self._db.execute("BEGIN IMMEDIATE")
         self._db.execute("UPDATE state SET leaving = max(leaving, ?)", (stage,))
+        lasting_table.erase(self._db)
 
     @_exclusive
     def note_revoked(self) -> None:

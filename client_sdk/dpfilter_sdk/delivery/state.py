@@ -79,7 +79,8 @@ class State:
             if database_version(self.db, path, FORMAT) == 1:
                 self.db.executescript(_FROM_FORMAT_1)
             self._check_count()
-            lasting_table.check(self.db)
+            if not self.db.execute("SELECT 1 FROM state WHERE leaving").fetchone():
+                lasting_table.check(self.db)
             if not owner:
                 values = fingerprint, secrets.token_bytes(32), secrets.token_bytes(KEY_BYTES)
                 self.db.execute(
