@@ -1,11 +1,12 @@
 """The published vectors. They were computed from the words of docs/protocol.md, without the SDK."""
 
 import json
+import math
 
 import pytest
 
 from dpfilter_sdk import Study, noise_multiplier
-from dpfilter_sdk.mechanisms import masking, mechanism_for, noise
+from dpfilter_sdk.mechanisms import lasting, masking, mechanism_for, noise
 from dpfilter_sdk.study.calibration import grid_exponent
 from rigs.site import command
 from support import ROOT
@@ -47,6 +48,25 @@ def test_samples(vector, monkeypatch):
     monkeypatch.setattr(noise, "_digits", lambda: digits.__next__)
     result = getattr(noise, vector["noise"])(vector["reading"], vector["scale"], vector["exponent"])
     assert result == int(vector["result"]) and not list(digits)
+
+
+@each("lasting_reports")
+def test_lasting_reports(vector, monkeypatch):
+    mechanism, memories = mechanism_for(Study.loads(vector["study"]), "home"), {}
+    assert (mechanism.exponent, mechanism.fine_exponent) == (vector["exponent"], vector["fine_exponent"])
+    assert (mechanism.sigma, mechanism.tau) == pytest.approx((vector["sigma"], vector["tau"]))
+    mechanism.sigma, mechanism.tau = vector["sigma"], vector["tau"]
+    digits = iter([digit for given in vector["reports"] for digit in given["digits"]])
+    monkeypatch.setattr(noise, "_digits", lambda: digits.__next__)
+    for given in vector["reports"]:
+        place, reading = (
+            mechanism.place(given["step"]),
+            [math.nan if y is None else y for y in given["reading"]],
+        )
+        (report,), memories[place] = mechanism.release(given["step"], reading, memories.get(place, b""), 0)
+        assert list(map(str, lasting.unpack(memories[place], len(reading)))) == given["lasting"]
+        assert list(map(str, report.values)) == given["values"]
+    assert not list(digits)
 
 
 @each("masked_reports")
