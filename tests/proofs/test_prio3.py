@@ -253,3 +253,15 @@ except InputError as error:
 """
     said = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert said == "proofs need the `proofs` extra: pip install 'dpfilter-sdk[proofs]'\n"
+
+
+def test_proving_multiplies_numbers_as_long_whatever_the_bits(monkeypatch):
+    """Python's time for a product follows the lengths of its factors."""
+    lengths = []
+    monkeypatch.setattr(
+        "dpfilter_sdk.proofs.circuit.mul", lambda a, b: lengths.append(b.bit_length()) or a * b
+    )
+    circuit = METER.circuit
+    for measurement in (0, 12_345_678, METER.max_measurement):
+        circuit.prove(circuit.encode(measurement), wire_seed=5)
+    assert set(lengths) == {64}

@@ -46,6 +46,8 @@ class Circuit:
 
     def prove(self, encoded: list[int], wire_seed: int) -> list[int]:
         wire = [wire_seed, *encoded] + [0] * (len(self.wire_nodes) - 1 - self.bits)
+        # Python multiplies by 0 and 1 faster, so the time would count the bits. These are the same elements.
+        wire = [x + MODULUS for x in wire]
         # Every second node of the gadget polynomial is one of the wire's. The others are interpolated.
         values = [0] * len(self.gadget_nodes)
         values[::2] = wire
