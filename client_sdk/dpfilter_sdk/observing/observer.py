@@ -20,6 +20,9 @@ from .combiners import Combiner
 BACKLOG = 1024  # readings that may queue before the thread is woken to combine them
 CLOCK_CHECK = 5.0  # seconds; waits go by the monotonic clock, and steps by one that can be set
 DISK_TIMEOUT = 10.0  # seconds for which the app waits for the thread to store a step
+SETTLING = (
+    0.1  # seconds after its end, and at most this share of a step, at which an event source releases it
+)
 
 
 @cache
@@ -116,8 +119,17 @@ class Observer:
             step = min(self._study.step_at(time.time()), self._step)
         # A clock that is corrected back across the step's start only makes the step longer.
         if step != self._step and not (step == self._step - 1 and self._open):
+            if self._every_step:
+                self._settle()
             self._end_step()
             self._step = step
+
+    def _settle(self) -> None:
+        """Counting takes longer the more events there were. So wait for a fixed moment, which hides that."""
+        period = self._study.period
+        pause = SETTLING * min(1.0, period)
+        if 0 < (left := (self._step + 1) * period + pause - time.time()) <= pause * 1.001:
+            time.sleep(left)
 
     def _end_step(self) -> None:
         if not self._open:

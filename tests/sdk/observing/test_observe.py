@@ -15,6 +15,7 @@ from dpfilter_sdk import InputError, StateError
 from dpfilter_sdk.mechanisms import noise
 from dpfilter_sdk.mechanisms.report import MISSING
 from dpfilter_sdk.observing import observer
+from dpfilter_sdk.observing.combiners import EventSum
 from rigs.frames import sdk_variables
 from rigs.processes import eventually
 from rigs.site import level
@@ -28,7 +29,11 @@ PAIR += ("C = [[1]]", "C = [[1], [1]]"), ("D = [[0, 0.1]]", "")
 @pytest.fixture
 def clock(monkeypatch):
     clock = SimpleNamespace(now=0.0)
-    monkeypatch.setattr(observer, "time", SimpleNamespace(time=lambda: clock.now))
+
+    def sleep(seconds):
+        clock.now += seconds
+
+    monkeypatch.setattr(observer, "time", SimpleNamespace(time=lambda: clock.now, sleep=sleep))
     return clock
 
 
@@ -133,6 +138,22 @@ def test_an_event_source_reports_every_step_whether_or_not_it_observes(wire, joi
     play(me, *(((step + 0.5) * study.period, events.get(step, ...)) for step in range(4)))
     me.close(30)
     assert wire.steps == [0, 1, 2, 3] and not any(batch.filled for batch in wire.batches)
+
+
+@pytest.mark.parametrize("events", [0, 500])
+def test_the_moment_of_an_event_sources_release_does_not_show_how_many_it_counted(clock, events):
+    class Slow(EventSum):
+        def add(self, step, reading):
+            clock.now += 1e-4
+            super().add(step, reading)
+
+    study, released = example("events"), []
+    source = observer.Observer(study, [Slow()], lambda *report: released.append((*report, clock.now)), print)
+    step_ends = 0.0, lambda: setattr(clock, "now", study.period)
+    source._queue.extend([step_ends, *[(0.0, [1.0])] * events])  # they have yet to be counted then
+    eventually(lambda: source.catch_up() or released)
+    source.finish()
+    assert released[0] == (0, [events], pytest.approx(study.period + 0.1))
 
 
 def test_an_event_source_must_say_so_at_the_start_and_count_whole_events(join):
