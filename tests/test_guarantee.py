@@ -14,6 +14,7 @@ from dpfilter.guarantee import explain
 from dpfilter.rounding import rounded_down, rounded_up
 from dpfilter.study_edits import edited
 from dpfilter_sdk.mechanisms.prefilter import design_prefilter
+from dpfilter_sdk.study.fixed_point import fixed_point, to_word
 from rigs.tuning import HOME, bare
 from simulation.studies import masked
 from support import STUDIES, dpfilter, example
@@ -133,6 +134,23 @@ def test_lasting_noise_is_explained_with_its_limits(tmp_path, capsys):
     assert any("A routine" in line for line in explain(lasting(cycle=1)).visible)
 
 
+@pytest.mark.parametrize(
+    ("period", "cycle", "every"),
+    [(60, 10_080, "week"), (60, 10_081, "10,081 steps"), (60, 150, "2.5 hours"), (0.1, 864_000, "day")],
+)
+def test_a_cycle_is_never_rounded_to_one_that_it_does_not_hide(period, cycle, every):
+    told = explain(lasting(cycle=cycle, period=period))
+    assert f"a habit that repeats every {every} from" in told.hidden[1]
+    assert told.timed_changes[-2].when.endswith(f"every {every}")
+
+
+def test_a_change_in_all_of_several_readings_is_given_the_amount_that_is_hidden():
+    study = bare(models={"home": HOME | {"readings": ["a", "b", "c"], "bounds": [[0, 20]] * 3}})
+    share = float(re.search(r"If all change alike, it is (\S+) times", explain(study).hidden[0])[1])
+    assert 0.99 < np.linalg.norm([share] * 3) <= 1
+    assert "change alike" not in explain(bare()).hidden[0]
+
+
 def test_each_model_has_its_own_limits():
     told = explain(bare(models={"old": HOME, "new": HOME | {"lasting": 1.0}}))
     assert list(told.lasting_sigma) == ["new"]
@@ -161,6 +179,18 @@ def test_a_masked_study_counts_one_servers_noise_up_to_its_horizon():
     assert 1 <= told.averages[0].std / (ANALYTIC / math.sqrt(24)) <= 1.02
     assert "one server honest" in told.learned[0] and "group of one" in told.learned[1]
     assert any("Your group" in line for line in told.visible)
+
+
+@pytest.mark.parametrize("horizon", [1, 100, 10_000_000])
+def test_a_masked_epsilon_covers_what_rounding_adds_to_a_small_change(horizon):
+    study = edited(masked(bare()), helper={"horizon": horizon})
+    told, point = explain(study), fixed_point(study, "home")
+    row, grid = told.timed_changes[0], 2.0**point.exponent
+    before = 0.499 * grid
+    for size, epsilon in zip(row.sizes, row.epsilons, strict=True):
+        moved = (to_word(before + size, point.exponent) - to_word(before, point.exponent)) * grid
+        assert delta_of(moved / point.sigma, epsilon) <= 1.0001e-5
+    assert row.epsilons[2] <= 1
 
 
 @pytest.mark.parametrize(

@@ -125,9 +125,21 @@ def _timed(
     kind: StudyKind, model: str, claims: Claims, epsilon_at: Callable[[float], float]
 ) -> Iterable[TimedChange]:
     for when, steps, cycle, hidden in claims.patterns:
-        epsilons = [epsilon_at(size / hidden if hidden else math.inf) for size in claims.sizes]
+        times = [size / hidden if hidden else math.inf for size in claims.sizes]
+        if kind.masked and steps:
+            times = [_after_rounding(kind.study, model, each, steps) for each in times]
+        epsilons = [epsilon_at(each) for each in times]
         most = math.floor(hidden) if kind.counts_events else hidden
         yield TimedChange(model, when, steps, cycle, claims.rho_unit, most, [*claims.sizes], epsilons)
+
+
+def _after_rounding(study: Study, model: str, times_rho: float, steps: int) -> float:
+    """A masked change against what the servers' noise is sized for. Rounding can enlarge a small one most."""
+    assert study.helper
+    chosen, point = study.models[model], fixed_point(study, model)
+    numbers = min(steps, study.helper.horizon) * len(chosen.readings)
+    size = times_rho * chosen.gain * chosen.rho + math.ldexp(math.sqrt(numbers), point.exponent)
+    return max(times_rho, size * study.multiplier / point.sigma)
 
 
 def _longer(

@@ -100,6 +100,11 @@ def _hidden_changes(study: Study, name: str, patterns: list[Pattern], unit: str,
         f"Rho = {rounded_down(rho, rho_unit)} bounds the root of its summed squares over "
         "the whole stream, including all that it changes later."
     ]
+    if (count := len(covered or model.readings)) > 1:
+        lines[0] += (
+            f" Every amount given here is for a change in just one of these {count}. If all change alike, "
+            f"it is {rounded_down(count**-0.5, digits=3)} times that amount in each."
+        )
     if covered:
         lines.append(
             f"In the readings' own unit, a change of up to {rounded_down(model.gain * rho, unit)} "

@@ -13,7 +13,7 @@ from functools import partial
 from dpfilter_sdk import Study
 from dpfilter_sdk.study.values import tau
 
-from ...durations import spoken
+from ...durations import parse_duration, spoken
 from ...rounding import rounded_down
 from .. import spans
 from ..base import Claims, Pattern
@@ -62,7 +62,12 @@ def _habits(study: Study, name: str) -> list[Pattern]:
 
 
 def _every(study: Study, name: str) -> str:
-    return f"every {spoken(study.models[name].lasting_cycle * study.period).removeprefix('1 ')}"
+    """Never a rounded time: a habit that only nearly fits the cycle is not hidden."""
+    cycle = study.models[name].lasting_cycle
+    said = spoken(seconds := cycle * study.period)
+    number, unit = said.split()
+    exact = math.isclose(float(number) * parse_duration(f"1 {unit}"), seconds, rel_tol=1e-12)
+    return "every " + (said if exact else f"{cycle:,} step{'s' * (cycle > 1)}").removeprefix("1 ")
 
 
 def _hidden(study: Study, name: str, plain: Claims) -> list[str]:
