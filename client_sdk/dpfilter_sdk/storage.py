@@ -4,7 +4,7 @@ import os
 import sqlite3
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .errors import StateError
@@ -54,6 +54,9 @@ def open_database(path: Path, schema: str, version: int, *, small: bool = False)
     """
     if not path.exists():
         os.close(private_file(path))  # SQLite gives its journal files the same mode
+    # A process that was killed in a commit leaves it readable, but not yet safe from a power cut.
+    with suppress(FileNotFoundError), open(f"{path}-wal", "r+b", buffering=0) as journal:
+        os.fsync(journal.fileno())
     db = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
     try:
         found = database_version(db, path, version)

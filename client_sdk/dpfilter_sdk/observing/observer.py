@@ -13,7 +13,7 @@ from collections.abc import Callable
 from functools import cache
 
 from ..delivery.locks import Wakeup
-from ..errors import DpfilterError
+from ..errors import DpfilterError, StateError
 from ..study import Study
 from .combiners import Combiner
 
@@ -54,6 +54,8 @@ class Observer:
         self._thread.start()  # not at the first reading, which may come from a signal handler
 
     def add(self, values: list[float]) -> None:
+        if self._ended:
+            raise StateError("the thread that releases observed readings has ended; make a new Participant")
         self._used = True
         self._queue.append((time.time(), values))
         if self._idle or len(self._queue) > BACKLOG:

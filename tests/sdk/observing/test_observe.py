@@ -110,6 +110,15 @@ def test_the_reading_of_a_thread_that_was_held_up_counts_in_the_next_step(wire, 
     assert reports(wire) == [(10, 1), (14, 6)]
 
 
+def test_readings_are_refused_once_the_thread_has_died(join, monkeypatch):
+    me, deaths = join(level(QUIET)), []
+    monkeypatch.setattr(threading, "excepthook", deaths.append)
+    me._observer._post(lambda: 1 / 0)
+    eventually(lambda: deaths)
+    with pytest.raises(StateError, match="has ended"):
+        me.observe([1.0])
+
+
 @pytest.mark.parametrize("end", ["close", "leave"])
 def test_the_end_releases_the_open_step_and_takes_no_more(wire, join, play, end):
     me = join(level(QUIET))

@@ -105,4 +105,6 @@ def _visible(study: Study, name: str) -> list[str]:
         "and the difference counts as a one-off change.",
         f"A habit that is reported from two state folders{whose}, as after a reinstall. "
         "Each draws its own lasting noise, and the operator can average them.",
+        f"A habit{whose}, from whoever gets the device's state folder. The lasting noise is stored there.",
+        f"How much your readings vary from one cycle to the next{whose}. That is no habit.",
     ]
