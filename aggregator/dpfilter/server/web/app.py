@@ -19,6 +19,7 @@ from .estimates import EstimateRoutes
 from .gauges import LatestEstimate
 from .metrics import registry_of
 from .page_files import PAGE, page_files, send
+from .rejections import MAX_NAMED, RejectedParticipants, rejections_json
 from .view import View
 
 MAX_READERS = 64  # requests for estimates in progress
@@ -43,6 +44,7 @@ def _application(view: View) -> web.Application:
     for name, file in page_files().items():
         add(f"/{name}", partial(send, file))
     add("/metrics/estimates", guard(partial(_gauges, view)))
+    add("/rejections.json", guard(partial(_rejections, view)))
     add("/study.json", guard(estimates.study))
     add("/estimates.json", guard(estimates.history_json))
     add("/estimates.csv", guard(estimates.history_csv), allow_head=False)
@@ -86,9 +88,19 @@ async def _metrics(registry: CollectorRegistry, _: web.Request) -> web.Response:
     return web.Response(body=generate_latest(registry), headers={"Content-Type": CONTENT_TYPE_LATEST})
 
 
-async def _gauges(view: View, _: web.Request) -> web.Response:
+def _is_operator(view: View, request: web.Request) -> bool:
+    return matches(request.headers.get("Authorization", "").removeprefix("Bearer "), view.operator.digest)
+
+
+async def _rejections(view: View, request: web.Request) -> web.Response:
+    return web.json_response(rejections_json(view, named=_is_operator(view, request)))
+
+
+async def _gauges(view: View, request: web.Request) -> web.Response:
     registry = CollectorRegistry()
     registry.register(LatestEstimate(view.enrolment.study, view.feed.latest, view.lag))
+    if _is_operator(view, request):
+        registry.register(RejectedParticipants(view.rejections.latest(MAX_NAMED)))
     body = await asyncio.to_thread(generate_latest, registry)  # there may be 50,000 of them
     return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
@@ -100,8 +112,7 @@ class _Guard:
         self._view, self._readers = view, 0
 
     def _allowed(self, request: web.Request) -> bool:
-        settings, token = self._view.folder.settings, request.headers.get("Authorization", "")
-        return settings.public_estimates or matches(token.removeprefix("Bearer "), self._view.operator.digest)
+        return self._view.folder.settings.public_estimates or _is_operator(self._view, request)
 
     def __call__(self, handler: Handler) -> Handler:
         async def guarded(request: web.Request) -> web.StreamResponse:

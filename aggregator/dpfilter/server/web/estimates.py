@@ -25,6 +25,7 @@ from dpfilter.rounding import rounded_up
 from dpfilter_sdk import InputError, Study
 
 from ..log import LogError
+from ..log.records import has_proofs
 from .history import FEWEST_POINTS, History, Steps, narrowed
 from .query import Query
 from .view import View
@@ -45,7 +46,11 @@ class EstimateRoutes:
         keys = "name", "period", "names", "unit", "statistic", "epsilon", "delta", "trust"
         privacy = {key: getattr(told, key) for key in ("hidden", "visible", "learned", "longer", "trust")}
         terms = f"ε = {rounded_up(told.epsilon)}, δ = {rounded_up(told.delta)}"
-        optional = {"groups": study.groups, "forecast_steps": kind_of(study).forecast_steps}
+        optional = {
+            "groups": study.groups,
+            "forecast_steps": kind_of(study).forecast_steps,
+            "proofs": has_proofs(study),
+        }
         return web.json_response(
             {key: getattr(study, key) for key in keys}
             | {"terms": terms, "privacy": privacy}

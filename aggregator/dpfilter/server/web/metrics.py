@@ -11,6 +11,7 @@ from dpfilter_sdk import InputError
 
 from ..deployment.gateway_client import Outcome
 from ..ingest.batches import OUTCOMES
+from ..log.records import has_proofs
 from .view import View
 
 
@@ -67,6 +68,9 @@ class _Daemon(Collector):
             yield gauge("estimator_leading", "0 while standing by.", ledger is not None)
             yield gauge("publish_delay_seconds", "From closing to publication.", view.estimator.delay)
             yield _counter("duplicate_reports", "Repeats counted once.", ledger.duplicates if ledger else 0)
+        if has_proofs(view.enrolment.study):
+            yield _counter("rejected_reports", "Failed their proofs, in all the log.", view.rejections.total)
+            yield gauge("participants_failing", "Had one rejected within `forget_after`.", view.failing)
         if view.unmasker:
             yield gauge("helper_up", "0 while steps wait for the helper.", not view.unmasker.trouble)
             yield _counter("discarded_sums", "Masked sums that could not be used.", view.unmasker.discarded)

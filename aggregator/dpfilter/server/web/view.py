@@ -46,6 +46,12 @@ class View:
         return max(0.0, self.clock() - due) if step >= 0 else 0.0
 
     @property
+    def failing(self) -> int:
+        """How many had a report rejected lately: within the time for which a silent one counts as present."""
+        step = self.feed.latest[0] if self.feed.latest else 0
+        return self.rejections.participants(since=step - self.enrolment.study.forget_after)
+
+    @property
     def problems(self) -> list[str]:
         """What both health checks follow. It takes no token, so it quotes no address or path."""
         found = []

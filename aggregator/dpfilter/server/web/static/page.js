@@ -8,13 +8,14 @@ import * as groups from "./groups.js";
 import * as health from "./health.js";
 import { askForToken } from "./login.js";
 import * as privacy from "./privacy.js";
+import * as rejections from "./rejections.js";
 import { onSelection, selection } from "./selection.js";
 
 // A panel is a module with either or both of these, and a section in page.html:
 //   setUp(study)       at the start, and after a retune
 //   show(now, signal)  at each poll and each change of the selection. `now` has the study, the fleet's latest
 //                      estimate, the daemon's lag and problems, and the selection. Pass `signal` to `json`.
-const PANELS = [health, estimates, groups, privacy];
+const PANELS = [health, estimates, groups, rejections, privacy];
 const STUDY_LASTS = 30_000; // milliseconds
 
 let study = null, studyText = "", studyAt = -Infinity, heard = null;
