@@ -140,7 +140,7 @@ class Run:
         assert self.servers["daemon"].terminate() == 0
         counts = audit(self.folder, self.study, self.fleets, self.watcher, self.abandoned)
         if records.has_proofs(self.study):
-            counts |= self.verifications.audit()
+            counts |= self.verifications.audit(self.study, self.folder.helper_token_file.read_text().strip())
         return dict(sorted(self.done.items())) | counts
 
 

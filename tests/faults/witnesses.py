@@ -22,9 +22,10 @@ from dpfilter.server.log import Kind, records
 from dpfilter.server.log.rejections import Rejections
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import aggregator_pb2 as pb
-from dpfilter_sdk.delivery.channel import bearer, method
+from dpfilter_sdk._proto import helper_pb2
+from dpfilter_sdk.delivery.channel import bearer, method, open_channel
 from faults.actors import is_faulty, reading
-from rigs.site import export, level
+from rigs.site import export, level, refused
 from rigs.tuning import HOME, bare
 from support import ROOT
 
@@ -114,7 +115,15 @@ class Verifications:
             self._thread.join()
             self._pipe.close()
 
-    def audit(self):
+    def audit(self, study, token):
+        """Also ask the helper, which has been through every fault, to verify other inputs for each step."""
+        steps, helper = {json.loads(line)[0] for line in self._lines[:]}, study.helper
+        about = {"model": study.model_name(), "fingerprint": study.fingerprint(), "sizes": [0]}
+        with open_channel(helper.address, helper.ca) as channel:
+            for step in steps:
+                request = iter([helper_pb2.VerifyRequest(step=step, **about)])
+                with refused("ALREADY_EXISTS"):
+                    method(channel, "Helper.Verify")(request, 60, bearer(token))
         self.close()
         steps = {json.loads(line)[0] for line in self._lines}
         assert len(set(self._lines)) == len(steps), "a step was verified with two inputs, or has two answers"
