@@ -12,9 +12,9 @@ from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.deployment.ticket_text import MAX_ISSUE
 from dpfilter.server.ingest.issuer import Issuer
 from dpfilter.server.log import Kind, LogError
+from dpfilter.server.log.copying import copy_log
 from dpfilter.server.log.enrolment import Enrolment
 from dpfilter.server.log.labels import erase_labels
-from dpfilter.server.log.retention import copy_log
 from dpfilter.server.log.sqlite import SqliteLog
 from dpfilter_sdk._proto import admin_pb2 as pb
 from dpfilter_sdk._proto import aggregator_pb2

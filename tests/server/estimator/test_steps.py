@@ -9,7 +9,7 @@ import pytest
 
 from dpfilter import FleetFilter
 from dpfilter.server.estimator.schedule import LEAP, Schedule
-from dpfilter.server.log import Kind, retention
+from dpfilter.server.log import Kind, checkpoints
 from dpfilter_sdk._proto import aggregator_pb2 as pb
 from dpfilter_sdk.delivery.channel import bearer, method
 from rigs.processes import eventually
@@ -124,7 +124,7 @@ def test_a_restart_resumes_from_the_checkpoint(site):
     site.client().send({START: 1.0})
     site.close(START)
     site.restart()
-    position, _ = site.servers.call(retention.load_checkpoint(site.view.feed._log))
+    position, _ = site.servers.call(checkpoints.load_checkpoint(site.view.feed._log))
     assert position == site.servers.call(site.view.feed._log.end(Kind.CLOSE))
 
 

@@ -17,8 +17,8 @@ from dpfilter.server.helper import client, link, vault
 from dpfilter.server.helper.service import HelperService
 from dpfilter.server.helper.vault import Vault
 from dpfilter.server.log import Kind
+from dpfilter.server.log.copying import copy_log
 from dpfilter.server.log.rejections import Rejections
-from dpfilter.server.log.retention import copy_log
 from dpfilter.server.log.sqlite import SqliteLog
 from dpfilter.server.rpc.serving import Code, Refusal, free_address
 from dpfilter_sdk import Study

@@ -17,8 +17,8 @@ from dpfilter_sdk.delivery.invite import Invite
 from dpfilter_sdk.toml_file import read_text
 
 from ..log import Kind, Log, records
+from ..log.copying import copy_log
 from ..log.enrolment import Enrolment
-from ..log.retention import copy_log
 from ..log.sqlite import SqliteLog
 from ..rpc.serving import Code, digest, new_token
 from . import restore

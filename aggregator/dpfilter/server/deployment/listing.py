@@ -11,10 +11,10 @@ import numpy as np
 from dpfilter_sdk import Study
 
 from ..log import Kind, Log, records
+from ..log.checkpoints import load_checkpoint
 from ..log.enrolment import LEFT, REVOKED, SUSPENDED, Enrolment, Member
 from ..log.heard import LastHeard
 from ..log.rejections import Rejections
-from ..log.retention import load_checkpoint
 from ..log.tickets import Ticket, Tickets
 
 _MEMBER_STATES = {"": "enrolled", SUSPENDED: "suspended", LEFT: "left", REVOKED: "revoked"}
@@ -82,13 +82,12 @@ def _ticket_state(ticket: Ticket, tickets: Tickets) -> str:
 
 
 async def _last_steps(log: Log, study: Study) -> dict[int, int]:
-    """What the estimator's checkpoint knows, and the reports stored since."""
-    position, heard = 0, LastHeard()
-    if checkpoint := await load_checkpoint(log):
-        with np.load(io.BytesIO(checkpoint[1])) as arrays:
-            position, heard = checkpoint[0], LastHeard(arrays)
-    dtype = records.report_dtype(study)
-    async for entry in log.scan(Kind.REPORTS, position):
+    """What the journal and the checkpoint know. In this order, reports packed meanwhile are not missed."""
+    heard, dtype = LastHeard(), records.report_dtype(study)
+    async for entry in log.scan(Kind.REPORTS):
         heard.note(np.frombuffer(entry.data, dtype))
         heard.merge(1_000_000)
+    if checkpoint := await load_checkpoint(log):
+        with np.load(io.BytesIO(checkpoint[1])) as arrays:
+            heard.add(LastHeard(arrays))
     return heard.steps()

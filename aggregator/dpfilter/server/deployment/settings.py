@@ -41,6 +41,7 @@ class Settings:
     catch_up: float = 10.0
     retention_days: float = 30.0
     group_retention_days: float = 90.0
+    pack_after: float = 86_400.0
     limits: Limits = Limits()
     gateway_sha256: str = ""  # empty until a gateway needs a token
 
@@ -67,6 +68,7 @@ class Settings:
             catch_up=top.number("catch_up", 0, 3600, cls.catch_up),
             retention_days=top.number("retention_days", 1e-6, 1e6, cls.retention_days),
             group_retention_days=top.number("group_retention_days", 1e-6, 1e6, cls.group_retention_days),
+            pack_after=top.number("pack_after", 0.01, 1e9, cls.pack_after),
             limits=Limits(
                 participants=limits.integer("participants", 1, default=Limits.participants),
                 streams=limits.integer("streams", 1, 10**7, Limits.streams),
@@ -96,6 +98,7 @@ grace = {self.grace}  # seconds for which a step stays open after its end
 catch_up = {self.catch_up}  # seconds after a restart in which backlogs still count as on time
 retention_days = {self.retention_days}  # how long reports are kept
 group_retention_days = {self.group_retention_days}  # and groups' estimates; the fleet's are kept for ever
+pack_after = {self.pack_after}  # seconds after which reports are compressed, however few they are
 
 [limits]
 participants = {limits.participants}

@@ -12,7 +12,8 @@ from dpfilter.estimation.interface import checked_ahead
 from dpfilter.kinds import kind_of
 from dpfilter_sdk import Study
 
-from ..log import Kind, Log, records, retention
+from ..log import Kind, Log, records
+from ..log.checkpoints import load_checkpoint, read_horizon
 from ..log.records import Sums
 from .ledger import Ledger
 
@@ -67,16 +68,28 @@ class Forecasts:
         return records.decode_estimates(entry.data, len(self._study().names))[-1].last if entry else None
 
     async def _caught_up(self, ledger: Ledger | None) -> Ledger:
-        """Erasure and retention remove only what a checkpoint covers, so start again from each new one."""
+        """Reports leave the journal only once a checkpoint covers them, so start again from each new one."""
+        while True:
+            ledger = await self._restored(ledger)
+            start = ledger.position
+            await self._follow(ledger)
+            if await read_horizon(self._log) <= start:
+                return ledger
+            ledger = None  # reports were packed while it read
+
+    async def _restored(self, ledger: Ledger | None) -> Ledger:
         checkpoint = await self._log.end(Kind.CHECKPOINT)
         if not ledger or checkpoint != self._checkpoint:
-            found = await retention.load_checkpoint(self._log)
+            found = await load_checkpoint(self._log)
             ledger = await (
                 asyncio.to_thread(Ledger.restore, *found)
                 if found
                 else asyncio.to_thread(Ledger, self._study())
             )
             self._checkpoint = checkpoint
+        return ledger
+
+    async def _follow(self, ledger: Ledger) -> None:
         latest = await self._published()
         assert latest is not None
         sums = await self._recorded(ledger, latest) if kind_of(ledger.study).masked else {}
@@ -85,10 +98,9 @@ class Forecasts:
             entries.append(entry)
             if entry.kind == Kind.CLOSE or len(entries) >= CHUNK:
                 if not await asyncio.to_thread(ledger.follow, entries, sums, latest):
-                    return ledger
+                    return
                 entries = []
         await asyncio.to_thread(ledger.follow, entries, sums, latest)
-        return ledger
 
     async def _recorded(self, ledger: Ledger, latest: int) -> dict[int, Sums]:
         """The sums of the steps that the ledger lacks. They come after those steps' closing."""

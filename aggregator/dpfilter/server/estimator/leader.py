@@ -10,11 +10,14 @@ from dpfilter.estimate import doubt, group_table
 
 from ..deployment.settings import Settings
 from ..helper.client import Unmasker
-from ..log import Conflict, Entry, Kind, Log, LogError, records, retention
+from ..log import Conflict, Entry, Kind, Log, LogError, records
+from ..log.archive import Archive
 from ..log.base import MAX_ENTRY
+from ..log.checkpoints import load_checkpoint, read_horizon, save_checkpoint
 from ..log.enrolment import Enrolment
 from ..log.groups import encode_groups, table_bytes
 from ..log.labels import erase_labels
+from ..log.published import expire_groups
 from ..log.records import Published, Sums
 from ..log.retry import persist, repeat
 from ..messages import event
@@ -45,7 +48,7 @@ class Estimator:
         self.ledger: Ledger | None = None  # None while standing by
         self.delay = 0.0  # seconds from the last step's closing time to its publication
         self._log, self._enrolment, self._settings, self._closer = log, enrolment, settings, closer
-        self._unmasker = unmasker
+        self._unmasker, self._archive = unmasker, Archive(log, enrolment)
         self._unpublished: list[Published] = []
         self._published = (0, -1)  # the position and last step of the latest estimates
         self._checkpoint = 0  # the journal position that the latest checkpoint covers
@@ -57,6 +60,7 @@ class Estimator:
         self._started = time.monotonic()
         self._heard = (-1, self._started)  # the latest step reported, and when that was noticed
         self._between_entries = asyncio.Lock()
+        self._saving = asyncio.Lock()
         self._at_rest = False  # all that the ledger has estimated is published
 
     async def run(self) -> NoReturn:
@@ -77,30 +81,54 @@ class Estimator:
             with suppress(LogError):
                 await self._save(self.ledger)
 
-    async def _lead(self) -> None:
-        found = await persist(partial(retention.load_checkpoint, self._log))
+    async def _lead(self) -> NoReturn:
+        while True:
+            ledger = await self._recover()
+            async with asyncio.TaskGroup() as tasks:
+                jobs = [
+                    repeat(partial(self._close, ledger), TICK),
+                    repeat(partial(self._save_if_due, ledger), min(0.2, self._settings.pack_after)),
+                    repeat(self._pack, min(1.0, self._settings.pack_after)),
+                    repeat(partial(self._erase, ledger), 0.2),
+                    repeat(partial(erase_labels, self._log, self._enrolment), 0.2),
+                    repeat(partial(self._expire, ledger), self._upkeep),
+                ]
+                started = [tasks.create_task(job) for job in jobs]
+                await self._follow(ledger)
+                for task in started:
+                    task.cancel()
+            event("another estimator has packed reports that this one had not read", warning=True)
+
+    async def _recover(self) -> Ledger:
+        self.ledger, self._archive = None, Archive(self._log, self._enrolment)
+        found = await persist(partial(load_checkpoint, self._log))
         ledger = await asyncio.to_thread(
             partial(Ledger.restore, *found) if found else partial(Ledger, self._enrolment.study)
         )
         await persist(self._find_published)
         await persist(self._enrolment.refresh)
         self._unpublished, self._checkpoint = [], ledger.position
-        self._pacing = Pacing(self._upkeep, len(found[1]) if found else 0)
+        self._pacing = Pacing(self._upkeep, len(found[1]) if found else 0, self._settings.pack_after)
         if self._unmasker:
             self._unmasker.rewind(ledger.position)
         self.ledger = ledger
         self._closer.take_over()
         event("leading", checkpoint=ledger.position, published=self._published[1])
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(repeat(lambda: self._closer.close(ledger.newest), TICK))
-            tasks.create_task(self._follow(ledger))
-            tasks.create_task(repeat(partial(self._erase, ledger), 0.2))
-            tasks.create_task(repeat(partial(erase_labels, self._log, self._enrolment), 0.2))
-            tasks.create_task(repeat(partial(self._expire, ledger), self._upkeep))
+        return ledger
 
-    async def _follow(self, ledger: Ledger) -> NoReturn:
+    async def _close(self, ledger: Ledger) -> None:
+        await self._closer.close(ledger.newest)
+
+    async def _follow(self, ledger: Ledger) -> None:
+        """Returns only if a rival has moved reports out of the journal before they were read."""
         while True:
             page = await persist(partial(self._log.read, None, ledger.position))
+            if (
+                page
+                and self._log.shared
+                and await persist(partial(read_horizon, self._log)) > ledger.position
+            ):
+                return
             async with self._between_entries:
                 self._at_rest = False
                 await self._consume(ledger, page)
@@ -109,12 +137,7 @@ class Estimator:
                     schedule = self._closer.schedule
                     self.delay = schedule.clock() - schedule.closes_at(self._published[1])
                 self._at_rest = True
-                if self._pacing.due and ledger.position > self._checkpoint:
-                    try:
-                        await self._save(ledger)
-                    except LogError as error:  # publishing matters more; the next one may succeed
-                        event("no checkpoint was saved", warning=True, error=str(error))
-            if len(page) < 8 and self._enrolment.closed <= ledger.done:
+            if len(page) < 4 and self._enrolment.closed <= ledger.done:
                 await self._log.wait(Kind.CLOSE, 0.1)
 
     async def _consume(self, ledger: Ledger, page: list[Entry]) -> None:
@@ -175,13 +198,37 @@ class Estimator:
             if why := doubt(estimate := fresh[-1].estimate):
                 event(f"{why}; do not trust the band", warning=True, misfit=estimate.misfit)
 
+    async def _save_if_due(self, ledger: Ledger) -> None:
+        if self._pacing.due and ledger.position > self._checkpoint:
+            try:
+                await self._save(ledger)
+            except LogError as error:  # the next one may succeed
+                event("no checkpoint was saved", warning=True, error=str(error))
+
     async def _save(self, ledger: Ledger) -> None:
-        began = time.monotonic()
-        self._pacing.tried()
-        snapshot = await asyncio.to_thread(ledger.snapshot)
-        await retention.save_checkpoint(self._log, ledger.position, snapshot)
-        self._checkpoint = ledger.position
-        self._pacing.saved(began, len(snapshot))
+        """Steps wait only while the snapshot is taken, not while it is written."""
+        async with self._saving:
+            async with self._between_entries:
+                began, position = time.monotonic(), ledger.position
+                self._pacing.tried()
+                taking = asyncio.ensure_future(asyncio.to_thread(ledger.snapshot))
+                try:
+                    snapshot = await asyncio.shield(taking)
+                finally:
+                    await taking  # if cancelled too, since `finish` may take the next
+            await save_checkpoint(self._log, position, snapshot)
+            self._checkpoint = position
+            self._pacing.saved(began, len(snapshot))
+
+    async def _pack(self) -> None:
+        try:
+            while await self._archive.pack(
+                self._checkpoint, self._settings.pack_after / self._enrolment.study.period
+            ):
+                pass
+            await self._log.reclaim()
+        except LogError as error:
+            event("the log was not compacted", warning=True, error=str(error))
 
     def _today(self, ledger: Ledger) -> int:
         """The last step that is due to be closed, even if the log has no room to say so.
@@ -200,10 +247,10 @@ class Estimator:
         today, daily = self._today(ledger), 86_400 / ledger.study.period
         before = today - int(self._settings.retention_days * daily)
         oldest = min(today - int(self._settings.group_retention_days * daily), self._published[1])
-        await retention.expire_groups(self._log, ledger.study, oldest)
-        await retention.expire(self._log, before, self._checkpoint)
+        await expire_groups(self._log, ledger.study, oldest)
+        await self._archive.expire(before, self._checkpoint)
         if self._log.full:
-            await retention.make_room(self._log, ledger.study, before, ledger.position)
+            await self._archive.make_room(before, ledger.position)
             self._pacing.hurry()  # before devices' backlogs take the room
 
     async def _erase(self, ledger: Ledger) -> None:
@@ -213,8 +260,7 @@ class Estimator:
         end = await self._log.end(None)
         while ledger.position < end:
             await asyncio.sleep(TICK)
-        async with self._between_entries:  # recovery must never need the entries that go
-            await self._save(ledger)
-        remains = await retention.erase(self._log, ledger.study, ids, self._checkpoint)
+        await self._save(ledger)  # recovery must never need the entries that go
+        remains = await self._archive.erase(ids, self._checkpoint)
         await self._enrolment.record("erased", ids=ids, remains=remains)
         event("erased", participants=ids, remains=remains)

@@ -25,7 +25,7 @@ from ..log.heard import LastHeard
 from ..log.records import Published, Rows, Sums
 from .membership import Membership
 
-FORMAT = 1  # of a checkpoint
+FORMAT = 2  # of a checkpoint; a standby of release 1 that is still running must refuse it
 
 
 class Ledger:

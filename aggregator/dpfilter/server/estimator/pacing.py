@@ -1,5 +1,6 @@
 """When the next checkpoint is worth its cost."""
 
+import math
 import time
 
 EVERY = 10.0  # seconds at least; and checkpoints never take more than a twentieth of the time
@@ -10,8 +11,8 @@ RECOVERY = 1.0  # seconds of steps that a standby may have to repeat
 class Pacing:
     """A large checkpoint waits until it would save a recovery much reading or work, or for `longest`."""
 
-    def __init__(self, longest: float, size: int) -> None:
-        self._longest = longest
+    def __init__(self, longest: float, size: int, every: float = math.inf) -> None:
+        self._longest, self._every = longest, min(EVERY, every)
         self.saved(time.monotonic(), size)
 
     def count(self, read: int = 0, seconds: float = 0.0) -> None:
@@ -29,9 +30,9 @@ class Pacing:
         self._earliest = self._latest = 0.0
 
     def tried(self) -> None:
-        self._earliest = time.monotonic() + EVERY
+        self._earliest = time.monotonic() + self._every
 
     def saved(self, began: float, size: int) -> None:
         self._size, self._read, self._seconds = size, 0, 0.0
-        self._earliest = began + max(EVERY, 20 * (time.monotonic() - began))
+        self._earliest = began + max(self._every, 20 * (time.monotonic() - began))
         self._latest = began + self._longest

@@ -18,8 +18,11 @@ from dpfilter.kinds import kind_of
 from dpfilter_sdk import Study
 
 from ..log import Entry, Kind, Log, LogError, records
+from ..log.archive import archived_reports
+from ..log.base import merged
+from ..log.packs import Stored
 from ..log.records import STEP, Published, Rows, Sums
-from ..log.retention import stored_reports
+from .attendance import Attendance
 from .hindsight import HindsightLedger
 from .ledger import Ledger
 from .membership import Membership
@@ -37,27 +40,28 @@ class Spool:
         self.membership = Membership()
         self.first_close: int | None = None
         self.closed = -1
-        db.execute("CREATE TABLE reports (step, id, late, row, PRIMARY KEY (step, id)) WITHOUT ROWID")
+        db.execute("CREATE TABLE reports (step, id, rank, row, PRIMARY KEY (step, id)) WITHOUT ROWID")
 
     async def fill(self, log: Log) -> None:
         leavers: dict[int, int] = {}
         erased: list[int] = []
-        async for entry, closed, rows in stored_reports(log, self.study):
-            self._add(rows, closed)
-            if entry.kind == Kind.CLOSE:
-                self.first_close, self.closed = (
-                    closed if self.first_close is None else self.first_close,
-                    closed,
-                )
-            elif entry.kind == Kind.CONTROL:
+        async for entry in log.scan(None):
+            if entry.kind == Kind.REPORTS:
+                self._add(Stored.at(self.closed, np.frombuffer(entry.data, self._dtype)), packed=False)
+            elif entry.kind == Kind.CLOSE:
+                self.closed = max(self.closed, records.decode_step(entry.data))
+                self.first_close = self.closed if self.first_close is None else self.first_close
+            else:
                 record = json.loads(entry.data)
                 if record["type"] in ("enrol", "devices"):
                     self.membership.enrol(record)
                 elif record["type"] == "leave":
-                    leavers[record["id"]] = closed
+                    leavers[record["id"]] = self.closed
                 elif record["type"] in ("study", "revoke", "erase", "restored"):
-                    self.controls.append((closed, entry.data))
+                    self.controls.append((self.closed, entry.data))
                     erased += [record["id"]] if record["type"] == "erase" else []
+        async for reports in archived_reports(log, self.study):
+            self._add(reports.only(np.argsort(reports.rows["step"], kind="stable")), packed=True)
         if erased:  # an erasure may still be under way
             self._db.execute(
                 "DELETE FROM reports WHERE id IN (SELECT value FROM json_each(?))", (json.dumps(erased),)
@@ -69,20 +73,22 @@ class Spool:
         self.controls += [(step, records.control("leave", id=who)) for who, step in leavers.items()]
         self.controls.sort(key=lambda control: control[0])
 
-    def _add(self, rows: Rows, closed: int) -> None:
+    def _add(self, reports: Stored, packed: bool) -> None:
+        """Of repeats, the one that arrived first stands. Packs are read last, but hold the older reports."""
+        rows, ranks = reports.rows, 2 * reports.arrivals + (not packed)
         data, size = rows.tobytes(), self._dtype.itemsize
         blobs = (data[at : at + size] for at in range(0, len(data), size))
-        columns = rows["step"].tolist(), rows["id"].tolist(), (rows["step"] <= closed).tolist(), blobs
-        # The archive is read out of order, but a report that was on time came before any late repeat.
+        columns = rows["step"].tolist(), rows["id"].tolist(), ranks.tolist(), blobs
         self._db.executemany(
             "INSERT INTO reports VALUES (?, ?, ?, ?)"
-            " ON CONFLICT DO UPDATE SET late = 0, row = excluded.row WHERE late AND NOT excluded.late",
+            " ON CONFLICT DO UPDATE SET rank = excluded.rank, row = excluded.row WHERE excluded.rank < rank",
             zip(*columns, strict=True),
         )
 
     def chunks(self) -> Iterator[tuple[Rows, NDArray[np.bool_]]]:
         """The reports by step and participant, and whether each came late."""
-        with closing(self._db.execute("SELECT row, late FROM reports ORDER BY step, id")) as cursor:
+        query = "SELECT row, 2 * step <= rank FROM reports ORDER BY step, id"
+        with closing(self._db.execute(query)) as cursor:
             while found := cursor.fetchmany(CHUNK):
                 rows, late = zip(*found, strict=True)
                 yield np.frombuffer(b"".join(rows), self._dtype), np.array(late, bool)
@@ -163,11 +169,16 @@ async def _from_sums(log: Log, ledger: Ledger) -> AsyncGenerator[Published]:
     published_to = records.decode_estimates(last.data, len(study.names))[-1].last if last else -1
     recorded = (records.decode_sums(entry.data) async for entry in log.scan_large(Kind.SUMS))
     ahead: tuple[int, Sums] | None = await anext(recorded, None)
-    last_listed, leaving = await _last_sums_of_leavers(log), list[tuple[int, Entry]]()
-    async for entry in log.scan(None):
+    end, attendance, leaving = await log.end(None), Attendance(study), list[tuple[int, Entry]]()
+    await attendance.read(log, end)
+    async for entry in merged([log.scan(kind, end=end) for kind in (Kind.CONTROL, Kind.CLOSE)]):
         if entry.kind == Kind.CONTROL and (record := json.loads(entry.data))["type"] == "leave":
-            heapq.heappush(leaving, (last_listed.get(record["id"], -1), entry))
+            heapq.heappush(leaving, (attendance.last_steps[record["id"]], entry))
             continue
+        if entry.kind == Kind.CLOSE and ledger.closed is not None:
+            rows = attendance.stand_ins(ledger.closed + 1, records.decode_step(entry.data))
+            if len(rows):
+                ledger.apply(Entry(entry.position, Kind.REPORTS, rows.tobytes()))
         ledger.apply(entry)
         while ledger.behind:
             if ledger.done >= published_to:
@@ -178,15 +189,3 @@ async def _from_sums(log: Log, ledger: Ledger) -> AsyncGenerator[Published]:
                 ahead = await anext(recorded, None)
             sums = ahead[1] if ahead and ahead[0] == ledger.done + 1 else None
             yield ledger.advance(sums, until=ahead[0] - 1 if ahead else published_to)
-
-
-async def _last_sums_of_leavers(log: Log) -> dict[int, int]:
-    """A leaver stays until its last sum. After an erasure, the journal cannot say when that is."""
-    controls = [json.loads(entry.data) async for entry in log.scan(Kind.CONTROL)]
-    leavers, last = [record["id"] for record in controls if record["type"] == "leave"], {}
-    if leavers:
-        async for entry in log.scan_large(Kind.SUMS):
-            step, sums = records.decode_sums(entry.data)
-            for ids, *_ in sums.values():
-                last.update(dict.fromkeys(ids[np.isin(ids, leavers)].tolist(), step))
-    return last

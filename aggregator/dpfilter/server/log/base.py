@@ -1,12 +1,13 @@
 """What every log offers, and what can be built on that."""
 
 import asyncio
+import heapq
 import secrets
 import struct
 import time
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import AsyncGenerator, Callable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from enum import IntEnum
@@ -14,12 +15,12 @@ from typing import NamedTuple
 
 from dpfilter_sdk import DpfilterError
 
-FORMAT = 1  # of the entries, as `records` lays them out
+FORMAT = 2  # of the entries, as `records` lays them out; a log of format 1 is marked 2 before any write
 MAX_ENTRY = 900_000  # bytes; a NATS server takes 1 MiB by default
 PAGE_ENTRIES, PAGE_BYTES = 1024, 4 << 20
 REFUSAL_LASTS = 5.0  # seconds; a process that gets no traffic while it is unhealthy must still recover
 
-_PART = struct.Struct("<16sII")  # whose part, its number, how many there are
+PART = struct.Struct("<16sII")  # whose part, its number, how many there are
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,10 +44,11 @@ class Kind(IntEnum):
     # What is derived from it.
     ESTIMATES = 4
     SUMS = 5  # masked studies: each step's noisy sums
-    ARCHIVE = 6  # other participants' reports, from entries that an erasure removed
+    ARCHIVE = 6  # packs of the reports that have left the journal
     CHECKPOINT = 7
     GROUPS = 8  # the groups' part of the next ESTIMATES entry
     REJECTIONS = 9  # studies with proofs: the tally of whose reports failed
+    HORIZON = 10  # how far reports may have left the journal
 
     @property
     def in_journal(self) -> bool:
@@ -140,6 +142,10 @@ class Log(ABC):
         """Remove the entries of a kind that lie before a position."""
 
     @abstractmethod
+    async def reclaim(self) -> None:
+        """Give the space of removed entries back to the file system."""
+
+    @abstractmethod
     async def lead(self) -> bool:
         """Take or renew the estimator's lease, and say whether this process holds it. Call it often.
 
@@ -167,14 +173,21 @@ class Log(ABC):
         end = await self.end(kind) if end is None else end
         while after < end:
             page = await self.read(kind, after, limit)
-            if not page:  # a replica is behind, or the rest has been removed
+            if not page:  # a replica is behind, or there is no more
                 end = min(end, await self.end(kind))
-                await asyncio.sleep(0.01)
+                await asyncio.sleep(0.01 if after < end else 0)
             for entry in page:
                 if entry.position > end:
                     return
                 after = entry.position
                 yield entry
+
+    async def heads(
+        self, kind: Kind, size: int, after: int = 0, end: int | None = None
+    ) -> AsyncGenerator[Entry]:
+        """A scan that gives only the first bytes of each entry, which some logs can do much faster."""
+        async for entry in self.scan(kind, after, end):
+            yield entry._replace(data=entry.data[:size])
 
     async def seek(self, kind: Kind, passed: Callable[[Entry], bool]) -> int:
         """Bisect for the position of the last entry that has `passed`, which holds for a prefix; or 0."""
@@ -190,9 +203,9 @@ class Log(ABC):
 
     async def append_large(self, kind: Kind, data: bytes) -> int:
         """Append any amount, in parts, and return the first part's position."""
-        size, name = MAX_ENTRY - _PART.size, secrets.token_bytes(16)
+        size, name = MAX_ENTRY - PART.size, secrets.token_bytes(16)
         starts = range(0, len(data), size)
-        parts = (_PART.pack(name, i, len(starts)) + data[at : at + size] for i, at in enumerate(starts))
+        parts = (PART.pack(name, i, len(starts)) + data[at : at + size] for i, at in enumerate(starts))
         positions = []
         try:
             for part in parts:
@@ -208,8 +221,20 @@ class Log(ABC):
         """What `append_large` completed, each at its last part's position."""
         parts: defaultdict[bytes, list[bytes]] = defaultdict(list)
         async for entry in self.scan(kind, after, end, limit):
-            name, number, total = _PART.unpack_from(entry.data)
+            name, number, total = PART.unpack_from(entry.data)
             if number == len(parts[name]):
-                parts[name].append(entry.data[_PART.size :])
+                parts[name].append(entry.data[PART.size :])
             if len(parts[name]) == total:
                 yield Entry(entry.position, kind, b"".join(parts.pop(name)))
+
+
+async def merged(scans: Sequence[AsyncIterator[Entry]]) -> AsyncGenerator[Entry]:
+    """Several scans as one, in the order of their positions."""
+    heads = sorted([(entry, i) for i, scan in enumerate(scans) if (entry := await anext(scan, None))])
+    while heads:
+        entry, i = heads[0]
+        yield entry
+        if following := await anext(scans[i], None):
+            heapq.heapreplace(heads, (following, i))
+        else:
+            heapq.heappop(heads)

@@ -24,6 +24,11 @@ class LastHeard:
             self._noted.append(np.stack([reports["id"], reports["step"]]))
             self._count += len(reports)
 
+    def add(self, other: "LastHeard") -> None:
+        other.merge(0)
+        self._noted.append(np.stack([other._ids, other._steps]))
+        self._count += len(other._ids)
+
     def merge(self, above: int = GATHER) -> None:
         """Take in what was noted, if it is enough. It is quickest for reports in the order of their ids."""
         if self._count <= above:

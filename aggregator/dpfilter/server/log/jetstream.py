@@ -16,9 +16,20 @@ from nats.aio.msg import Msg
 from nats.js import JetStreamContext
 from nats.js.errors import APIError
 
-from .base import PAGE_BYTES, PAGE_ENTRIES, Conflict, Entry, Kind, Log, LogError, LogFull, NatsSettings
+from .base import (
+    FORMAT,
+    PAGE_BYTES,
+    PAGE_ENTRIES,
+    Conflict,
+    Entry,
+    Kind,
+    Log,
+    LogError,
+    LogFull,
+    NatsSettings,
+)
 from .connection import Connection, translated
-from .stream import TIMEOUT, prepare_stream
+from .stream import TIMEOUT, mark_format, prepare_stream
 
 LEASE = 2.5  # seconds without a renewal after which a standby takes over
 CONNECT_TIMEOUT = 15.0
@@ -30,8 +41,9 @@ _NO_SUCH_MESSAGE = 10037
 class JetStreamLog(Log):
     shared = True
 
-    def __init__(self, connection: Connection, stream: str) -> None:
+    def __init__(self, connection: Connection, stream: str, found_format: int) -> None:
         super().__init__()
+        self._format, self._marking = found_format, asyncio.Lock()
         self._connection, self._stream = connection, stream
         self._unanswered: str | None = None  # why the stream's leader did not answer the last question
         self._subjects = {
@@ -50,7 +62,9 @@ class JetStreamLog(Log):
             try:
                 async with asyncio.timeout(CONNECT_TIMEOUT):
                     await connection.open()
-                    while connection.trouble or not await prepare_stream(connection.client, settings, create):
+                    while connection.trouble or not (
+                        found := await prepare_stream(connection.client, settings, create)
+                    ):
                         await asyncio.sleep(0.2)
             except TimeoutError:
                 unready = "JetStream is not enabled, has no leader, or is closed to this user"
@@ -60,7 +74,7 @@ class JetStreamLog(Log):
             if isinstance(error, LogError):
                 raise LogError(f"cannot use the NATS log: {error}") from None
             raise
-        return cls(connection, settings.stream)
+        return cls(connection, settings.stream, found)
 
     @property
     def trouble(self) -> str | None:
@@ -77,6 +91,10 @@ class JetStreamLog(Log):
             return (await self._js.publish(subject, data, headers=headers or None)).seq
 
     async def _append(self, kind: Kind, data: bytes, after: int | None) -> int:
+        if self._format < FORMAT:
+            async with self._marking:  # in turn, so that appends keep their order
+                await mark_format(self._connection.client, self._stream)
+                self._format = FORMAT
         return await self._publish(self._subjects[kind], data, after)
 
     async def read(self, kind: Kind | None, after: int, limit: int = PAGE_ENTRIES) -> list[Entry]:
@@ -147,8 +165,8 @@ class JetStreamLog(Log):
         with translated():
             replicas = (await self._js.stream_info(self._stream)).config.num_replicas or 1
         remains = [
-            "NATS does not overwrite reports that had already expired, so those may stay in the files of "
-            f"the stream {self._stream} until NATS reuses the space."
+            "NATS does not overwrite reports that had already expired, nor the first copies of packed "
+            f"ones, so those may stay in the files of the stream {self._stream} until NATS compacts them."
         ]
         if replicas > 1:
             remains.append(
@@ -161,6 +179,9 @@ class JetStreamLog(Log):
         if before > 1:  # JetStream takes a lower number to mean everything
             with translated():
                 await self._js.purge_stream(self._stream, seq=before, subject=self._subjects[kind])
+
+    async def reclaim(self) -> None:
+        """NATS does that by itself: it rewrites a file of the stream once half of that is removed."""
 
     async def lead(self) -> bool:
         subject, now = f"{self._stream}.lease", time.monotonic()

@@ -20,6 +20,12 @@ async def last_estimates_before(log: Log, outputs: int, step: int) -> int:
     return await log.seek(Kind.ESTIMATES, lambda e: int(np.frombuffer(e.data, dtype)["last"][-1]) < step)
 
 
+async def expire_groups(log: Log, study: Study, before_step: int) -> None:
+    """Remove the groups' estimates of the steps before this one. The fleet's stay."""
+    if await log.last(Kind.GROUPS):
+        await log.trim(Kind.GROUPS, await last_estimates_before(log, len(study.names), before_step))
+
+
 async def latest_study(log: Log, given: Study) -> Study:
     """The study in force. A folder's own is older if another copy of the folder did the retuning."""
     texts = [

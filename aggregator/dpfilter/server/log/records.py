@@ -1,4 +1,4 @@
-"""The bytes of each kind of log entry (format 1). Arrays are packed rows, little-endian.
+"""The bytes of each kind of log entry (format 2). Arrays are packed rows, little-endian.
 
 CONTROL    JSON with a "type": study, enrol, leave, revoke, erase, erased, invite, operator, restored,
            upgraded, probe, suspend, resume, gateway, or one of those that `tickets` and `devices` list
@@ -9,7 +9,8 @@ SUMS       JSON, in parts: the step and, for each model, who reported and their 
            groups, a sum for each, then their sizes and names; sums over nobody if the step was given up;
            with proofs, also whose reports were rejected
 GROUPS     in parts, as `groups` lays them out
-ARCHIVE    the last closed step when they arrived, as an int64, then rows of `report_dtype`
+ARCHIVE    as `packs` lays them out
+CHECKPOINT and HORIZON, as `checkpoints` does
 """
 
 import json
@@ -121,7 +122,7 @@ def each_step(published: Published, first: int = 0) -> Iterator[tuple[int, Estim
 
 
 def decode_step(data: bytes) -> int:
-    """The step with which a CLOSE, ARCHIVE or ESTIMATES entry begins."""
+    """The step with which a CLOSE or ESTIMATES entry begins."""
     return int(STEP.unpack_from(data)[0])
 
 

@@ -4,7 +4,7 @@ import asyncio
 import os
 import sqlite3
 import time
-from collections.abc import Callable
+from collections.abc import AsyncGenerator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -12,11 +12,15 @@ from typing import NamedTuple, TypeVar
 
 from dpfilter_sdk.storage import database_version, lock_folder, open_database, transaction
 
+from ..messages import event
 from .base import FORMAT, PAGE_BYTES, PAGE_ENTRIES, Conflict, Entry, Kind, Log, LogError, LogFull
 
 READER_WAIT = 5.0  # seconds for which `scrub` waits for readers
+SHRINK_PAGES = 512  # given back at once; appends wait meanwhile
+REWRITE_AGAIN = 3600.0  # seconds after a rewriting of the file that failed
 
 _T = TypeVar("_T")
+_INCREMENTAL = 2  # SQLite's number for that kind of `auto_vacuum`
 _SCHEMA = """
 CREATE TABLE entries (position INTEGER PRIMARY KEY AUTOINCREMENT, kind INTEGER NOT NULL, data BLOB NOT NULL);
 CREATE INDEX by_kind ON entries (kind, position)
@@ -40,11 +44,13 @@ class SqliteLog(Log):
         self._path = path
         self._queue: list[_Append] = []
         self._committer: asyncio.Task[None] | None = None
+        self._next_rewrite = 0.0
         with ExitStack() as opened:
             try:
                 if writable:
                     opened.callback(os.close, lock_folder(path.parent))
                     self._writer = opened.enter_context(closing(open_database(path, _SCHEMA, FORMAT)))
+                    self._prepare()
                 uri = f"{path.absolute().as_uri()}?mode=ro"
                 self._reader = sqlite3.connect(uri, uri=True, check_same_thread=False)
                 opened.callback(self._reader.close)
@@ -54,6 +60,14 @@ class SqliteLog(Log):
             self._writing = opened.enter_context(ThreadPoolExecutor(1, "log-writer"))
             self._reading = opened.enter_context(ThreadPoolExecutor(1, "log-reader"))
             self._opened = opened.pop_all()
+
+    def _prepare(self) -> None:
+        self._pragma(f"journal_size_limit = {2 * PAGE_BYTES}")
+        if self._pragma("user_version") < FORMAT:
+            self._writer.execute(f"PRAGMA user_version = {FORMAT}")
+        empty = not self._writer.execute("SELECT 1 FROM entries LIMIT 1").fetchall()
+        if empty and self._pragma("auto_vacuum") != _INCREMENTAL:
+            self._make_shrinkable()
 
     async def _on(self, thread: ThreadPoolExecutor, work: Callable[..., _T], *args: object) -> _T:
         try:
@@ -117,26 +131,77 @@ class SqliteLog(Log):
         page = await self._on(self._reading, self._select, "kind = ? ORDER BY position DESC LIMIT 1", kind)
         return page[0] if page else None
 
-    async def delete(self, positions: list[int]) -> None:
-        def work() -> None:
-            with transaction(self._writer):
-                self._writer.executemany("DELETE FROM entries WHERE position = ?", zip(positions))
+    async def heads(
+        self, kind: Kind, size: int, after: int = 0, end: int | None = None
+    ) -> AsyncGenerator[Entry]:
+        def head(position: int) -> Entry:
+            with self._reader.blobopen("entries", "data", position, readonly=True) as blob:
+                return Entry(position, kind, blob.read(size))
 
-        await self._on(self._writing, work)
+        def work(after: int) -> list[Entry]:
+            query = "SELECT position FROM entries WHERE kind = ? AND position > ? AND position <= ?"
+            with self._reader:
+                self._reader.execute("BEGIN")  # so that none is removed before it is opened
+                found = self._reader.execute(f"{query} ORDER BY position LIMIT 256", (kind, after, end))
+                return [head(position) for (position,) in found.fetchall()]
+
+        end = await self.end(kind) if end is None else end
+        while page := await self._on(self._reading, work, after):
+            after = page[-1].position
+            for entry in page:
+                yield entry
+
+    def _remove(self, positions: list[int]) -> int:
+        """Remove the first few, so that appends never wait for long, and say how many."""
+        count = size = 0
+        with transaction(self._writer):
+            for position in positions:
+                found = self._writer.execute(
+                    "SELECT length(data) FROM entries WHERE position = ?", [position]
+                )
+                count, size = count + 1, size + sum(length for (length,) in found)
+                self._writer.execute("DELETE FROM entries WHERE position = ?", [position])
+                if size > PAGE_BYTES:
+                    break
+        return count
+
+    async def delete(self, positions: list[int]) -> None:
+        done = 0
+        while done < len(positions):
+            done += await self._on(self._writing, self._remove, positions[done : done + PAGE_ENTRIES])
+
+    async def trim(self, kind: Kind, before: int) -> None:
+        def work() -> int:
+            query = "SELECT position, length(data) FROM entries WHERE kind = ? AND position < ?"
+            last = size = 0
+            with closing(
+                self._writer.execute(f"{query} ORDER BY position LIMIT 4096", (kind, before))
+            ) as rows:
+                while size <= PAGE_BYTES and (row := rows.fetchone()):
+                    last, size = row[0], size + row[1]
+            if last:
+                self._writer.execute("DELETE FROM entries WHERE kind = ? AND position <= ?", (kind, last))
+            return last
+
+        while await self._on(self._writing, work):  # a little at a time, so that acknowledgements flow
+            pass
+
+    def _pragma(self, text: str) -> int:
+        return int(self._writer.execute(f"PRAGMA {text}").fetchone()[0])
+
+    def _empty_journal(self) -> bool:
+        """Move the write-ahead log into the file. False if some reader's snapshot still needs it."""
+        patience = self._pragma("busy_timeout")
+        self._pragma("busy_timeout = 20")  # appends wait meanwhile
+        try:
+            return not self._pragma("wal_checkpoint(TRUNCATE)")
+        finally:
+            self._pragma(f"busy_timeout = {patience}")
 
     async def scrub(self) -> list[str]:
         """Old pages stay, in the write-ahead log or the file, while any reader's snapshot has them."""
-
-        def blocked() -> bool:
-            (patience,) = self._writer.execute("PRAGMA busy_timeout").fetchone()
-            self._writer.execute("PRAGMA busy_timeout = 20")  # appends wait meanwhile
-            try:
-                return bool(self._writer.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0])
-            finally:
-                self._writer.execute(f"PRAGMA busy_timeout = {patience}")
-
         deadline = time.monotonic() + READER_WAIT
-        while await self._on(self._writing, blocked):
+        while not await self._on(self._writing, self._empty_journal):
             if time.monotonic() > deadline:
                 return [
                     f"Another program, such as a backup, is reading {self._path}, so the reports are still "
@@ -145,14 +210,26 @@ class SqliteLog(Log):
             await asyncio.sleep(0.1)
         return []
 
-    async def trim(self, kind: Kind, before: int) -> None:
-        def work() -> int:  # a little at a time, so that acknowledgements keep flowing
-            some = "SELECT position FROM entries WHERE kind = ? AND position < ? LIMIT 64"
-            return self._writer.execute(
-                f"DELETE FROM entries WHERE position IN ({some})", (kind, before)
-            ).rowcount
+    def _make_shrinkable(self) -> None:
+        """Only rewriting a file lets it shrink from then on. That is atomic, and keeps its inode."""
+        self._writer.executescript(f"PRAGMA auto_vacuum = {_INCREMENTAL}; VACUUM")
 
-        while await self._on(self._writing, work):
+    def _shrink(self) -> bool:
+        """Cut some free pages from the file, and say whether there are more."""
+        if not (free := self._pragma("freelist_count")):
+            return False
+        if self._pragma("auto_vacuum") == _INCREMENTAL:
+            self._writer.executescript(f"PRAGMA incremental_vacuum({SHRINK_PAGES})")
+        elif 2 * free > self._pragma("page_count") and time.monotonic() > self._next_rewrite:
+            self._next_rewrite = time.monotonic() + REWRITE_AGAIN
+            event("rewriting the log of an earlier release, once, so that its file can shrink")
+            self._make_shrinkable()
+        if not (left := self._pragma("freelist_count")):
+            self._empty_journal()
+        return 0 < left < free
+
+    async def reclaim(self) -> None:
+        while await self._on(self._writing, self._shrink):
             pass
 
     async def lead(self) -> bool:

@@ -1,6 +1,7 @@
 """Finding or creating the log's JetStream stream, within the limits of the server and the account."""
 
 import json
+from typing import Any
 
 import nats
 from nats.aio.client import Client
@@ -22,8 +23,8 @@ _NO_LEADER = (None, 10008)
 _MAX_BYTES_REQUIRED = 10113
 
 
-async def prepare_stream(client: Client, settings: NatsSettings, create: bool) -> bool:
-    """Check the stream, making it if need be. False means that JetStream is not ready."""
+async def prepare_stream(client: Client, settings: NatsSettings, create: bool) -> int:
+    """Check the stream, making it if need be, and return its format; or 0 if JetStream is not ready."""
     name = settings.stream
     with translated():
         try:
@@ -37,17 +38,34 @@ async def prepare_stream(client: Client, settings: NatsSettings, create: bool) -
             if replicas > 1 and size < 0 and not await _allowance(client, replicas):
                 event(UNBOUNDED, warning=True, stream=name)
         except (TimeoutError, nats.errors.NoRespondersError):
-            return False
+            return 0
         except APIError as error:
             if error.err_code in _NO_LEADER:
-                return False
+                return 0
             raise
-    found = (info.config.metadata or {}).get("dpfilter_format")
-    if found != str(FORMAT):
-        raise LogError(f"the stream {name} has format {found}; this dpfilter reads {FORMAT}")
+    found = (info.config.metadata or {}).get("dpfilter_format", "none")
+    if found not in [str(known) for known in range(1, FORMAT + 1)]:
+        raise LogError(f"the stream {name} has format {found}; this dpfilter reads up to {FORMAT}")
     if 0 < (largest := info.config.max_msg_size or 0) < MAX_MESSAGE:
         raise LogError(f"the stream {name} needs a `max_msg_size` of 1 MB, not {largest} bytes")
-    return True
+    return int(found)
+
+
+async def mark_format(client: Client, name: str) -> None:
+    """Have earlier releases refuse the stream. This is raw JSON, to keep settings that nats-py lacks."""
+
+    async def call(verb: str, request: bytes = b"") -> dict[str, Any]:
+        answer = json.loads((await client.request(f"$JS.API.STREAM.{verb}.{name}", request, TIMEOUT)).data)
+        if "error" in answer:
+            reason = answer["error"].get("description")
+            raise LogError(f"the stream {name} cannot be marked as format {FORMAT}: {reason}")
+        return dict(answer["config"])
+
+    with translated():
+        config = await call("INFO")
+        if int(config["metadata"]["dpfilter_format"]) < FORMAT:
+            config["metadata"]["dpfilter_format"] = str(FORMAT)
+            await call("UPDATE", json.dumps(config).encode())
 
 
 async def _create(client: Client, settings: NatsSettings) -> api.StreamInfo:

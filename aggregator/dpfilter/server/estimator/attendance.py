@@ -1,0 +1,67 @@
+"""What a masked study's ledger must know besides the sums: which models had reports at each step, and until
+when those who left took part. That is little, so packed reports need not be put back in their order."""
+
+import json
+
+import numpy as np
+
+from dpfilter_sdk import Study
+from dpfilter_sdk.aliases import Ints
+
+from ..log import Kind, Log, records
+from ..log.archive import archived_reports, with_arrivals
+from ..log.packs import Stored
+from ..log.records import Rows
+
+MODELS = 256  # a report holds its model in one byte
+NOBODY = np.iinfo(np.int64).max  # stand-ins take the pseudonyms from here down
+
+
+class Attendance:
+    def __init__(self, study: Study) -> None:
+        self.last_steps: dict[int, int] = {}  # of those who left
+        self._study, self._dtype = study, records.report_dtype(study)
+        self._barred: dict[int, int] = {}  # the last step closed when each was revoked
+        self._reported = np.empty(0, np.int64)  # step * MODELS + model, in order
+
+    async def read(self, log: Log, end: int) -> None:
+        """From the journal up to a position, the packs and the sums."""
+        async for entry, closed in with_arrivals(log, Kind.CONTROL, end):
+            if (record := json.loads(entry.data))["type"] == "leave":
+                self.last_steps[record["id"]] = -1
+            elif record["type"] in ("revoke", "erase"):
+                self._barred.setdefault(record["id"], closed)
+        found = [
+            self._note(Stored.at(closed, np.frombuffer(entry.data, self._dtype)))
+            async for entry, closed in with_arrivals(log, Kind.REPORTS, end)
+        ]
+        found += [self._note(reports) async for reports in archived_reports(log, self._study)]
+        self._reported = np.unique(np.concatenate([self._reported, *found]))
+        if self.last_steps:  # after an erasure, only the sums say when a leaver last reported
+            async for entry in log.scan_large(Kind.SUMS):
+                step, sums = records.decode_sums(entry.data)
+                for each in sums.values():
+                    self._note_leavers(each.ids, np.full(len(each.ids), step))
+
+    def _note(self, reports: Stored) -> Ints:
+        ids, steps = reports.rows["id"], reports.rows["step"]
+        used = steps > reports.arrivals
+        if self._barred:
+            places = np.flatnonzero(np.isin(ids, list(self._barred)))
+            used[places] &= steps[places] <= [self._barred[who] for who in ids[places].tolist()]
+        self._note_leavers(ids[used], steps[used])
+        return np.unique(steps[used] * MODELS + reports.rows["model"][used])
+
+    def _note_leavers(self, ids: Ints, steps: Ints) -> None:
+        if self.last_steps:
+            theirs = np.isin(ids, list(self.last_steps))
+            for who, step in zip(ids[theirs].tolist(), steps[theirs].tolist(), strict=True):
+                self.last_steps[who] = max(self.last_steps[who], step)
+
+    def stand_ins(self, first: int, last: int) -> Rows:
+        """An empty report for each of these steps and each model that had some on time."""
+        start, stop = np.searchsorted(self._reported, [first * MODELS, (last + 1) * MODELS])
+        rows = np.zeros(stop - start, self._dtype)
+        steps, models = np.divmod(self._reported[start:stop], MODELS)
+        rows["step"], rows["model"], rows["id"] = steps, models, NOBODY - models
+        return rows
