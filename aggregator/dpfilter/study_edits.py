@@ -8,7 +8,6 @@ from typing import Any
 import tomli_w
 
 from dpfilter_sdk import Study
-from dpfilter_sdk.study.parsing import PROOFS_FORMAT
 
 
 def document(study: Study) -> dict[str, Any]:
@@ -44,6 +43,5 @@ def toml_strings(texts: Iterable[str]) -> str:
 
 
 def with_helper(study: Study, helper: Mapping[str, Any]) -> Study:
-    """The study as a masked one, with these keys in its `[helper]` table, in the format that proofs need."""
-    new = tomllib.loads(edited_text(study, privacy={"trust": "masked"}, helper=helper))
-    return Study.loads(tomli_w.dumps(new | {"format": max(new["format"], PROOFS_FORMAT)}))
+    """The study as a masked one, with these keys in its `[helper]` table."""
+    return edited(study, privacy={"trust": "masked"}, helper=helper)

@@ -63,7 +63,6 @@ def level(*replacements):
 def with_helper(study, table, **more):
     document = tomllib.loads(study.text)
     document["privacy"]["trust"] = "masked"
-    document["format"] = 2 if "verification_key_sha256" in table | more else document["format"]
     return Study.loads(tomli_w.dumps(document | {"helper": table | more}))
 
 

@@ -6,7 +6,6 @@ from pathlib import Path
 import tomli_w
 
 from dpfilter_sdk import Study
-from dpfilter_sdk.study.parsing import PROOFS_FORMAT
 
 from ..server.helper.daemon import DEFAULT_ADDRESS, HelperFolder, running
 from .output import add_json_flag, note, print_json
@@ -42,7 +41,6 @@ def run(args: argparse.Namespace) -> None:
         print_json(table | {"aggregator_token_file": str(folder.token_file)})
         return
     print(tomli_w.dumps({"helper": table}, multiline_strings=True), end="")
-    proofs = "" if args.no_proofs else f" Its proofs need format = {PROOFS_FORMAT} at the top."
-    note(f'Add that table to the study, and set trust = "masked" under [privacy].{proofs}')
+    note('Add that table to the study, and set trust = "masked" under [privacy].')
     note(f"Give {folder.token_file} to the aggregator's operator, for `dpfilter init --helper-token`.")
     note(f"Next: dpfilter helper serve {folder.path} --study STUDY")

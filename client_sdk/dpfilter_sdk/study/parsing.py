@@ -16,7 +16,6 @@ from .values import Contract, Helper, Model, Shared
 
 _C = TypeVar("_C", bound=Contract)
 FORMAT = 2
-PROOFS_FORMAT = 2  # the first that has them
 MAX_MODELS = 32
 MAX_STATES = 64
 MAX_READINGS = 16
@@ -61,7 +60,7 @@ def parse_study(kind: type[_C], text: str, source: str) -> _C:
         },
         shared=shared,
         events=events,
-        helper=_helper(top.table("helper"), version) if "helper" in top else None,
+        helper=_helper(top.table("helper")) if "helper" in top else None,
         text=text,
         cycles=selftuning.read_cycles(estimate, period) if tuning else (),
         groups=selftuning.read_groups(estimate),
@@ -194,10 +193,9 @@ def _hex_key(table: Table, key: str) -> bytes:
     return value
 
 
-def _helper(table: Table, version: int) -> Helper:
+def _helper(table: Table) -> Helper:
+    """Format 1 may have proofs too, since scripts append the output of `helper init` to such a study."""
     public_key, commitment = _hex_key(table, "public_key"), "verification_key_sha256"
-    if commitment in table and version < PROOFS_FORMAT:
-        table.fail(commitment, f"a study with proofs needs `format = {PROOFS_FORMAT}` on its first line")
     helper = Helper(
         address=read_address(table, "address"),
         public_key=public_key,

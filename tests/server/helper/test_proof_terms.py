@@ -23,12 +23,11 @@ from rigs.site import LEVEL, command, level, with_helper
 TABLE = {"address": "127.0.0.1:1", "public_key": "09" * 32, "verification_key_sha256": "0a" * 32}
 
 
-def test_a_new_helpers_table_has_proofs_which_need_format_2(tmp_path):
+def test_a_new_helpers_table_has_proofs_and_can_be_appended_to_a_study_of_either_format(tmp_path):
     text = LEVEL.replace("[estimate]", 'trust = "masked"\n[estimate]')
     table = command("helper", "init", tmp_path / "new")
     old = command("helper", "init", tmp_path / "old", "--no-proofs")
-    with pytest.raises(StudyError, match="needs `format = 2`"):
-        Study.loads(text + table)
+    assert Study.loads(text + table).helper.proofs
     assert Study.loads(text.replace("format = 1", "format = 2") + table).helper.proofs
     assert not Study.loads(text + old).helper.proofs
     assert set(tomllib.loads(old)["helper"]) == {"address", "public_key", "ca"}
