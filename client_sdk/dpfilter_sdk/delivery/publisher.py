@@ -89,7 +89,7 @@ class Publisher(Drain):
         try:
             result = self._send(data)
         except BaseException as error:  # even SystemExit or a cancelled future must not end this thread
-            raise _NotSent(f"send raised {type(error).__name__}: {_one_line(error)}") from None
+            raise _NotSent(f"send: {type(error).__name__}: {_one_line(error)}") from None
         if inspect.iscoroutine(result):
             result.close()
             raise StateError(_NOT_A_FUNCTION)

@@ -118,6 +118,7 @@ def test_the_operator_names_a_device_by_its_id(either_site):
         zip([*ids, "meter-z"], ["suspended", "revoked", "erased", "enrolled", "unknown"], strict=True)
     )
     assert rows[2]["participant"] not in {row["participant"] for row in site.export("--reports")}
+    assert deliver(site, ("meter-a", leaving(STUDY, START + 1))) == ["suspended"]
     admin(site, "resume", rows[0]["participant"])
     assert deliver(site, ("meter-a", at(1))) == ["stored"]
     site.close(START + 1)
@@ -156,7 +157,6 @@ def test_limits_hold_for_each_device_and_count_direct_participants_too(tmp_path)
 
 
 def test_many_devices_are_enrolled_in_few_entries_and_found_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(devices, "RECENT", 7000)
     monkeypatch.setattr(devices, "MAX_ENTRY", 50_000)
     with Site(tmp_path, grouped("even", "odd")) as site:
         for step, report in enumerate([at(0), at(1)]):

@@ -27,7 +27,7 @@ class Membership:
     def enrol(self, record: Mapping[str, Any]) -> None:
         """Take an "enrol" or "devices" control record. The first for a participant stands."""
         if record["type"] == "devices":
-            ids, codes = decode_devices(record, [self._code(name) for name in record["groups"]])
+            ids, codes, _ = decode_devices([record], self._code)
             self._new += np.stack([ids, codes], axis=1).astype("<i8").tobytes()
         else:
             self._new += _PAIR.pack(pseudonym(record["digest"]), self._code(record.get("group")))

@@ -64,11 +64,15 @@ class GatewayService:
         if len(at := np.flatnonzero((outcomes == 0) & ~packets.leaving)):
             closed = await self._ingest.store_rows(rows[at])
             outcomes[at] = np.where(rows["step"][at] > closed, Outcome.STORED, Outcome.LATE)
-        # A report that its device's leaving overtook would make the device present again, so it leaves again.
+        await self._let_leave(packets, latest)
+
+    async def _let_leave(self, packets: Packets, latest: int) -> None:
+        """A report that its device's leaving overtook makes the device present again, so it leaves again."""
+        rows, outcomes, at = packets.rows, packets.outcomes, packets.open()
         last_steps, leavers = self._devices.last_steps, {}
         if last_steps:
-            leavers = {who: last_steps[who] for who in last_steps.keys() & rows["id"][at].tolist()}
-        at = packets.open()
+            used = (outcomes == Outcome.STORED) | ((outcomes == Outcome.LATE) & self._terms.events)
+            leavers = {who: last_steps[who] for who in rows["id"][used].tolist() if who in last_steps}
         for who, step in zip(rows["id"][at].tolist(), rows["step"][at].tolist(), strict=True):
             if who not in last_steps:
                 leavers.setdefault(who, min(step, latest))
@@ -82,7 +86,7 @@ class GatewayService:
         sent, leaving = packets.rows[["id", "model", "step"]], packets.leaving[at]
         rows = self._devices.rows(sent["id"][at])
         outcomes = _BY_CODE[table["barred"][rows]]
-        outcomes[leaving & (outcomes != Outcome.REVOKED)] = 0
+        outcomes[leaving & (outcomes == Outcome.LEFT)] = 0
         for place in np.flatnonzero(outcomes == Outcome.LEFT).tolist():
             who, _, step = sent[at[place]].item()
             if step <= self._devices.last_steps.get(who, -1):

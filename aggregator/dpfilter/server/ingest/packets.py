@@ -29,6 +29,7 @@ class PacketTerms:
 
     def __init__(self, study: Study) -> None:
         self.dtype, self.masked = records.report_dtype(study), kind_of(study).masked
+        self.events = kind_of(study).counts_events
         self.by_check = {
             int.from_bytes(study.fingerprint(model)[: wire.CHECK_BYTES], "little"): Terms.of(study, model)
             for model in study.model_names

@@ -34,6 +34,8 @@ class Vouching:
         packets.rows["id"] = self._enrolment.pseudonyms_of(ids)
         if len(self._unknown(packets)):
             async with self._enrolling:  # two calls must not both take the last place
+                if self._tickets.required:  # one may have been replaced meanwhile
+                    packets.rows["id"] = self._enrolment.pseudonyms_of(ids)
                 await self._enrol(packets, ids, groups)
         if self._devices.keys:
             at = packets.open()
@@ -45,7 +47,7 @@ class Vouching:
         at, keys = packets.open(), self._devices.keys
         who = packets.rows["id"][at]
         if not keys:
-            return at.compress(self._devices.rows(who) < 0)
+            return np.array(at[self._devices.rows(who) < 0], np.int64)
         held = zip(who.tolist(), packets.sealed_keys(at), strict=True)
         return at[np.array([key not in keys.get(each, ()) for each, key in held], bool)]
 

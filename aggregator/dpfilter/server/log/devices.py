@@ -10,8 +10,9 @@ record.
 """
 
 import hashlib
-from base64 import b64decode, b64encode
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from base64 import b64encode
+from binascii import a2b_base64
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from dpfilter_sdk.mechanisms.masking import SEALED_BYTES
 from . import records
 from .base import MAX_ENTRY
 
-RECENT = 50_000  # devices that may wait for a place in the sorted index
+RECENT = 8192  # devices that may wait for a place in the sorted index
 
 # `paid_until` is this process's own account, for the rate limit.
 _ROW = np.dtype([("id", "i8"), ("paid_until", "f8"), ("group", "u4"), ("model", "u1"), ("barred", "u1")])
@@ -60,10 +61,13 @@ def encode_devices(model: str, newcomers: Sequence[Newcomer]) -> Iterator[bytes]
         yield from encode_devices(model, newcomers[len(ids) // 2 :])
 
 
-def decode_devices(record: Mapping[str, Any], codes: Sequence[int]) -> tuple[Ints, Ints]:
-    """The pseudonyms, and for each the element of `codes` that stands for its group in `record["groups"]`."""
-    places = np.frombuffer(b64decode(record["places"]), "<u2")
-    return np.frombuffer(b64decode(record["ids"]), "<i8"), np.array(codes, np.int64)[places]
+def decode_devices(some: Sequence[Mapping[str, Any]], code: Callable[[str], int]) -> tuple[Ints, Ints, Ints]:
+    """Of all these records: the pseudonyms, the `code` of each one's group, and how many each record has."""
+    ids, places = ([a2b_base64(record[column]) for record in some] for column in ("ids", "places"))
+    counts, names = np.array(list(map(len, ids))) // 8, np.array([len(record["groups"]) for record in some])
+    codes = np.array([code(name) for record in some for name in record["groups"]])
+    at = np.frombuffer(b"".join(places), "<u2") + np.repeat(names.cumsum() - names, counts)
+    return np.frombuffer(b"".join(ids), "<i8"), codes[at], counts
 
 
 class Devices:
@@ -102,29 +106,33 @@ class Devices:
     def row(self, who: int) -> int:
         return int(self.rows(np.array([who]))[0]) if self._count else -1
 
-    def add(self, record: Mapping[str, Any]) -> Ints:
-        """Take a "devices" record, and return the pseudonyms that are new."""
-        for name in record["groups"]:
-            if self._codes.setdefault(name, len(self.groups)) == len(self.groups):
-                self.groups.append(name)
-        ids, groups = decode_devices(record, [self._codes[name] for name in record["groups"]])
+    def add(self, some: Sequence[Mapping[str, Any]]) -> Ints:
+        """Take "devices" records, and return the pseudonyms that are new. Many at once cost far less."""
+        ids, groups, counts = decode_devices(some, self._code)
+        models = np.repeat([self.models.index(record["model"]) for record in some], counts)
         new: Flags = np.zeros(len(ids), bool)
         new[np.unique(ids, return_index=True)[1]] = True
         new &= self.rows(ids) < 0
-        self._append(ids[new], groups[new], self.models.index(record["model"]))
-        sealed = b64decode(record["sealed"])
+        self._append(ids[new], groups[new], models[new])
+        sealed = b"".join([a2b_base64(record["sealed"]) for record in some])
         for who, at in zip(ids.tolist() if sealed else (), range(0, len(sealed), SEALED_BYTES), strict=True):
             if (key := sealed[at : at + SEALED_BYTES]) not in (keys := self.keys.setdefault(who, [])):
                 keys.append(key)
                 self.first_holders.setdefault(key, who)
         return ids[new]
 
-    def _append(self, ids: Ints, groups: Ints, model: int) -> None:
+    def _code(self, group: str) -> int:
+        if group not in self._codes:
+            self._codes[group] = len(self.groups)
+            self.groups.append(group)
+        return self._codes[group]
+
+    def _append(self, ids: Ints, groups: Ints, models: Ints) -> None:
         start, end = self._count, self._count + len(ids)
         if end > len(self._table):
             self._table = np.concatenate([self.table, np.zeros(len(ids) + end // 4, _ROW)])
         added, self._count = self._table[start:end], end
-        added["id"], added["group"], added["model"] = ids, groups, model
+        added["id"], added["group"], added["model"] = ids, groups, models
         known, places, recent = self._index
         if end - len(known) <= RECENT:
             recent.update(zip(ids.tolist(), range(start, end), strict=True))

@@ -21,6 +21,7 @@ from dpfilter_sdk.study.fingerprint import device_differences
 
 from ..messages import event
 from . import Conflict, Kind, Log, records
+from .base import MAX_ENTRY
 from .devices import Devices, keyed_pseudonyms
 from .tickets import Tickets
 
@@ -89,6 +90,8 @@ class Enrolment:
         self.given_up = -1  # masked steps up to this one may have been published from another copy
         self._barred_ahead: dict[int, str] = {}  # revoked or suspended, though not enrolled in this log
         self._log, self._position = log, 0
+        self._arriving: list[dict[str, Any]] = []  # "devices" records, which are taken in together
+        self._arriving_bytes = 0
         self._studies: set[str] = set()
         self._syncing = asyncio.Lock()
         self._syncs = 0
@@ -196,9 +199,12 @@ class Enrolment:
         async with self._syncing:
             if self._syncs > begun + 1:  # a whole pass has started and ended meanwhile
                 return
-            async for entry in self._log.scan(Kind.CONTROL, self._position):
-                self._apply(entry.data)
-                self._position = entry.position
+            try:
+                async for entry in self._log.scan(Kind.CONTROL, self._position):
+                    self._apply(entry.data)
+                    self._position = entry.position
+            finally:
+                self._add_devices()
             self._syncs += 1
 
     async def refresh(self) -> None:
@@ -209,6 +215,7 @@ class Enrolment:
 
     def _bar(self, who: int, reason: str) -> None:
         """Nothing ends a revocation, and only a revocation follows a leaving."""
+        self._add_devices()
         member = self.member(who)
         before = member.barred if member else self._barred_ahead.get(who)
         if before in (LEFT, REVOKED) and reason != REVOKED:
@@ -221,8 +228,10 @@ class Enrolment:
         else:
             self._barred_ahead[who] = reason
 
-    def _add_devices(self, record: dict[str, Any]) -> None:
-        new = self.devices.add(record)
+    def _add_devices(self) -> None:
+        if not self._arriving:
+            return
+        new, self._arriving, self._arriving_bytes = self.devices.add(self._arriving), [], 0
         self.active += len(new)
         for who in self._barred_ahead.keys() & new.tolist() if self._barred_ahead else ():
             self._bar(who, self._barred_ahead.pop(who))
@@ -244,7 +253,10 @@ class Enrolment:
             case "pseudonyms":
                 self.devices.secret = self.devices.secret or record["secret"]
             case "devices":
-                self._add_devices(record)
+                self._arriving.append(record)
+                self._arriving_bytes += len(data)
+                if self._arriving_bytes > MAX_ENTRY:
+                    self._add_devices()
             case "enrol" if (who := pseudonym(record["digest"])) not in self.members:
                 barred = self._barred_ahead.pop(who, "")
                 sealed, group = bytes.fromhex(record["sealed"]), record.get("group", "")
