@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -15,8 +16,10 @@ from .drain import Drain
 from .invite import Invite
 from .outbox import LEFT, Outbox, Parcel
 from .packet import CHECK_BYTES, Packet, write_packet
+from .spread import Spread
 
 PARCEL = 64  # packets that are forgotten in one transaction; a crash may repeat this many
+GRACE = 2.0  # seconds: the least that `dpfilter init` gives, since no answer tells the real one
 
 Send = Callable[[bytes], object]
 
@@ -52,7 +55,12 @@ class Publisher(Drain):
         sealed = sealed_key(study, model, outbox.mask_key)
         sealed = sealed and outbox.first_sealed_key(sealed)
         self._blank = Packet(study.fingerprint(model)[:CHECK_BYTES], 0, group=group, sealed_key=sealed)
+        self._spread = Spread(study.period)
+        self._spread.note_grace(GRACE)
         self._start()
+
+    def _hold(self, step: int) -> float:
+        return self._spread.pause(step, time.time())
 
     def _attempt(self) -> None:
         try:

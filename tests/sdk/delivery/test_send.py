@@ -5,12 +5,14 @@ import struct
 import subprocess
 import sys
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import stats
 
 from dpfilter_sdk import InputError, Participant, StateError, read_packet
+from dpfilter_sdk.delivery import publisher, spread
 from rigs.gateway import packets_of
 from rigs.processes import eventually
 from rigs.site import level, with_helper
@@ -33,8 +35,8 @@ def test_a_packet_has_the_documented_bytes(tmp_path):
 def test_packets_hold_the_clipped_reading_with_the_studys_noise(tmp_path):
     readings = dict.fromkeys(range(300), 500.0) | {300: math.nan}
     *values, missing = (read_packet(each).values[0] for each in packets_of(level(), tmp_path, readings))
-    spread = np.sum((np.array(values) - 100) ** 2) / (3.730632 * 0.25) ** 2
-    assert stats.chi2.ppf(1e-10, 300) < spread < stats.chi2.isf(1e-10, 300) and math.isnan(missing)
+    squares = np.sum((np.array(values) - 100) ** 2) / (3.730632 * 0.25) ** 2
+    assert stats.chi2.ppf(1e-10, 300) < squares < stats.chi2.isf(1e-10, 300) and math.isnan(missing)
 
 
 @pytest.mark.parametrize("study", [level(), MASKED], ids=["local", "masked"])
@@ -69,6 +71,22 @@ def test_leaving_is_the_last_packet_and_follows_the_open_step(tmp_path):
             me.report([1.0], 0)
     report, last = map(read_packet, sent)
     assert (report.leaving, last.leaving, last.step, last.values) == (False, True, report.step, ())
+
+
+def test_a_report_whose_step_has_just_ended_waits_for_its_moment(tmp_path, monkeypatch):
+    clock, sent = SimpleNamespace(now=10.0, looks=0), []
+
+    def look():
+        clock.looks += 1
+        return clock.now
+
+    monkeypatch.setattr(publisher, "time", SimpleNamespace(time=look))
+    monkeypatch.setattr(spread.random.SystemRandom, "random", lambda _: 0.01)
+    with Participant(level(), None, tmp_path, send=sent.append) as me:
+        me.report([1.0], 9.5)
+        assert eventually(lambda: clock.looks > 3) and not sent
+        clock.now = 10.011
+        assert eventually(lambda: sent)
 
 
 def test_a_transport_that_hangs_holds_up_nothing_and_loses_nothing(tmp_path):

@@ -41,7 +41,10 @@ def test_the_token_opens_this_service_alone_and_no_other_token_does(site):
             method(site.channel, name)(request, 30, bearer(token))
     with refused("UNAUTHENTICATED"):
         list(method(site.channel, "Estimates.GetGroups")(estimates_pb2.GetGroupsRequest(), 30, bearer(token)))
-    assert [site.get("/api/estimates", each)[0] for each in (token, site.folder.operator_token)] == [401, 200]
+    assert [site.get("/estimates.json", each)[0] for each in (token, site.folder.operator_token)] == [
+        401,
+        200,
+    ]
 
 
 def test_a_rotation_keeps_pseudonyms_and_shuts_out_the_old_folder(site):

@@ -5,12 +5,13 @@ import os
 import pytest
 
 from dpfilter.server.ingest import vouching
-from dpfilter_sdk import read_packet
+from dpfilter_sdk import Study, read_packet
 from events.rig import WEEK
 from events.rig import study as event_study
 from rigs.gateway import deliver, packet, packets_of
 from rigs.masked import SIGMA, Helper, recorded_sums
 from rigs.site import START, Site, level
+from rigs.tickets import grouped
 
 pytestmark = pytest.mark.usefixtures("quick_stops")
 REACH = 7 * 2**0.5 * SIGMA  # of both servers' noise in a sum
@@ -66,6 +67,16 @@ def test_an_id_gets_only_so_many_keys(tmp_path):
         assert deliver(site, *sent[:2]) == ["stored"] * 2
         assert deliver(site, *sent, sent[-2]) == ["stored"] * vouching.MAX_KEYS + ["too_many_keys", "stored"]
         assert site.view.enrolment.active == 1
+
+
+def test_lasting_noise_travels_in_the_packets(tmp_path):
+    study = Study.loads(grouped().text + "lasting = 1.0\nlasting_cycle = 2\n")
+    sent = packets_of(study, tmp_path / "state", dict.fromkeys(range(START, START + 3), 1.0))
+    with Site(tmp_path, study) as site:
+        assert deliver(site, *(("a", each) for each in sent)) == ["stored"] * 3
+        assert [float(row["depth"]) for row in site.export("--reports")] == [
+            read_packet(each).values[0] for each in sent
+        ]
 
 
 @pytest.mark.parametrize("mechanism", ["zfe", "input", "input-laplace"])

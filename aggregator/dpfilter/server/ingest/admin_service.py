@@ -67,8 +67,8 @@ class AdminService:
             return ticket.holder
         who = request.participant
         if who < 0:
-            if label and self._enrolment.restored and self._enrolment.devices.secret:
-                # This log may lack its enrolment.
+            vouched = self._enrolment.devices.secret and not self._tickets.required
+            if label and vouched and self._enrolment.restored:  # this log may lack the device's enrolment
                 return int(self._enrolment.pseudonyms_of([request.label.encode()])[0])
             also = ", and no gateway's device has that id" * bool(self._enrolment.devices.secret)
             raise Refusal(Code.NOT_FOUND, f"no ticket has the label {label!r}{also}")

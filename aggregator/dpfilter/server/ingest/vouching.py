@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from dpfilter_sdk._proto import gateway_pb2 as pb
-from dpfilter_sdk.aliases import Ints
+from dpfilter_sdk.aliases import Flags, Ints
 from dpfilter_sdk.delivery.packet import read_name
 
 from ..log.devices import Newcomer, encode_devices
@@ -47,9 +47,12 @@ class Vouching:
         at, keys = packets.open(), self._devices.keys
         who = packets.rows["id"][at]
         if not keys:
-            return np.array(at[self._devices.rows(who) < 0], np.int64)
-        held = zip(who.tolist(), packets.sealed_keys(at), strict=True)
-        return at[np.array([key not in keys.get(each, ()) for each, key in held], bool)]
+            unknown: Flags = self._devices.rows(who) < 0
+        else:
+            held = zip(who.tolist(), packets.sealed_keys(at), strict=True)
+            unknown = np.array([key not in keys.get(each, ()) for each, key in held], bool)
+        places: Ints = at[unknown]
+        return places
 
     async def _enrol(self, packets: Packets, ids: Sequence[bytes], groups: Sequence[bytes]) -> None:
         newcomers, claims, count = self._select(packets, ids, groups)
