@@ -182,7 +182,7 @@ def _excerpt(value: object) -> str:
 
 def _printable(text: str) -> bool:
     """Joiners, which Persian and emoji need, and no-break spaces count too."""
-    return re.sub("[\u200c\u200d\xa0]", "", text).isprintable()
+    return text.isprintable() or re.sub("[\u200c\u200d\xa0]", "", text).isprintable()
 
 
 def _is_number(value: object) -> bool:

@@ -58,6 +58,7 @@ def test_a_bad_packet_harms_no_other(site):
         ("malformed", "b", at(1, sealed_key=bytes(80))),
         ("malformed", "b", packet(STUDY, -1)),
         *(("malformed", bad, at(1)) for bad in ("", "x" * 201, "x" * 2**21, "a\nb", "\udc80")),
+        ("malformed", "b", at(1, group="x")[:-1] + b"\xff"),
         ("unknown_group", "b", at(1, group="north")),
         ("stored", '=1+1,"é" 北/#', at(1)),
     ]

@@ -93,8 +93,10 @@ class Vouching:
                     continue
                 refusal = self._refuse_key(who, model, len(added.get(who, ())))
             else:
-                group = group_of((groups and groups[place]) or own_group)
+                group = group_of(name := (groups and groups[place]) or own_group)
                 refusal, group, ticket = self._refuse_device(ids[place], who, group, count >= room)
+                if refusal == pb.PACKET_OUTCOME_UNKNOWN_GROUP and read_name(name) is None:
+                    refusal = pb.PACKET_OUTCOME_MALFORMED  # no study will ever have it
                 count += not refusal
                 if ticket:
                     claims[who] = ticket
