@@ -53,7 +53,7 @@ def test_the_noise_on_the_wire_has_the_calibrated_distribution(wire, join):
 
 def test_that_check_fails_if_sigma_is_five_percent_low(wire, join, monkeypatch):
     honest = noise.gaussian
-    monkeypatch.setattr(noise, "gaussian", lambda y, sigma, exponent: honest(y, 0.95 * sigma, exponent))
+    monkeypatch.setattr(noise, "gaussian", lambda y, sigma, *rest: honest(y, 0.95 * sigma, *rest))
     captured = captured_noise(wire, join(wide()))
     with pytest.raises(AssertionError, match="sigma"):
         assert_white_gaussian(*captured, SIGMA)
