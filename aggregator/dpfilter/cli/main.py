@@ -25,6 +25,7 @@ COMMANDS = {
     "replay": "put a table of true readings through a mechanism",
     "init": "make an aggregator's folder: keys, tokens and the invite",
     "serve": "run the aggregator",
+    "gateway": "take devices' packets from an MQTT broker to the aggregator",
     "watch": "print estimates as they are published",
     "export": "write estimates or stored reports as CSV",
     "forecast": "write the estimates of the steps ahead as CSV",

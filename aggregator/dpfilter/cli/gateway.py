@@ -1,0 +1,85 @@
+"""`dpfilter gateway`: take devices' packets from an MQTT broker to the aggregator."""
+
+import argparse
+import codecs
+import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+from dpfilter_sdk import InputError
+from dpfilter_sdk.toml_file import is_name
+
+from ..server.deployment.mqtt.broker import Broker, parse_url, tls_context
+from ..server.deployment.mqtt.topics import TopicFilter
+from ..server.messages import event
+from .process import serve_until_signal
+
+PASSWORD = "DPFILTER_MQTT_PASSWORD"
+MAX_PASSWORD = 65_535  # bytes: MQTT's limit
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", metavar="DIR", type=Path, help="the folder that `init` or `admin gateway-folder` made")
+    add("--mqtt", metavar="URL", required=True, help="mqtts://HOST[:PORT], or mqtt:// without TLS")
+    add("--topic", metavar="FILTER", required=True, help="such as meters/+/report; + is the device's id")
+    add("--username", metavar="NAME", help="the gateway's login at the broker")
+    add("--password-file", metavar="FILE", type=Path, help=f"holds its password; or set {PASSWORD}")
+    add("--password", help=argparse.SUPPRESS)  # or it would be read as --password-file, and be quoted
+    add("--ca", metavar="PEM", type=Path, help="trust this authority, in place of the system's")
+    add("--cert", metavar="PEM", type=Path, help="the gateway's client certificate")
+    add("--key", metavar="PEM", type=Path, help="its key, if that is in another file")
+    add("--client-id", metavar="ID", help="names the session at the broker; by default made from FILTER")
+    add("--allow-plaintext", action="store_true", help="send a login to another machine without TLS")
+
+
+def run(args: argparse.Namespace) -> None:
+    topics, broker = TopicFilter(args.topic), broker_of(args)
+    client_id = _name("--client-id", args.client_id) or topics.client_id
+    try:
+        from ..server.deployment.mqtt.bridge import bridging
+    except ModuleNotFoundError:
+        raise InputError("this command needs the `mqtt` extra: pip install '.[mqtt]'") from None
+
+    @asynccontextmanager
+    async def gateway() -> AsyncIterator[str]:
+        if broker.exposed:
+            event("without TLS, others on the network can read and forge packets", warning=True)
+        async with bridging(args.folder, broker, topics, client_id):
+            yield f"subscribed to {topics.text} at {broker} as {client_id}"
+
+    serve_until_signal(gateway(), str)
+
+
+def broker_of(args: argparse.Namespace) -> Broker:
+    host, port, secure = parse_url(args.mqtt)
+    if not secure and (args.ca or args.cert or args.key):
+        raise InputError("--ca, --cert and --key need TLS: use mqtts:// in --mqtt")
+    username, password = _name("--username", args.username), _password(args)
+    if password and not username:
+        raise InputError(f"a password, from --password-file or {PASSWORD}, needs --username")
+    tls = tls_context(args.ca, args.cert, args.key) if secure else None
+    broker = Broker(host, port, tls, username, password)
+    if username and broker.exposed and not args.allow_plaintext:
+        raise InputError("the login would cross the network in the clear; use mqtts://, or --allow-plaintext")
+    return broker
+
+
+def _name(option: str, text: str | None) -> str | None:
+    if text is not None and not is_name(text):
+        raise InputError(f"{option}: expected a short printable name")
+    return text
+
+
+def _password(args: argparse.Namespace) -> bytes | None:
+    if args.password is not None:
+        raise InputError(f"other users can see a command line; use --password-file or {PASSWORD}")
+    if args.password_file:
+        with args.password_file.open("rb") as file:
+            password: bytes = file.read(2 * MAX_PASSWORD).removeprefix(codecs.BOM_UTF8).rstrip(b"\r\n")
+    elif not (password := os.fsencode(os.environ.get(PASSWORD, ""))):
+        return None
+    if len(password.splitlines()) != 1 or len(password) > MAX_PASSWORD or b"\0" in password:
+        raise InputError(f"{args.password_file or PASSWORD}: expected a password on one line, in UTF-8")
+    return password
