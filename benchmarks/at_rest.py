@@ -84,6 +84,8 @@ async def measure(root: Path, case: str, url: str | None, devices: int, steps: i
         packed = sum([len(entry.data) async for entry in view.log.scan(Kind.ARCHIVE)])
         waiting = sum([len(entry.data) async for entry in view.log.scan(Kind.REPORTS)])
         print(f"  of which packs {packed / count:.2f}, and reports not packed yet {waiting / count:.2f}")
+        files = [path for path in root.rglob("*") if path.is_file() and path.stat().st_size > count / 20]
+        print("  files:", ", ".join(f"{path.name} {path.stat().st_size / count:.2f}" for path in files))
         began = time.perf_counter()
         async with spooled(view.log, STUDY) as spool:
             assert sum(len(rows) for rows, _ in spool.chunks()) == count

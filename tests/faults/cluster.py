@@ -15,7 +15,7 @@ import numpy as np
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.log import Conflict, Kind, LogError, LogFull, records
 from dpfilter.server.log.retry import persist
-from faults.witnesses import Devices, Watcher, audit, study_of
+from faults.witnesses import BALLAST, Devices, Watcher, audit, study_of
 from rigs.processes import Server, eventually, nats_account, nats_cluster, with_login
 from rigs.site import command
 
@@ -35,7 +35,7 @@ class Cluster:
         self.seconds = defaultdict(list)
         self.nodes, self.account = nats_cluster(root), LIMITS[limit]
         self.set_password("secret")
-        settings = {"grace": 0.3, "retention_days": retention / 86_400}
+        settings = {"grace": 0.3, "retention_days": retention / 86_400, "pack_after": 2.0}
         self.folder = Folder.create(root / "aggregator", self.study, ["127.0.0.1:0"] * 2, **settings)
         command("admin", "ingest-folder", self.folder.path, root / "edge")
         held = {path.name for path in (root / "edge").rglob("*") if path.is_file()}
@@ -67,17 +67,22 @@ class Cluster:
         asyncio.run(opened())
 
     def load(self, expiry):
-        """Store reports that expire at a given time, and then start the devices."""
-        rows = np.zeros(10_000, records.report_dtype(self.study))
-        rows["step"] = self.study.step_at(expiry - self.retention)
+        """Store reports that pack badly and expire at a given time, and then start the devices."""
+        rows, rng = np.zeros(10_000, records.report_dtype(self.study)), np.random.default_rng(0)
+        rows["id"], rows["step"] = BALLAST, self.study.step_at(expiry - self.retention) - np.arange(len(rows))
 
         async def store_once(log, after):
-            with suppress(Conflict):  # an attempt that timed out was stored after all
+            with suppress(Conflict):  # an attempt that timed out was stored after all, or some were packed
                 await log.append(Kind.REPORTS, rows.tobytes(), after)
 
         async def store(log):
             for _ in range(OLD_REPORTS // rows.nbytes):
+                rows["origin"], rows["values"][:, 0], sigma = rng.integers(0, 2**62, (3, len(rows)))
+                rows["sigma"], rows["step"] = sigma, rows["step"] - len(rows)
                 await persist(partial(store_once, log, await persist(partial(log.end, Kind.REPORTS))))
+            async with asyncio.timeout(60):
+                while await persist(partial(log.last, Kind.REPORTS)):  # so that no pack has others too
+                    await asyncio.sleep(0.1)
 
         self.on_log(store)
         self.fleet = Devices(self.folder, self.folder.invite_file, self.root, [f"p{i}" for i in range(16)])
@@ -98,7 +103,9 @@ class Cluster:
         """A storm of repeated reports takes all the room. If there is time, an estimator then restarts."""
 
         async def storm(log):
-            repeated = (await log.last(Kind.REPORTS)).data[: records.report_dtype(self.study).itemsize]
+            while not (last := await log.last(Kind.REPORTS)):  # all may just have been packed
+                await asyncio.sleep(0.01)
+            repeated = last.data[: records.report_dtype(self.study).itemsize]
             for copies in (2000, 50, 1):
                 for _ in range(1000):
                     try:

@@ -3,7 +3,9 @@
 import argparse
 import io
 import json
+import os
 import random
+import re
 import resource
 import tempfile
 import time
@@ -22,13 +24,14 @@ from rigs.site import command, with_helper
 
 KINDS = ("local", "masked", "proofs", "events", "lasting")
 CLUSTERS = {"cluster": {"rounds": 3, "limit": "account"}, "sized-cluster": {"rounds": 1, "limit": "stream"}}
+PACK_AFTER = 1.0  # seconds
 
 
 class Run:
     def __init__(self, root, kind, seed, stack, cycle):
         self.rng, self.done = random.Random(seed), Counter()
         self.study, self.servers, token = study_of(kind, cycle), {}, ""
-        self.verifications = None
+        self.verifications, self.said_before = None, 0  # bytes of messages, when the daemon was last killed
         if kind in ("masked", "proofs"):
             helper = HelperFolder(root / "helper")
             self.study = with_helper(self.study, helper.create("127.0.0.1:0", proofs=kind == "proofs"))
@@ -37,7 +40,7 @@ class Run:
             self.verifications = stack.enter_context(closing(Verifications(root / "verifications")))
             arguments = "helper", helper.path, self.verifications.path
             self.servers["helper"] = Server(root / "helper.log", *arguments, command=ACTORS)
-        settings = {"helper_token": token, "grace": 0.2, "catch_up": 0.5}
+        settings = {"helper_token": token, "grace": 0.2, "catch_up": 0.5, "pack_after": PACK_AFTER}
         self.folder = Folder.create(root / "aggregator", self.study, ["127.0.0.1:0"], **settings)
         self.offset = root / "offset"
         self.offset.write_bytes(bytes(8))
@@ -69,8 +72,27 @@ class Run:
         victim = self.servers.get(name) or self.rng.choice(self.fleets)
         assert victim.process.poll() is None, f"the {name} died by itself"
         victim.kill()
+        if name == "daemon":
+            self.done["of the kills, during packing"] += self.packing()
+            self.said_before = victim.stderr.stat().st_size
         self.pause(0.3)
         victim.start()
+
+    def packing(self):
+        """Whether this life of the daemon has said that it is packing, and nothing since of an end."""
+        with self.servers["daemon"].stderr.open("rb") as lines:
+            lines.seek(max(self.said_before, lines.seek(0, os.SEEK_END) - 4096))
+            said = re.findall(rb'"event": "(packing|packed|the log was not compacted)"', lines.read())
+        return said[-1:] == [b"packing"]
+
+    def aim(self, _):
+        """Kill the daemon within a few milliseconds of its starting to pack."""
+        deadline = time.monotonic() + 10
+        while not self.packing() and time.monotonic() < deadline:
+            time.sleep(0.0005)
+        self.pause(0.002)
+        self.kill("daemon")
+        self.done["kill daemon"] += 1
 
     def connections(self, how):
         if how != "dropped":
@@ -126,7 +148,7 @@ class Run:
         victims = [*self.servers, "devices"]
         faults = [(fault, name) for fault in ("kill", "kill", "full_disk") for name in victims]
         faults += [("connections", how) for how in ("dropped", "stalled", "unanswered")]
-        faults += [("clock", "daemon"), ("clock", "devices"), ("restore", "backup")]
+        faults += [("clock", "daemon"), ("clock", "devices"), ("restore", "backup"), ("aim", "at packing")]
         while sum(count for name, count in self.done.items() if name.startswith("kill")) < kills:
             for fault, what in self.rng.sample(faults, len(faults)):
                 self.pause()

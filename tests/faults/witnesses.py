@@ -18,7 +18,8 @@ import numpy as np
 from dpfilter import FleetFilter
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.estimator.ledger import Ledger
-from dpfilter.server.log import Kind, records
+from dpfilter.server.log import Entry, Kind, records
+from dpfilter.server.log.archive import archived_reports
 from dpfilter.server.log.rejections import Rejections
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import aggregator_pb2 as pb
@@ -30,6 +31,7 @@ from rigs.tuning import HOME, bare
 from support import ROOT
 
 ACTORS = [sys.executable, str(ROOT / "tests" / "faults" / "actors.py")]
+BALLAST = 0  # the pseudonym of reports that only take room
 FUTURE = 10**9  # seconds by which a faulty clock leaps
 
 
@@ -163,7 +165,7 @@ def audit(folder, study, fleets, watcher, abandoned=()):
         assert len(found) == len(rows), "a report is stored twice"
         return {key: value for key, value in found.items() if key[1] < future}
 
-    rows = export(folder, "--reports", "--details")
+    rows = [row for row in export(folder, "--reports", "--details") if row["participant"] != str(BALLAST)]
     stored, lost = reports_in(rows), {}
     for old in abandoned:
         held = reports_in(export(old.folder, "--reports", "--details"))
@@ -203,6 +205,7 @@ def audit(folder, study, fleets, watcher, abandoned=()):
         **rejections,
         **reused,
     }
+    counts["packs"] = asyncio.run(_count_packs(folder))
     return counts | ({"lost by restores": len(lost), "marked steps": len(marked)} if abandoned else {})
 
 
@@ -219,13 +222,31 @@ def _check_lasting(study, sent):
     return {"lasting draws": len(noises), "reports that reused one": len(sent) - len(noises)}
 
 
+async def _count_packs(folder):
+    async with folder.reading() as (log, _):
+        return len([head async for head in log.heads(Kind.ARCHIVE, 0)])
+
+
+async def _unpacked_journal(log, study):
+    """The journal of a stopped daemon, with packed reports back after the closing that they followed."""
+    packed = defaultdict(bytes)
+    async for rows, arrivals in archived_reports(log, study):
+        for arrival in np.unique(arrivals).tolist():
+            packed[arrival] += rows[arrivals == arrival].tobytes()
+    async for entry in log.scan(None):
+        yield entry
+        if entry.kind == Kind.CLOSE and (data := packed.pop(records.decode_step(entry.data), None)):
+            yield Entry(entry.position, Kind.REPORTS, data)
+    assert not packed, "a packed report follows no closing"
+
+
 async def _read_journal(folder, study):
     """An unbroken run's estimates, the first report of each participant and step if on time, and the sums."""
     ledger, implied, on_time, sums, closed = Ledger(study), [], defaultdict(dict), {}, -1
     async with folder.reading() as (log, _):
         async for entry in log.scan_large(Kind.SUMS):
             sums.setdefault(*records.decode_sums(entry.data))
-        async for entry in log.scan(None):
+        async for entry in _unpacked_journal(log, study):
             if entry.kind == Kind.CLOSE:
                 closed = max(closed, records.decode_step(entry.data))
             elif entry.kind == Kind.REPORTS:

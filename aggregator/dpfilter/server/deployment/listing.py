@@ -11,7 +11,7 @@ import numpy as np
 from dpfilter_sdk import Study
 
 from ..log import Kind, Log, records
-from ..log.checkpoints import load_checkpoint
+from ..log.checkpoints import load_checkpoint, read_horizon
 from ..log.enrolment import LEFT, REVOKED, SUSPENDED, Enrolment, Member
 from ..log.heard import LastHeard
 from ..log.rejections import Rejections
@@ -82,12 +82,19 @@ def _ticket_state(ticket: Ticket, tickets: Tickets) -> str:
 
 
 async def _last_steps(log: Log, study: Study) -> dict[int, int]:
-    """What the journal and the checkpoint know. In this order, reports packed meanwhile are not missed."""
-    heard, dtype = LastHeard(), records.report_dtype(study)
-    async for entry in log.scan(Kind.REPORTS):
+    """What the estimator's checkpoint knows, and the reports stored since."""
+    position, heard = await _checkpointed(log)
+    dtype = records.report_dtype(study)
+    async for entry in log.scan(Kind.REPORTS, position):
         heard.note(np.frombuffer(entry.data, dtype))
         heard.merge(1_000_000)
-    if checkpoint := await load_checkpoint(log):
-        with np.load(io.BytesIO(checkpoint[1])) as arrays:
-            heard.add(LastHeard(arrays))
+    if await read_horizon(log) > position:  # some were packed meanwhile, so a newer checkpoint has them
+        heard.add((await _checkpointed(log))[1])
     return heard.steps()
+
+
+async def _checkpointed(log: Log) -> tuple[int, LastHeard]:
+    if not (checkpoint := await load_checkpoint(log)):
+        return 0, LastHeard()
+    with np.load(io.BytesIO(checkpoint[1])) as arrays:
+        return checkpoint[0], LastHeard(arrays)

@@ -106,8 +106,9 @@ class Ledger:
             self._filter.succeed(old)
 
     def _waiting(self) -> Rows:
-        rows = np.frombuffer(b"".join(self._arrived), self._dtype)
-        return rows[~np.isin(rows["id"], list(self._barred))] if self._barred else rows
+        rows = np.frombuffer(data := b"".join(self._arrived), self._dtype)
+        self._arrived = [data]  # so that a large step is not held twice
+        return rows.compress(~np.isin(rows["id"], list(self._barred))) if self._barred else rows
 
     def _close(self, last: int) -> None:
         if self.closed is None:
@@ -115,18 +116,17 @@ class Ledger:
         if last <= self.closed:
             return
         rows, self._bytes_waiting = self._waiting(), 0
-        taken = rows["step"] <= last
-        rows, self._arrived, self.closed = rows[taken], [rows[~taken].tobytes()], last
-        if self._filter.uses_late_reports and len(rows):
-            self._filter.queue(self._reports(rows, None))
-        self._heard.note(rows[rows["step"] <= self.done])
-        rows = rows[rows["step"] > self.done]
-        rows = rows[np.lexsort((rows["id"], rows["step"]))]  # stable, so the first of any repeats stands
-        first = np.ones(len(rows), bool)
-        first[1:] = (np.diff(rows["step"]) != 0) | (np.diff(rows["id"]) != 0)
-        self.duplicates += int(len(rows) - first.sum())
-        self._closing = rows[first]
-        self._steps = self._closing["step"].copy()
+        ids, steps = rows["id"].copy(), rows["step"].copy()
+        self._arrived, self.closed = [rows.compress(steps > last).tobytes()], last
+        if self._filter.uses_late_reports and (steps <= last).any():
+            self._filter.queue(self._reports(rows.compress(steps <= last), None))
+        self._heard.note(rows.compress(steps <= self.done))
+        order = np.flatnonzero((steps > self.done) & (steps <= last))
+        order = order[np.lexsort((ids[order], steps[order]))]  # stable, so the first of any repeats stands
+        first = np.ones(len(order), bool)
+        first[1:] = (np.diff(steps[order]) != 0) | (np.diff(ids[order]) != 0)
+        self.duplicates += int(len(order) - first.sum())
+        self._closing, self._steps = rows.take(order[first]), steps[order[first]]
         self._heard.note(self._closing)
         self._heard.merge()
 
@@ -167,6 +167,8 @@ class Ledger:
             return Published(first, self.done, of_nobody(len(self.study.names), self._places))
         estimate = self._filter.take(first, self._reports(rows, sums))
         self.done, self._closing, self._steps = first, self._closing[len(rows) :], self._steps[len(rows) :]
+        if not len(self._steps):  # an empty view would keep the whole step in memory
+            self._closing, self._steps = self._closing.copy(), self._steps.copy()
         return Published(first, first, estimate)
 
     def _reports(self, rows: Rows, sums: Sums | None) -> Reports:
