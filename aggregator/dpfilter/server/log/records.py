@@ -5,14 +5,16 @@ CONTROL    JSON with a "type": study, enrol, leave, revoke, erase, erased, invit
 REPORTS    rows of `report_dtype`
 CLOSE      the last step that is closed, as an int64
 ESTIMATES  rows of `estimate_dtype`
-SUMS       JSON, in parts: the step and, for each model, who reported and their noisy sum; with
+SUMS       in parts, JSON: the step and, for each model, how many reported and their noisy sum; with
            groups, a sum for each, then their sizes and names; sums over nobody if the step was given up;
-           with proofs, also whose reports were rejected
+           with proofs, also whose reports were rejected. Then a zero byte, and who reported, as int64.
+           Format 1 has those in the JSON, as hex, in place of their number
 GROUPS     in parts, as `groups` lays them out
 ARCHIVE    as `packs` lays them out
 CHECKPOINT and HORIZON, as `checkpoints` does
 """
 
+import io
 import json
 import struct
 from collections.abc import Iterator, Sequence
@@ -150,20 +152,23 @@ def is_given_up(sums: Sums) -> bool:
 def encode_sums(step: int, sums: Sums) -> bytes:
     def encode(each: NamedSum) -> list[object]:
         lists = [] if each.sizes is None else [each.sizes.tolist(), each.groups]
-        return [each.ids.astype("<i8").tobytes().hex(), each.total.tolist(), *lists]
+        return [len(each.ids), each.total.tolist(), *lists]
 
     record = {"step": step, "models": {name: encode(each) for name, each in sums.items()}}
     rejected = {name: each.rejected for name, each in sums.items() if each.rejected}
-    return json.dumps(record | ({"rejected": rejected} if rejected else {})).encode()
+    text = json.dumps(record | ({"rejected": rejected} if rejected else {}))
+    return b"".join([text.encode(), b"\0", *(each.ids.astype("<i8").tobytes() for each in sums.values())])
 
 
 def decode_sums(data: bytes) -> tuple[int, Sums]:
-    record = json.loads(data)
+    text, _, rest = data.partition(b"\0")
+    record, reporters = json.loads(text), io.BytesIO(rest)
 
     def decode(
-        name: str, ids: str, total: object, sizes: object = None, groups: Sequence[str] = ()
+        name: str, ids: int | str, total: object, sizes: object = None, groups: Sequence[str] = ()
     ) -> NamedSum:
-        listed, rejected = np.frombuffer(bytes.fromhex(ids), "<i8"), record.get("rejected", {}).get(name, ())
+        packed = bytes.fromhex(ids) if isinstance(ids, str) else reporters.read(8 * ids)
+        listed, rejected = np.frombuffer(packed, "<i8"), record.get("rejected", {}).get(name, ())
         return NamedSum(listed, np.array(total), None if sizes is None else np.array(sizes), groups, rejected)
 
     return record["step"], {name: decode(name, *each) for name, each in record["models"].items()}

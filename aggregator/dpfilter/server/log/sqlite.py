@@ -17,6 +17,7 @@ from .base import FORMAT, PAGE_BYTES, PAGE_ENTRIES, Conflict, Entry, Kind, Log, 
 
 READER_WAIT = 5.0  # seconds for which `scrub` waits for readers
 SHRINK_PAGES = 512  # given back at once; appends wait meanwhile
+SLACK = 1 / 16  # of the file, which may stay free
 REWRITE_AGAIN = 3600.0  # seconds after a rewriting of the file that failed
 
 _T = TypeVar("_T")
@@ -216,8 +217,7 @@ class SqliteLog(Log):
 
     def _shrink(self) -> bool:
         """Cut some free pages from the file, and say whether there are more."""
-        if not (free := self._pragma("freelist_count")):
-            return False
+        free = self._pragma("freelist_count")
         if self._pragma("auto_vacuum") == _INCREMENTAL:
             self._writer.executescript(f"PRAGMA incremental_vacuum({SHRINK_PAGES})")
         elif 2 * free > self._pragma("page_count") and time.monotonic() > self._next_rewrite:
@@ -229,8 +229,12 @@ class SqliteLog(Log):
         return 0 < left < free
 
     async def reclaim(self) -> None:
-        while await self._on(self._writing, self._shrink):
-            pass
+        """A few free pages are left, since moving others into them costs more than waiting for reuse."""
+        more = await self._on(
+            self._writing, lambda: self._pragma("freelist_count") > SLACK * self._pragma("page_count")
+        )
+        while more:
+            more = await self._on(self._writing, self._shrink)
 
     async def lead(self) -> bool:
         return True  # the folder's lock is the lease
