@@ -1,7 +1,7 @@
 """Writes the fixtures of a new format: `PYTHONPATH=tests python -m compatibility.record NEW_FOLDER`.
 
-Each has a daemon's folder with a checkpoint, a device's state with a report still to send, and what a
-daemon made of them. They hold no TLS key, and their other secrets guard nothing.
+Each has a daemon's folder with a checkpoint and packs, a device's state with a report still to send, and
+what a daemon made of them. They hold no TLS key, and their other secrets guard nothing.
 """
 
 import json
@@ -14,9 +14,11 @@ from pathlib import Path
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.embedded import embedded
 from dpfilter.server.helper.daemon import HelperFolder, running
+from dpfilter.server.log import Kind
 from dpfilter.server.rpc.serving import free_address
 from dpfilter.study_edits import document
 from dpfilter_sdk import Study
+from rigs.processes import eventually
 from rigs.site import START, Site, level, with_helper
 from support import example
 
@@ -62,13 +64,14 @@ def record(root, kind):
                 helper.token_file.read_text().strip(),
             )
             stack.enter_context(embedded()).start(running(helper, study))
-        site = stack.enter_context(Site(root, study, tls=False, http="", helper_token=token))
+        site = stack.enter_context(Site(root, study, tls=False, http="", helper_token=token, pack_after=0.02))
         for name in ("state", "gone"):
             with site.participant(name) as me:
                 for step in range(START, LAST):
                     me.report([1.0], at=step * study.period)
                 assert me.leave(30) if name == "gone" else me.flush(30)
         site.close(LAST - 1)
+        eventually(lambda: not site.servers.call(site.view.log.last(Kind.REPORTS)))
         expected = {"published": site.export(), "reports": site.export("--reports")}
     me = site.participant("state")
     me.report([1.0], at=LAST * study.period)
