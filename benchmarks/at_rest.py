@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ from dpfilter.server.embedded import ManualClock
 from dpfilter.server.estimator.recompute import spooled
 from dpfilter.server.log import Kind, records
 from dpfilter.server.log.enrolment import pseudonym
+from dpfilter.server.log.retry import persist
 from dpfilter.server.web.view import View
 from dpfilter_sdk import Study
 from dpfilter_sdk.study.calibration import grid_exponent
@@ -53,6 +55,7 @@ async def report(view: View, clock: ManualClock, devices: int, steps: int, entry
     await view.enrolment.sync()
     rows = np.zeros(devices, records.report_dtype(STUDY))
     rows["id"], rows["sigma"], rows["exponent"] = list(map(pseudonym, digests)), sigma, grid_exponent(sigma)
+    at_once = 50 if log.shared else 1000  # NATS syncs each entry, and must answer within a second
     habits, late, count = rng.lognormal(0, 0.7, devices), rows[:0], 0
     for step in range(START, START + steps):
         true = habits * (1.5 + math.sin(step * math.tau / 96)) * rng.gamma(2, 0.5, devices)
@@ -61,8 +64,10 @@ async def report(view: View, clock: ManualClock, devices: int, steps: int, entry
         luck = rng.random(devices)
         sent = rng.permutation(np.concatenate([late, rows[luck > LOST + LATE]]))
         late, count = rows[luck < LATE], count + len(sent)
-        entries = (sent[at : at + entry_size].tobytes() for at in range(0, len(sent), entry_size))
-        await asyncio.gather(*(log.append(Kind.REPORTS, entry) for entry in entries))
+        entries = [sent[at : at + entry_size].tobytes() for at in range(0, len(sent), entry_size)]
+        for at in range(0, len(entries), at_once):
+            some = (partial(log.append, Kind.REPORTS, entry) for entry in entries[at : at + at_once])
+            await asyncio.gather(*map(persist, some))
         clock.now = (step + 1.5) * STUDY.period
         while view.enrolment.closed < step:
             await asyncio.sleep(0.002)
