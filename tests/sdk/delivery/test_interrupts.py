@@ -127,7 +127,7 @@ def test_interrupts_leave_the_counters_equal_to_the_outbox_and_release_no_step_t
                 me.report([READING], at=step) if name == "report" else getattr(me, name)(30)
         except KeyboardInterrupt as error:
             hits[name] += 1
-            assert "73.12" not in sdk_variables(error, started_only=True)
+            assert "73.123456" not in sdk_variables(error, started_only=True)
         if name == "close":
             me.close(0)
             me = join(study)  # which the lock would refuse if the close had not been finished

@@ -217,7 +217,10 @@ def test_the_first_enrolment_stands_whenever_the_membership_is_saved():
     rng, membership, expected = np.random.default_rng(0), Membership(), {}
     for round_ in range(20):
         for who, group in rng.integers(0, [300, 4], (30, 2)).tolist():
-            membership.enrol({"digest": f"{2 * who:016x}"} | ({"group": "abc"[group]} if group < 3 else {}))
+            membership.enrol(
+                {"type": "enrol", "digest": f"{2 * who:016x}"}
+                | ({"group": "abc"[group]} if group < 3 else {})
+            )
             expected.setdefault(who, [1, -1, 0, -1][group])
         if round_ % 2:
             state, membership = membership.state(), Membership()
