@@ -14,6 +14,9 @@ from .means import Means, Pool
 from .mixture import Belief, Mixture
 
 USELESS = 1e4  # times the largest variance that the bounds allow: a mean with more noise is ignored
+# A few dozen calm steps can make a slow swing look like none. So the band never claims more than a plain
+# average would over this share of the steps so far.
+LONGEST_AVERAGE = 1 / 16
 
 
 class Outlook(NamedTuple):
@@ -22,6 +25,7 @@ class Outlook(NamedTuple):
     present: Floats  # in each group, from group 0 on
     fleet: Belief
     lasting: float  # a variance that adds to the fleet's, and that no later report reduces
+    least: float  # the fleet's variance is not taken to be less
     groups: Beliefs | None = None
     place: int | None = None  # in the hindsight
 
@@ -49,7 +53,7 @@ class Signal:
             "cells": Pool((len(self.sources), cells), self._widest),  # each group's models
             "groups": Pool((cells, 1), self._widest),
         }
-        self._lasting = np.zeros(1)
+        self._margins = np.zeros(2)  # the last `lasting` and `least` of an outlook
 
     def take(self, clock: int, fleet: list[Means], cells: list[Means]) -> Outlook:
         """`fleet` has each source's mean, and `cells` its groups'. Either may be empty, but not both."""
@@ -67,14 +71,15 @@ class Signal:
                 place = self.hindsight.open(self.mixture.predict(clock), self.mixture.unheard())
             return outlook._replace(place=place)
         motions = self.mixture.predict(clock)
-        (belief, update), self._lasting[0] = self.mixture.update(y, fresh), lasting
+        belief, update = self.mixture.update(y, fresh)
+        self._margins[:] = lasting, (least := fresh / max(LONGEST_AVERAGE * self.mixture.count, 1))
         place = self.hindsight.open(motions, update) if self.hindsight else None
         each = (
             self.groups.update(clock, groups, self._bounded(belief), self.mixture.scale)
             if self.groups and groups
             else None
         )
-        return Outlook(sizes, belief, lasting, each, place)
+        return Outlook(sizes, belief, lasting, least, each, place)
 
     def forecast(self, clock: int, present: Floats) -> Outlook:
         if not self.mixture.count:  # only the bounds are known
@@ -82,7 +87,8 @@ class Signal:
         else:
             belief = self.mixture.forecast(clock)
         each = self.groups.forecast(clock, self._bounded(belief), self.mixture.scale) if self.groups else None
-        return Outlook(present, belief, float(self._lasting[0]), each)
+        lasting, least = self._margins.tolist()
+        return Outlook(present, belief, lasting, least, each)
 
     def revised(self, outlook: Outlook) -> Outlook:
         """With all that has been learned since."""
@@ -92,7 +98,8 @@ class Signal:
 
     def published(self, outlook: Outlook) -> tuple[Belief, Beliefs | None]:
         """The means within the bounds, with the groups' adding up to the fleet's."""
-        fleet = self._bounded(Belief(outlook.fleet.mean, outlook.fleet.variance + outlook.lasting))
+        variance = max(outlook.fleet.variance, outlook.least) + outlook.lasting
+        fleet = self._bounded(Belief(outlook.fleet.mean, variance))
         if outlook.groups is None:
             return fleet, None
         means = reconciled(outlook.groups, outlook.present, fleet.mean, self._low, self._high)
@@ -104,18 +111,18 @@ class Signal:
     def inherit(self, old: "Signal", same_cycles: bool, places: list[int]) -> None:
         """Take over from another study's signal, whose groups have these places in this one."""
         if same_cycles:
-            self.mixture, self._lasting = old.mixture, old._lasting
+            self.mixture, self._margins = old.mixture, old._margins
         if self.groups and old.groups:
             self.groups.inherit(old.groups, places, same_cycles)
 
     def state(self) -> Arrays:
-        state = {"lasting": self._lasting.copy()} | prefixed("fleet", self.mixture.state())
+        state = {"margins": self._margins.copy()} | prefixed("fleet", self.mixture.state())
         for name, pool in self._pools.items():
             state |= prefixed(name, pool.state())
         return state | (prefixed("each", self.groups.state()) if self.groups else {})
 
     def restore(self, state: Arrays) -> None:
-        self._lasting = saved(state, "lasting", (1,))
+        self._margins = saved(state, "margins", (2,))
         self.mixture.restore(section("fleet", state))
         for name, pool in self._pools.items():
             pool.restore(section(name, state))
