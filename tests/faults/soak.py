@@ -9,8 +9,11 @@ import re
 import resource
 import tempfile
 import time
+import traceback
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import ExitStack, closing, redirect_stderr
+from multiprocessing import get_context
 from pathlib import Path
 
 from dpfilter.server.deployment.folder import Folder
@@ -172,21 +175,34 @@ def soak(root, kind, kills, seed):
         return Run(root, kind, seed, stack, cycle).go(kills)
 
 
+def alone(kind, kills, seed):
+    with tempfile.TemporaryDirectory() as root:
+        if kind in CLUSTERS:
+            counts = failover(Path(root), full_for=20, **CLUSTERS[kind])
+        else:
+            counts = soak(Path(root), kind, kills, seed)
+    print(kind, json.dumps(counts), flush=True)
+    return counts
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=70, help="at least so many, for each kind of study")
+    parser.add_argument("--kills", type=int, default=200, help="at least so many, for each kind of study")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--kind", choices=[*KINDS, *CLUSTERS], action="append")
     args, slowest = parser.parse_args(), [0]
-    for kind in args.kind or [*KINDS, *CLUSTERS]:
-        with tempfile.TemporaryDirectory() as root:
-            if kind in CLUSTERS:
-                counts = failover(Path(root), full_for=20, **CLUSTERS[kind])
-            else:
-                counts = soak(Path(root), kind, args.kills, args.seed)
-        print(kind, json.dumps(counts), flush=True)
-        if kind in CLUSTERS:  # a full store also waits for retention to run
-            slowest += [max(each) for fault, each in counts["seconds"].items() if fault != "full store"]
+    kinds = args.kind or [*KINDS, *CLUSTERS]
+    with ProcessPoolExecutor(len(KINDS), get_context("spawn")) as pool:  # they mostly wait
+        runs = [pool.submit(alone, kind, args.kills, args.seed) for kind in kinds if kind in KINDS]
+        for run in as_completed(runs):
+            if error := run.exception():
+                traceback.print_exception(error)
+    if any(run.exception() for run in runs):
+        raise SystemExit("The fault run failed.")
+    for kind in kinds:
+        if kind in CLUSTERS:  # these are timed, so they run alone; a full store also waits for retention
+            seconds = alone(kind, args.kills, args.seed)["seconds"]
+            slowest += [max(each) for fault, each in seconds.items() if fault != "full store"]
     print(
         "Nothing was doubled or noised twice. Only restores lost reports or changed estimates, and said so."
     )

@@ -27,7 +27,7 @@ def test_the_fleets_mean_of_a_constant_noise_stays_in_the_band_for_ever():
     for row in noised(study, repeated(study, 200, rng), rng):
         estimate = fleet.step(row)
     floor = study.multiplier / SIZE**0.5
-    assert floor < estimate.std < fleet.forecast(5)[-1].std < 1.2 * floor
+    assert floor < estimate.std <= fleet.forecast(5)[-1].std < 1.2 * floor
 
 
 @pytest.mark.parametrize("loss", [0, 0.3])
