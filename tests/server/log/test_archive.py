@@ -137,6 +137,18 @@ def test_packing_may_crash_at_any_point(new_log, monkeypatch):
     at_every_point(new_log, trial)
 
 
+def test_a_batch_is_not_packed_again_when_only_its_removal_failed(new_log):
+    async def work():
+        async with await new_log() as log:
+            (_, end), archive = await fill(log, range(10, 12)), archive_of(log)
+            await checkpoints.advance_horizon(log, end)
+            assert await interrupted(log, ["trim"], 0, crash, lambda: archive.pack(end, 0))
+            assert await log.last(Kind.REPORTS) and not await archive.pack(end, 0)
+            assert not await log.last(Kind.REPORTS) and len(await log.read(Kind.ARCHIVE, 0)) == 1
+
+    asyncio.run(work())
+
+
 def test_erasure_and_retention_may_crash_at_any_point(new_log):
     async def trial(log, point):
         sent, end = await fill(log, range(10, 14))

@@ -14,6 +14,7 @@ from dpfilter.server.estimator.ledger import Ledger
 from dpfilter.server.log import Kind, base, records
 from dpfilter.server.log.archive import Archive
 from dpfilter.server.log.checkpoints import save_checkpoint
+from dpfilter.server.log.sqlite import SqliteLog
 from dpfilter_sdk import Study
 from rigs.grouped import fleet_at, tuning
 from rigs.masked import FAULTS, Helper, proof_of
@@ -151,3 +152,25 @@ def test_an_estimator_that_a_rival_overtook_starts_again_from_its_checkpoint(tmp
         site.servers.call(overtake())
         site.close(START + 1)
         assert site.estimate(START + 1).reports == 1 and estimator.ledger is not stalled
+
+
+@pytest.mark.parametrize("view", [("forecast", "--steps", 2), ("admin", "list")])
+def test_a_reader_whose_checkpoint_is_overtaken_by_packing_takes_the_next(tmp_path, view, monkeypatch):
+    monkeypatch.setattr(pacing, "EVERY", 1e9)
+    with Site(tmp_path, tuning()) as site:
+        client, log, read = site.client(), site.view.log, SqliteLog.read
+        client.send({START: 1.0, START + 1: 9.0})
+        site.close(START + 1)
+        expected, packed = answers(site, [view]), []
+
+        async def pack():
+            await site.view.estimator._save(ledger := site.view.estimator.ledger)
+            packed.append(await Archive(log, site.view.enrolment).pack(ledger.position, 0))
+
+        async def overtaken(reader, kind, *args, **options):
+            if reader is not log and kind in (None, Kind.REPORTS) and not packed:
+                site.servers.call(pack())
+            return await read(reader, kind, *args, **options)
+
+        monkeypatch.setattr(SqliteLog, "read", overtaken)
+        assert answers(site, [view]) == expected and packed == [True]

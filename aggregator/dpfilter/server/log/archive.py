@@ -58,7 +58,8 @@ class Archive:
         self._dtype = records.report_dtype(enrolment.study)
         self._turn = asyncio.Lock()
         self._backlog: Backlog | None = None
-        self._packed = Place()  # up to which the journal is known to have no reports
+        self._packed = Place()  # up to which this estimator has packed the journal
+        self._trimmed = 0  # and the position up to which it has removed what it packed
         self._squeeze = 1  # by how much a full log has made batches smaller
         self._spans: dict[int, Span] = {}  # by position
         self._listed = 0  # the position up to which those are known
@@ -66,6 +67,7 @@ class Archive:
     async def pack(self, checkpoint: int, patience: float) -> bool:
         """Pack one batch, if there are reports enough or the oldest has waited for so many steps."""
         async with self._turn:
+            await self._trim_packed()
             backlog, self._backlog = self._backlog, None  # it is put back only in a known state
             if not backlog:
                 size = batch_bytes(self._enrolment.active, self._dtype) // self._squeeze
@@ -98,10 +100,16 @@ class Archive:
             with suppress(LogError):  # the journal still has them all
                 await self._log.delete(written)
             raise
-        await self._log.trim(Kind.REPORTS, backlog.end.position + 1)
         self._packed = backlog.end
+        await self._trim_packed()
         event("packed", reports=backlog.reports)
         return True
+
+    async def _trim_packed(self) -> None:
+        """If this fails, only this is tried again: packing the batch once more would fill the log."""
+        if self._trimmed < self._packed.position:
+            await self._log.trim(Kind.REPORTS, self._packed.position + 1)
+            self._trimmed = self._packed.position
 
     async def _begin(self) -> tuple[int, set[int]]:
         """The last pack's position, and then who is erased."""
@@ -109,11 +117,10 @@ class Archive:
         await self._enrolment.sync()
         return last, self._enrolment.erasing | self._enrolment.remains.keys()
 
-    async def _replace(self, positions: list[int], kept: Callable[[], Stored]) -> None:
+    async def _append(self, kept: Callable[[], Stored]) -> None:
         last, erased = await self._begin()
         for pack in await asyncio.to_thread(lambda: encode_packs(kept().without(erased))):
             last = await self._log.append(Kind.ARCHIVE, pack, last)
-        await self._log.delete(positions)
 
     async def erase(self, ids: list[int], checkpoint: int) -> list[str]:
         """Remove some participants' reports up to a checkpoint, and say where bytes may remain."""
@@ -127,14 +134,16 @@ class Archive:
     async def _erase_packed(self, ids: list[int]) -> None:
         async for entry in self._log.scan(Kind.ARCHIVE):
             if await asyncio.to_thread(holds_any, entry.data, self._dtype, ids):
-                await self._replace([entry.position], partial(decode_pack, entry.data, self._dtype))
+                await self._append(partial(decode_pack, entry.data, self._dtype))
+                await self._log.delete([entry.position])
 
     async def _erase_journal(self, ids: list[int], checkpoint: int) -> None:
         size, found = 0, dict[int, Stored]()
 
         async def move() -> None:
             await advance_horizon(self._log, max(found))
-            await self._replace(list(found), partial(Stored.joined, list(found.values())))
+            await self._append(partial(Stored.joined, list(found.values())))
+            await self._log.delete(list(found))
 
         async for entry, closed in with_arrivals(self._log, Kind.REPORTS, checkpoint):
             if np.isin((rows := np.frombuffer(entry.data, self._dtype))["id"], ids).any():
@@ -161,7 +170,9 @@ class Archive:
             with suppress(LogFull):  # those that have partly expired must wait for room
                 for position in [at for at, span in self._spans.items() if span.first_arrival < oldest]:
                     if entry := await self._entry(Kind.ARCHIVE, position):
-                        await self._replace([position], partial(self._arrived_since, entry, oldest))
+                        await self._append(partial(self._arrived_since, entry, oldest))
+                    self._spans[position] = Span(-1, -1, -1)  # so a retry only removes it
+                    await self._log.delete([position])
                     del self._spans[position]
             await log.trim(Kind.CLOSE, cut)
 
