@@ -50,31 +50,33 @@ class Meters:
             yield f"meters/meter-{meter}/report", write_packet(packet)
 
 
-def _with_kills(servers, meters, steps, kills, chance):
-    """Returns the rows that the broker acknowledged but had not saved when it was killed."""
-    broker, unsaved, down = servers["broker"], set(), None
-    victims = [name for _ in range(kills) for name in chance.sample(VICTIMS, len(VICTIMS))]
+def _with_kills(servers, meters, steps, rounds, chance):
+    """Returns the kills, and the rows that the broker had acknowledged but not saved when it was killed.
+
+    The gateway and the daemon stay down for three steps. The broker is also killed in each of the gateway's
+    outages, when its file has the only copy of the backlog.
+    """
+    broker, unsaved, kills = servers["broker"], set(), {}
+    victims = [name for _ in range(rounds) for name in chance.sample(VICTIMS, len(VICTIMS))]
     gap = steps // len(victims)
-    assert gap >= 4, "too many kills for so few steps"
+    assert gap >= 6, "too many kills for so few steps"
+    for turn, victim in enumerate(victims, 1):
+        kills[turn * gap - 5] = victim
+        if victim == "gateway":
+            kills[turn * gap - 2] = "broker"
     for row in range(steps):
-        turn, phase = divmod(row, gap)
-        victim = victims[turn] if turn < len(victims) and phase == gap // 2 else None
-        if down and phase == min(gap // 2 + 4, gap - 1):  # a backlog has built up
-            down.start()
-            down = None
-        if victim == "broker":
-            broker.save()  # with the last step's messages still in flight
+        if kills.get(row - 4) in ("gateway", "daemon"):
+            servers[kills[row - 4]].start()
+        if (victim := kills.get(row)) == "broker":
+            broker.save()
             unsaved.add(row)
         broker.publish(list(meters.messages(row)))
         if victim:
-            time.sleep(chance.uniform(0, 0.02))
+            time.sleep(chance.uniform(0, 0.01))  # the step's messages are on their way
             servers[victim].kill()
-            if victim == "broker":  # nothing can be published without it
-                broker.start()
-            else:
-                down = servers[victim]
-    assert not down
-    return unsaved
+        if victim == "broker":  # nothing can be published without it
+            broker.start()
+    return Counter(kills.values()), unsaved
 
 
 def _settle(broker, gateway):
@@ -100,7 +102,7 @@ async def _reports_used(folder):
             return Counter({step: estimate.reports async for step, estimate in estimates})
 
 
-def run(root, readings, kills, seed=0):
+def run(root, readings, rounds, seed=0):
     """`readings` has a row for each step. They end now, and the grace keeps every step open till the end."""
     study, steps, began = example("feeders"), len(readings), time.monotonic()
     first = int(time.time() // study.period) - steps
@@ -112,7 +114,7 @@ def run(root, readings, kills, seed=0):
         daemon = stack.enter_context(Server(root / "daemon", "serve", folder.path))
         gateway = stack.enter_context(broker.gateway(folder.path))
         servers = dict(zip(VICTIMS, (broker, gateway, daemon), strict=True))
-        unsaved = _with_kills(servers, meters, steps, kills, random.Random(seed))
+        kills, unsaved = _with_kills(servers, meters, steps, rounds, random.Random(seed))
         _settle(broker, gateway)
         assert (gateway.terminate(), daemon.terminate()) == (0, 0)
     seconds = time.monotonic() - began
@@ -131,7 +133,7 @@ def run(root, readings, kills, seed=0):
         "counted twice": len(rows) - len(stored) + (used - distinct).total(),
         "changed": len(stored.items() - meters.sent.items()),
         "lost by the broker before it saved": len(meters.sent.keys() - kept - stored.keys()),
-        "kills of each": kills,
+        "kills": kills,
         "seconds": round(seconds, 1),
     }
     assert not (figures["kept but lost"] or figures["counted twice"] or figures["changed"]), figures
@@ -142,9 +144,9 @@ def run(root, readings, kills, seed=0):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=672)
-    parser.add_argument("--kills", type=int, default=4, help="of each of the three")
+    parser.add_argument("--rounds", type=int, default=4, help="each kills all three")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     table = read_readings(real_data("meters-week1.csv"), period=900, names=["energy"], columns=Columns())
     with tempfile.TemporaryDirectory() as scratch:
-        print(json.dumps(run(Path(scratch), table.values[: args.steps, :, 0], args.kills, args.seed)))
+        print(json.dumps(run(Path(scratch), table.values[: args.steps, :, 0], args.rounds, args.seed)))
