@@ -226,6 +226,7 @@ class Estimator:
                 self._checkpoint, self._settings.pack_after / self._enrolment.study.period
             ):
                 pass
+            self._pacing.awaited = self._archive.lacking
             await self._log.reclaim()
         except LogError as error:
             event("the log was not compacted", warning=True, error=str(error))

@@ -24,6 +24,7 @@ from ..log import Entry, Kind, records
 from ..log.heard import LastHeard
 from ..log.records import Published, Rows, Sums
 from .membership import Membership
+from .triangles import folded, unfolded
 
 FORMAT = 2  # of a checkpoint; a standby of release 1 that is still running must refuse it
 
@@ -199,7 +200,7 @@ class Ledger:
         facts = {"format": FORMAT, "study": self.study.text, "closed": self.closed, "newest": self.newest}
         facts |= {"leaving": sorted(self._leaving), "barred": sorted(self._barred)}
         facts |= {"lost": [self._lost.start, self._lost.stop]}
-        arrays = {f"filter.{name}": array for name, array in self._filter.state().items()}
+        arrays = {f"filter.{name}": array for name, array in folded(self._filter.state()).items()}
         arrays |= {f"membership.{name}": array for name, array in self.membership.state().items()}
         arrays |= {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8), "waiting": self._waiting()}
         self._heard.note(arrays["waiting"])
@@ -214,7 +215,7 @@ class Ledger:
             if facts["format"] > FORMAT:
                 raise StateError(f"the log's checkpoint has format {facts['format']}, from a newer dpfilter")
             ledger = cls(Study.loads(facts["study"]))
-            state = section("filter", arrays)
+            state = unfolded(section("filter", arrays))
             ledger.membership.restore(section("membership", arrays))
             ledger._heard = LastHeard(arrays)
             ledger._arrived = [arrays["waiting"].tobytes()]

@@ -10,6 +10,7 @@ some reports before an erasure cannot bring them back after it.
 """
 
 import asyncio
+import math
 from collections.abc import AsyncIterator, Callable
 from contextlib import aclosing, suppress
 from functools import partial
@@ -63,6 +64,11 @@ class Archive:
         self._squeeze = 1  # by how much a full log has made batches smaller
         self._spans: dict[int, Span] = {}  # by position
         self._listed = 0  # the position up to which those are known
+
+    @property
+    def lacking(self) -> float:
+        """The bytes of reports that the next batch still waits for."""
+        return self._backlog.lacking if self._backlog else math.inf
 
     async def pack(self, checkpoint: int, patience: float) -> bool:
         """Pack one batch, if there are reports enough or the oldest has waited for so many steps."""

@@ -45,8 +45,12 @@ class Backlog:
         self._buckets: list[list[bytes]] = [[] for _ in range(1 << (max(size - 1, 0) // BUCKET).bit_length())]
 
     @property
+    def lacking(self) -> int:
+        return self._size - self.reports * self._dtype.itemsize
+
+    @property
     def _full(self) -> bool:
-        return self.reports * self._dtype.itemsize > self._size or self._held_bytes > MOST_HELD
+        return self.lacking < 0 or self._held_bytes > MOST_HELD
 
     def is_due(self, patience: float) -> bool:
         return self._full or (self.reports > 0 and self.end.closed - self._first_arrival >= patience)

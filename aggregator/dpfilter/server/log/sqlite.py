@@ -46,6 +46,7 @@ class SqliteLog(Log):
         self._queue: list[_Append] = []
         self._committer: asyncio.Task[None] | None = None
         self._next_rewrite = 0.0
+        self._changes_seen = self._changes_tidied = -1  # counts of the rows written
         with ExitStack() as opened:
             try:
                 if writable:
@@ -228,11 +229,16 @@ class SqliteLog(Log):
             self._empty_journal()
         return 0 < left < free
 
+    def _tidy(self) -> bool:
+        """Empty the write-ahead log if nothing was written since the last call. True if much is free."""
+        if (changes := self._writer.total_changes) == self._changes_seen != self._changes_tidied:
+            self._changes_tidied = changes if self._empty_journal() else -1
+        self._changes_seen = changes
+        return self._pragma("freelist_count") > SLACK * self._pragma("page_count")
+
     async def reclaim(self) -> None:
         """A few free pages are left, since moving others into them costs more than waiting for reuse."""
-        more = await self._on(
-            self._writing, lambda: self._pragma("freelist_count") > SLACK * self._pragma("page_count")
-        )
+        more = await self._on(self._writing, self._tidy)
         while more:
             more = await self._on(self._writing, self._shrink)
 
