@@ -148,8 +148,8 @@ class Run:
     def go(self, kills):
         """Each round has every kind of fault, in a random order."""
         eventually(lambda: all(fleet.facts for fleet in self.fleets) and self.watcher.seen, 60)
-        victims = [*self.servers, "devices"]
-        faults = [(fault, name) for fault in ("kill", "kill", "full_disk") for name in victims]
+        victims, repeats = [*self.servers, "devices"], 2 if kills < 100 else 6
+        faults = [(fault, name) for fault in ("full_disk", *["kill"] * repeats) for name in victims]
         faults += [("connections", how) for how in ("dropped", "stalled", "unanswered")]
         faults += [("clock", "daemon"), ("clock", "devices"), ("restore", "backup"), ("aim", "at packing")]
         while sum(count for name, count in self.done.items() if name.startswith("kill")) < kills:
@@ -170,7 +170,7 @@ class Run:
 
 
 def soak(root, kind, kills, seed):
-    cycle = 15 * max(kills, 4)  # of lasting noise: faults strike both first draws and their later uses
+    cycle = 10 * max(kills, 6)  # of lasting noise: faults strike both first draws and their later uses
     with ExitStack() as stack:
         return Run(root, kind, seed, stack, cycle).go(kills)
 
