@@ -30,7 +30,7 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.study.calibration import grid_exponent
 
 START, LOST, LATE = 1_900_000, 0.03, 0.01
-CASES = ("sqlite-large", "sqlite-single", "nats-large", "nats-single")
+CASES = ("sqlite-large", "sqlite-single", "nats-large")  # "nats-single" takes two million syncs
 SETTLE = {"sqlite": 40, "nats": 280}  # seconds: for a checkpoint, and for NATS to compact its files
 STUDY = Study.loads("""
 format = 2
