@@ -7,6 +7,7 @@ whether there is a value at all, depend only on the steps in which the readings 
 
 import math
 import sys
+from abc import ABC, abstractmethod
 
 from ..errors import InputError
 from ..study import Study
@@ -21,7 +22,7 @@ def _exact(reading: float) -> int:
     return numerator << (_FRACTION_BITS + 1 - denominator.bit_length())
 
 
-class Combiner:
+class Combiner(ABC):
     """Holds true readings, so it must never get a `repr` that shows them."""
 
     empty = math.nan  # the value of a step that has none
@@ -29,9 +30,9 @@ class Combiner:
     def __init__(self) -> None:
         self._total = self._divisor = 0
 
+    @abstractmethod
     def add(self, step: int, reading: float) -> None:
         """Take in a finite reading."""
-        raise NotImplementedError
 
     def take(self) -> float:
         """The step's value. The next reading begins a new step."""

@@ -81,7 +81,7 @@ class Mixture:
         self.count += 1
         white, jumps = r * (LEARNING / self.count) ** 3, max(JUMPS, 0.5 / self.count)
         corrections = [bank.update(y, r, self.clock, self.scale, white, jumps) for bank in self.banks]
-        e, S, likelihoods = (np.concatenate([each[i] for each in corrections]) for i in (0, 1, 4))
+        e, S, likelihoods = np.hstack([(each.e, each.S, each.log_likelihood) for each in corrections])
 
         joint = self._priors() * np.exp(likelihoods - likelihoods.max())
         weights = softmax(FAVOUR + self._rankings) @ joint
