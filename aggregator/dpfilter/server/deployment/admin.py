@@ -139,8 +139,12 @@ def erase(folder: Folder, who: str) -> tuple[list[int], list[str]]:
     labels = [
         "Its label stays wherever those do, and in your own lists of tickets."
     ] * folder.settings.tickets
+    deferred = [
+        f'{folder.deferred_file} may hold its id and packets: see "Deferred packets" in docs/mqtt.md.'
+    ] * folder.deferred_file.exists()
     return list(done.participants), [
         *done.remains,
+        *deferred,
         *(f"{path} is left from `migrate`, and may hold its reports: delete it." for path in moved),
         "Backups and exports that were made before now still hold its reports.",
         *labels,
@@ -163,7 +167,8 @@ async def back_up(folder: Folder, target: Path) -> None:
     if target.resolve().is_relative_to(folder.path.resolve()):
         raise InputError(f"{target} lies inside {folder.path}; choose a folder outside it")
     async with folder.reading() as (log, _):
-        skipped = (folder.log_file.name, folder.url_file.name, folder.origin_file.name, "lock", ".")
+        own = folder.log_file, folder.url_file, folder.origin_file, folder.lock_file, folder.deferred_file
+        skipped = (*(path.name for path in own), ".")
         files = [path for path in folder.path.glob("*") if not path.name.startswith(skipped)]
         with new_folder(target):
             restore.mark_as_copy(Folder(target))

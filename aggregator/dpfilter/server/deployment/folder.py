@@ -38,6 +38,7 @@ class Folder:
         self.helper_token_file = path / "helper.token"
         self.gateway_token_file = path / "gateway.token"
         self.gateway_file = path / "gateway.toml"  # only in a folder from `admin gateway-folder`
+        self.deferred_file = path / "deferred.db"  # of an MQTT gateway that runs from this folder
         self.log_file, self.url_file = path / "log.db", path / "log.url"
         self.origin_file = path / "origin.toml"
         self.lock_file = path / "lock"

@@ -17,6 +17,7 @@ from dpfilter_sdk import DpfilterError
 from dpfilter_sdk.delivery.packet import MAX_PACKET
 
 from ...messages import event
+from ..folder import Folder
 from ..gateway_client import Delivery, GatewayClient, Outcome, Undelivered
 from .broker import Broker
 from .connection import Connection, Disconnected
@@ -206,7 +207,7 @@ async def bridging(
     """The block begins once the broker has the subscription. If a job fails, the block is cancelled."""
     async with AsyncExitStack() as stack:
         daemon = await stack.enter_async_context(GatewayClient(folder))
-        deferred = stack.enter_context(closing(Deferred(folder / "deferred.db")))
+        deferred = stack.enter_context(closing(Deferred(Folder(folder).deferred_file)))
         bridge = stack.enter_context(closing(Bridge(broker, topics, client_id, daemon, deferred)))
         try:
             async with asyncio.TaskGroup() as group:
