@@ -3,15 +3,17 @@
 import asyncio
 import re
 import tomllib
+from contextlib import closing
 
 import pytest
 
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.deployment.gateway_client import Delivery, GatewayClient, Outcome, Undelivered
+from dpfilter.server.deployment.mqtt.deferred import Deferred
 from dpfilter_sdk._proto import admin_pb2, aggregator_pb2, estimates_pb2, gateway_pb2
 from dpfilter_sdk.delivery.channel import bearer, method
 from dpfilter_sdk.delivery.invite import Invite
-from rigs.gateway import deliver, packet
+from rigs.gateway import deliver, leaving, packet
 from rigs.site import START, Site, admin, level, refused
 from rigs.tickets import grouped, issue, listed, rows_of, start_ingest
 
@@ -149,3 +151,35 @@ def test_a_restored_copy_bars_an_id_that_enrolled_after_the_backup(site):
     (table := site.root / "ids.csv").write_text("label\nlater\na\nnever\n")
     states = [row["state"] for row in rows_of(admin(site, "list", "--devices", table))]
     assert states == ["revoked", "enrolled", "unknown"]
+
+
+def test_a_ticket_for_a_device_from_before_tickets_is_no_second_way_in(site):
+    ids = "revoked", "erased", "left", "replaced"
+    assert deliver(site, *((device, FIRST) for device in ids)) == ["stored"] * 4
+    file = site.folder.settings_file
+    file.write_text(file.read_text().replace("tickets = false", "tickets = true"))
+    site.folder = Folder(site.folder.path)
+    site.restart()
+    issue(site, "\n".join(["label", *ids, ""]))
+    admin(site, "revoke", "revoked")
+    admin(site, "erase", rows_of(admin(site, "list", "--device", "erased"))[0]["participant"])
+    deliver(site, ("left", leaving(level(), START)))
+    admin(site, "replace", "replaced")
+    assert deliver(site, *((device, SECOND) for device in ids)) == ["revoked", "revoked", "left", "stored"]
+    assert listed(site, "label", "state") == [
+        ("revoked", "revoked"),
+        ("", "erased"),
+        ("left", "left"),
+        ("replaced", "revoked"),
+        ("replaced", "enrolled"),
+    ]
+
+
+def test_a_backup_leaves_out_deferred_packets_and_an_erasure_names_them(site, capsys):
+    deliver(site, ("meter-17", FIRST))
+    with closing(Deferred(site.folder.path / "deferred.db")) as deferred:
+        deferred.add([Delivery("meter-17", SECOND)], 0)
+    admin(site, "backup", copy := site.root / "copy")
+    assert not [path for path in copy.rglob("*") if path.is_file() and b"meter-17" in path.read_bytes()]
+    admin(site, "erase", "meter-17")
+    assert "deferred.db may hold" in capsys.readouterr().err

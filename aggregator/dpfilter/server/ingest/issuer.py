@@ -38,6 +38,8 @@ class Issuer:
                 if request.check_only:
                     break
                 await self._write(due, request.mode)
+            if not request.check_only:
+                await self._give_to_enrolled([new.label for new in request.tickets])
         return pb.IssueTicketsResponse(tickets=[self._result(new, request) for new in request.tickets])
 
     def _check(self, request: pb.IssueTicketsRequest) -> None:
@@ -91,6 +93,16 @@ class Issuer:
                 event("revoked", participant=old.holder, pseudonym=str(old.holder))
         await self._enrolment.record("labels", serial=serial, labels={new.digest: new.label for new in due})
         await self._enrolment.record("tickets", serial=serial, tickets=rows)
+
+    async def _give_to_enrolled(self, labels: list[str]) -> None:
+        """A gateway's device from before tickets takes its own at once, or it could return when revoked."""
+        claims = [
+            (device.id, ticket.digest)
+            for label, device in zip(labels, self._enrolment.devices_named(labels), strict=True)
+            if device and not device.gone and (ticket := self._tickets.latest(label)) and ticket.unused
+        ]
+        if claims:
+            await self._enrolment.record("claims", claims=claims)
 
     def _result(self, new: pb.NewTicket, request: pb.IssueTicketsRequest) -> pb.Issued:
         if ticket := self._tickets.by_digest.get(new.digest):

@@ -167,7 +167,7 @@ class Enrolment:
         """The pseudonym that a gateway's device of each id has, or would get. `devices.secret` must be set.
 
         Where an id is a ticket's label, the ticket decides, so that a new ticket makes a new participant.
-        But a device that enrolled before tickets were required goes on as it is.
+        But a device that enrolled before tickets were required goes on as it is, and may hold one.
         """
         devices, found = self.devices, keyed_pseudonyms(self.devices.secret, ids)
         if self.tickets.by_label:
@@ -178,6 +178,7 @@ class Enrolment:
                 place: ticket.digest.encode()
                 for place in np.flatnonzero(~present).tolist()
                 if (ticket := self.tickets.latest(ids[place].decode(errors="surrogateescape")))
+                and ticket.holder != int(found[place])
             }
             found[list(digests)] = keyed_pseudonyms(devices.secret, digests.values(), b"ticket")
         return found
