@@ -2,12 +2,13 @@
 
 import hashlib
 import hmac
+import random
 import secrets
 import socket
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -65,12 +66,21 @@ def parse(kind: type[_M], raw: bytes) -> _M:
         raise Refusal(Code.INVALID_ARGUMENT, f"the message is not a {kind.__name__}") from None
 
 
+# Below those that systems give to outgoing connections, which could take one while its daemon restarts.
+STEADY_PORTS = range(10_000, 32_768)
+
+
 def free_address(address: str) -> str:
     """The address, with port 0 replaced by one that is free now."""
     host, port = split_address(address)
     if port:
         return address
-    with socket.create_server((host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    for candidate in random.SystemRandom().sample(STEADY_PORTS, 20):
+        with suppress(OSError), socket.create_server((host, candidate), family=family):
+            port = candidate
+            break
+    with socket.create_server((host, port), family=family) as probe:  # the system's choice, or its error
         return f"{address.rpartition(':')[0]}:{probe.getsockname()[1]}"
 
 
