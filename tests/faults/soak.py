@@ -160,7 +160,8 @@ class Run:
         for fleet in self.fleets:
             fleet.finish()
         end = self.study.step_at(time.time())
-        eventually(lambda: self.watcher.latest >= end, 60)
+        while (reached := self.watcher.latest) < end:  # a daemon that was often killed has a backlog
+            eventually(lambda reached=reached: self.watcher.latest > reached, 120)
         self.watcher.stop()
         assert self.servers["daemon"].terminate() == 0
         counts = audit(self.folder, self.study, self.fleets, self.watcher, self.abandoned)
@@ -192,7 +193,7 @@ if __name__ == "__main__":
     parser.add_argument("--kind", choices=[*KINDS, *CLUSTERS], action="append")
     args, slowest = parser.parse_args(), [0]
     kinds = args.kind or [*KINDS, *CLUSTERS]
-    with ProcessPoolExecutor(len(KINDS), get_context("spawn")) as pool:  # they mostly wait
+    with ProcessPoolExecutor(os.cpu_count(), get_context("spawn")) as pool:
         runs = [pool.submit(alone, kind, args.kills, args.seed) for kind in kinds if kind in KINDS]
         for run in as_completed(runs):
             if error := run.exception():
