@@ -136,6 +136,11 @@ def test_options_name_the_encoding_the_separator_and_the_mark_of_a_gap(read):
     np.testing.assert_array_equal(table.values[:, :, 0], [[1, np.nan], [3, 2]])
 
 
+def test_pythons_escapes_are_no_encoding(read):
+    with pytest.raises(InputError, match="unknown --encoding"):
+        read(b"step,\\8\n0,1\n", encoding="unicode_escape")
+
+
 def test_an_id_in_two_encodings_stays_one_participant(read):
     table = read("id,step,value\nZürich,0,1\n".encode() + "Zürich,1,2\n".encode("cp1252"))
     assert table.ids == ("Zürich",)

@@ -31,6 +31,8 @@ def decode_text(raw: bytes, encoding: str | None, notes: list[str]) -> str:
 def _decoded(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     chosen = encoding or _marked_encoding(raw)
     try:
+        if chosen and "escape" in codecs.lookup(chosen).name:  # for Python's literals, and not for files
+            raise LookupError
         return raw.decode(chosen or "utf-8")
     except UnicodeError:
         if chosen:
