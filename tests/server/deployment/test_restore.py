@@ -95,6 +95,18 @@ def test_a_copy_gives_up_the_steps_that_waited_for_the_helper(tmp_path, copy):
         assert site.export("--recompute", "--details") == site.export("--details")
 
 
+def test_a_silent_step_after_one_that_was_given_up_is_marked_too(tmp_path):
+    with steps_waiting(tmp_path) as (site, helper):
+        site.close(START + 3, wait=False)
+        copy_files(site, tmp_path / "copy")
+        with helper:
+            site.close(START + 3)
+            serve_instead(site, tmp_path / "copy")
+            site.close(START + 4)
+        assert flags(site)[2:] == [(2, "0", "0"), (3, "0", "0"), (4, "1", "1")]
+        assert site.export("--recompute", "--details") == site.export("--details")
+
+
 def test_a_copy_that_cannot_know_it_adds_the_same_noise(tmp_path):
     with steps_waiting(tmp_path) as (site, helper):
         copy_files(site, tmp_path / "copy")

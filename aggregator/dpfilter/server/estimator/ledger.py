@@ -49,6 +49,7 @@ class Ledger:
         self._barred: set[int] = set()
         self._heard = LastHeard()
         self._lost = range(0)  # the steps between the making of this copy of the log and its restoring
+        self._gave_up = False  # a step before those was given up, which changes the silent ones after it too
 
     @property
     def size(self) -> int:
@@ -89,8 +90,10 @@ class Ledger:
         elif record["type"] in ("revoke", "erase"):
             self._barred.add(record["id"])
             self._filter.leave(np.array([record["id"]]))
-        elif record["type"] == "restored":
-            self._lost = range(record["first"], record["last"] + 1)
+        elif record["type"] in ("restored", "upgraded"):
+            self._gave_up = False
+            if record["type"] == "restored":
+                self._lost = range(record["first"], record["last"] + 1)
 
     def _retune(self, text: str) -> None:
         if text == self.study.text:
@@ -140,7 +143,10 @@ class Ledger:
         first = self.done + 1
         edges = [edge - 1 for edge in (self._lost.start, self._lost.stop) if edge > first]
         published = self._estimate(sums, min([until, *edges]))
-        if first in self._lost or records.is_given_up(sums or {}):
+        if sums:
+            self._gave_up = records.is_given_up(sums)
+        if first in self._lost or self._gave_up:
+            self._gave_up &= first not in self._lost
             return published._replace(estimate=lacking_reports(published.estimate, complete=False))
         return published
 
@@ -199,7 +205,7 @@ class Ledger:
         assert not self.behind
         facts = {"format": FORMAT, "study": self.study.text, "closed": self.closed, "newest": self.newest}
         facts |= {"leaving": sorted(self._leaving), "barred": sorted(self._barred)}
-        facts |= {"lost": [self._lost.start, self._lost.stop]}
+        facts |= {"lost": [self._lost.start, self._lost.stop], "gave_up": self._gave_up}
         arrays = {f"filter.{name}": array for name, array in folded(self._filter.state()).items()}
         arrays |= {f"membership.{name}": array for name, array in self.membership.state().items()}
         arrays |= {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8), "waiting": self._waiting()}
@@ -224,4 +230,5 @@ class Ledger:
         ledger.done = -1 if ledger.closed is None else ledger.closed
         ledger._leaving, ledger._barred = set(facts["leaving"]), set(facts["barred"])
         ledger._lost = range(*facts.get("lost", (0, 0)))
+        ledger._gave_up = facts.get("gave_up", False)
         return ledger
