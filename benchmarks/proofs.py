@@ -70,11 +70,12 @@ async def servers(study: Study, token: str, helper: psutil.Process) -> np.ndarra
 
     link = Link(lambda: study, token)
     try:  # the first round also opens the keys
-        sizes = [FLEET // 10, FLEET] * ROUNDS
+        sizes = [*[FLEET // 10] * 10, FLEET] * ROUNDS  # equal times, since the machine's speed varies
         found = [await seconds(link, step, size) for step, size in enumerate(sizes)]
     finally:
         await link.close()
-    return np.reshape(found, (ROUNDS, 2, 2)).min(axis=0).T
+    rounds = np.reshape(found, (ROUNDS, 11, 2))
+    return np.transpose([rounds[:, :10].mean(axis=1).min(axis=0), rounds[:, 10].min(axis=0)])
 
 
 with tempfile.TemporaryDirectory() as root:

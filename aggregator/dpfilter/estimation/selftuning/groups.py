@@ -56,7 +56,7 @@ class Groups:
     def update(self, clock: int, means: Means, fleet: Belief, scale: Scale) -> Beliefs:
         """Use the groups' means of this step, at which the fleet's estimate is `fleet`."""
         seen, level = np.isfinite(means.y), self._level
-        self._x, self._P = self._moved(clock, scale)
+        self._move(self._x, self._P, clock, scale)
         level[1:] = level[1] + 1, clock
         level[0] += (fleet.mean - level[0]) / min(level[1], MEMORY)
         r = np.where(seen, means.fresh + 1e-24 * means.y**2 + 1e-200, 1.0)
@@ -80,7 +80,10 @@ class Groups:
         S += widening
         k = Ph * (seen / np.sqrt(S))
         x += k * (e / np.sqrt(S))
-        P -= k[:, None] * k
+        for row, each in zip(
+            P, k, strict=True
+        ):  # with many groups, the whole product would not fit the cache
+            row -= each * k
 
         scores = self._scores + np.log(likelihood) * (seen & (self._reports > 1))
         self._scores = np.maximum(scores - scores.max(axis=0), -DOUBT) * (1 - seen / MEMORY)
@@ -99,7 +102,7 @@ class Groups:
         return self._blend(weights, predicted + (1 - shrink) * e, variances, self._lasting)
 
     def forecast(self, clock: int, fleet: Belief, scale: Scale) -> Beliefs:
-        x, P = self._moved(clock, scale)
+        self._move(x := self._x.copy(), P := self._P.copy(), clock, scale)
         h, predicted, white = self._observe(x, fleet, scale)
         variances = np.abs(np.einsum("icg,ijcg,jcg->cg", h, P, h)) + white + self._inherited(x, fleet, scale)
         profile, doubt = self._profiles.at(clock, self._repeating * self._noise)
@@ -110,8 +113,8 @@ class Groups:
         own = np.abs(scale.size + x[OFFSET]) + 0.1 * scale.size
         return np.asarray(SIZE * np.where(PROPORTIONAL, 0.1 * own * own, scale.variance + 0.2 * self._noise))
 
-    def _moved(self, clock: int, scale: Scale) -> tuple[Floats, Floats]:
-        steps, x, P = float(clock - self._level[2]), self._x.copy(), self._P.copy()
+    def _move(self, x: Floats, P: Floats, clock: int, scale: Scale) -> None:
+        steps = float(clock - self._level[2])
         decay, unit = DECAY**steps, self._unit(x, scale)
         x[RIPPLE] *= decay
         P[RIPPLE] *= decay
@@ -119,7 +122,6 @@ class Groups:
         P[RIPPLE, RIPPLE] += unit * (1 - decay**2)
         P[OFFSET, OFFSET] += np.minimum(unit * WANDER * steps, self._widest)
         P[GAIN, GAIN] += GAIN_VARIANCE * min(steps / MEMORY, 1.0)
-        return x, P
 
     def _loading(self, fleet: Belief, scale: Scale) -> Floats:
         return np.where(PROPORTIONAL, (abs(fleet.mean) / scale.size + QUIETEST) / (1 + QUIETEST), 1.0)
