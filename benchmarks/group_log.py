@@ -21,22 +21,9 @@ from dpfilter.server.log import Kind, records
 from dpfilter.server.web.history import History
 from dpfilter.server.web.view import View
 from dpfilter_sdk import Study
+from fleet import PERIOD, STUDY
 
-START, PERIOD, EXPONENT = 1000, 900, -10
-STUDY = """
-format = 2
-name = "feeders"
-period = {period}
-[privacy]
-epsilon = 1.0
-delta = 1e-5
-[estimate]
-groups = {groups}
-[models.home]
-readings = ["energy"]
-bounds = [[0, 20]]
-rho = 1.0
-"""
+START, EXPONENT = 1000, -10
 
 
 async def measure(view: View, clock: ManualClock, size: int, steps: int) -> None:
