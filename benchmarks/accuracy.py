@@ -1,6 +1,6 @@
 """The self-tuning filter on real fleets, from a cold start, beside two simple estimators.
 
-The data sets are public but not shipped. docs/benchmarks.md lists them; $DPFILTER_DATA is their folder.
+The data sets are public but not shipped. The docs credit each; $DPFILTER_DATA is their folder.
 The truth is the mean of the clipped readings. The "tuned average" is the exponential moving average of the
 noisy means whose weight is best on that truth, which no operator could know.
 """
@@ -164,7 +164,7 @@ def revealed(seeds):
 
 
 def choices(seeds):
-    """The tables of docs/choosing.md."""
+    """The tables of docs/guides/choosing.md."""
     values, few = METERS.table.values, max(seeds // 3, 1)
     week = values[METERS.skip :, :, 0]
     for size in np.quantile(np.linalg.norm(week - week.min(axis=0), axis=0), [0.5, 0.9]):

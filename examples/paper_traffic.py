@@ -1,6 +1,6 @@
 """The traffic example of Le Ny and Pappas: its steady-state errors, and its plot of convergence.
 
-Usage: python examples/paper_traffic.py [PLOT.png]. docs/paper.md explains the figures.
+Usage: python examples/paper_traffic.py [PLOT.png]. docs/explanation/paper.md explains the figures.
 """
 
 import sys

@@ -12,7 +12,7 @@ from rigs.processes import Server
 from rigs.site import export
 from support import ROOT, example
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,7 @@ def test_a_change_of_state_is_hidden_only_with_the_other_states_unchanged():
 
 
 def test_rho_is_no_radius_of_doubt():
-    """The error of the steady Rauch-Tung-Striebel smoother on one car, which docs/privacy.md quotes."""
+    """The error of the steady Rauch-Tung-Striebel smoother on one car, which the privacy page quotes."""
     study = example("traffic")
     car, r = study.models["car"], study.sigma() ** 2 + 1
     predicted = solve_discrete_are(car.A.T, car.C.T, car.B @ car.B.T, [[r]])

@@ -91,6 +91,8 @@ def test_the_example_reproduces_the_papers_figures(capsys, monkeypatch, tmp_path
 
 
 def test_every_name_in_the_map_of_the_paper_exists():
-    names = re.findall(r"`(dpfilter(?:_sdk)?(?:\.\w+)+)`", (ROOT / "docs" / "paper.md").read_text())
+    names = re.findall(
+        r"`(dpfilter(?:_sdk)?(?:\.\w+)+)`", (ROOT / "docs" / "explanation" / "paper.md").read_text()
+    )
     assert len(names) > 15
     assert all(map(pkgutil.resolve_name, names))

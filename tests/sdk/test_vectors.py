@@ -1,4 +1,4 @@
-"""The published vectors. They were computed from the words of docs/protocol.md, without the SDK."""
+"""The published vectors. They were computed from the words of docs/reference/protocol.md, without the SDK."""
 
 import json
 import math

@@ -95,7 +95,8 @@ async def print_list(folder: Folder, args: argparse.Namespace) -> None:
         note(f"{failing:,} participant(s) sent reports that failed their proofs: see the column `rejected`.")
     if counts["held"]:
         note(
-            "Tickets are held back since a restore. docs/tickets.md says what to do before `release-tickets`."
+            "Tickets are held back since a restore. "
+            "docs/guides/tickets.md says what to do before `release-tickets`."
         )
 
 

@@ -1,4 +1,4 @@
-"""The filters of fleets, and the interface that all filters meet. docs/filter.md describes them."""
+"""The filters of fleets, and the interface that all filters meet. See docs/explanation/filter.md."""
 
 from importlib import import_module
 

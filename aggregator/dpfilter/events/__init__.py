@@ -1,4 +1,4 @@
-"""Private filters, moving averages and running counts of event streams. See docs/events.md."""
+"""Private filters, moving averages and running counts of event streams. See docs/guides/events.md."""
 
 from .moments import Moments, fit_moments
 from .stream import EventStream

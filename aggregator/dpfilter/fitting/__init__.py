@@ -1,4 +1,4 @@
-"""A study from a table of sample readings. docs/fit.md describes the model and the method."""
+"""A study from a table of sample readings. docs/guides/fit.md describes the model and the method."""
 
 from .fitter import fit
 

@@ -1,4 +1,4 @@
-"""A packet: one report, with all that is needed to enrol its sender. docs/protocol.md has the bytes.
+"""A packet: one report, with all that is needed to enrol its sender. See docs/reference/protocol.md.
 
 Nothing comes back through the app's transport, and any packet may be the first to arrive, so each stands
 alone. It holds one report, so that its bytes do not depend on what else was waiting. It names no device

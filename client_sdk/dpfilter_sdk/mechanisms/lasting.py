@@ -20,7 +20,7 @@ cycle, (|a| / rho)^2 + (|h| / lasting)^2 <= 1. Their reports then keep the study
 
 A participant's own rho only raises sigma, so w and g depend on the study alone. Step 2 needs the same w in
 every cycle: `delivery/lasting_table.py` sees to that. Whoever has w can subtract it, so it is as secret as a
-reading. docs/privacy.md lists what the claim leaves out.
+reading. docs/explanation/privacy.md lists what the claim leaves out.
 """
 
 import math

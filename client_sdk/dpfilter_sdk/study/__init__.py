@@ -28,7 +28,7 @@ class Study(Contract):
         return parse_study(cls, text, source)
 
     def fingerprint(self, model: str | None = None) -> bytes:
-        """A hash of the parts that a device of this model uses, as docs/protocol.md lays it out."""
+        """A hash of the parts that a device of this model uses, as docs/reference/protocol.md lays it out."""
         return fingerprint(self, self.model_name(model))
 
 

@@ -1,4 +1,4 @@
-"""The `[events]` table of a study. docs/events.md describes its keys."""
+"""The `[events]` table of a study. docs/guides/events.md describes its keys."""
 
 from collections import deque
 from collections.abc import Iterable

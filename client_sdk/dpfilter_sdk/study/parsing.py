@@ -1,4 +1,4 @@
-"""Parsing and checking a study file. docs/study-file.md describes the format."""
+"""Parsing and checking a study file. docs/reference/study-file.md describes the format."""
 
 from typing import TypeVar
 

@@ -105,7 +105,9 @@ def install_the_sdk_alone(root):
 
 def test_the_pipeline_in_the_docs_reports_to_a_daemon_from_the_sdks_own_wheel(tmp_path):
     scripts = install_the_sdk_alone(tmp_path)
-    pipeline = re.search(r"```sh\n(printf.*?)```", (ROOT / "docs" / "pipe.md").read_text(), re.DOTALL)[1]
+    pipeline = re.search(
+        r"```sh\n(printf.*?)```", (ROOT / "docs" / "guides" / "pipe.md").read_text(), re.DOTALL
+    )[1]
     study = shutil.copy(ROOT / "examples" / "studies" / "traffic.toml", tmp_path)
     folder = Folder.create(tmp_path / "aggregator", Study.load(study), ["127.0.0.1:0"])
     shutil.copy(folder.invite_file, tmp_path)

@@ -16,7 +16,7 @@ from rigs.processes import Server, eventually
 from rigs.site import START, http_get
 from support import ROOT
 
-MANUAL = (ROOT / "docs" / "monitoring.md").read_text(encoding="utf-8")
+MANUAL = (ROOT / "docs" / "guides" / "monitoring.md").read_text(encoding="utf-8")
 
 
 def blocks(language):

@@ -1,1 +1,1 @@
-"""The filter of a study without matrices. docs/self-tuning.md describes the method."""
+"""The filter of a study without matrices. docs/explanation/self-tuning.md describes the method."""

@@ -140,7 +140,7 @@ def erase(folder: Folder, who: str) -> tuple[list[int], list[str]]:
         "Its label stays wherever those do, and in your own lists of tickets."
     ] * folder.settings.tickets
     deferred = [
-        f'{folder.deferred_file} may hold its id and packets: see "Deferred packets" in docs/mqtt.md.'
+        f'{folder.deferred_file} may hold its id and packets: see "Deferred packets" in docs/guides/mqtt.md.'
     ] * folder.deferred_file.exists()
     return list(done.participants), [
         *done.remains,

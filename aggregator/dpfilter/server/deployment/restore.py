@@ -19,7 +19,7 @@ from .private_files import write_private
 FORMAT = 1
 UNKNOWN = (
     "It cannot know of the reports, enrolments, revocations, suspensions, erasures, tickets, retunings, "
-    'invites and tokens since it was made: follow "Restoring a backup" in docs/daemon.md.'
+    'invites and tokens since it was made: follow "Restoring a backup" in docs/guides/daemon.md.'
 )
 
 

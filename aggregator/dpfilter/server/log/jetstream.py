@@ -173,7 +173,10 @@ class JetStreamLog(Log):
                 f"Each of the {replicas} NATS nodes may keep recent reports in its Raft log until it "
                 "compacts that log, and a node that is down keeps everything until it rejoins."
             )
-        return [*remains, "To be rid of these now, move the log to a new stream, as docs/nats.md describes."]
+        return [
+            *remains,
+            "To be rid of these now, move the log to a new stream, as docs/guides/nats.md describes.",
+        ]
 
     async def trim(self, kind: Kind, before: int) -> None:
         if before > 1:  # JetStream takes a lower number to mean everything

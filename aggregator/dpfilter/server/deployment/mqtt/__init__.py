@@ -1,1 +1,1 @@
-"""The bridge from an MQTT broker to the Gateway service. docs/mqtt.md describes it."""
+"""The bridge from an MQTT broker to the Gateway service. docs/guides/mqtt.md describes it."""
