@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 GENERATED := client_sdk/dpfilter_sdk/_proto
 
-.PHONY: demo install test lint browser soak bench check-install proto clean
+.PHONY: demo install test lint browser soak bench check-install reference proto clean
 
 demo: install
 	$(BIN)/dpfilter demo
@@ -35,6 +35,10 @@ bench: .venv/developing
 # Wheels and a git install, outside the checkout; the SDK alone, at the oldest versions that it allows.
 check-install: .venv/developing
 	PYTHON=$(BIN)/python sh tests/check_install.sh
+
+# The pages on the commands and on Python, from the help texts and the docstrings.
+reference: .venv/developing
+	PYTHONPATH=tests $(BIN)/python -m reference_pages
 
 # Code from the oldest supported protoc runs on every later protobuf. That one needs Python 3.11 or 3.12.
 proto:

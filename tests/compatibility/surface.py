@@ -1,6 +1,5 @@
 """The public surface, a line for each promise. Run it to print the lines that `surface.txt` lacks."""
 
-import argparse
 import dataclasses
 import inspect
 import pkgutil
@@ -8,13 +7,45 @@ from importlib import import_module
 from pathlib import Path
 
 import dpfilter
-from dpfilter.cli.main import COMMANDS
+from dpfilter.cli.main import COMMANDS, make_parser
 from dpfilter_sdk._proto import admin_pb2, aggregator_pb2, estimates_pb2, gateway_pb2, helper_pb2
 from dpfilter_sdk.delivery.channel import call_shape
 from dpfilter_sdk.pipe import command as report_command
 
 PINNED = set((Path(__file__).parent / "surface.txt").read_text().splitlines())
 PROTOS = [module.DESCRIPTOR for module in (admin_pb2, aggregator_pb2, estimates_pb2, gateway_pb2, helper_pb2)]
+
+
+def public_names():
+    """(package, name, value) for each name in a package's `__all__`."""
+    packages = [each.name for each in pkgutil.iter_modules(dpfilter.__path__, "dpfilter.") if each.ispkg]
+    for module in map(import_module, ["dpfilter_sdk", "dpfilter", *packages]):
+        yield from ((module.__name__, name, getattr(module, name)) for name in getattr(module, "__all__", ()))
+
+
+def members(kind):
+    """A class's public fields, and then its other members, in the order of the source."""
+    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    others = [name for base in kind.__mro__ for name in vars(base)]
+    return [name for name in dict.fromkeys(fields + others) if not name.startswith("_")]
+
+
+def commands():
+    """(name, parser, summary) for both programs, and for every command and action of theirs."""
+
+    def walk(name, parser, summary):
+        yield name, parser, summary
+        for action in parser._actions:
+            for choice in getattr(action, "_choices_actions", ()):
+                yield from walk(f"{name} {choice.dest}", action.choices[choice.dest], choice.help)
+
+    yield from walk("dpfilter", make_parser(COMMANDS), "")
+    yield from walk("dpfilter-report", report_command.parser(), "report a device's readings from a pipe")
+
+
+def options(parser):
+    """Its options and positional arguments, but not `--help` nor the choice of an action."""
+    return [action for action in parser._actions[1:] if not isinstance(action.choices, dict)]
 
 
 def _callable(name, function):
@@ -28,35 +59,26 @@ def _class(name, kind):
     if issubclass(kind, Exception):
         yield from (f"{name} is a {base.__name__}" for base in kind.__mro__[1:-2])
         return
-    members = [member for member in dir(kind) if not member.startswith("_")]
-    if dataclasses.is_dataclass(kind):
-        members += [field.name for field in dataclasses.fields(kind) if not field.name.startswith("_")]
-    else:
+    if not dataclasses.is_dataclass(kind):
         yield from _callable(name, kind)
-    for member in members:
+    for member in members(kind):
         value = getattr(kind, member, None)
         yield from _callable(f"{name}.{member}", value) if callable(value) else [f"{name}.{member}"]
 
 
 def _python():
-    packages = [each.name for each in pkgutil.iter_modules(dpfilter.__path__, "dpfilter.") if each.ispkg]
     described = set()
-    for module in map(import_module, ["dpfilter_sdk", "dpfilter", *packages]):
-        for name in getattr(module, "__all__", ()):
-            value, path = getattr(module, name), f"{module.__name__}.{name}"
-            yield path
-            if value not in described:
-                described.add(value)
-                yield from (_class if inspect.isclass(value) else _callable)(path, value)
+    for package, name, value in public_names():
+        yield (path := f"{package}.{name}")
+        if value not in described:
+            described.add(value)
+            yield from (_class if inspect.isclass(value) else _callable)(path, value)
 
 
-def _command(name, parser):
-    for action in parser._actions[1:]:
-        if isinstance(action.choices, dict):
-            for word, inner in action.choices.items():
-                yield from _command(f"{name} {word}", inner)
-        else:
-            yield from (f"{name} {flag}" for flag in action.option_strings or [action.dest.upper()])
+def _commands():
+    for name, parser, _ in commands():
+        for action in options(parser):
+            yield from (f"$ {name} {flag}" for flag in action.option_strings or [action.dest.upper()])
 
 
 def _proto(file):
@@ -72,12 +94,7 @@ def _proto(file):
 
 
 def surface():
-    lines = {*_python(), *(line for file in PROTOS for line in _proto(file))}
-    lines.update(_command("$ dpfilter-report", report_command.parser()))
-    for name in COMMANDS:
-        import_module(f"dpfilter.cli.{name}").configure(parser := argparse.ArgumentParser())
-        lines.update(_command(f"$ dpfilter {name}", parser))
-    return lines
+    return {*_python(), *_commands(), *(line for file in PROTOS for line in _proto(file))}
 
 
 if __name__ == "__main__":

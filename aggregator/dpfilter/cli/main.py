@@ -8,7 +8,7 @@ import re
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any, NoReturn
@@ -66,7 +66,8 @@ def _leaving_at_ctrl_c() -> Iterator[None]:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def _parse(argv: list[str]) -> argparse.Namespace:
+def make_parser(loaded: Container[str]) -> argparse.ArgumentParser:
+    """Only the commands in `loaded` get their options, so that the others' libraries stay unloaded."""
     from importlib.metadata import version
 
     parser = Parser(prog="dpfilter", description="Private live estimates of a fleet.")
@@ -74,11 +75,11 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
-        if argv[:1] == [name]:  # the other commands' libraries stay unloaded
+        if name in loaded:
             module = import_module(f"dpfilter.cli.{name}")
             module.configure(command)
             command.set_defaults(run=module.run)
-    return parser.parse_args(argv)
+    return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -87,7 +88,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         _print_any_text()
         from dpfilter_sdk import DpfilterError
 
-        args = _parse(list(sys.argv[1:] if argv is None else argv))
+        words = list(sys.argv[1:] if argv is None else argv)
+        args = make_parser(words[:1]).parse_args(words)
     try:
         args.run(args)
         sys.stdout.flush()

@@ -1,4 +1,4 @@
-"""`aggregator.toml`: the operator's settings. docs/guides/daemon.md describes each."""
+"""`aggregator.toml`: the operator's settings. docs/reference/settings.md describes each."""
 
 import json
 from dataclasses import dataclass, fields

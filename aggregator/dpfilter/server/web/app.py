@@ -1,4 +1,4 @@
-"""The HTTP routes, and who may use each. docs/guides/monitoring.md describes them."""
+"""The HTTP routes, and who may use each. docs/reference/http.md describes them."""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
