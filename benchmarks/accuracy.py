@@ -23,7 +23,8 @@ from dpfilter.estimate import Z95
 from dpfilter.kinds.fleet.noise import LastingDraws, local_reports
 from dpfilter.kinds.selftuning.study_text import study_text
 from dpfilter.simulation.exposure import exposure
-from dpfilter.tables import read_groups, read_readings
+from dpfilter.tables import read_readings
+from dpfilter.tables.lists import read_groups
 from dpfilter_sdk import Study
 from dpfilter_sdk.study.calibration import epsilon_for
 

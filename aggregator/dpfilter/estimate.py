@@ -28,15 +28,26 @@ class GroupTable(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """One step's estimate of the study's statistic. Its numbers are NaN while nobody is present."""
+    """One step's estimate of the study's statistic. Its numbers are NaN while nobody is present.
 
-    value: Floats  # one number for each of the study's names
+    Attributes:
+        value: One number for each of the study's `names`, in the study's unit. Shape (names,).
+        covariance: The covariance of the error of `value`. Shape (names, names).
+        participants: How many are present at this step, whether or not they reported.
+        reports: How many reports were used at this step.
+        misfit: The variance of the filter's recent prediction errors, over what its model expects. It is near
+            1 if the model fits, and NaN if it is not known.
+        trusted: False if the band should not be believed, as when the model does not fit the reports.
+        complete: False if steps of an event source are missing, or if restoring a backup lost reports.
+    """
+
+    value: Floats
     covariance: Floats
-    participants: int  # present at this step, whether or not they reported
-    reports: int = 0  # used at this step
-    misfit: float = math.nan  # recent squared innovations over what the model expects: 1 is a fit
-    trusted: bool = True  # False when the band should not be believed; `doubt` says why
-    complete: bool = True  # False when an event source's steps are missing, or a restore lost reports
+    participants: int
+    reports: int = 0
+    misfit: float = math.nan
+    trusted: bool = True
+    complete: bool = True
     _table: GroupTable | None = field(default=None, repr=False)
 
     @property
@@ -46,11 +57,16 @@ class Estimate:
 
     @property
     def std(self) -> Floats:
-        """The standard deviation of each value's error."""
+        """The standard deviation of each value's error. The 95% band is `value` +- 1.96 `std`."""
         return np.sqrt(np.maximum(np.diag(self.covariance), 0.0))
 
     @classmethod
     def of_nobody(cls, outputs: int) -> "Estimate":
+        """The estimate of a step at which nobody is present.
+
+        Args:
+            outputs: How many `names` the study has.
+        """
         return cls(np.full(outputs, np.nan), np.full((outputs, outputs), np.nan), 0)
 
 

@@ -15,9 +15,13 @@ from .kinds import kind_of
 
 
 class FleetFilter:
-    """The filter of a fleet whose devices add their own noise, at a cost linear in its size.
+    """Turns each step's noisy reports into an `Estimate`, for a fleet whose devices add their own noise.
 
-    Call `step` once for every step of the study, in order, or `skip` for steps without reports.
+    This is the daemon's filter, for programs that hold the reports themselves. Call `step` once for every
+    step of the study, in order, or `skip` for steps without reports.
+
+    Args:
+        study: A `Study` or the path of its file, with or without matrices. Not an event study.
     """
 
     def __init__(self, study: Study | FilePath) -> None:
@@ -26,7 +30,7 @@ class FleetFilter:
 
     @property
     def participants(self) -> int:
-        """How many are present now."""
+        """How many participants are present now."""
         return self._filter.participants
 
     def step(
@@ -39,30 +43,57 @@ class FleetFilter:
     ) -> Estimate:
         """Use one step's reports, and estimate the statistic at that step.
 
-        noisy: (participants, readings), NaN where missing. Narrower models are padded with NaN.
-        ids: an integer or a string for each row, in any order. The default is the row's number.
-        models: one name, or a name or an index for each row. Needed if the study has several.
-        sigmas: the privacy noise, for all or for each row. The default is the study's. With 0, a row
-            is taken to be a true reading, and is never treated as an outlier.
-        groups: if the study has groups, one name or a name, an index or None for each row. By default
-            everybody stays in its group, and a newcomer is in none.
+        Args:
+            noisy: The reports, with the shape (participants, readings). NaN, an infinity or a masked entry is
+                missing. Pad the rows of a model that has fewer readings with NaN.
+            ids: An integer or a string for each row, in any order and none twice. By default the row's
+                number.
+            models: One model's name for all rows, or a name or an index for each row. Needed if the study has
+                several models.
+            sigmas: The standard deviation of the privacy noise, in the readings' unit: one for all rows, or
+                one for each. By default the study's. 0 marks a true reading, which is never treated as an
+                outlier.
+            groups: If the study has groups: one name for all rows, or a name, an index or None for each row.
+                By default everybody stays in its group, and a newcomer is in none.
+
+        Raises:
+            InputError: An argument has the wrong shape or an unknown name. The filter is then unchanged.
         """
         return self._filter.take(0, Reports(noisy, ids, models, sigmas, groups))
 
     def forecast(self, steps: int) -> list[Estimate]:
-        """In a study without matrices: an estimate for each of the next steps, for those present now."""
+        """An estimate for each of the next steps, for those present now. Needs a study without matrices.
+
+        Args:
+            steps: How many steps ahead, from 1 to 10,000. Steps times groups may be at most a million.
+        """
         return self._filter.forecast(range(1, checked_ahead(self.study, steps) + 1))
 
     def skip(self, steps: int) -> None:
-        """Pass over steps at which nobody reported. The cost grows only with log(steps)."""
+        """Pass over steps at which nobody reported.
+
+        Args:
+            steps: How many. The cost grows only with the logarithm of this number.
+        """
         self._filter.skip(steps)
 
     def leave(self, ids: ArrayLike | Iterable[int | str]) -> None:
-        """These participants are absent from the next step on. Unknown ids are ignored."""
+        """Make some participants absent from the next step on.
+
+        Args:
+            ids: Their ids, as given to `step`. Unknown ids are ignored.
+        """
         self._filter.leave(ids)
 
     def retune(self, study: Study | FilePath) -> None:
-        """Carry on under another study for the same devices. Everybody stays present."""
+        """Carry on under another study for the same devices. Everybody stays present.
+
+        Args:
+            study: The new `Study`, or the path of its file.
+
+        Raises:
+            InputError: The new study changes something that devices use, or drops a group.
+        """
         kind = kind_of(as_study(study))
         self._filter, self.study = kind.carry_on(self._filter, kind.local_filter()), kind.study
 
@@ -72,7 +103,15 @@ class FleetFilter:
 
     @classmethod
     def restore(cls, study: Study | FilePath, state: Mapping[str, NDArray[Any]]) -> "FleetFilter":
-        """The filter that gave this `state` under this study. It continues bit for bit."""
+        """Resume a saved filter. On the same machine and NumPy build it continues bit for bit.
+
+        Args:
+            study: The study that the filter ran under, or the path of its file.
+            state: What `state` returned, or what `numpy.load` reads back of it.
+
+        Raises:
+            StateError: The state has another format, or does not fit the study.
+        """
         fleet = cls(study)
         fleet._filter = fleet._filter.restore(fleet.study, dict(state))
         return fleet

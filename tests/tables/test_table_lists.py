@@ -3,7 +3,8 @@
 import openpyxl
 import pytest
 
-from dpfilter.tables import read_group_names, read_groups, read_labels, read_readings
+from dpfilter.tables import read_readings
+from dpfilter.tables.lists import read_group_names, read_groups, read_labels
 from dpfilter_sdk import InputError
 
 GROUPS = {"007": "Zürich Nord", "12": "a, b", "m3": "Zürich Nord"}

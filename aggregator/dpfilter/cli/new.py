@@ -128,7 +128,7 @@ def _estimate_keys(args: argparse.Namespace, keys: dict[str, Any]) -> dict[str, 
     if args.cycle:
         estimate["cycles"] = [steps for text in args.cycle if (steps := _steps(text, keys["period"]))]
     if args.groups:
-        from ..tables import read_group_names  # only this pays for pandas
+        from ..tables.lists import read_group_names  # only this pays for pandas
 
         kept, notes = keys["estimate"].get("groups", []), list[str]()
         estimate["groups"] = list(dict.fromkeys([*kept, *read_group_names(args.groups, notes=notes)]))

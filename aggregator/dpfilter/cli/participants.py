@@ -70,7 +70,7 @@ def _table(columns: Sequence[str], as_json: bool) -> Callable[[Mapping[str, Any]
 async def print_list(folder: Folder, args: argparse.Namespace) -> None:
     ids = args.device
     if args.devices:
-        from ..tables import read_labels  # only this option pays for pandas
+        from ..tables.lists import read_labels  # only this option pays for pandas
 
         notes: list[str] = []
         ids = [*(ids or ()), *(row.name for row in read_labels(args.devices, None, notes))]
@@ -101,7 +101,7 @@ async def print_list(folder: Folder, args: argparse.Namespace) -> None:
 
 
 def print_tickets(folder: Folder, args: argparse.Namespace) -> None:
-    from ..tables import read_labels  # only this action pays for pandas
+    from ..tables.lists import read_labels  # only this action pays for pandas
 
     notes: list[str] = []
     orders = [Order(row.name, row.group, row.ticket) for row in read_labels(args.file, args.encoding, notes)]

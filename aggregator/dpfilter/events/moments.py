@@ -13,20 +13,27 @@ from dpfilter_sdk.study.events import MAX_COUNT, MAX_LAGS, Events
 
 @dataclass(frozen=True)
 class Moments:
-    """The values of the keys `mean` and `autocorrelation`: E[u_t], and E[u_t u_(t+k)] from k = 0."""
+    """What is public about one source's counts u. The fields are keys of a study's `[events]` table.
+
+    Attributes:
+        mean: The mean count in a step, E[u(t)].
+        autocorrelation: E[u(t) u(t + k)] for k = 0, 1, 2 and so on. The mean is not subtracted.
+    """
 
     mean: float
     autocorrelation: tuple[float, ...]
 
 
 def fit_moments(sample: ArrayLike, *, lags: int | None = None) -> Moments:
-    """Estimate the moments from counts of shape (steps,) or (steps, sources), with NaN for gaps.
-
-    The result is not private: use a sample that may be published. `lags` defaults to 32, or a
-    tenth of the steps if that is less.
+    """Estimate the `Moments` of counts. The result is not private, so use a sample that may be published.
 
     >>> fit_moments([0, 0, 1, 1] * 25, lags=1)
     Moments(mean=0.5, autocorrelation=(0.5, 0.2525))
+
+    Args:
+        sample: Counts with the shape (steps,) or (steps, sources), and NaN for gaps.
+        lags: The longest lag of the autocorrelation, in steps. By default 32, or a tenth of the steps if that
+            is less.
     """
     u = as_counts(sample, MAX_COUNT)
     if u.ndim not in (1, 2) or len(u) < 2:

@@ -24,13 +24,16 @@ from .stable import detect
 
 
 class EventStream(Unpicklable):
-    """The study's filter on one stream of counts, with the SDK's exact noise.
+    """An event study's filter on one stream of counts, in one process and with the SDK's exact noise.
 
-    The estimates may be published. The object holds true counts, and may not. Each stream spends
-    the whole budget on the counts that it is given, so give a count to one stream only.
+    The estimates may be published. The object holds true counts, so it cannot be copied, pickled or used
+    after a fork. Each stream spends the study's whole privacy budget, so give a count to one stream only.
 
-    `mechanism` replaces the study's, and may also be "output" or "output-laplace". `moments`
-    replaces its mean and autocorrelation.
+    Args:
+        study: An event study, or the path of its file.
+        mechanism: "input", "input-laplace", "zfe", "mmse", "output" or "output-laplace". By default the
+            study's.
+        moments: Replaces the study's `mean` and `autocorrelation`, which "mmse" needs.
     """
 
     def __init__(
@@ -51,7 +54,11 @@ class EventStream(Unpicklable):
         self._turn = OneStream()
 
     def step(self, count: float) -> Estimate:
-        """The estimate that includes this step's count. NaN is a step that was not counted."""
+        """Add the next step's count, and return the estimate that includes it.
+
+        Args:
+            count: The number of events in this step, a whole number from 0 on. NaN if it was not counted.
+        """
         if not isinstance(count, numbers.Real | np.bool_):
             raise InputError(f"a count must be a whole number, not {type(count).__name__}")
         with self._turn:

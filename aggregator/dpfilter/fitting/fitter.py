@@ -55,15 +55,31 @@ def fit(
     columns: Columns | None = None,
     bounds: ArrayLike | None = None,
 ) -> Study:
-    """A study of the fleet's mean, from sample readings. Its `text` is the commented study file.
+    """Fit a study with matrices to a sample of true readings. The study estimates the fleet's mean.
 
-    The sample must be public or consented: a study is public, and is computed from it with no noise.
+    The sample must be public or given with consent: a study is public, and is computed from it with no noise.
 
-    `data` is a table's path, a DataFrame, or an array of (steps, participants[, readings]). `period` is
-    the seconds in a step, by default the spacing of the table's times. `season` is the steps in a cycle;
-    by default a day is tried (a week, for daily steps), and 0 means none. `id`, `time` and `value` name
-    columns; `columns` holds those and every other option for reading a table. `bounds` is (low, high),
-    or such a pair for each number of a reading; by default they lie well outside the sample.
+    Args:
+        data: A table's path or a list of paths, a DataFrame, or an array of the shape (steps, participants)
+            or (steps, participants, readings) with NaN for gaps.
+        epsilon: The privacy loss over a participant's whole stream.
+        delta: The probability that the guarantee allows on top of epsilon.
+        rho: The size of the change that is hidden, in the readings' unit: the root of the sum of its squares
+            over the whole stream.
+        period: The seconds in one step. By default the usual spacing of the table's times, or 1 if it has
+            none.
+        season: The steps in one cycle, or 0 for none. By default a day is tried, or a week for daily steps.
+        name: The study's name.
+        unit: The readings' unit, as a label.
+        id: The column that tells participants apart. Detected by default.
+        time: The column of times or step numbers. Detected by default.
+        value: The column of readings, or one for each number of a reading. Detected by default.
+        columns: Every option for reading the table, in place of `id`, `time` and `value`.
+        bounds: The (low, high) that devices clip a reading to, or such a pair for each of its numbers. By
+            default they lie well outside the sample.
+
+    Returns:
+        The `Study`. Its `text` is the commented study file.
     """
     terms = Terms(name, unit, epsilon, delta, rho, season, as_bounds(bounds))
     if columns is not None and (id or time or value):

@@ -76,12 +76,22 @@ class Mechanism:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What to expect of a mechanism when everybody reports. If it does not apply, `reason` says why."""
+    """What to expect of one mechanism when everybody reports.
 
-    trust: str  # whom a participant has to trust
-    rmse: float | None = None  # in the estimate's unit; the squares are averaged over the study's names
-    settling_steps: int | None = None  # until the error stays within 5% of a sudden change; None: never
-    std: tuple[float, ...] = ()  # the error of each name
+    Attributes:
+        trust: Whom a participant has to trust, in words.
+        rmse: The root mean square error over the study's names, in the study's unit. None if the mechanism
+            does not apply.
+        settling_steps: The steps after a sudden change until the error stays within 5% of that change. None
+            means never.
+        std: The standard deviation of the error, for each of the study's names.
+        reason: Why the mechanism does not apply, or None if it does.
+    """
+
+    trust: str
+    rmse: float | None = None
+    settling_steps: int | None = None
+    std: tuple[float, ...] = ()
     reason: str | None = None
 
 

@@ -27,19 +27,34 @@ EPSILON_FACTORS = (0.1, 0.2, 0.5, 1, 2, 5, 10)  # of the study's own, for the de
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What `plan` returns."""
+    """What `plan` returns.
+
+    Attributes:
+        study: The study that was planned for.
+        participants: The number of participants of each model, by the model's name.
+        mechanisms: The `Outcome` of each mechanism, by its name.
+        mix: The proportions in which `participants_for` divides a fleet among the models.
+    """
 
     study: Study = field(repr=False)
-    participants: Mapping[str, int]  # of each model
+    participants: Mapping[str, int]
     mechanisms: Mapping[str, Outcome]
-    mix: Mapping[str, int] = field(repr=False)  # the models' proportions in a fleet of another size
+    mix: Mapping[str, int] = field(repr=False)
 
     def participants_for(self, rmse: float) -> dict[str, FleetSize]:
-        """For each mechanism, the fleet that it takes to have an error of at most `rmse`."""
+        """The `FleetSize` that each mechanism needs to meet a target, by the mechanism's name.
+
+        Args:
+            rmse: The largest acceptable root mean square error, in the study's unit.
+        """
         return fleet_sizes(self.study, self.mix, tuple(self.mechanisms), rmse)
 
     def against_epsilon(self, epsilons: Sequence[float] | None = None) -> dict[float, dict[str, Outcome]]:
-        """The outcomes at other epsilons: by default from a tenth of the study's to ten times it."""
+        """The outcomes for the same fleet at other epsilons, by epsilon and then by mechanism.
+
+        Args:
+            epsilons: Up to 100 values. By default seven, from a tenth of the study's to ten times it.
+        """
         low, high = EPSILON_RANGE
         if epsilons is None:
             epsilons = [e for factor in EPSILON_FACTORS if low <= (e := factor * self.study.epsilon) <= high]
@@ -54,7 +69,12 @@ class Plan:
         }
 
     def plot(self, path: FilePath | None = None, *, epsilons: Sequence[float] | None = None) -> "Figure":
-        """A figure of each mechanism's error against epsilon, which is also saved if `path` is given."""
+        """Draw each mechanism's error against epsilon, and return the matplotlib figure.
+
+        Args:
+            path: Where to save the picture, as .png, .svg, .pdf or .jpg. By default it is not saved.
+            epsilons: As for `against_epsilon`.
+        """
         from .plots import plot_errors  # only a plot pays for matplotlib
 
         kind = None if path is None else plot_format(path)
@@ -65,10 +85,16 @@ class Plan:
 
 
 def plan(study: Study | FilePath, participants: Counts, *, mechanisms: Sequence[str] | None = None) -> Plan:
-    """Each mechanism's steady-state error, its settling time and whom it trusts.
+    """Compute each mechanism's error for a fleet, from the study alone.
 
-    `participants` is a count for each model, or one count, which is split evenly over the models.
-    A mechanism that does not apply to the study is listed with the reason.
+    The errors are those of the steady state when everybody reports. For a study without matrices they are the
+    worst case, which is the error of the plain mean of the reports.
+
+    Args:
+        study: A `Study`, or the path of its file.
+        participants: The fleet's size, which is split evenly over the models, or a size for each model's
+            name.
+        mechanisms: The names of the mechanisms to compare. By default all that this kind of study has.
     """
     study = as_study(study)
     counts, names = fleet_counts(study, participants), chosen_mechanisms(study, mechanisms)

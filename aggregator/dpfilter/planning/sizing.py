@@ -16,9 +16,15 @@ REDESIGN_TOLERANCE = 0.01  # each trial is a whole redesign, so that search stop
 
 @dataclass(frozen=True)
 class FleetSize:
-    """The smallest fleet that meets a target; for a sum, whose error grows with the fleet, the largest."""
+    """The fleet that meets a target error.
 
-    participants: int | None  # None if no fleet does, and `reason` says why
+    Attributes:
+        participants: The smallest fleet that meets it, or with `at_most` the largest. None if no fleet does.
+        at_most: True if the study estimates a sum, whose error grows with the fleet.
+        reason: Why `participants` is None.
+    """
+
+    participants: int | None
     at_most: bool = False
     reason: str | None = None
 

@@ -34,11 +34,28 @@ MAX_RESULTS = 10_000_000  # runs x steps x names
 
 @dataclass(frozen=True, eq=False)
 class Simulation(Scored):
-    """What `simulate` found. `truth`, `value` and `std` are (runs, steps, names)."""
+    """What `simulate` returns.
 
-    counts: Mapping[str, int]  # the fleet's size, by model
-    participants: NDArray[np.int64] = field(repr=False)  # (runs, steps): how many were present
-    reports: int  # that arrived, in all runs
+    Attributes:
+        study: The study that was simulated.
+        mechanism: The name of the mechanism.
+        seed: The seed that repeats this result.
+        skip: The steps of warm-up that the scores leave out.
+        truth: The true statistic, in the study's unit. Shape (runs, steps, names).
+        value: The estimates, in the same shape.
+        std: The standard deviations that the estimates claim, in the same shape.
+        trusted: Each estimate's `trusted`. Shape (runs, steps).
+        complete: Each estimate's `complete`. Shape (runs, steps).
+        unclaimed_rmse: For "input-naive", whose band ignores the privacy noise, the RMSE that `plan`
+            predicts. Otherwise None.
+        counts: The fleet's size, by model.
+        participants: How many were present. Shape (runs, steps).
+        reports: How many reports arrived, in all runs together.
+    """
+
+    counts: Mapping[str, int]
+    participants: NDArray[np.int64] = field(repr=False)
+    reports: int
 
     @property
     def rmse_standard_error(self) -> float:
@@ -50,7 +67,12 @@ class Simulation(Scored):
         return float(np.std(squares, ddof=1)) / math.sqrt(len(squares)) / (2 * self.rmse or 1.0)
 
     def plot(self, path: FilePath, *, run: int = 0) -> "Figure":
-        """Save a picture of one run's truth, estimate and band."""
+        """Save a picture of one run's truth, estimate and band, and return the matplotlib figure.
+
+        Args:
+            path: Where to save it, as .png, .svg, .pdf or .jpg.
+            run: Which run, counted from 0.
+        """
         from .plots import plot_estimates  # matplotlib takes a while to load
 
         run, size = whole("run", run, 0, len(self.truth) - 1), sum(self.counts.values())
@@ -88,15 +110,22 @@ def simulate(
 ) -> Simulation:
     """Run synthetic fleets that follow the study, and compare the estimates with the truth.
 
-    participants: the fleet's size, shared evenly among the models, or a size for each model's name.
-    mechanism: as `plan` names them. The default is the study's own.
-    loss: the probability that a report is lost.
-    churn: the probability, at each step, that a participant leaves and a newcomer joins.
-    changes: (step, state, amount): that state jumps by so much in everybody, unknown to the filter.
-    skip: the steps of warm-up to leave out of the scores. The default is a fifth of them.
-    seed: with the other arguments, fixes every number. All mechanisms see the same fleets.
-    executor: spreads the runs, and changes no number.
-    progress: called with (steps done, steps in all).
+    Args:
+        study: A `Study`, or the path of its file.
+        participants: The fleet's size, which is split evenly over the models, or a size for each model's
+            name.
+        steps: The length of each run.
+        runs: The number of independent runs.
+        mechanism: A mechanism's name, as `plan` lists them. By default the study's own.
+        loss: The probability that a report is lost. In an event study, that a step is not counted.
+        churn: The probability, at each step, that a participant is replaced by a newcomer.
+        changes: Jumps that the filter is not told of, each (step, state, amount). The named state moves by
+            that amount in everybody. Without matrices, give one of the study's `names`; in an event study,
+            "count".
+        skip: The steps of warm-up to leave out of the scores. By default a fifth of them.
+        seed: Repeats a result. With one seed, all mechanisms meet the same fleets. By default a fresh one.
+        executor: A `concurrent.futures.Executor` to spread the runs over. It changes no result.
+        progress: Called with the steps done and the steps in all.
     """
     study = as_study(study)
     kind = kind_of(study)

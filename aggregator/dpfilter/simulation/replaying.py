@@ -35,23 +35,56 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Replay(Scored):
-    """What `replay` found. `truth`, `value` and `std` are (steps, names)."""
+    """What `replay` returns. It holds the truth, so it is not private.
 
-    reference: str  # what `truth` is: "readings", or "noise-free filter" where they do not give it
+    Attributes:
+        study: The study that was replayed.
+        mechanism: The name of the mechanism.
+        seed: The seed that repeats this result. The noise of a live run has no seed.
+        skip: The steps of warm-up that the scores leave out.
+        truth: What the estimates are scored against, in the study's unit. Shape (steps, names).
+        value: The estimates, in the same shape.
+        std: The standard deviations that the estimates claim, in the same shape.
+        trusted: Each estimate's `trusted`. Shape (steps,).
+        complete: Each estimate's `complete`. Shape (steps,).
+        unclaimed_rmse: For "input-naive", whose band ignores the privacy noise, the RMSE that `plan`
+            predicts. Otherwise None.
+        reference: Where `truth` comes from: "readings", or "noise-free filter" if the statistic cannot be
+            computed from one step's readings.
+        first_step: The number of the table's first step.
+        participants: How many participants the whole table has.
+        readings: How many readings it has, at most one for each participant and step.
+        sent: How many of those were not lost.
+        reports: How many reports the aggregator stored. Only a live run can have fewer than `sent`.
+        plain: The same as `score`, for the plain mean of each step's reports with noise added on the devices.
+            None for a forecast, an event study, or if `reference` is not "readings".
+        estimates: Each step's `Estimate`, with its groups.
+        notes: How the table was read, and what was skipped.
+        groups: How well the groups were estimated, or None if none were given. `overall` is the score over
+            all groups, `plain` that of their plain means, and `each` maps a group's name to its score.
+        exposure: What an operator learns by averaging each participant's reports, with an entry for each
+            number of a reading. It is empty unless a fleet's devices add the noise. An entry has the
+            `reading`, its `unit`, and two traits: a participant's `mean`, and its `routine` over a `cycle` of
+            so many seconds, cut into `slots`. A trait is None if the table is too small. Otherwise it has the
+            `correlation` of the recovered values with the true ones, their root mean square `error`, and the
+            standard deviation of the true ones, `spread`.
+    """
+
+    reference: str
     first_step: int
-    participants: int  # in the whole table
-    readings: int  # in the table, one for each participant and step
-    sent: int  # those that were not lost
-    reports: int  # those that the aggregator has stored
-    plain: Score | None  # of the plain mean of locally noised reports, where there is one
+    participants: int
+    readings: int
+    sent: int
+    reports: int
+    plain: Score | None
     estimates: tuple[Estimate, ...] = field(repr=False)
-    notes: tuple[str, ...] = field(repr=False)  # how rows were mapped, and what was skipped
+    notes: tuple[str, ...] = field(repr=False)
     groups: GroupScores | None = field(default=None, repr=False)
-    # For each reading; empty unless the operator gets single participants' noisy readings.
     exposure: tuple[Exposure, ...] = field(default=(), repr=False)
 
     @property
     def steps(self) -> range:
+        """The numbers of the table's steps, one for each estimate."""
         return range(self.first_step, self.first_step + len(self.estimates))
 
     @property
@@ -63,17 +96,29 @@ class Replay(Scored):
         return super().warnings
 
     def write_csv(self, path: FilePath) -> None:
-        """Write the estimates in the columns of `dpfilter export`."""
+        """Write the estimates in the columns of `dpfilter export`.
+
+        Args:
+            path: The file to write. An existing one is replaced.
+        """
         rows = map(csv_row, self.steps, repeat(self.study.period), self.estimates)
         _write(path, csv_header(self.study.names), rows)
 
     def write_groups_csv(self, path: FilePath) -> None:
-        """Write the groups' estimates in the columns of `dpfilter export --groups`."""
+        """Write the groups' estimates in the columns of `dpfilter export --groups`.
+
+        Args:
+            path: The file to write. An existing one is replaced.
+        """
         rows = map(group_csv_rows, self.steps, repeat(self.study.period), self.estimates)
         _write(path, group_csv_header(self.study.names), chain.from_iterable(rows))
 
     def plot(self, path: FilePath) -> "Figure":
-        """Save a picture of the truth, the estimate and its band."""
+        """Save a picture of the truth, the estimate and its band, and return the matplotlib figure.
+
+        Args:
+            path: Where to save it, as .png, .svg, .pdf or .jpg.
+        """
         from .plots import plot_estimates  # matplotlib takes a while to load
 
         title = f"{self.study.name}: {self.participants:,} participants, mechanism {self.mechanism}"
@@ -101,17 +146,28 @@ def replay(
 ) -> Replay:
     """Put true readings through a mechanism, to see how good its estimates would have been.
 
-    The noise is seeded, so the result is no private release, and it holds the truth besides.
+    The result is not private: its noise is seeded, and it holds the truth.
 
-    data: a table's path or several, a DataFrame, or an array (steps, participants[, readings]); NaN is a gap.
-    mechanism: as `plan` names them. The default is the study's own.
-    model: which of the study's models the table's participants follow, if it has several.
-    loss: the probability that a report is lost. The truth still uses every reading.
-    skip: the steps of warm-up to leave out of the scores.
-    live: a function that carries the readings through real participants and a real daemon instead.
-    progress, note: called with (steps done, steps in all), and with each of `Replay.notes` as it arises.
-    lag, ahead: use each step's estimate as known so many steps later, or earlier. Not with matrices.
-    groups: each participant's group, as a mapping or a file with the columns `participant,group`.
+    Args:
+        study: A `Study`, or the path of its file.
+        data: A table's path or a list of paths, a DataFrame, or an array of the shape (steps, participants)
+            or (steps, participants, readings) with NaN for gaps.
+        mechanism: A mechanism's name, as `plan` lists them. By default the study's own.
+        model: The name of the model that the table's participants follow, if the study has several.
+        columns: How to read the table. By default that is detected.
+        loss: The probability that a report is lost. The truth still uses every reading.
+        skip: The steps of warm-up to leave out of the scores.
+        seed: Repeats a result. By default a fresh one.
+        live: The function with which `dpfilter replay --live` carries the readings through real participants
+            and a real daemon. By default they are simulated.
+        progress: Called with the steps done and the steps in all.
+        note: Called with each of `Replay.notes`, before the run starts.
+        lag: Score each step's estimate as it was known this many steps later, up to 1,000. Needs a study
+            without matrices.
+        ahead: Score each step's forecast from this many steps earlier, up to 10,000. Needs a study without
+            matrices, and no `lag`.
+        groups: Each participant's group: a mapping from ids to names, or a file with the columns
+            `participant,group`. Needs a study without matrices.
     """
     from ..tables import Columns, read_readings  # `simulate` and its workers do not pay for pandas
 

@@ -17,11 +17,18 @@ POOR_COVERAGE = 0.8
 
 @dataclass(frozen=True)
 class Score:
-    """Over the steps that have both a truth and an estimate. NaN if there is none."""
+    """How close estimates came, over the steps that have both a truth and an estimate. NaN if none has.
 
-    rmse: float  # the root of the mean of (value - truth)^2, over steps and the study's names
-    coverage: float  # the share of true values inside the 95% band
-    predicted_rmse: float  # what the band claims: the same mean of std^2
+    Attributes:
+        rmse: The root mean square error over steps and the study's names, in the study's unit.
+        coverage: The share of true values inside the 95% band, from 0 to 1.
+        predicted_rmse: The RMSE that the band claims.
+        steps: How many steps were scored.
+    """
+
+    rmse: float
+    coverage: float
+    predicted_rmse: float
     steps: int
 
 
@@ -42,22 +49,23 @@ class Scored:
 
     @cached_property
     def score(self) -> Score:
+        """`rmse`, `coverage` and `predicted_rmse` in one object, with the number of `steps` scored."""
         found = score(*(array[..., self.skip :, :] for array in (self.truth, self.value, self.std)))
         return found if self.unclaimed_rmse is None else replace(found, predicted_rmse=self.unclaimed_rmse)
 
     @property
     def rmse(self) -> float:
-        """The root mean square error, in the study's unit."""
+        """The root mean square error after the warm-up, in the study's unit."""
         return self.score.rmse
 
     @property
     def coverage(self) -> float:
-        """The share of true values inside the 95% band."""
+        """The share of true values inside the 95% band, from 0 to 1."""
         return self.score.coverage
 
     @property
     def predicted_rmse(self) -> float:
-        """The RMSE that the model expects."""
+        """The RMSE that the band claims, to compare with `rmse`."""
         return self.score.predicted_rmse
 
     @property

@@ -28,7 +28,7 @@ def assigned(
     study: Study, groups: FilePath | Mapping[str, str], notes: list[str]
 ) -> tuple[Study, dict[str, str]]:
     """Each participant's group, and the study. One that lists no groups is given these."""
-    from ..tables import read_groups
+    from ..tables.lists import read_groups
 
     given = read_groups(groups, notes=notes) if isinstance(groups, str | os.PathLike) else groups
     if not isinstance(given, Mapping) or not given or not all(isinstance(n, str) for n in given.values()):

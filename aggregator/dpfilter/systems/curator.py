@@ -38,12 +38,24 @@ def curator_filter(
     max_norm: float | None = None,
     simulation: np.random.Generator | None = None,
 ) -> "CuratorFilter":
-    """A private estimator for a fixed fleet, whose participants trust the curator with true readings.
+    """A private estimator for a fixed fleet, whose participants trust a curator with their true readings.
 
-    `counts` is a number of participants, or one for each model. The filter is the steady-state Kalman
-    filter (Theorem 5 of Le Ny and Pappas), or with `redesign` one that needs less noise (Theorems 6 and
-    7), whose norm `max_norm` can cap. The noise is exact; with a `simulation` generator it is seeded, and
-    the estimates are not private. Every filter that is run on the same readings spends the budget anew.
+    It filters the readings and adds noise to the result (Theorem 5 of Le Ny and Pappas). Every filter that is
+    run on the same readings spends the privacy budget anew.
+
+    Args:
+        study: A study with matrices, or the path of its file.
+        counts: The fleet's size, which is split evenly over the models, or a size for each model's name.
+        redesign: Search for a filter that needs less noise than the steady-state Kalman filter (Theorems 6
+            and 7). Needs the `redesign` extra.
+        max_norm: With `redesign`, the largest gain to allow from one participant's change to the estimate.
+        simulation: A NumPy generator for seeded noise, which is not private. By default the noise is exact.
+
+    Returns:
+        A filter. Its `step(readings)` takes one step's true readings and returns an `Estimate`. They have the
+            shape (participants, readings), with the models in the study's order and NaN for gaps. Its `sigma`
+            is the noise's standard deviation, `rmse` the steady-state error, and `norms` the bound on each
+            model's gain.
     """
     study = as_study(study)
     check_simulation(simulation)

@@ -19,7 +19,14 @@ LARGEST_ENTRY = 1e100
 
 @dataclass(frozen=True, eq=False, init=False)
 class System:
-    """x' = A x + B u, y = C x + D u. The matrices are copied, checked and made read-only."""
+    """The discrete linear system x' = A x + B u, y = C x + D u. The matrices are copied and made read-only.
+
+    Attributes:
+        A: From the state to the next state. Shape (states, states), with at most 200 states.
+        B: From the input to the next state. Shape (states, inputs).
+        C: From the state to the output. Shape (outputs, states).
+        D: From the input to the output. Shape (outputs, inputs); a plain 0 stands for zeros of that shape.
+    """
 
     A: Floats
     B: Floats
@@ -43,20 +50,32 @@ class System:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(outputs, inputs)"""
+        """The numbers of outputs and of inputs."""
         return self.D.shape[0], self.D.shape[1]
 
     def response(self, angles: Floats) -> NDArray[np.complex128]:
-        """C (zI - A)^-1 B + D at each z = exp(j angle)."""
+        """The frequency response C (zI - A)^-1 B + D at each z = exp(j angle).
+
+        Args:
+            angles: A one-dimensional array of frequencies, in radians per step.
+
+        Returns:
+            A complex array of the shape (angles, outputs, inputs).
+        """
         shifted = np.exp(1j * angles)[:, None, None] * np.eye(len(self.A)) - self.A
         return np.asarray(self.C @ np.linalg.solve(shifted, self.B[None]) + self.D)
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class Fir:
-    """y[t] = sum over k of taps[k] u[t - k]. The taps are numbers, or (outputs, inputs) matrices."""
+    """A filter with a finite impulse response: y[t] is the sum over k of taps[k] u[t - k].
 
-    taps: Floats  # (length, outputs, inputs)
+    Attributes:
+        taps: The weights, from that of the newest input on. Give numbers, or matrices of the shape (outputs,
+            inputs). They are kept in the shape (length, outputs, inputs).
+    """
+
+    taps: Floats
 
     def __init__(self, taps: ArrayLike) -> None:
         array = _array("taps", taps)
@@ -69,7 +88,7 @@ class Fir:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(outputs, inputs)"""
+        """The numbers of outputs and of inputs."""
         return self.taps.shape[1], self.taps.shape[2]
 
 

@@ -15,10 +15,14 @@ _MOST_NUMBERS = 5e7  # of the impulse response; what is left after them is bound
 
 
 def h2_norm(system: Any) -> float:
-    """The root of the impulse response's energy: the RMS output for standard white noise.
+    """The H2 norm: the root mean square of the output when the input is white noise of variance 1.
 
     >>> round(h2_norm(([0.25] * 4, [1])), 9)
     0.5
+
+    Args:
+        system: A stable discrete system: a `System`, a `Fir`, the matrices `(A, B, C, D)`, the coefficients
+            `(b, a)` in powers of 1/z, or a system of SciPy or python-control.
     """
     G = _conditioned(system)
     if isinstance(G, Fir):
@@ -28,25 +32,31 @@ def h2_norm(system: Any) -> float:
 
 
 def hinf_norm(system: Any) -> float:
-    """A checked upper bound on the gain from l2 to l2.
+    """A checked upper bound on the H-infinity norm, the largest gain from input to output in l2 norm.
 
-    It is within 1e-6 of the norm, unless a pole is so close to the unit circle (about 1e-7) that
-    rounding leaves room only for a looser proof.
+    It is within 1e-6 of the norm, unless a pole is so close to the unit circle (about 1e-7) that rounding
+    leaves room only for a looser proof.
 
     >>> 2 <= hinf_norm(([[0.5]], [[1]], [[1]], [[0]])) <= 2.000002
     True
+
+    Args:
+        system: A stable discrete system, in any form that `h2_norm` takes.
     """
     G = _conditioned(system)
     return fir_bound(G) if isinstance(G, Fir) else system_bound(G)
 
 
 def l1_gain(system: Any) -> float:
-    """A checked upper bound on the gain from l1 to l1.
+    """A checked upper bound on the largest gain from input to output in l1 norm.
 
     That is the sum of |h| over time and outputs, for the input whose impulse response h has the largest.
 
     >>> 2 <= l1_gain(([1], [1, 0.5])) <= 2.000002
     True
+
+    Args:
+        system: A stable discrete system, in any form that `h2_norm` takes.
     """
     G = _conditioned(system)
     if isinstance(G, Fir):

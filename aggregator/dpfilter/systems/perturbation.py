@@ -74,15 +74,25 @@ class _FilterSum(Unpicklable):
 
 
 class CuratorOutputNoise(_FilterSum):
-    """Output perturbation by a trusted curator: one noise, after the filters.
+    """A trusted curator filters each participant's true readings, sums the results, and adds one noise.
 
-    `filters` holds a stable system for each participant, and `rho` one bound, or one for each. With
-    `noise="laplace"` the guarantee has delta = 0. The noise is exact unless `simulation` is given.
+    Args:
+        filters: A list with a stable system for each participant, in any form that `h2_norm` takes. All have
+            the same number of outputs.
+        rho: The size of the change that is hidden, in the readings' unit: one for all, or one for each
+            participant. It is the l2 norm over the whole stream, or the l1 norm for Laplace noise.
+        epsilon: The privacy loss over the whole stream.
+        delta: The probability that the guarantee allows on top of epsilon. Gaussian noise needs one above 0,
+            and Laplace noise ignores it.
+        noise: "gaussian" or "laplace".
+        calibration: How Gaussian noise is sized: "analytic" for the least that suffices, or "kappa" for the
+            paper's formula.
+        simulation: A NumPy generator for seeded noise, which is not private. By default the noise is exact.
     """
 
     @property
     def scale(self) -> float:
-        """The noise's sigma, or its Laplace scale: the multiplier times the largest gain_i rho_i."""
+        """The standard deviation of the Gaussian noise, or the scale of the Laplace noise."""
         return self._output_noise.scale
 
     @property
@@ -91,7 +101,11 @@ class CuratorOutputNoise(_FilterSum):
         return self._groups[0][0].shape[0] * self._output_noise.variance
 
     def step(self, readings: ArrayLike) -> Floats:
-        """The noisy z for one step's true readings, (participants, inputs). A gap (NaN) counts as zero."""
+        """Take one step's readings, and return the private sum of the filters, with the shape (outputs,).
+
+        Args:
+            readings: True readings, with the shape (participants, inputs). A gap (NaN) counts as zero.
+        """
         with self._turn:
             return self._output_noise.add_to(self._filtered(self._inputs(readings)), self._simulation)
 
@@ -102,27 +116,39 @@ class CuratorOutputNoise(_FilterSum):
 
 
 class CuratorInputNoise(_FilterSum):
-    """Input perturbation, run by a trusted curator: noise on each reading, before the filters.
+    """A trusted curator adds noise to each participant's true readings, filters them, and sums the results.
 
-    It takes the arguments of `CuratorOutputNoise`. To trust nobody, add the same noise on the devices,
-    as `dpfilter_sdk.Participant` does.
+    To trust nobody, add the same noise on the devices, as `dpfilter_sdk.Participant` does.
+
+    Args:
+        filters: A list with a stable system for each participant, as for `CuratorOutputNoise`.
+        rho: The size of the change that is hidden, likewise.
+        epsilon: The privacy loss over the whole stream.
+        delta: The probability that the guarantee allows on top of epsilon. Only for Gaussian noise.
+        noise: "gaussian" or "laplace".
+        calibration: How Gaussian noise is sized: "analytic" or "kappa".
+        simulation: A NumPy generator for seeded noise, which is not private. By default the noise is exact.
     """
 
     @property
     def scales(self) -> Floats:
-        """Each participant's sigma, or Laplace scale: the multiplier times rho_i."""
+        """For each participant, its Gaussian noise's standard deviation or its Laplace noise's scale."""
         return np.array([noise.scale for noise in self._input_noises])
 
     @property
     def mse(self) -> float:
-        """The steady-state mean squared error, summed over the outputs: sum of variance_i |G_i|_2^2."""
+        """The mean squared error in the steady state, summed over the outputs."""
         return math.fsum(
             h2_norm(system) ** 2 * sum(self._input_noises[i].variance for i in rows)
             for system, rows in self._groups
         )
 
     def step(self, readings: ArrayLike) -> Floats:
-        """The noisy z for one step's true readings, (participants, inputs). A gap (NaN) counts as zero."""
+        """Take one step's readings, and return the private sum of the filters, with the shape (outputs,).
+
+        Args:
+            readings: True readings, with the shape (participants, inputs). A gap (NaN) counts as zero.
+        """
         u = np.clip(self._inputs(readings), -LARGEST_ENTRY, LARGEST_ENTRY)  # so that no report overflows
         for row, noise in zip(u, self._input_noises, strict=True):
             row[:] = noise.add_to(Dyadic.of(row), self._simulation)

@@ -6,7 +6,6 @@ Messages and notes point at a cell by line and column, and never quote one: it m
 """
 
 from .columns import Columns
-from .lists import read_group_names, read_groups, read_labels
 from .readings import Readings, read_readings
 
-__all__ = ["Columns", "Readings", "read_group_names", "read_groups", "read_labels", "read_readings"]
+__all__ = ["Columns", "Readings", "read_readings"]

@@ -17,28 +17,55 @@ CHOICES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Columns:
-    """How to read a table. Whatever is left out is detected, or asked for if it is ambiguous."""
+    """How to read a table. Whatever is left out is detected; if it is ambiguous, an error names the option.
 
-    id: str | None = None  # "line+station" joins columns
-    time: str | None = None  # "date+clock" or "year+month+day+hour" joins columns
-    value: Sequence[str] = ()  # one column for each number in a reading
-    exclude: Sequence[str] = ()  # ids to leave out
-    missing: Sequence[str] = ()  # further spellings of "no reading", such as -999
+    Each field is also an option of `dpfilter replay` and `dpfilter fit`, such as `--date-order`.
+
+    Attributes:
+        id: The column that tells participants apart. "line+station" joins two columns.
+        time: The column of times or step numbers. "date+clock" or "year+month+day+hour" joins columns.
+        value: The column of readings, or one for each number of a reading.
+        exclude: The ids of participants to leave out.
+        missing: Further spellings of "no reading", such as "-999".
+        layout: "wide" for a column for each participant, or "long" for a row for each reading.
+        time_unit: What plain numbers in the time column are: "step", unix time in "s", "ms", "us" or "ns", or
+            a spreadsheet's days, "excel".
+        date_order: The order of day, month and year: "dmy", "mdy" or "ymd".
+        timezone: The zone of times that name none, such as "Europe/Zurich" or "+01:00". By default UTC.
+        since: The first time, or step number, to read.
+        before: The first time, or step number, not to read.
+        repeats: Whether to "drop" or "keep" a row that repeats another exactly.
+        decimal: The decimal mark, "." or ",".
+        separator: The character between cells, or "tab" or "space".
+        encoding: The text's encoding, such as "cp949".
+        header_line: The header's line, counted from 1, or 0 if there is no header.
+        sheet: The name of the sheet to read from a workbook.
+        each_file: Whether each of several files without an id column is one "participant", or a "part" of one
+            table.
+        round_times: Put each time in the step whose start is nearest, not in the step that holds it.
+        difference: The readings are cumulative, like a meter's register, so use the increase in each step.
+    """
+
+    id: str | None = None
+    time: str | None = None
+    value: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    missing: Sequence[str] = ()
     layout: str | None = None
-    time_unit: str | None = None  # of a time column that holds plain numbers
+    time_unit: str | None = None
     date_order: str | None = None
-    timezone: str | None = None  # of times that name no zone
-    since: str | None = None  # the first time, or step, to read
-    before: str | None = None  # the first time, or step, not to read
-    repeats: str = "drop"  # rows that repeat another exactly
+    timezone: str | None = None
+    since: str | None = None
+    before: str | None = None
+    repeats: str = "drop"
     decimal: str | None = None
     separator: str | None = None
     encoding: str | None = None
-    header_line: int | None = None  # counted from 1; 0 if there is no header
-    sheet: str | None = None  # of a workbook
-    each_file: str | None = None  # of several with no id column: a participant, or a part of one table
-    round_times: bool = False  # a time belongs to the step whose start is nearest
-    difference: bool = False  # the readings are cumulative: use the increase in each step
+    header_line: int | None = None
+    sheet: str | None = None
+    each_file: str | None = None
+    round_times: bool = False
+    difference: bool = False
 
     def __post_init__(self) -> None:
         for key in ("value", "exclude", "missing"):

@@ -28,14 +28,23 @@ _DETECT = Columns()
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """A table of true readings, laid out by step."""
+    """A table of true readings, laid out by step.
+
+    Attributes:
+        first_step: The number of the step that `values[0]` holds.
+        ids: The participants' ids, in the order of `values`.
+        names: The name of each number in one reading.
+        period: The seconds in one step. None if none was given and the table has no times.
+        values: The readings, with NaN for gaps. Shape (steps, participants, readings).
+        notes: How the rows became steps, and what was skipped.
+    """
 
     first_step: int
     ids: tuple[str, ...] = field(repr=False)
-    names: tuple[str, ...]  # of the numbers in one reading
-    period: float | None  # None if none was given and the table has no times
-    values: Floats = field(repr=False)  # (steps, participants, readings), NaN where absent
-    notes: tuple[str, ...]  # how rows were mapped to steps, and what was skipped
+    names: tuple[str, ...]
+    period: float | None
+    values: Floats = field(repr=False)
+    notes: tuple[str, ...]
 
 
 def read_readings(
@@ -46,12 +55,21 @@ def read_readings(
     columns: Columns = _DETECT,
     counts: bool = False,
 ) -> Readings:
-    """Read a wide or long table. Raises `InputError`, with the option that helps, where it is ambiguous.
+    """Read a table of true readings, as `replay` and `fit` do.
 
-    `data` may be several paths, a folder or a zip, whose tables are joined by id and time.
-    A time belongs to step floor(unix time / period); without `period`, the table's own spacing is used.
-    `names` are the study's readings, which are looked for among the columns. With `counts`, the table
-    holds events: they must be whole numbers, and the rows of one step are summed, not averaged.
+    Args:
+        data: The path of a file, a folder or a zip, or a list of paths, whose tables are joined by id and
+            time. Or a DataFrame, or an array of the shape (steps, participants) or (steps, participants,
+            readings) with NaN for gaps.
+        period: The seconds in one step. A time belongs to step floor(unix time / period). By default the
+            usual spacing of the table's times.
+        names: The names of the study's readings, which are looked for among the columns.
+        columns: How to read the table. By default that is detected.
+        counts: The table holds counts of events. They must be whole numbers, and a participant's rows in one
+            step are added, not averaged.
+
+    Raises:
+        InputError: The table is unreadable or ambiguous. The message names the option that helps.
     """
     if period is not None and not (isinstance(period, int | float | np.number) and 1e-3 <= period <= 1e9):
         raise InputError(f"period must be a number of seconds from 0.001 to 1e9, not {period!r}")
