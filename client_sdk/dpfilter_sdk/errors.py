@@ -14,8 +14,8 @@ class StudyError(InputError):
 
 
 class AlreadyReportedError(DpfilterError):
-    """The step has been released before. A second noisy value would weaken the guarantee."""
+    """The step was reported before. A second noisy value for it would weaken the guarantee."""
 
 
 class StateError(DpfilterError):
-    """Stored state cannot be used: it is corrupt, locked, closed, full or from another study."""
+    """Stored state cannot be used, such as when it is corrupt, in use, closed or from another study."""

@@ -41,18 +41,31 @@ _open: set["Participant"] = set()
 
 
 class Participant:
-    """One device's part in a study. Nothing here waits for the network unless it takes a timeout.
+    """One device's part in a study: it turns true readings into noisy reports, and sends those.
 
-    `state` is a folder for this participant alone, which must outlive the process: it is what stops a
-    step from being released twice. `model` is needed if the study has several. `rho` may exceed the
-    study's, for more noise, and the state remembers it until another is given. Past `outbox_limit`
-    unsent reports, the oldest are dropped. After refusals and TLS failures, the pause between tries
-    grows to `max_backoff` seconds. `group` is a public and fixed fact about the device, such as its
-    feeder. `ticket` is its secret for enrolling, if the aggregator asks for one. `combine` is how
-    `observe` makes a step's value: "mean" (the default), "last", "sum", or "increase" for a register.
+    Reports are stored on disk, and a background thread sends them. Only the methods that take a timeout
+    wait for the network. Threads may share a participant. Use it in a `with` block, or call `close`.
 
-    With `send`, and None as the invite, a background thread calls `send(packet)` for each report. It should
-    return once the transport has the packet, and raise to get the same bytes again later.
+    Args:
+        study: The study that the app ships, as a `Study` or the path of its file.
+        invite: The path of the `invite.toml` that `dpfilter init` wrote, or None with `send`.
+        state: A folder for this participant and study alone, made if needed. It records which steps were
+            reported, so keep it across restarts, and never copy it or restore it from a backup.
+        model: Which of the study's models this device is. Needed only if there are several.
+        rho: A larger rho than the study's, to hide larger changes with more noise. The state remembers it
+            until another is given. A masked study does not allow it.
+        outbox_limit: How many unsent reports to keep. Past that, the oldest are dropped, and counted.
+        max_backoff: The longest pause, in seconds, between tries after a refusal or a failed TLS handshake.
+        group: The device's group, such as its feeder. It is not hidden, and is fixed at enrolment.
+        ticket: The device's secret from `dpfilter admin tickets`, if the aggregator enrols by ticket.
+        combine: How `observe` makes one value from a step's readings: "mean" (the default), "last", "sum",
+            or "increase" for a register that counts up. An event study has only the last two, and no default.
+        send: A function that takes each report as a packet of bytes, to use the app's own transport in
+            place of gRPC. It returns once the transport has the packet, or raises to get it again later.
+
+    Raises:
+        InputError: An argument, the invite or the study (a `StudyError`) is not valid.
+        StateError: The state folder is in use, corrupt, not writable or from another study.
     """
 
     def __init__(
@@ -119,22 +132,30 @@ class Participant:
 
     @property
     def sigma(self) -> float:
-        """The standard deviation of the noise that this device adds; zero in a masked study."""
+        """The standard deviation of the fresh noise in each report; zero in a masked study."""
         return self._mechanism.sigma
 
     @property
     def status(self) -> Status:
-        """The counters, and how the aggregator last answered."""
+        """What has become of this participant's reports, and the state of its connection."""
         self._check_process()
         return replace(self._sender.status(), discarded=self._observer.discarded)
 
     def report(self, reading: Reading, at: float | datetime | None = None) -> None:
-        """Add noise to a reading and store the result for sending.
+        """Add noise to one step's reading, and store the report for sending. Each step can be reported once.
 
-        `at` is unix seconds or an aware datetime, and defaults to now. NaN, an infinity or None marks
-        a component as missing, which the aggregator can see. Raises `AlreadyReportedError` if this
-        participant has ever reported that step. An event study takes one whole count: report every
-        step, zeros too, since a skipped step is visible.
+        The aggregator sees which steps and components are missing, so report on a schedule, whatever the
+        readings are. In an event study, that includes the steps whose count is zero.
+
+        Args:
+            reading: One number for each of the model's readings, in the study's order; a single one needs
+                no list. NaN, an infinity or None marks one as missing. An event study takes a whole count.
+            at: When the reading was taken, as unix seconds or a datetime with a time zone. By default, now.
+
+        Raises:
+            AlreadyReportedError: The step was reported before, even by an earlier process.
+            InputError: The reading or the time is not valid.
+            StateError: The report cannot be stored, or the participant is closed or has left.
         """
         try:
             return self._report(reading, at)
@@ -151,11 +172,18 @@ class Participant:
         self._release(checked_step(self._study, time.time() if at is None else at), values)
 
     def observe(self, reading: Reading) -> None:
-        """Take a reading at any rate, from any thread or signal handler. It stays in memory.
+        """Take a reading into memory. When the step ends, its readings are combined and reported once.
 
-        When a step ends, its readings are combined and reported once. A step without a call has no
-        report, which the aggregator can see: call on a schedule, whatever the readings are. An event
-        source that was given `combine` reports every step, so it may call only when there are events.
+        Call it at any rate, from any thread or signal handler. A step without a call has no report, which
+        the aggregator can see, so call on a schedule, whatever the readings are. In an event study every
+        step is reported anyway, so there it is enough to call for each event.
+
+        Args:
+            reading: As for `report`. It belongs to the step in which this call is made.
+
+        Raises:
+            InputError: The reading is not valid.
+            StateError: The participant is closed or has left, or is in an event study without `combine`.
         """
         try:
             return self._observe(reading)
@@ -180,10 +208,14 @@ class Participant:
             self._sender.note_report()
 
     def flush(self, timeout: float | None = 10.0) -> bool:
-        """True once no report is pending; False after the timeout, or if the latest one was refused.
+        """Send the pending reports now, and wait for the answer. The step that `observe` has open stays open.
 
-        Earlier reports that were refused, or dropped from a full outbox, are counted in `status`. The
-        step that `observe` has open stays open.
+        Args:
+            timeout: The most seconds to wait, or None for no limit.
+
+        Returns:
+            True once no report is pending. False after the timeout, if the latest report was refused, or if
+            the participant is revoked. Earlier reports that were refused or dropped are counted in `status`.
         """
         return self._send_all(checked_timeout(timeout)) and self._accepted()
 
@@ -199,7 +231,12 @@ class Participant:
     def leave(self, timeout: float | None = 10.0) -> bool:
         """Stop reporting for good, send what is pending, and tell the aggregator.
 
-        True once it has confirmed. Otherwise that goes on in the background, and after a restart.
+        Args:
+            timeout: The most seconds to wait, or None for no limit.
+
+        Returns:
+            True once the aggregator has confirmed. After False, the SDK goes on trying in the background,
+            and after a restart.
         """
         self._check_process()
         seconds = checked_timeout(timeout)
@@ -209,10 +246,13 @@ class Participant:
         return self._sender.wait_until(lambda status: status.left, seconds)
 
     def close(self, timeout: float = CLOSE_TIMEOUT) -> None:
-        """Send for at most `timeout` seconds, then let go of the state. The next start sends the rest.
+        """Report the step that `observe` has open, send what is pending, and free the state folder.
 
-        The step that `observe` has open is released first, as it stands. In a signal handler that
-        interrupted a use of the state, all this takes effect when that use has ended.
+        It also runs at the end of a `with` block, and when the process exits. In a signal handler that
+        interrupted another call of this participant, it takes effect once that call is done with the state.
+
+        Args:
+            timeout: The most seconds to spend on sending. The next start sends the rest.
         """
         if os.getpid() != self._pid or self not in _open:
             return
@@ -239,16 +279,28 @@ class Participant:
         self._observer.finish()
 
     async def aflush(self, timeout: float | None = 10.0) -> bool:
-        """`flush`, without blocking asyncio's loop."""
+        """`flush`, without blocking asyncio's loop.
+
+        Args:
+            timeout: The most seconds to wait, or None for no limit.
+        """
         sent = await retry_in_thread(self._send_all, checked_timeout(timeout), self._sender.stopped)
         return sent and await in_thread(self._accepted)
 
     async def aleave(self, timeout: float | None = 10.0) -> bool:
-        """`leave`, without blocking asyncio's loop."""
+        """`leave`, without blocking asyncio's loop.
+
+        Args:
+            timeout: The most seconds to wait, or None for no limit.
+        """
         return await retry_in_thread(self.leave, checked_timeout(timeout), self._sender.stopped)
 
     async def aclose(self, timeout: float = CLOSE_TIMEOUT) -> None:
-        """`close`, without blocking asyncio's loop. If it is cancelled, it stops sending and still closes."""
+        """`close`, without blocking asyncio's loop. If it is cancelled, it stops sending and still closes.
+
+        Args:
+            timeout: The most seconds to spend on sending. The next start sends the rest.
+        """
         seconds = checked_timeout(timeout)
         try:
             if self in _open:

@@ -34,21 +34,42 @@ _T = TypeVar("_T")
 
 @dataclass(frozen=True)
 class Status:
-    """A participant's counters since its state was made: released = pending + stored + refused + dropped."""
+    """What has become of a participant's reports, and the state of its connection.
 
-    participant: int | None  # the pseudonym, once enrolled
-    released: int  # steps that were given their noise
-    pending: int  # waiting in the outbox
-    stored: int  # acknowledged by the aggregator
-    late: int  # of those, acknowledged after their step had closed
-    refused: int  # turned down by the aggregator, such as steps in its future
-    dropped: int  # pushed out of a full outbox, oldest first
-    left: bool  # the aggregator has confirmed that this participant left
-    last_error: str | None  # the latest trouble in this process, even if it has passed
-    connected: bool = False  # the latest call to the aggregator succeeded
-    revoked: bool = False  # the operator has shut this participant out for good
-    clock_offset: float | None = None  # the aggregator's clock less this device's, in seconds
-    discarded: int = 0  # in this process: steps with observed readings that could not be released
+    `last_error`, `connected`, `clock_offset` and `discarded` describe this process. The rest is kept in the
+    state folder, and counts from the day that was made.
+
+    Attributes:
+        participant: The number by which the aggregator knows this device, or None until it has enrolled.
+        released: How many reports were made. It always equals `pending + stored + refused + dropped`.
+        pending: Reports that wait on disk to be sent.
+        stored: Reports that the aggregator has acknowledged, or that `send` has taken.
+        late: Those of the stored reports that arrived after their step had closed.
+        refused: Reports that the aggregator turned down, such as for steps in its future, or that were not
+            sent because the device is revoked.
+        dropped: Unsent reports that were pushed out by `outbox_limit`.
+        left: Whether the aggregator has confirmed that this participant left.
+        last_error: The latest trouble, even if it has passed, or None.
+        connected: Whether the latest call to the aggregator succeeded. An idle participant makes no calls.
+        revoked: Whether the operator has shut this participant out for good.
+        clock_offset: The aggregator's clock minus the device's, in seconds: 3600 if the device is an hour
+            slow. None until an acknowledgement has given the aggregator's time.
+        discarded: Steps whose observed readings could not be reported, such as on a full disk.
+    """
+
+    participant: int | None
+    released: int
+    pending: int
+    stored: int
+    late: int
+    refused: int
+    dropped: int
+    left: bool
+    last_error: str | None
+    connected: bool = False
+    revoked: bool = False
+    clock_offset: float | None = None
+    discarded: int = 0
 
 
 @dataclass(frozen=True)

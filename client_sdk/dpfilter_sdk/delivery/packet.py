@@ -27,23 +27,39 @@ LEAVING, ORIGIN, FILLED, SEALED, PROOF = 1, 2, 4, 8, 16
 
 @dataclass(frozen=True, slots=True)
 class Packet:
-    """What `read_packet` finds. It is all that the transport, the gateway and the aggregator get to see."""
+    """The contents of a packet: everything that leaves a device through `send`. `read_packet` makes one.
 
-    check: bytes  # the start of the fingerprint, which covers the study and the model
-    step: int  # when `leaving`, the last step that the device released
-    words: tuple[int, ...] = ()  # each stands for word * 2**exponent
+    An app's tests usually need only `step`, `values` and `sigma`.
+
+    Attributes:
+        check: The first 8 bytes of `Study.fingerprint`, which identify the study and the model.
+        step: The step that is reported. With `leaving`, the last step that the device reported.
+        words: The noisy or masked readings as integers. Each stands for `word * 2**exponent`.
+        sigma: The standard deviation of the report's fresh noise; zero in a masked study.
+        exponent: The power of two that is the unit of `words`.
+        group: The device's group, or "".
+        origin: In an event study, the step at which the device's prefilter last started afresh. Else None.
+        filled: In an event study, whether the app skipped this step, so that zero events were counted.
+        sealed_key: In a masked study, the device's mask key, encrypted so that only the helper can read it.
+        proof: In a masked study with proofs, the masked readings and their proof, in place of `words`.
+        leaving: Whether the packet says that the device has left the study. It then holds no report.
+    """
+
+    check: bytes
+    step: int
+    words: tuple[int, ...] = ()
     sigma: float = 0.0
     exponent: int = 0
     group: str = ""
-    origin: int | None = None  # event studies: the step at which the prefilter last started from rest
-    filled: bool = False  # event studies: the app skipped this step
-    sealed_key: bytes = b""  # masked studies: the mask key, which only the helper can open
-    proof: bytes = b""  # masked studies with proofs, in place of the words
-    leaving: bool = False  # the device has left the study; such a packet holds no report
+    origin: int | None = None
+    filled: bool = False
+    sealed_key: bytes = b""
+    proof: bytes = b""
+    leaving: bool = False
 
     @property
     def values(self) -> tuple[float, ...]:
-        """The report in the readings' unit, NaN where a component is missing. Masked ones look random."""
+        """The noisy readings in their own unit, with NaN for a missing one. Masked ones look random."""
         scale = 2.0 ** (self.exponent // 2), 2.0 ** -(-self.exponent // 2)  # neither overflows
         return tuple(math.nan if word == MISSING else word * scale[0] * scale[1] for word in self.words)
 
@@ -65,7 +81,14 @@ def write_packet(packet: Packet) -> bytes:
 
 
 def read_packet(data: bytes | bytearray | memoryview) -> Packet:
-    """Read what a `Participant` gave to `send`. Raises `InputError` if it is anything else."""
+    """Decode a packet, such as to check in an app's tests what leaves the device.
+
+    Args:
+        data: The bytes that a `Participant` passed to its `send` function.
+
+    Raises:
+        InputError: The bytes are not a whole packet of a known version.
+    """
     if not isinstance(data, bytes | bytearray | memoryview):
         raise InputError(f"a packet is bytes, not {type(data).__name__}")
     if not HEAD.size <= (size := memoryview(data).nbytes) <= MAX_PACKET:

@@ -1,7 +1,8 @@
-"""Observe a reading from each line of standard input, and report each step with noise.
+"""Read true readings from standard input, and send the aggregator one noisy report for each step.
 
-A line is a number, a CSV row or a JSON object. At the end of the input, or on SIGTERM or Ctrl-C, the open
-step is released and what is pending is sent.
+Run it on the device. Each line holds one reading, as numbers, a CSV row or a JSON object, and belongs to the
+step in which it arrives. At the end of the input, or on SIGTERM or Ctrl-C, the current step is reported and
+the pending reports are sent.
 """
 
 import argparse
@@ -24,32 +25,62 @@ from ..participant import Participant
 from ..study import Study
 from .lines import LONGEST_LINE, LineParser, split_lines
 
+_EXIT_STATUS = (
+    "The exit status is 0 if every report was delivered, and 1 if some were not or the input could not be "
+    "read. It is 2 if an argument, a file or the state is bad, or if there were lines but no reading."
+)
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise InputError(message)
+        raise InputError(f"{message}; see dpfilter-report --help")
 
 
 def parser() -> argparse.ArgumentParser:
-    made = _Parser(prog="dpfilter-report", description=__doc__)
+    made = _Parser(prog="dpfilter-report", description=__doc__, epilog=_EXIT_STATUS)
     add = made.add_argument
     add("study", metavar="STUDY", help="the study file")
-    add("invite", metavar="INVITE", help="the aggregator's invite.toml")
-    add("state", metavar="STATE", help="a folder for this device alone, which must be kept")
+    add("invite", metavar="INVITE", help="the invite.toml that `dpfilter init` wrote")
+    add(
+        "state",
+        metavar="STATE",
+        help="a folder for this device alone, made if needed. It records which steps were reported: keep "
+        "it, and never copy it or restore it from a backup",
+    )
     add(
         "--field",
         action="append",
         default=[],
-        help="where a reading is, once for each: a JSON key such as ENERGY.Power, or a column's name, or "
-        "its number from 1 (default: the study's names for the readings, or else the whole row)",
+        help="where a reading is in each line: a JSON key such as ENERGY.Power, a column's name, or a "
+        "column's number from 1. Give it once for each of the study's readings, in their order (default: "
+        "the keys or columns with the readings' names, or else the whole row)",
     )
-    add("--combine", choices=list(FOR_READINGS), help="a step's value (default: mean; sum in an event study)")
-    add("--model", metavar="NAME", help="this device's model, if the study has several")
-    add("--rho", type=float, help="a larger rho than the study's, for more noise")
-    add("--group", metavar="NAME", help="this device's group")
-    add("--ticket", help="this device's ticket; $DPFILTER_TICKET keeps it out of the list of processes")
-    add("--timeout", type=float, default=10.0, metavar="SECONDS", help="for sending at the end (default: 10)")
-    add("--json", action="store_true", help="print the final counters as JSON")
+    add(
+        "--combine",
+        choices=list(FOR_READINGS),
+        help="how a step's readings become one value; increase is for a register that counts up (default: "
+        "mean, or sum in an event study)",
+    )
+    add("--model", metavar="NAME", help="which of the study's models this device is, if there are several")
+    add(
+        "--rho",
+        type=float,
+        help="hide larger changes than the study's rho does, with more noise. STATE remembers it",
+    )
+    add("--group", metavar="NAME", help="this device's group. It is not hidden, and is fixed at enrolment")
+    add(
+        "--ticket",
+        help="this device's secret from `dpfilter admin tickets`. Other users can see a command's arguments, "
+        "so prefer to set DPFILTER_TICKET in the environment",
+    )
+    add(
+        "--timeout",
+        type=float,
+        default=10.0,
+        metavar="SECONDS",
+        help="how long to go on sending at the end. The next start sends the rest (default: 10)",
+    )
+    add("--json", action="store_true", help="at the end, print the counts of lines and reports as JSON")
     return made
 
 
@@ -91,7 +122,6 @@ class _Reader:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """0 if all was delivered; 1 if not; 2 for bad arguments, or input in which no line was a reading."""
     try:
         return _run(parser().parse_args(argv))
     except DpfilterError as error:

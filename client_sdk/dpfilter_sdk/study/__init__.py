@@ -13,22 +13,63 @@ from .values import Contract
 
 @dataclass(frozen=True, eq=False)
 class Study(Contract):
-    """A checked study file. Make one with `Study.load` or `Study.loads`."""
+    """The terms that devices and operator share: what is read, how often, and how much is hidden.
+
+    Make one from a study file, with `Study.load` or `Study.loads`.
+
+    Attributes:
+        name: The study's name.
+        period: The length of a step, in seconds.
+        epsilon: The privacy loss that is allowed over a participant's whole stream. Smaller is more private.
+        delta: The small probability by which the bound that epsilon sets may be exceeded.
+        calibration: How epsilon and delta are turned into noise: "analytic" or "kappa".
+        trust: "local" if each device adds noise, or "masked" if two servers add it to the devices' sum.
+        names: The names of the quantities that are estimated.
+        unit: The unit of the estimates, as a label.
+        statistic: Whether the estimate is the "mean" or the "sum" over the participants.
+        forget_after: For how many silent steps a participant still counts as present.
+        models: Each kind of device by name, with its readings, bounds and rho. Empty in an event study.
+        shared: The file's `[shared]` table, a state that all participants have in common, or None.
+        events: The file's `[events]` table, which makes it an event study, or None.
+        helper: The file's `[helper]` table, the second server of a masked study, or None.
+        text: The text of the study file.
+        cycles: The lengths, in steps, of the rhythms that a study without matrices looks for.
+        groups: The names of the groups, each of which gets an estimate of its own.
+    """
 
     @classmethod
     def load(cls, path: FilePath) -> "Study":
-        """Read a study file. Raises `StudyError`, naming the key at fault."""
+        """Read and check a study file.
+
+        Args:
+            path: Where the file is.
+
+        Raises:
+            StudyError: The file is unreadable or invalid. The message names the key at fault.
+        """
         return cls.loads(read_text(path, StudyError), os.fsdecode(path))
 
     @classmethod
     def loads(cls, text: str, source: str = "study") -> "Study":
-        """Read a study from TOML text. `source` names it in errors."""
+        """Read and check the text of a study file.
+
+        Args:
+            text: The study, in TOML.
+            source: What to call the text in error messages.
+
+        Raises:
+            StudyError: The study is invalid. The message names the key at fault.
+        """
         if not isinstance(text, str):
             raise StudyError(f"{source}: expected text, not {type(text).__name__}")
         return parse_study(cls, text, source)
 
     def fingerprint(self, model: str | None = None) -> bytes:
-        """A hash of the parts that a device of this model uses, as docs/reference/protocol.md lays it out."""
+        """The SHA-256 of the terms that a device uses. It can enrol only if the aggregator's is the same.
+
+        Args:
+            model: The model's name. Needed only if the study has several.
+        """
         return fingerprint(self, self.model_name(model))
 
 

@@ -16,13 +16,19 @@ _ROUND_UP = 1 + 1e-10
 
 
 def noise_multiplier(epsilon: float, delta: float, calibration: str = "analytic") -> float:
-    """The noise's standard deviation, per unit of sensitivity, for (epsilon, delta)-privacy.
-
-    "analytic" is the least that suffices (Balle and Wang 2018, Theorem 8). "kappa" is the closed
-    form of Le Ny and Pappas, which is larger.
+    """The standard deviation of Gaussian noise that hides a change of size 1.
 
     >>> round(noise_multiplier(1.0, 1e-5), 4)
     3.7306
+
+    Args:
+        epsilon: The privacy loss that is allowed, from 1e-12 to 1e6. Smaller needs more noise.
+        delta: The small probability by which the bound that epsilon sets may be exceeded, between 0 and 1.
+        calibration: "analytic" for the least noise that suffices (Balle and Wang 2018, Theorem 8), or
+            "kappa" for the closed form of Le Ny and Pappas, which is larger.
+
+    Raises:
+        InputError: An argument is out of range.
     """
     low, high = EPSILON_RANGE
     if not low <= as_double(epsilon) <= high:

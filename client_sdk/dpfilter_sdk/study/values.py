@@ -83,7 +83,7 @@ class Helper:
 
 @dataclass(frozen=True, eq=False)
 class Contract:
-    """What a study says. `Study` adds how it is read and hashed."""
+    """What a study says. `Study` describes the fields, and adds how they are read and hashed."""
 
     name: str
     period: float
@@ -95,26 +95,33 @@ class Contract:
     unit: str
     statistic: str
     forget_after: int
-    models: Mapping[str, Model]  # empty in an event study
+    models: Mapping[str, Model]
     shared: Shared | None
     events: Events | None
     helper: Helper | None
     text: str = field(repr=False)
-    cycles: tuple[float, ...] = ()  # in steps: what a study without matrices looks for
-    groups: tuple[str, ...] = field(default=(), repr=False)  # each gets an estimate of its own
+    cycles: tuple[float, ...] = ()
+    groups: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def multiplier(self) -> float:
-        """The noise's standard deviation per unit of sensitivity."""
+        """The `noise_multiplier` for the study's epsilon, delta and calibration."""
         return noise_multiplier(self.epsilon, self.delta, self.calibration)
 
     @property
     def model_names(self) -> tuple[str, ...]:
-        """What a participant may enrol as."""
+        """The names that a `Participant` may give as its `model`."""
         return (EVENT_MODEL,) if self.events else tuple(self.models)
 
     def model_name(self, model: str | None = None) -> str:
-        """`model` if the study has it; the study's only model if it is None."""
+        """Check a model's name, and return it.
+
+        Args:
+            model: The name, or None for the study's only model.
+
+        Raises:
+            InputError: The study has no such model, or has several and none was named.
+        """
         names = self.model_names
         if model is None and len(names) == 1:
             return names[0]
@@ -123,18 +130,37 @@ class Contract:
         return model
 
     def readings(self, model: str | None = None) -> tuple[str, ...]:
-        """The names of the numbers in one reading."""
+        """The names of the numbers in one reading, in the order in which `report` and `observe` take them.
+
+        Args:
+            model: The model's name. Needed only if the study has several.
+        """
         return ("count",) if self.events else self.models[self.model_name(model)].readings
 
     def sigma(self, model: str | None = None, rho: float | None = None) -> float:
-        """The standard deviation of a device's own noise: multiplier x sigma_max(C S) x rho."""
+        """The standard deviation of the fresh noise that a device adds under local trust.
+
+        It is multiplier x rho, and with `protect` also times the largest singular value of C's protected
+        columns. In a masked study devices add no noise, and `dpfilter explain` gives the servers' sigma.
+
+        Args:
+            model: The model's name. Needed only if the study has several.
+            rho: A participant's own rho, at least the study's. By default, the study's.
+
+        Raises:
+            InputError: The model or rho is not valid, or this is an event study.
+        """
         if self.events:
             raise InputError("the noise of an event study depends on its prefilter; see `dpfilter explain`")
         chosen = self.models[self.model_name(model)]
         return self.multiplier * chosen.gain * own_rho(rho, chosen.rho)
 
     def step_at(self, seconds: float) -> int:
-        """The step that holds a unix time: floor(seconds / period)."""
+        """The number of the step that holds a moment: floor(seconds / period).
+
+        Args:
+            seconds: The moment, in unix time.
+        """
         return math.floor(seconds / self.period)
 
 
