@@ -7,7 +7,7 @@ from pathlib import Path
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import admin_pb2 as pb
 
-from ..server.deployment import admin, restore
+from ..server.deployment import admin, restore, tokens
 from ..server.deployment.folder import Folder
 from ..server.deployment.private_files import write_private
 from . import participants
@@ -17,6 +17,7 @@ from .output import note, warn_if_masked
 _ACTIONS = {
     "rotate-invite": "replace the invite's token; those already enrolled stay",
     "rotate-token": "replace the operator's token, with no restart",
+    "rotate-reader-token": "replace the token that only reads estimates, with no restart",
     "rotate-gateway-token": "replace the gateway's token, with no restart; devices keep their pseudonyms",
     "rotate-certificate": "replace the server's certificate, with no restart",
     "list": "print who is enrolled, when each was last heard, and the tickets that are unused",
@@ -65,10 +66,13 @@ def run(args: argparse.Namespace) -> None:
             admin.rotate_invite(folder, args.invite)
             note(f"Only the new {folder.invite_file} enrols from now on.")
         case "rotate-token":
-            asyncio.run(admin.rotate_token(folder))
+            asyncio.run(tokens.rotate_token(folder, "operator"))
             note(f"Only the new {folder.token_file} is accepted from now on.")
+        case "rotate-reader-token":
+            asyncio.run(tokens.rotate_token(folder, "reader"))
+            note(f"Only the new {folder.token_file_of('reader')} is accepted from now on.")
         case "rotate-gateway-token":
-            asyncio.run(admin.rotate_token(folder, "gateway"))
+            asyncio.run(tokens.rotate_token(folder, "gateway"))
             note(f"Only the new {folder.gateway_token_file} is accepted from now on.")
             note("A gateway on another machine needs a new `admin gateway-folder`.")
         case "rotate-certificate":

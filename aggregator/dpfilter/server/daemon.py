@@ -15,8 +15,8 @@ from dpfilter_sdk.aliases import Clock
 
 from .deployment import restore
 from .deployment.folder import Folder
-from .deployment.operator_token import GatewayToken, OperatorToken
 from .deployment.private_files import read_token
+from .deployment.tokens import Tokens
 from .estimator.closer import Closer
 from .estimator.forecasts import Forecasts
 from .estimator.leader import Estimator
@@ -96,7 +96,7 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
             jobs.append(estimator.run)
         await stack.enter_async_context(_background(jobs))
 
-        operator = OperatorToken(folder, enrolment, log.shared)
+        tokens = Tokens(folder, enrolment, log.shared)
         ingest = service = gateway = listen = None
         if options.role != "estimate":
             ingest = Ingest(log, enrolment, settings.limits, options.clock)
@@ -104,9 +104,8 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
             await stack.enter_async_context(
                 _background([partial(repeat, partial(_probe, ingest, enrolment), 1)])
             )
-            service = AggregatorService(settings, enrolment, ingest, feed, operator)
-            token = GatewayToken(folder, enrolment, log.shared)
-            gateway = GatewayService(settings.limits, token, enrolment, service.admission, ingest)
+            service = AggregatorService(settings, enrolment, ingest, feed, tokens)
+            gateway = GatewayService(settings.limits, tokens, enrolment, service.admission, ingest)
             listen = options.listen or settings.listen
 
         # Processes that share a folder cannot share a port: the settings' goes with the settings' gRPC port.
@@ -116,7 +115,7 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
         view = View(
             folder,
             log,
-            operator,
+            tokens,
             enrolment,
             feed,
             Forecasts(log, lambda: enrolment.study),
@@ -139,13 +138,12 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
 
 def _serving_grpc(view: View, listen: str) -> AbstractAsyncContextManager[None]:
     settings, certificates = view.folder.settings, view.folder.certificates
-    reader = None if settings.public_estimates else view.operator
-    estimates = EstimatesService(view.enrolment, view.feed, view.forecasts, reader)
+    estimates = EstimatesService(view.enrolment, view.feed, view.forecasts, view.tokens)
     services = {
         estimates_pb2.DESCRIPTOR.services_by_name["Estimates"]: estimates,
         aggregator_pb2.DESCRIPTOR.services_by_name["Aggregator"]: view.service,
         gateway_pb2.DESCRIPTOR.services_by_name["Gateway"]: view.gateway,
-        admin_pb2.DESCRIPTOR.services_by_name["Admin"]: AdminService(settings, view.operator, view.enrolment),
+        admin_pb2.DESCRIPTOR.services_by_name["Admin"]: AdminService(settings, view.tokens, view.enrolment),
     }
     certificate = certificates.server if settings.tls else None
     if certificate:

@@ -9,7 +9,7 @@ import pytest
 
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.log.enrolment import Enrolment
-from dpfilter_sdk._proto import admin_pb2
+from dpfilter_sdk._proto import admin_pb2, gateway_pb2
 from dpfilter_sdk._proto import aggregator_pb2 as pb
 from dpfilter_sdk.delivery.channel import bearer, method
 from dpfilter_sdk.delivery.invite import Invite
@@ -45,6 +45,24 @@ def test_a_new_operators_token_takes_effect_at_once(either_site):
     site.close(START + 1)
     with refused("UNAUTHENTICATED"):
         next(watching)
+
+
+def test_the_readers_token_reads_estimates_changes_nothing_and_can_be_replaced(either_site):
+    site, file = either_site, either_site.folder.token_file_of("reader")
+    old, who = file.read_text().strip(), site.client().id
+    site.close(START)
+    assert (
+        method(site.channel, "Aggregator.GetEstimate")(pb.GetEstimateRequest(), 30, bearer(old)).step == START
+    )
+    for name, request in {
+        "Admin.Revoke": admin_pb2.RevokeRequest(participant=who, erase=True),
+        "Aggregator.Enrol": pb.EnrolRequest(),
+        "Gateway.Deliver": gateway_pb2.DeliverRequest(),
+    }.items():
+        with refused("UNAUTHENTICATED"):
+            method(site.channel, name)(request, 30, bearer(old))
+    admin(site, "rotate-reader-token")
+    assert accepted(site, old, file.read_text().strip(), site.folder.operator_token) == [False, True, True]
 
 
 def test_a_new_token_reaches_other_folders_and_outlasts_moves_of_the_log(tmp_path, nats_url):

@@ -162,13 +162,9 @@ def test_the_list_says_when_each_was_last_heard_even_after_the_reports_expire(tm
 
 def test_suspension_lasts_until_resume_and_never_undoes_a_revocation(either_site, capsys):
     site = either_site
-    site.folder.settings_file.write_text(
-        site.folder.settings_file.read_text().replace("format = 2", "format = 1")
-    )
     one, other = site.client(), site.client()
     for client in (one, other):
         admin(site, "suspend", client.id)
-    assert tomllib.loads(site.folder.settings_file.read_text())["format"] == 2
     site.restart(one, other)
     with refused("PERMISSION_DENIED", "is suspended for now"):
         one.send({START: 1.0})

@@ -54,7 +54,7 @@ def test_prometheus_scrapes_every_group(feeders, tmp_path, monkeypatch):
     (configuration,), believed = blocks("yaml"), blocks("promql")[0]
     for old, new in (
         ("127.0.0.1:7471", feeders.view.http),
-        ("/etc/prometheus/dpfilter.token", str(feeders.folder.path / "operator.token")),
+        ("/etc/prometheus/dpfilter.token", str(feeders.folder.path / "reader.token")),
         ("scrape_interval: 15s", "scrape_interval: 1s"),
     ):
         assert old in configuration

@@ -33,7 +33,7 @@ def samples(text):
 def test_anybody_gets_the_counts_and_only_the_operator_the_pseudonyms(failing):
     site, old, new = failing
     for path in ("/metrics", "/metrics/estimates", "/rejections.json"):
-        for token in (None, "wrong"):
+        for token in (None, "wrong", site.folder.token_file_of("reader").read_text().strip()):
             status, text = site.get(path, token)
             assert status == 200 and old not in text and new not in text
     public = samples(site.get("/metrics")[1])

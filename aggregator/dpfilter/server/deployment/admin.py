@@ -1,7 +1,5 @@
 """What an operator does to an aggregator from outside its process."""
 
-import asyncio
-import re
 import time
 from contextlib import ExitStack, aclosing, suppress
 from pathlib import Path
@@ -14,19 +12,16 @@ from dpfilter_sdk import InputError, StateError
 from dpfilter_sdk._proto import admin_pb2 as pb
 from dpfilter_sdk.delivery.channel import bearer, describe, method
 from dpfilter_sdk.delivery.invite import Invite
-from dpfilter_sdk.toml_file import read_text
 
-from ..log import Kind, Log, records
 from ..log.copying import copy_log
 from ..log.enrolment import Enrolment
 from ..log.sqlite import SqliteLog
-from ..rpc.serving import Code, digest, new_token
+from ..rpc.serving import Code, new_token
 from . import restore
 from .folder import Folder
 from .private_files import new_folder, write_private
-from .settings import GATEWAY_NOTE, Settings
-
-SPREAD = 1.0  # seconds in which every process on NATS reads a new control entry
+from .settings import HOLDERS
+from .tokens import announce_token, ensure_gateway_token
 
 
 class Connection(ExitStack):
@@ -75,12 +70,7 @@ def revoke(folder: Folder, who: str) -> int:
 
 
 def suspend(folder: Folder, who: str, resume: bool) -> int:
-    (participant,) = ask(folder, "Suspend", pb.SuspendRequest(**_naming(who), resume=resume)).participants
-    # Release 1 would pass over the record, and take the reports. So it must refuse the folder from now on.
-    text = read_text(folder.settings_file)
-    if (newer := _past_release_1(text)) != text:
-        write_private(folder.settings_file, newer)
-    return participant
+    return ask(folder, "Suspend", pb.SuspendRequest(**_naming(who), resume=resume)).participants[0]
 
 
 def rotate_invite(folder: Folder, shipped: Path | None = None) -> None:
@@ -88,48 +78,6 @@ def rotate_invite(folder: Folder, shipped: Path | None = None) -> None:
     token = Invite.load(shipped).token if shipped else new_token()
     ask(folder, "RotateInvite", pb.RotateInviteRequest(token=token))
     folder.write_invite(token)
-
-
-async def rotate_token(folder: Folder, holder: str = "operator") -> None:
-    """It needs neither the old token nor the daemon, so if it is cut short it can be run again."""
-    if not folder.log_url:
-        _write_token(folder, holder)
-        return
-    async with aclosing(await folder.open_log()) as log:
-        await _announce_token(log, holder, _write_token(folder, holder))
-    await asyncio.sleep(SPREAD)
-
-
-async def ensure_gateway_token(folder: Folder) -> None:
-    """A folder that release 1 made has none. One without the operator's token gets none."""
-    if folder.token_file.exists() and not Settings.load(folder.settings_file).gateway_sha256:
-        await rotate_token(folder, "gateway")
-
-
-def _write_token(folder: Folder, holder: str) -> str:
-    token, key, text = new_token(), f"{holder}_sha256", read_text(folder.settings_file)
-    if old := Settings.load(folder.settings_file).token_digest(holder):
-        line = rf"""({key}["']?\s*=\s*["']+){re.escape(old)}"""
-        text, found = re.subn(line, rf"\g<1>{digest(token)}", text)
-    else:
-        added = rf'\g<0>\n{key} = "{digest(token)}"{GATEWAY_NOTE}'
-        text, found = re.subn(r"(?m)^[ \t]*\[\s*tokens\s*\].*", added, _past_release_1(text))
-    if not found:
-        raise InputError(
-            f"{folder.settings_file}: write tokens.{key} as plain text on one line under [tokens]"
-        )
-    write_private(folder.gateway_token_file if holder == "gateway" else folder.token_file, token + "\n")
-    write_private(folder.settings_file, text)
-    return digest(token)
-
-
-def _past_release_1(settings: str) -> str:
-    return re.sub(r"(?m)^(\s*format\s*=\s*)1\b", r"\g<1>2", settings)
-
-
-async def _announce_token(log: Log, holder: str, hashed: str) -> None:
-    if hashed:
-        await log.append(Kind.CONTROL, records.control(holder, digest=hashed))
 
 
 def erase(folder: Folder, who: str) -> tuple[list[int], list[str]]:
@@ -200,8 +148,8 @@ async def migrate(folder: Folder, url: str) -> int:
     async with aclosing(SqliteLog(folder.log_file)) as source, aclosing(await folder.connect(url)) as target:
         count = await copy_log(source, target)
         # A log that was on NATS before may name a token that has been replaced since.
-        for holder in ("operator", "gateway"):
-            await _announce_token(target, holder, folder.settings.token_digest(holder))
+        for holder in HOLDERS:
+            await announce_token(target, holder, folder.settings.token_digest(holder))
         write_private(folder.url_file, url + "\n")
     for suffix in ("", "-wal", "-shm"):
         with suppress(FileNotFoundError):
@@ -210,7 +158,7 @@ async def migrate(folder: Folder, url: str) -> int:
 
 
 def ingest_folder(folder: Folder, target: Path) -> None:
-    """Leaves out the authority's key, the invite, and the operator's, gateway's and helper's tokens."""
+    """Leaves out the authority's key, the invite and every token."""
     nats = folder.settings.nats
     own = [Path(name) for name in (nats.ca, nats.certificate, nats.key, nats.credentials) if name]
     files = [folder.settings_file, folder.study_file, folder.url_file, folder.certificates.server]

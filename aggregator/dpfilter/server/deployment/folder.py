@@ -24,7 +24,7 @@ from ..log.sqlite import SqliteLog
 from ..rpc.serving import digest, free_address, new_token, public_and_listen
 from .certificates import Certificates
 from .private_files import new_folder, read_token, write_private
-from .settings import Settings
+from .settings import HOLDERS, Holder, Settings
 
 DEFAULT_ADDRESS, DEFAULT_HTTP = "127.0.0.1:7470", "127.0.0.1:7471"
 
@@ -34,9 +34,9 @@ class Folder:
         self.path = path
         self.certificates = Certificates(path)
         self.settings_file, self.study_file = path / "aggregator.toml", path / "study.toml"
-        self.invite_file, self.token_file = path / "invite.toml", path / "operator.token"
+        self.invite_file, self.token_file = path / "invite.toml", self.token_file_of("operator")
         self.helper_token_file = path / "helper.token"
-        self.gateway_token_file = path / "gateway.token"
+        self.gateway_token_file = self.token_file_of("gateway")
         self.gateway_file = path / "gateway.toml"  # only in a folder from `admin gateway-folder`
         self.deferred_file = path / "deferred.db"  # of an MQTT gateway that runs from this folder
         self.log_file, self.url_file = path / "log.db", path / "log.url"
@@ -66,19 +66,19 @@ class Folder:
         if http is None:  # a second aggregator on this machine should not collide with the first
             http = free_address("127.0.0.1:0") if addresses else DEFAULT_HTTP
         public, bound = public_and_listen(addresses or [DEFAULT_ADDRESS], listen)
-        folder, invite_token, operator_token = cls(path), new_token(), new_token()
+        folder, invite_token, tokens = cls(path), new_token(), {holder: new_token() for holder in HOLDERS}
         nats = NatsSettings(f"dpfilter_{secrets.token_hex(6)}")
-        hashes = digest(invite_token), digest(operator_token)
-        chosen["gateway_sha256"] = digest(gateway_token := new_token())
-        settings = Settings(public, bound, http and free_address(http), *hashes, nats, tls, **chosen)
+        chosen |= {f"{holder}_sha256": digest(token) for holder, token in tokens.items()}
+        chosen |= {"invite_sha256": digest(invite_token), "nats": nats, "tls": tls}
+        settings = Settings(public, bound, http and free_address(http), **chosen)
         with new_folder(path):
             if own_certificate:
                 folder.certificates.adopt(public, *own_certificate)
             elif tls:
                 folder.certificates.create(public)
             write_private(folder.study_file, study.text)
-            write_private(folder.token_file, operator_token + "\n")
-            write_private(folder.gateway_token_file, gateway_token + "\n")
+            for holder, token in tokens.items():
+                write_private(folder.token_file_of(holder), token + "\n")
             if helper_token:
                 write_private(folder.helper_token_file, helper_token + "\n")
             write_private(folder.settings_file, settings.text())
@@ -90,6 +90,9 @@ class Folder:
         if not self.settings_file.exists():
             raise InputError(f"{self.path} is not an aggregator's folder; make one with `dpfilter init`")
         return Settings.load(self.settings_file)
+
+    def token_file_of(self, holder: Holder) -> Path:
+        return self.path / f"{holder}.token"
 
     @property
     def operator_token(self) -> str:

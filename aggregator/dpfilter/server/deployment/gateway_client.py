@@ -27,8 +27,8 @@ from dpfilter_sdk.delivery.invite import Invite
 from dpfilter_sdk.delivery.packet import MAX_PACKET
 from dpfilter_sdk.toml_file import MAX_NAME
 
-from .admin import ensure_gateway_token
 from .folder import Folder
+from .tokens import ensure_gateway_token
 
 MAX_PACKETS = 10_000  # in one call
 CALL_BYTES = 1_000_000  # a call may have 1 MiB

@@ -3,14 +3,22 @@
 import json
 from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Literal
 
 from dpfilter_sdk.addresses import read_address, read_addresses
 from dpfilter_sdk.toml_file import Table, read_text
 
 from ..log.base import NatsSettings
 
-FORMAT = 2  # release 1 refuses it: that knows nothing of tickets or suspensions
-GATEWAY_NOTE = "  # `dpfilter admin rotate-gateway-token` replaces it"
+FORMAT = 2
+
+Holder = Literal["operator", "reader", "gateway"]  # of a token that can be replaced with no restart
+HOLDERS: tuple[Holder, ...] = ("operator", "reader", "gateway")
+
+
+def token_line(holder: Holder, digest: str) -> str:
+    command = "rotate-token" if holder == "operator" else f"rotate-{holder}-token"
+    return f'{holder}_sha256 = "{digest}"  # `dpfilter admin {command}` replaces it'
 
 
 def usual_grace(period: float) -> float:
@@ -43,10 +51,12 @@ class Settings:
     group_retention_days: float = 90.0
     pack_after: float = 86_400.0
     limits: Limits = Limits()
-    gateway_sha256: str = ""  # empty until a gateway needs a token
+    # A folder of release 1 lacks these two until their tokens are first rotated.
+    gateway_sha256: str = ""
+    reader_sha256: str = ""
 
-    def token_digest(self, holder: str) -> str:
-        return self.gateway_sha256 if holder == "gateway" else self.operator_sha256
+    def token_digest(self, holder: Holder) -> str:
+        return str(getattr(self, f"{holder}_sha256"))
 
     @classmethod
     def load(cls, path: Path) -> "Settings":
@@ -60,6 +70,7 @@ class Settings:
             invite_sha256=tokens.line("invite_sha256"),
             operator_sha256=tokens.line("operator_sha256"),
             gateway_sha256=tokens.line("gateway_sha256", ""),
+            reader_sha256=tokens.line("reader_sha256", ""),
             nats=_nats(nats, path.parent),
             tls=top.flag("tls", cls.tls),
             public_estimates=top.flag("public_estimates", cls.public_estimates),
@@ -82,7 +93,9 @@ class Settings:
 
     def text(self) -> str:
         limits = self.limits
-        gateway = f'gateway_sha256 = "{self.gateway_sha256}"{GATEWAY_NOTE}\n' * bool(self.gateway_sha256)
+        tokens = "\n".join(
+            token_line(each, hashed) for each in HOLDERS if (hashed := self.token_digest(each))
+        )
         return f"""\
 # The aggregator's settings. Restart `dpfilter serve` after a change.
 format = {FORMAT}
@@ -108,8 +121,8 @@ clock_skew = {limits.clock_skew}  # seconds by which a device's clock may be ahe
 
 [tokens]
 invite_sha256 = "{self.invite_sha256}"  # until `dpfilter admin rotate-invite`
-operator_sha256 = "{self.operator_sha256}"  # `dpfilter admin rotate-token` replaces it
-{gateway}
+{tokens}
+
 [nats]  # used only with `--log nats://...`
 stream = "{self.nats.stream}"
 """

@@ -8,7 +8,7 @@ from dpfilter.estimate import Estimate, checked_groups, group_table, only_groups
 from dpfilter_sdk import InputError
 from dpfilter_sdk._proto import estimates_pb2 as pb
 
-from ..deployment.operator_token import OperatorToken
+from ..deployment.tokens import Tokens
 from ..log.enrolment import Enrolment
 from ..log.published import Feed
 from ..rpc.serving import Code, Refusal
@@ -19,12 +19,8 @@ PAGE = 500  # groups; one takes at most about 1,100 bytes
 
 
 class EstimatesService:
-    """`operator` is None if estimates are public."""
-
-    def __init__(
-        self, enrolment: Enrolment, feed: Feed, forecasts: Forecasts, operator: OperatorToken | None
-    ) -> None:
-        self._enrolment, self._feed, self._forecasts, self._operator = enrolment, feed, forecasts, operator
+    def __init__(self, enrolment: Enrolment, feed: Feed, forecasts: Forecasts, tokens: Tokens) -> None:
+        self._enrolment, self._feed, self._forecasts, self._tokens = enrolment, feed, forecasts, tokens
         self._readers = 0
 
     async def GetGroups(self, request: pb.GetGroupsRequest, context: Any) -> None:
@@ -64,7 +60,7 @@ class EstimatesService:
 
     @contextmanager
     def _reading(self, context: Any) -> Iterator[None]:
-        self._authorise(context)
+        self._tokens.require_reader(context)
         if self._readers >= MAX_READERS:
             raise Refusal(Code.RESOURCE_EXHAUSTED, f"there are already {MAX_READERS} readers")
         self._readers += 1
@@ -73,17 +69,13 @@ class EstimatesService:
         finally:
             self._readers -= 1
 
-    def _authorise(self, context: Any) -> None:
-        if self._operator:
-            self._operator.require(context)
-
     def _chosen(self, names: Sequence[str]) -> list[str] | None:
         groups = self._enrolment.study.groups
         with _refusing(Code.INVALID_ARGUMENT if groups else Code.FAILED_PRECONDITION):
             return checked_groups(groups, names)
 
     async def _send(self, context: Any, step: int, estimate: Estimate, chosen: list[str] | None) -> None:
-        self._authorise(context)  # the token may have been replaced since the call began
+        self._tokens.require_reader(context)  # the token may have been replaced since the call began
         for page in _pages(step, only_groups(estimate, chosen)):
             await context.write(page)
 

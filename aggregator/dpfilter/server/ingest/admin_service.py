@@ -7,8 +7,8 @@ from dpfilter.kinds import kind_of
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk._proto import admin_pb2 as pb
 
-from ..deployment.operator_token import OperatorToken
 from ..deployment.settings import Settings
+from ..deployment.tokens import Tokens
 from ..log.devices import keyed_pseudonyms
 from ..log.enrolment import Enrolment, check_compatible
 from ..messages import event
@@ -18,14 +18,14 @@ from .issuer import Issuer, checked_label
 
 
 class AdminService:
-    def __init__(self, settings: Settings, operator: OperatorToken, enrolment: Enrolment) -> None:
-        self._operator, self._enrolment = operator, enrolment
+    def __init__(self, settings: Settings, tokens: Tokens, enrolment: Enrolment) -> None:
+        self._tokens, self._enrolment = tokens, enrolment
         self._tickets = enrolment.tickets
         self._issuer = Issuer(enrolment, TURNOVER * settings.limits.participants)
 
     async def _authorise(self, context: Any) -> None:
         await self._enrolment.sync()  # another process may just have enrolled somebody, or replaced the token
-        self._operator.require(context)
+        self._tokens.require("operator", context)
 
     async def RotateInvite(self, request: pb.RotateInviteRequest, context: Any) -> pb.Done:
         await self._authorise(context)

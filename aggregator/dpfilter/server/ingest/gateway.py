@@ -9,8 +9,8 @@ import numpy as np
 from dpfilter_sdk._proto import gateway_pb2 as pb
 
 from ..deployment.gateway_client import MAX_PACKETS, Outcome
-from ..deployment.operator_token import GatewayToken
 from ..deployment.settings import Limits
+from ..deployment.tokens import Tokens
 from ..log import records
 from ..log.enrolment import BARS, LEFT, REVOKED, SUSPENDED, Enrolment
 from ..rpc.serving import Code, Refusal
@@ -26,17 +26,17 @@ _ALSO_REPORTS = Outcome.STORED, Outcome.LATE, Outcome.FUTURE, Outcome.MALFORMED,
 
 class GatewayService:
     def __init__(
-        self, limits: Limits, token: GatewayToken, enrolment: Enrolment, admission: Admission, ingest: Ingest
+        self, limits: Limits, tokens: Tokens, enrolment: Enrolment, admission: Admission, ingest: Ingest
     ) -> None:
         self.outcomes: Counter[Outcome] = Counter()
-        self._limits, self._token, self._enrolment, self._ingest = limits, token, enrolment, ingest
+        self._limits, self._tokens, self._enrolment, self._ingest = limits, tokens, enrolment, ingest
         self._devices, self._terms = enrolment.devices, PacketTerms(enrolment.study)
         self._vouching = Vouching(enrolment, admission)
         self._calls = 0
 
     async def Deliver(self, request: pb.DeliverRequest, context: Any) -> pb.DeliverResponse:
         await self._enrolment.sync()  # another process may just have replaced the token, or barred a device
-        self._token.require(context)
+        self._tokens.require("gateway", context)
         count = len(request.packets)
         if count > MAX_PACKETS or len(request.devices) != count or len(request.groups) not in (0, count):
             raise Refusal(

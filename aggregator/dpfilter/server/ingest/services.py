@@ -8,8 +8,8 @@ import grpc
 from dpfilter.estimate import Estimate
 from dpfilter_sdk._proto import aggregator_pb2 as pb
 
-from ..deployment.operator_token import OperatorToken
 from ..deployment.settings import Settings
+from ..deployment.tokens import Tokens
 from ..log.enrolment import Enrolment, Member
 from ..log.published import Feed
 from ..rpc.serving import Code, Refusal, parse, secret_of
@@ -23,9 +23,9 @@ STREAMS_EACH = 8  # a participant uses one, but those of broken connections ling
 
 class AggregatorService:
     def __init__(
-        self, settings: Settings, enrolment: Enrolment, ingest: Ingest, feed: Feed, operator: OperatorToken
+        self, settings: Settings, enrolment: Enrolment, ingest: Ingest, feed: Feed, tokens: Tokens
     ) -> None:
-        self.streams, self._operator = 0, operator
+        self.streams, self._tokens = 0, tokens
         self._settings, self._enrolment, self._ingest, self._feed = settings, enrolment, ingest, feed
         self.admission = Admission(settings, enrolment)
         self._watchers = 0
@@ -60,12 +60,8 @@ class AggregatorService:
             await self._enrolment.record("leave", id=member.id)
         return pb.LeaveResponse()
 
-    def _require_reader(self, context: Any) -> None:
-        if not self._settings.public_estimates:
-            self._operator.require(context)
-
     async def GetEstimate(self, request: pb.GetEstimateRequest, context: Any) -> pb.Estimate:
-        self._require_reader(context)
+        self._tokens.require_reader(context)
         if request.HasField("step"):
             found = [item async for item in self._feed.read(request.step, request.step)]
         else:
@@ -75,7 +71,7 @@ class AggregatorService:
         return _message(*found[0])
 
     async def WatchEstimates(self, request: pb.WatchEstimatesRequest, context: Any) -> None:
-        self._require_reader(context)
+        self._tokens.require_reader(context)
         if self._watchers >= MAX_WATCHERS:
             raise Refusal(Code.RESOURCE_EXHAUSTED, f"there are already {MAX_WATCHERS} watchers")
         latest = self._feed.latest[0] if self._feed.latest else 0
@@ -84,7 +80,7 @@ class AggregatorService:
             first = request.from_step if request.HasField("from_step") else latest
             async with aclosing(self._feed.read(first, follow=True)) as estimates:
                 async for step, estimate in estimates:
-                    self._require_reader(context)  # the token may have been replaced since
+                    self._tokens.require_reader(context)  # the token may have been replaced since
                     await context.write(_message(step, estimate))
         finally:
             self._watchers -= 1

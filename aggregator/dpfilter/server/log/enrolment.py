@@ -77,7 +77,7 @@ class Enrolment:
     def __init__(self, log: Log, study: Study, invite_digest: str = "", tickets_only: bool = False) -> None:
         self.study, self.invite_digest = study, invite_digest
         self.groups = frozenset(study.groups)
-        self.token_digests: dict[str, str] = {}  # the last that the log holds, for "operator" and "gateway"
+        self.token_digests: dict[str, str] = {}  # the last that the log holds, by holder
         self.noise_secret = ""  # of a masked study's aggregator: the first that the log holds
         self.members: dict[int, Member] = {}  # those who enrolled themselves
         self.devices = Devices(records.model_order(study))  # those whom a gateway enrolled
@@ -249,7 +249,7 @@ class Enrolment:
                 self.invite_digest = record["digest"]
             case "noise":
                 self.noise_secret = self.noise_secret or record["secret"]
-            case "operator" | "gateway" as holder:
+            case "operator" | "reader" | "gateway" as holder:
                 self.token_digests[holder] = record["digest"]
             case "pseudonyms":
                 self.devices.secret = self.devices.secret or record["secret"]

@@ -12,9 +12,9 @@ from dpfilter_sdk import InputError
 from dpfilter_sdk.addresses import split_address
 from dpfilter_sdk.delivery.channel import is_loopback
 
+from ..deployment.tokens import FOR_READING
 from ..log import LogError
 from ..messages import event
-from ..rpc.serving import matches
 from .estimates import EstimateRoutes
 from .gauges import LatestEstimate
 from .metrics import registry_of
@@ -88,8 +88,12 @@ async def _metrics(registry: CollectorRegistry, _: web.Request) -> web.Response:
     return web.Response(body=generate_latest(registry), headers={"Content-Type": CONTENT_TYPE_LATEST})
 
 
+def _secret(request: web.Request) -> str:
+    return request.headers.get("Authorization", "").removeprefix("Bearer ")
+
+
 def _is_operator(view: View, request: web.Request) -> bool:
-    return matches(request.headers.get("Authorization", "").removeprefix("Bearer "), view.operator.digest)
+    return view.tokens.is_of("operator", _secret(request))
 
 
 async def _rejections(view: View, request: web.Request) -> web.Response:
@@ -106,18 +110,18 @@ async def _gauges(view: View, request: web.Request) -> web.Response:
 
 
 class _Guard:
-    """Wraps the routes that need the operator's token, and turns their errors into answers."""
+    """Wraps the routes that need a token, and turns their errors into answers."""
 
     def __init__(self, view: View) -> None:
         self._view, self._readers = view, 0
 
     def _allowed(self, request: web.Request) -> bool:
-        return self._view.folder.settings.public_estimates or _is_operator(self._view, request)
+        return self._view.tokens.may_read(_secret(request))
 
     def __call__(self, handler: Handler) -> Handler:
         async def guarded(request: web.Request) -> web.StreamResponse:
             if not self._allowed(request):
-                raise web.HTTPUnauthorized(text="this needs the operator's token\n", headers=_CHALLENGE)
+                raise web.HTTPUnauthorized(text=f"this needs {FOR_READING}\n", headers=_CHALLENGE)
             if self._readers >= MAX_READERS:
                 raise web.HTTPServiceUnavailable(text="too many readers\n", headers={"Retry-After": "1"})
             self._readers += 1

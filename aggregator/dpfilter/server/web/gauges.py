@@ -1,4 +1,4 @@
-"""The latest estimate as Prometheus gauges. Unlike the other metrics, these need the operator's token."""
+"""The latest estimate as Prometheus gauges. Unlike the other metrics, these need a token."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from dpfilter_sdk.aliases import Clock
 
 from ..deployment.folder import Folder
-from ..deployment.operator_token import OperatorToken
+from ..deployment.tokens import Tokens
 from ..estimator.forecasts import Forecasts
 from ..estimator.leader import Estimator
 from ..helper.client import Unmasker
@@ -24,7 +24,7 @@ STALL = 60.0  # seconds by which an estimate may be overdue before the daemon ca
 class View:
     folder: Folder
     log: Log
-    operator: OperatorToken
+    tokens: Tokens
     enrolment: Enrolment
     feed: Feed
     forecasts: Forecasts

@@ -1,4 +1,4 @@
-// Requests to the daemon, with the operator's token.
+// Requests to the daemon, with the reader's or the operator's token.
 
 import { element } from "./dom.js";
 

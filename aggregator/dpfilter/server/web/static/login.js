@@ -1,4 +1,4 @@
-// The form that asks for the operator's token. The token is kept until the tab closes.
+// The form that asks for a token. The token is kept until the tab closes.
 
 import { $ } from "./dom.js";
 
