@@ -7,6 +7,7 @@ import pytest
 from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families
 
+from rigs.gateway import deliver, packet
 from rigs.masked import Helper, grouped
 from rigs.site import START, Site
 
@@ -15,11 +16,15 @@ GROUP = "<b>north</b>"
 
 @pytest.fixture(scope="module")
 def failing(tmp_path_factory):
-    """Public estimates, and two faulty participants: one that still is, and one of long ago."""
+    """Public estimates, a participant that is failing, and a gateway's device that failed long ago."""
     helper = Helper(root := tmp_path_factory.mktemp("failing"), grouped(GROUP), proofs=True)
     with helper, Site(root, helper.study, helper_token=helper.token, public_estimates=True) as site:
-        old, new = (site.client(sealed_key=bytes([i]) * 80, group=GROUP) for i in range(2))
-        old.send({START: 0.0}, values=[], proofs=[b"?"])
+        faulty = packet(site.study, START, words=(), sealed_key=bytes(80), proof=b"?", group=GROUP)
+        deliver(site, ("old", faulty))
+        (old,), new = (
+            site.view.enrolment.devices_named(["old"]),
+            site.client(sealed_key=b"1" * 80, group=GROUP),
+        )
         new.send({START + 29: 0.0, START + 30: 0.0}, values=[], proofs=[b"?"] * 2)
         site.close(START + 30)
         yield site, str(old.id), str(new.id)

@@ -14,7 +14,7 @@ MAX_NAMED = 100  # `admin list` has them all
 
 def rejections_json(view: View, *, named: bool) -> dict[str, object]:
     def row(each: Rejected) -> dict[str, object]:
-        member = view.enrolment.members.get(each.id)  # this process may not have read its enrolment yet
+        member = view.enrolment.member(each.id)  # this process may not have read its enrolment yet
         group = member.group if member else ""
         return {
             "pseudonym": str(each.id),
