@@ -68,7 +68,7 @@ def test_a_rotation_keeps_pseudonyms_and_shuts_out_the_old_folder(site):
 
 
 def test_ingest_processes_agree_on_devices_and_honour_a_rotation(tmp_path, nats_url, monkeypatch):
-    monkeypatch.setattr("dpfilter.server.deployment.admin.SPREAD", 0)
+    monkeypatch.setattr("dpfilter.server.deployment.tokens.SPREAD", 0)
     with Site(tmp_path, log=nats_url) as site:
         admin(site, "ingest-folder", tmp_path / "ingest")
         assert not (tmp_path / "ingest" / "gateway.token").exists()
@@ -175,11 +175,21 @@ def test_a_ticket_for_a_device_from_before_tickets_is_no_second_way_in(site):
     ]
 
 
-def test_a_backup_leaves_out_deferred_packets_and_an_erasure_names_them(site, capsys):
+def test_a_backup_leaves_out_deferred_packets_and_an_erasure_by_pseudonym_names_them(site, capsys):
     deliver(site, ("meter-17", FIRST))
-    with closing(Deferred(site.folder.path / "deferred.db")) as deferred:
+    with closing(Deferred(site.folder.deferred_file)) as deferred:
         deferred.add([Delivery("meter-17", SECOND)], 0)
     admin(site, "backup", copy := site.root / "copy")
     assert not [path for path in copy.rglob("*") if path.is_file() and b"meter-17" in path.read_bytes()]
-    admin(site, "erase", "meter-17")
+    admin(site, "erase", *listed(site, "participant")[0])
     assert "deferred.db may hold" in capsys.readouterr().err
+
+
+def test_an_erasure_by_id_leaves_no_deferred_packet_for_a_new_ticket_to_revive(tmp_path):
+    with Site(tmp_path, tickets=True) as site, closing(Deferred(site.folder.deferred_file)) as deferred:
+        issue(site, "meter-17\n")
+        deliver(site, ("meter-17", FIRST))
+        deferred.add([Delivery("meter-17", SECOND), other := Delivery("meter-18", SECOND)], 0)
+        admin(site, "erase", "meter-17")
+        assert deferred.due(1) == [other]
+        assert b"meter-17" not in site.folder.deferred_file.read_bytes()

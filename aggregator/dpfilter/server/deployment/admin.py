@@ -1,7 +1,7 @@
 """What an operator does to an aggregator from outside its process."""
 
 import time
-from contextlib import ExitStack, aclosing, suppress
+from contextlib import ExitStack, aclosing, closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from ..log.sqlite import SqliteLog
 from ..rpc.serving import Code, new_token
 from . import restore
 from .folder import Folder
+from .mqtt.deferred import Deferred
 from .private_files import new_folder, write_private
 from .settings import HOLDERS
 from .tokens import announce_token, ensure_gateway_token
@@ -84,19 +85,32 @@ def erase(folder: Folder, who: str) -> tuple[list[int], list[str]]:
     """Erase reports and label. Returns whose, and a sentence for each place that may still hold them."""
     done = ask(folder, "Revoke", pb.RevokeRequest(**_naming(who), erase=True), timeout=3600)
     moved = sorted(folder.path.glob(f"{folder.log_file.name}.moved*"))
-    labels = [
-        "Its label stays wherever those do, and in your own lists of tickets."
-    ] * folder.settings.tickets
-    deferred = [
-        f'{folder.deferred_file} may hold its id and packets: see "Deferred packets" in docs/guides/mqtt.md.'
-    ] * folder.deferred_file.exists()
-    return list(done.participants), [
+    remains = [
         *done.remains,
-        *deferred,
+        *_erase_deferred(folder, who, by_pseudonym=who in map(str, done.participants)),
         *(f"{path} is left from `migrate`, and may hold its reports: delete it." for path in moved),
         "Backups and exports that were made before now still hold its reports.",
-        *labels,
     ]
+    if folder.settings.tickets:
+        remains.append("Its label stays wherever those do, and in your own lists of tickets.")
+    return list(done.participants), remains
+
+
+def _erase_deferred(folder: Folder, who: str, by_pseudonym: bool) -> list[str]:
+    """An MQTT gateway's packets go by id. Left there, they would be stored once the id had a new ticket."""
+    if not folder.deferred_file.exists():
+        return []
+    remains = (
+        f'{folder.deferred_file} may hold its id and packets: see "Deferred packets" in docs/guides/mqtt.md.'
+    )
+    if by_pseudonym:
+        return [remains]
+    try:
+        with closing(Deferred(folder.deferred_file)) as deferred:
+            deferred.forget(who)
+    except (StateError, OSError) as error:
+        return [f"{remains} They could not be removed ({error})."]
+    return ["If it still publishes to the broker, its new packets may wait in deferred.db: stop it there."]
 
 
 def rotate_certificate(folder: Folder, own: tuple[Path, Path] | None) -> None:

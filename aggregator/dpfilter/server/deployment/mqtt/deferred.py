@@ -101,6 +101,10 @@ class Deferred:
                 0, self._db.executemany(f"DELETE FROM packets WHERE since < ? AND {_ONE}", old).rowcount
             )
 
+    def forget(self, device: str) -> None:
+        with self._transaction():
+            self._db.execute("DELETE FROM packets WHERE device = ?", (device,))
+
     def _number(self, query: str, *values: object) -> int:
         return int(self._db.execute(query, values).fetchone()[0])
 
