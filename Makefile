@@ -3,15 +3,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 GENERATED := client_sdk/dpfilter_sdk/_proto
 
-.PHONY: demo install test lint browser soak bench check-install reference proto clean
+.PHONY: demo install test lint browser bytecode soak bench check-install reference proto clean
 
 demo: install
 	$(BIN)/dpfilter demo
 
 install: .venv/installed
 
-test: lint browser
-	$(BIN)/pytest -n 2 $(ARGS)
+# Many tests wait for a clock or a process, so three workers keep two cores busy.
+test: lint browser bytecode
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 lint: .venv/developing
 	$(BIN)/ruff check .
@@ -25,10 +26,14 @@ browser: .venv/developing
 	@command -v chromium || command -v chromium-browser || command -v google-chrome \
 		|| $(BIN)/playwright install --only-shell chromium || echo "No browser: the page goes untested."
 
-soak: .venv/developing
+# An editable install has no bytecode. Where Python may not write it, each of hundreds of processes would compile anew.
+bytecode: .venv/developing
+	$(BIN)/python -m compileall -q aggregator client_sdk
+
+soak: bytecode
 	PYTHONPATH=tests $(BIN)/python -m faults.soak $(ARGS)
 
-bench: .venv/developing
+bench: bytecode
 	status=0; for name in sdk audit device_costs observing filter accuracy ingest gateway million sustained scaling helper proofs group_log at_rest jetstream tickets; do \
 		$(BIN)/python benchmarks/$$name.py || status=1; done; exit $$status
 

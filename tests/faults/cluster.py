@@ -158,7 +158,7 @@ class Cluster:
         return counts | {"takeovers": takeovers, "seconds": dict(self.seconds)}
 
 
-def failover(root, rounds=1, limit="account", full_for=0):
+def failover(root, rounds, limit, full_for):
     """The audit's counts, and the seconds that estimates took to resume after each fault.
 
     The store has no expired reports to remove until `full_for` seconds after the start.
@@ -171,4 +171,6 @@ def failover(root, rounds=1, limit="account", full_for=0):
         for _ in range(rounds):
             cluster.break_login()
             cluster.kill_each()
-        return cluster.finish()
+        counts = cluster.finish()
+    assert counts["reports"] > 200 and counts["takeovers"] >= 1 and counts["packs"] > 0, counts
+    return counts

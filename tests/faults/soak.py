@@ -173,7 +173,10 @@ class Run:
 def soak(root, kind, kills, seed):
     cycle = 10 * max(kills, 6)  # of lasting noise: faults strike both first draws and their later uses
     with ExitStack() as stack:
-        return Run(root, kind, seed, stack, cycle).go(kills)
+        counts = Run(root, kind, seed, stack, cycle).go(kills)
+    assert counts["reports"] > 100 and counts["packs"] > 0 and counts["marked steps"] > 0, counts
+    assert kind != "proofs" or (counts["rejected"] > 0 and counts["verified steps"] > 0), counts
+    return counts
 
 
 def alone(kind, kills, seed):

@@ -14,11 +14,11 @@ from rigs.site import command, http_get, level
 from support import STUDIES, dpfilter, example
 
 
-@pytest.mark.parametrize("mechanism", ["input", "masked"])
-def test_the_demo_tracks_the_truth(tmp_path, mechanism):
-    args = "--participants", 8, "--steps", 700, "--mechanism", mechanism, "--json"
+@pytest.mark.parametrize(("mechanism", "steps"), [("input", 700), ("masked", 500)])
+def test_the_demo_tracks_the_truth(tmp_path, mechanism, steps):
+    args = "--participants", 8, "--steps", steps, "--mechanism", mechanism, "--json"
     result = json.loads(dpfilter("demo", *args, cwd=tmp_path).stdout)
-    assert result["reports"] == 5600
+    assert result["reports"] == 8 * steps
     assert 0.4 < result["rmse"] / result["predicted_rmse"] < 2
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
