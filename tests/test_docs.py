@@ -1,14 +1,13 @@
 import doctest
-import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from dpfilter.server.deployment.folder import Folder
 from rigs.processes import Server
+from rigs.shell import blocks, run_in_bash
 from rigs.site import export
 from support import ROOT, example
 
@@ -41,14 +40,9 @@ def test_links_lead_somewhere():
 
 
 def test_the_readmes_commands_give_a_live_estimate(tmp_path):
-    (script,) = re.findall(r"```sh\n(dpfilter new .*?)```", PAGES[0].read_text(), re.DOTALL)
+    (script,) = [block for block in blocks(PAGES[0], "sh") if block.startswith("dpfilter new")]
     script = script.replace("--study study.toml", "--study study.toml --address 127.0.0.1:0")
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    command = ["bash", "-ec", f"trap 'kill $! 2>/dev/null; wait' EXIT\n{script}"]
-    done = subprocess.run(
-        command, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
-    )
-    assert re.search(r"energy [0-9.]+ \+- [0-9]", done.stdout), done.stdout + done.stderr
+    assert re.search(r"energy [0-9.]+ \+- [0-9]", run_in_bash(script, tmp_path))
 
 
 def test_the_embedded_participant_reports_to_a_daemon(tmp_path):
