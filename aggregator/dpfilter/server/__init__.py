@@ -1,1 +1,1 @@
-"""The daemons. Reports flow: service -> ingest -> log -> estimator (ledger) -> log -> feed."""
+"""The daemons. Reports flow: ingest -> log -> estimator -> log -> web, and readers over gRPC."""

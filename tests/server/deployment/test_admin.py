@@ -89,6 +89,16 @@ def test_a_new_token_reaches_other_folders_and_outlasts_moves_of_the_log(tmp_pat
         assert accepted(site, *tokens, site.folder.operator_token) == [False, False, True]
 
 
+def test_a_missing_token_or_stream_is_named_with_the_next_step(tmp_path, nats_url, capsys):
+    site = Site(tmp_path)
+    site.folder.token_file.unlink()
+    admin(site, "rotate-invite", status=2)
+    assert "run `dpfilter admin rotate-token`" in capsys.readouterr().err
+    site.folder.url_file.write_text(nats_url)
+    admin(site, "list", status=2)
+    assert f"no stream {site.folder.settings.nats.stream}; check the URL" in capsys.readouterr().err
+
+
 def test_a_new_certificate_needs_no_restart_and_no_new_invite(site):
     context = ssl.create_default_context(cadata=Invite.load(site.folder.invite_file).ca)
     context.set_alpn_protocols(["h2"])

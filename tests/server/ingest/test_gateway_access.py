@@ -190,6 +190,6 @@ def test_an_erasure_by_id_leaves_no_deferred_packet_for_a_new_ticket_to_revive(t
         issue(site, "meter-17\n")
         deliver(site, ("meter-17", FIRST))
         deferred.add([Delivery("meter-17", SECOND), other := Delivery("meter-18", SECOND)], 0)
-        admin(site, "erase", "meter-17")
+        admin(site, "erase", " meter-17")  # labels are trimmed
         assert deferred.due(1) == [other]
         assert b"meter-17" not in site.folder.deferred_file.read_bytes()

@@ -165,14 +165,14 @@ def test_many_streams_are_all_served_and_cancelled_ones_leave_nothing(site):
 
 
 def test_a_stalled_log_gives_backpressure(site, monkeypatch):
-    monkeypatch.setattr(batches, "MAX_GROUPS", 1)
+    monkeypatch.setattr(batches, "MAX_QUEUED", 1)
     clients, release = [site.client() for _ in range(3)], queue.SimpleQueue()
     site.view.feed._log._writing.submit(release.get)
     try:
         writing = clients[0].call("Report", iter([clients[0].batch({START: 1.0})]))
-        eventually(lambda: site.view.ingest._writer and not site.view.ingest._groups)
+        eventually(lambda: site.view.ingest._writer and not site.view.ingest._drafts)
         waiting = clients[1].call("Report", iter([clients[1].batch({START: 1.0})]))
-        eventually(lambda: site.view.ingest._groups)
+        eventually(lambda: site.view.ingest._drafts)
         with refused("RESOURCE_EXHAUSTED", "overloaded"):
             clients[2].send({START: 1.0})
         assert not writing.done() and site.export("--reports") == []  # nothing is acknowledged early

@@ -22,6 +22,7 @@ from .folder import Folder
 from .mqtt.deferred import Deferred
 from .private_files import new_folder, write_private
 from .settings import HOLDERS
+from .ticket_text import normal_label
 from .tokens import announce_token, ensure_gateway_token
 
 
@@ -51,7 +52,10 @@ class Connection(ExitStack):
                 else:
                     self._answered[address] = channel
                     return answer
-        raise StateError(f"the daemon must be running for this, and did not answer ({failures[0]})")
+        raise StateError(
+            f"the daemon must be running for this, and did not answer ({failures[0]}); "
+            f"start it with `dpfilter serve {self._folder.path}`"
+        )
 
 
 def ask(folder: Folder, name: str, request: Message, timeout: float = 30) -> pb.Done:
@@ -108,6 +112,8 @@ def _erase_deferred(folder: Folder, who: str, by_pseudonym: bool) -> list[str]:
     try:
         with closing(Deferred(folder.deferred_file)) as deferred:
             deferred.forget(who)
+            if folder.settings.tickets:  # the daemon has erased the label in this form
+                deferred.forget(normal_label(who))
     except (StateError, OSError) as error:
         return [f"{remains} They could not be removed ({error})."]
     return ["If it still publishes to the broker, its new packets may wait in deferred.db: stop it there."]
@@ -115,7 +121,7 @@ def _erase_deferred(folder: Folder, who: str, by_pseudonym: bool) -> list[str]:
 
 def rotate_certificate(folder: Folder, own: tuple[Path, Path] | None) -> None:
     if not folder.settings.tls:
-        raise InputError("this aggregator runs without TLS")
+        raise InputError("this aggregator runs without TLS, so it has no certificate to replace")
     if own and folder.certificates.ca_key.exists():
         raise InputError("devices trust only this folder's own authority; leave out --cert and --key")
     if own:
@@ -154,7 +160,9 @@ async def declare_restored(folder: Folder) -> None:
 
 async def migrate(folder: Folder, url: str) -> int:
     if folder.log_url or not folder.log_file.exists():
-        raise InputError(f"{folder.path} has no SQLite log to move")
+        raise InputError(
+            f"{folder.path} has no SQLite log to move: it is on NATS already, or was never served"
+        )
     restore.notice_old_backup(folder)
     if restore.is_copy(folder):
         raise InputError(f"{folder.path} is a copy; serve it once, so that its log records that")

@@ -59,10 +59,12 @@ class Folder:
     ) -> "Folder":
         """Make a new folder. `chosen` overrides other `Settings`."""
         kind_of(study).check_servable()
-        if kind_of(study).masked != bool(helper_token):
+        if kind_of(study).masked and not helper_token:
             raise InputError(
-                "a masked study, and no other, needs --helper-token: the file from `helper init`"
+                "a masked study needs --helper-token: aggregator.token, from the helper's folder"
             )
+        if helper_token and not kind_of(study).masked:
+            raise InputError('--helper-token is for a masked study; leave it out, or set trust = "masked"')
         if http is None:  # a second aggregator on this machine should not collide with the first
             http = free_address("127.0.0.1:0") if addresses else DEFAULT_HTTP
         public, bound = public_and_listen(addresses or [DEFAULT_ADDRESS], listen)
@@ -96,6 +98,11 @@ class Folder:
 
     @property
     def operator_token(self) -> str:
+        if not self.token_file.exists():
+            raise InputError(
+                f"{self.token_file} is missing; use the folder that `init` made or, if the token is lost, "
+                "run `dpfilter admin rotate-token`"
+            )
         return read_token(self.token_file)
 
     @property

@@ -2,6 +2,7 @@
 
 import re
 import secrets
+import unicodedata
 
 from dpfilter_sdk.toml_file import MAX_NAME
 
@@ -12,6 +13,10 @@ MAX_ISSUE = 500  # tickets in one call: with the longest labels and groups they 
 _ALPHABET = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"
 _LOOK_ALIKES = str.maketrans("OIL", "011")
 _SHAPE = re.compile(f"T[{_ALPHABET}]{{25}}")
+
+
+def normal_label(text: str) -> str:
+    return unicodedata.normalize("NFC", text[: 4 * MAX_NAME]).strip()  # no longer text composes into a name
 
 
 def new_ticket() -> str:

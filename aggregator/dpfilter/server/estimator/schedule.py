@@ -33,6 +33,10 @@ class Schedule:
         if wall <= max(now, heard) + self._leap or (silent and wall <= now + LONGEST_UNWITNESSED):
             now = wall
         else:
-            event("the clock has leapt; waiting for a report that agrees", warning=True, by=round(wall - now))
+            event(
+                "the clock has jumped ahead; one step closes each period until a report confirms the time",
+                warning=True,
+                by=round(wall - now),
+            )
         self._offset = now - ticks
         return math.floor((now - self._grace) / self._period) - 1

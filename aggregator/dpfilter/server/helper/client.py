@@ -76,7 +76,7 @@ class Unmasker:
         await persist(partial(self._read_up_to, step))
         while step not in self._recorded:
             await persist(self._enrolment.sync)
-            sums = await persist(partial(self._ask, step, reports, {}), HelperError)
+            sums = await persist(partial(self._ask, step, reports, {}), HelperError, "the helper")
             await persist(partial(self._log.append_large, Kind.SUMS, records.encode_sums(step, sums)))
             await persist(partial(self._read_up_to, step))
         sums = self._recorded.pop(step)

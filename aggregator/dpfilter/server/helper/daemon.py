@@ -93,7 +93,10 @@ async def running(folder: HelperFolder, new_study: Study | None = None) -> Async
         except sqlite3.Error as error:
             raise StateError(f"{folder.vault_file} cannot be used: {error}") from None
         if not study.helper or study.helper.public_key != vault.public_key:
-            raise InputError("the study's [helper] table is not the one that this helper's `init` printed")
+            raise InputError(
+                "the study's [helper] table is not the one that this helper's `init` printed; "
+                "put that table in the study, or serve from the folder that it came from"
+            )
         key = folder.verification_key(study)
         warn_if_unproved(study)
         if new_study:

@@ -45,7 +45,10 @@ class HelperService:
     def _check(self, request: _Request, *, proofs: bool | None = None) -> None:
         model = request.model
         if model not in self._study.models or request.fingerprint != self._study.fingerprint(model):
-            raise Refusal(Code.FAILED_PRECONDITION, "the aggregator's study or model is not the helper's")
+            raise Refusal(
+                Code.FAILED_PRECONDITION,
+                "the aggregator's study or model is not the helper's; serve both with the same study",
+            )
         if proofs not in (None, bool(self._verification_key)):
             raise Refusal(Code.FAILED_PRECONDITION, f"this study has {'no ' if proofs else ''}proofs")
 

@@ -70,7 +70,10 @@ class Admission:
         if not member:  # those already enrolled outlast the invite
             require(context, self._enrolment.invite_digest, "the current invite's token")
         if self._fingerprints.get(request.model) != request.fingerprint:
-            raise Refusal(Code.FAILED_PRECONDITION, "the device's study or model is not the aggregator's")
+            raise Refusal(
+                Code.FAILED_PRECONDITION,
+                "the device's study or model is not the aggregator's; give the device the same study",
+            )
         if len(request.credential) != 32 or len(request.sealed_key) != self._sealed_bytes:
             raise Refusal(
                 Code.INVALID_ARGUMENT, "expected a credential of 32 bytes, and a sealed key only if masked"
@@ -82,7 +85,10 @@ class Admission:
 
     async def _admit(self, request: pb.EnrolRequest) -> Member:
         if self._enrolment.active + self._enrolling >= self._capacity:
-            raise Refusal(Code.RESOURCE_EXHAUSTED, f"the study is full, at {self._capacity} participants")
+            raise Refusal(
+                Code.RESOURCE_EXHAUSTED,
+                f"the study is full, at {self._capacity} participants; the operator must make room",
+            )
         if self._turnover_left <= 0:
             raise Refusal(
                 Code.RESOURCE_EXHAUSTED, "too many have enrolled and left; raise limits.participants"

@@ -1,4 +1,4 @@
-"""Checking batches of reports, and making them durable in groups."""
+"""Checking batches of reports, and making many durable at once."""
 
 import asyncio
 import time
@@ -26,7 +26,7 @@ from ..rpc.serving import Code, Refusal
 
 MAX_BATCH = 4096  # reports
 MAX_PROOFS = 1 << 20  # bytes that the proofs of a batch would have if all were whole
-MAX_GROUPS = 16  # log entries waiting to be written, past which batches are refused
+MAX_QUEUED = 16  # log entries waiting to be written, past which batches are refused
 GATHER = 0.005  # seconds between entries, so that a steady trickle of reports shares its commits
 BURST = 100.0  # seconds' worth of the rate limit that a participant may send at once
 OUTCOMES = ("stored", "late", "future", "malformed", "throttled", "overloaded", "unavailable")
@@ -103,8 +103,8 @@ class Terms:
 
 
 @dataclass(slots=True)
-class _Group:
-    """The batches of one log entry."""
+class _Draft:
+    """The batches of one log entry that is yet to be written."""
 
     heads: list[_Head] = field(default_factory=list)
     counts: list[int] = field(default_factory=list)
@@ -132,7 +132,7 @@ class Ingest:
 
     def __init__(self, log: Log, enrolment: Enrolment, limits: Limits, clock: Clock) -> None:
         self.outcomes: Counter[str] = Counter()
-        self.trouble: str | None = None  # why the last group was not stored
+        self.trouble: str | None = None  # why the last entry was not stored
         self._log, self._enrolment, self._limits, self._clock = log, enrolment, limits, clock
         study = enrolment.study
         self._terms = {model: Terms.of(study, model) for model in study.model_names}
@@ -140,7 +140,7 @@ class Ingest:
         self._width, self._room = self._dtype["values"].shape[0], MAX_ENTRY // self._dtype.itemsize
         self._period = study.period
         self._boot = clock() - time.monotonic()
-        self._groups: deque[_Group] = deque()
+        self._drafts: deque[_Draft] = deque()
         self._writer: asyncio.Task[None] | None = None
 
     async def store(self, member: Member, batch: pb.Batch) -> bytes:
@@ -212,7 +212,7 @@ class Ingest:
         return Refusal(code, reason)
 
     def _charge(self, member: Member, count: int, now: float) -> None:
-        if len(self._groups) >= MAX_GROUPS:
+        if len(self._drafts) >= MAX_QUEUED:
             raise self._refusal("overloaded", count, Code.RESOURCE_EXHAUSTED, "the aggregator is overloaded")
         rate = self._limits.reports_per_second
         if member.paid_until > now + BURST:
@@ -230,19 +230,19 @@ class Ingest:
         proofs: Sequence[bytes] = (),
     ) -> "asyncio.Future[int]":
         """Add a batch to the next entry. The future gives the last step closed before it was stored."""
-        if not self._groups or len(self._groups[-1].steps) + len(steps) > self._room:
-            self._groups.append(_Group())
+        if not self._drafts or len(self._drafts[-1].steps) + len(steps) > self._room:
+            self._drafts.append(_Draft())
             if self._writer is None or self._writer.done():
                 self._writer = asyncio.create_task(self._write())
-        group = self._groups[-1]
+        draft = self._drafts[-1]
         if filled:
-            group.filled += [len(group.steps) + i for i, flag in enumerate(filled) if flag]
-        group.heads.append(head)
-        group.counts.append(len(steps))
-        group.steps += steps
-        group.values += values
-        group.proofs += proofs
-        group.waiters.append(waiter := asyncio.get_running_loop().create_future())
+            draft.filled += [len(draft.steps) + i for i, flag in enumerate(filled) if flag]
+        draft.heads.append(head)
+        draft.counts.append(len(steps))
+        draft.steps += steps
+        draft.values += values
+        draft.proofs += proofs
+        draft.waiters.append(waiter := asyncio.get_running_loop().create_future())
         return waiter
 
     async def _join_proofs(self, head: _Head, steps: list[int], proofs: list[bytes]) -> int:
@@ -255,19 +255,19 @@ class Ingest:
         return await waiters[0] if len(waiters) == 1 else max(await asyncio.gather(*waiters))
 
     async def _write(self) -> None:
-        while self._groups:
-            group, began = self._groups.popleft(), time.monotonic()
+        while self._drafts:
+            draft, began = self._drafts.popleft(), time.monotonic()
             try:
-                await self._log.append(Kind.REPORTS, group.encode(self._dtype))
+                await self._log.append(Kind.REPORTS, draft.encode(self._dtype))
                 self.trouble = None
             except LogError as error:
-                self._note_failure(error, len(group.steps))
-            for waiter in group.waiters:
+                self._note_failure(error, len(draft.steps))
+            for waiter in draft.waiters:
                 if waiter.cancelled():
                     continue
                 if self.trouble:
                     waiter.set_exception(LogError(self.trouble))
                 else:
                     waiter.set_result(self._enrolment.closed)
-            if len(self._groups) < 2:
+            if len(self._drafts) < 2:
                 await asyncio.sleep(began + GATHER - time.monotonic())

@@ -15,9 +15,11 @@ from ..log import records
 from ..log.enrolment import BARS, LEFT, REVOKED, SUSPENDED, Enrolment
 from ..rpc.serving import Code, Refusal
 from .admission import Admission
-from .batches import BURST, MAX_GROUPS, Ingest
+from .batches import BURST, Ingest
 from .packets import Packets, PacketTerms
 from .vouching import Vouching
+
+MAX_CALLS = 16  # in progress at once
 
 _IF_BARRED = {"": 0, SUSPENDED: Outcome.SUSPENDED, LEFT: Outcome.LEFT, REVOKED: Outcome.REVOKED}
 _BY_CODE = np.array([_IF_BARRED[reason] for reason in BARS])
@@ -43,7 +45,7 @@ class GatewayService:
                 Code.INVALID_ARGUMENT,
                 f"a call has up to {MAX_PACKETS} packets, each with a device, and all or none with a group",
             )
-        if self._calls >= MAX_GROUPS:
+        if self._calls >= MAX_CALLS:
             self._ingest.outcomes["overloaded"] += count
             raise Refusal(Code.RESOURCE_EXHAUSTED, "the aggregator is overloaded")
         self._calls += 1

@@ -2,12 +2,11 @@
 
 import asyncio
 import re
-import unicodedata
 
 from dpfilter_sdk._proto import admin_pb2 as pb
 from dpfilter_sdk.toml_file import MAX_NAME, is_name
 
-from ..deployment.ticket_text import MAX_ISSUE
+from ..deployment.ticket_text import MAX_ISSUE, normal_label
 from ..log.enrolment import Enrolment
 from ..log.tickets import Ticket
 from ..messages import event
@@ -16,7 +15,7 @@ from .admission import known_group
 
 
 def checked_label(text: str) -> str:
-    if not is_name(label := unicodedata.normalize("NFC", text[: 4 * MAX_NAME]).strip()):
+    if not is_name(label := normal_label(text)):
         raise Refusal(Code.INVALID_ARGUMENT, f"a label is one line of 1 to {MAX_NAME} printable characters")
     return label
 

@@ -42,7 +42,9 @@ class AggregatorService:
     async def Report(self, context: Any) -> None:
         member = await self._caller(context)
         if self.streams >= self._settings.limits.streams or member.streams >= STREAMS_EACH:
-            raise Refusal(Code.RESOURCE_EXHAUSTED, "too many streams are open")
+            raise Refusal(
+                Code.RESOURCE_EXHAUSTED, "too many streams are open; if this lasts, raise limits.streams"
+            )
         self.streams += 1
         member.streams += 1
         try:

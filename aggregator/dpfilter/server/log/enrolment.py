@@ -113,7 +113,10 @@ class Enrolment:
             await self.retune(given)
             event("retuned to the folder's study")
         elif given.text != self.study.text:
-            event("the folder's study is an older one; the log's is used", warning=True)
+            event(
+                "study.toml is an earlier study, so the log's is used; `admin retune` changes it",
+                warning=True,
+            )
 
     async def retune(self, study: Study) -> None:
         """Append only right after the records checked, or two retunings at once could drop a group."""

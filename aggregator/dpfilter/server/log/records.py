@@ -1,7 +1,8 @@
 """The bytes of each kind of log entry (format 2). Arrays are packed rows, little-endian.
 
-CONTROL    JSON with a "type": study, enrol, leave, revoke, erase, erased, invite, operator, restored,
-           upgraded, probe, suspend, resume, gateway, or one of those that `tickets` and `devices` list
+CONTROL    JSON with a "type": study, enrol, leave, revoke, erase, erased, suspend, resume, invite,
+           operator, reader, gateway, noise, restored, upgraded, probe, or one of those that `tickets` and
+           `devices` list
 REPORTS    rows of `report_dtype`
 CLOSE      the last step that is closed, as an int64
 ESTIMATES  rows of `estimate_dtype`
@@ -11,6 +12,7 @@ SUMS       in parts, JSON: the step and, for each model, how many reported and t
            Format 1 has those in the JSON, as hex, in place of their number
 GROUPS     in parts, as `groups` lays them out
 ARCHIVE    as `packs` lays them out
+REJECTIONS in parts, as `rejections` does
 CHECKPOINT and HORIZON, as `checkpoints` does
 """
 
@@ -119,8 +121,8 @@ def steps_of(published: Published, first: int = 0, last: int | None = None) -> r
     )
 
 
-def each_step(published: Published, first: int = 0) -> Iterator[tuple[int, Estimate]]:
-    return ((step, published.estimate) for step in steps_of(published, first))
+def each_step(published: Published) -> Iterator[tuple[int, Estimate]]:
+    return ((step, published.estimate) for step in steps_of(published))
 
 
 def decode_step(data: bytes) -> int:

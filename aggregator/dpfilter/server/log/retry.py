@@ -13,13 +13,15 @@ RETRY = 0.1
 _T = TypeVar("_T")
 
 
-async def persist(job: Callable[[], Awaitable[_T]], trouble: type[DpfilterError] = LogError) -> _T:
+async def persist(
+    job: Callable[[], Awaitable[_T]], trouble: type[DpfilterError] = LogError, party: str = "the log"
+) -> _T:
     """Try until the job gets past the log's, or another party's, trouble."""
     while True:
         try:
             return await job()
         except trouble as error:
-            event(f"retrying after a {trouble.__name__}", warning=True, error=str(error))
+            event(f"{party} is unavailable; trying again until it is back", warning=True, error=str(error))
             await asyncio.sleep(RETRY)
 
 

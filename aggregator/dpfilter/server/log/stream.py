@@ -32,7 +32,10 @@ async def prepare_stream(client: Client, settings: NatsSettings, create: bool) -
                 info = await client.jetstream(timeout=TIMEOUT).stream_info(name)
             except NotFoundError:
                 if not create:
-                    raise
+                    raise LogError(
+                        f"these servers have no stream {name}; check the URL, the account, and `stream` "
+                        "under [nats]. If the stream is lost, restore a backup"
+                    ) from None
                 info = await _create(client, settings)
             replicas, size = info.config.num_replicas or 1, info.config.max_bytes or -1
             if replicas > 1 and size < 0 and not await _allowance(client, replicas):
@@ -45,7 +48,10 @@ async def prepare_stream(client: Client, settings: NatsSettings, create: bool) -
             raise
     found = (info.config.metadata or {}).get("dpfilter_format", "none")
     if found not in [str(known) for known in range(1, FORMAT + 1)]:
-        raise LogError(f"the stream {name} has format {found}; this dpfilter reads up to {FORMAT}")
+        raise LogError(
+            f"the stream {name} has format {found}, and this dpfilter reads up to {FORMAT}; "
+            "upgrade dpfilter, or name another stream under [nats]"
+        )
     if 0 < (largest := info.config.max_msg_size or 0) < MAX_MESSAGE:
         raise LogError(f"the stream {name} needs a `max_msg_size` of 1 MB, not {largest} bytes")
     return int(found)

@@ -94,6 +94,13 @@ def public_and_listen(addresses: Sequence[str], listen: str | None) -> tuple[tup
     return tuple(public), bound
 
 
+def cannot_listen(address: str) -> InputError:
+    return InputError(
+        f"cannot listen on {address}: it is in use, or is not this machine's; "
+        "stop the program that has it, or choose another address"
+    )
+
+
 @asynccontextmanager
 async def serving(
     services: Mapping[Any, object],
@@ -129,7 +136,7 @@ async def serving(
         else:
             server.add_insecure_port(listen)
     except RuntimeError:
-        raise InputError(f"cannot listen on {listen}: it is in use, or is not this machine's") from None
+        raise cannot_listen(listen) from None
     try:
         async with health_checks(server, names, healthy):
             await server.start()

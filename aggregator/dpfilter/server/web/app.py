@@ -15,6 +15,7 @@ from dpfilter_sdk.delivery.channel import is_loopback
 from ..deployment.tokens import FOR_READING
 from ..log import LogError
 from ..messages import event
+from ..rpc.serving import cannot_listen
 from .estimates import EstimateRoutes
 from .gauges import LatestEstimate
 from .metrics import registry_of
@@ -65,9 +66,7 @@ async def serving_http(view: View) -> AsyncIterator[None]:
         try:
             await web.TCPSite(runner, host, port).start()
         except (OSError, UnicodeError):  # the second for a name with an empty or overlong part
-            raise InputError(
-                f"cannot listen on {view.http}: it is in use, or is not this machine's"
-            ) from None
+            raise cannot_listen(view.http) from None
         if not is_loopback(host):
             event("HTTP is not encrypted; put a TLS proxy in front of it", warning=True, address=view.http)
         yield

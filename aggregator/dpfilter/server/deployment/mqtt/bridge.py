@@ -29,6 +29,7 @@ BATCH = 5000
 DRAIN = 10.0  # seconds
 COUNTS_EVERY = 60.0
 LONGEST_PAUSE = 4.0  # well within the daemon's `catch_up`, so that a backlog is on time
+_REFUSED = "the daemon refuses the token; run `admin gateway-folder` again, and use its gateway.toml"
 _T = TypeVar("_T")
 
 
@@ -92,7 +93,7 @@ class Bridge:
         self.counts["received"] += 1
         if not message.qos:
             self.counts["qos_0"] += 1
-            event("a device publishes at QoS 0, so its packets can be lost", warning=True)
+            event("a device publishes at QoS 0, so its packets can be lost; have it use QoS 1", warning=True)
         delivery = self._delivery(message)
         self._held.append(Held(connection, message.mid, message.qos, delivery))
         self._bytes += len(delivery.packet) if delivery else 0
@@ -161,7 +162,7 @@ class Bridge:
             try:
                 outcomes = await self._daemon.deliver(deliveries)
             except Undelivered as error:
-                what = "the daemon refuses the token" if error.refused else "no answer from the daemon"
+                what = _REFUSED if error.refused else "no answer from the daemon; trying again"
                 event(what, warning=True, error=str(error))
                 failed = True
                 await asyncio.sleep(next(pauses))
