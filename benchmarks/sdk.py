@@ -45,7 +45,7 @@ target("observe / one release", observing / ours, most=1)
 imports = "dpfilter_sdk", "numpy, grpc", "dpfilter_sdk.delivery.sender"
 with tempfile.TemporaryDirectory() as cache:  # bytecode is cached for both sides, as after any install
     os.environ.update(PYTHONPYCACHEPREFIX=cache, PYTHONDONTWRITEBYTECODE="")
-    rounds = [[import_seconds(modules) for modules in imports] for _ in range(15)]
+    rounds = [[import_seconds(modules) for modules in imports] for _ in range(40)]
 ours, peer, whole = (1e3 * min(times) for times in zip(*rounds, strict=True))
 print(f"import dpfilter_sdk: {ours:.0f} ms, {whole:.0f} with its transport; numpy and grpc: {peer:.0f} ms")
 target("our import / theirs", ours / peer, most=1.5)

@@ -1,7 +1,7 @@
 """Names for the types that every part uses."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -13,3 +13,5 @@ Flags = NDArray[np.bool_]
 Arrays = dict[str, NDArray[Any]]
 FilePath = str | os.PathLike[str]
 Clock = Callable[[], float]
+# A part of a study's fingerprint: its values by study-file key. The key is empty if others decide the value.
+Part = dict[str, str | Iterable[float]]

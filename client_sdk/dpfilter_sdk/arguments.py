@@ -4,7 +4,6 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence, Set
 from datetime import datetime
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -54,9 +53,15 @@ def _floats(reading: Any) -> list[float] | None:
                 return None
         values = []
         for x in reading:
-            if not (type(x) is float or x is None or isinstance(x, int | numbers.Real | Decimal | np.bool_)):
+            if not (type(x) is float or x is None or _is_real(x)):
                 return None
             values.append(math.nan if x is None else float(x))
         return values
     except (TypeError, ValueError, OverflowError):
         return None
+
+
+def _is_real(x: object) -> bool:
+    if isinstance(x, int | numbers.Real | np.bool_):
+        return True
+    return isinstance(x, numbers.Number) and not isinstance(x, numbers.Complex)  # as a Decimal is

@@ -27,7 +27,6 @@ from .delivery.own_rho import remembered_rho
 from .delivery.publisher import Publisher, Send, route_of
 from .errors import InputError, StateError
 from .mechanisms import mechanism_for
-from .mechanisms.prefilter import whole_count
 from .observing.combiners import combiners_for
 from .observing.observer import Observer
 from .study import Study, as_study
@@ -198,7 +197,7 @@ class Participant:
             raise StateError(self._refusal)
         values = checked_reading(reading, self._readings)
         if self._study.events:
-            whole_count(values[0], self._study.events)  # refused now, so that it cannot spoil its step
+            self._study.events.whole_count(values[0])  # refused now, so that it cannot spoil its step
         self._observer.add(values)
 
     def _release(self, step: int, values: list[float]) -> None:

@@ -11,6 +11,19 @@ def test_the_sdk_loads_nothing_heavy(app, wire):
     assert "grpc" in loaded and not loaded & {"scipy", "dpfilter", "pandas", "cryptography"}
 
 
+def test_a_plain_study_loads_no_other_studys_code_and_a_report_loads_nothing(app, wire):
+    code = """
+        me.report([1.0], at=1)
+        print(*(name for name in sys.modules if name.startswith("dpfilter_sdk")), "|", *loaded)
+    """
+    after, before = map(
+        str.split, " ".join(app("loaded = list(sys.modules)\n" + textwrap.dedent(code))).split("|")
+    )
+    assert set(after) <= set(before) and "dpfilter_sdk.mechanisms.local" in after
+    parts = {part for name in after for part in name.split(".")}
+    assert not parts & {"proofs", "proved", "masked", "fixed_point", "events", "prefilter", "lasting"}
+
+
 def test_what_was_stored_before_a_sudden_exit_is_sent_on_the_next_start(app, down):
     app("me.report([1.0], at=3); os._exit(0)")
     with down:

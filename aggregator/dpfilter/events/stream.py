@@ -8,7 +8,7 @@ import numpy as np
 
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import FilePath
-from dpfilter_sdk.mechanisms.prefilter import EventNoise, events_of, whole_count
+from dpfilter_sdk.mechanisms.prefilter import EventNoise, events_of
 from dpfilter_sdk.study import as_study
 from dpfilter_sdk.study.events import MECHANISMS
 
@@ -98,7 +98,7 @@ class _Curated:
         self._spoilt = 0  # for how many more steps an uncounted one weighs on the estimate
 
     def step(self, count: float) -> Estimate:
-        u = whole_count(count, self._events)
+        u = self._events.whole_count(count)
         value = self._noise.step(u or 0)
         self._spoilt = self._memory if u is None else self._spoilt - 1
         return Estimate(

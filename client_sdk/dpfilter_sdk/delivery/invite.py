@@ -12,6 +12,8 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class Invite:
+    """The keys of an `invite.toml`."""
+
     addresses: tuple[str, ...]
     token: str = field(repr=False)
     ca: str  # the certificate authority to trust, in PEM; empty for the system's

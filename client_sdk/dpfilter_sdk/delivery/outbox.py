@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from ..errors import AlreadyReportedError, StateError
-from ..mechanisms.lasting import LastingNoise
 from ..mechanisms.report import LARGEST, Mechanism, Report
 from . import lasting_table, released
 from .state import State
@@ -124,7 +123,7 @@ class Outbox:
         first, last = released.run_before(self._db, step) or (0, -1)
         if last >= step:
             raise AlreadyReportedError(f"step {step} has already been reported")
-        place = mechanism.place(step) if isinstance(mechanism, LastingNoise) else None
+        place = mechanism.place(step)
         if place is not None:
             memory = lasting_table.noise_at(self._db, place)
         reports, new_memory = mechanism.release(step, reading, memory, last + 1)

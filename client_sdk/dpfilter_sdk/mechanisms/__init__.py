@@ -1,22 +1,30 @@
 """From a true reading to a report. This is where a device's mechanism is chosen."""
 
 from ..study import Study
-from .lasting import LastingNoise
 from .local import LocalNoise
-from .masked import Masked
 from .masking import seal
-from .prefilter import EventNoise
-from .proved import Proved
 from .report import Mechanism
 
 
 def mechanism_for(study: Study, model: str, rho: float | None = None, mask_key: bytes = b"") -> Mechanism:
-    """What a device of this study runs. It depends on nothing that a server says."""
+    """What a device of this study runs. It depends on nothing that a server says.
+
+    The imports are here so that an app loads only the code that its study uses.
+    """
     if study.events:
+        from .prefilter import EventNoise
+
         return EventNoise(study, rho)
     if study.helper:
+        from .masked import Masked
+        from .proved import Proved
+
         return (Proved if study.helper.proofs else Masked)(study, model, mask_key, rho)
-    return (LastingNoise if study.models[model].lasting else LocalNoise)(study, model, rho)
+    if study.models[model].lasting:
+        from .lasting import LastingNoise
+
+        return LastingNoise(study, model, rho)
+    return LocalNoise(study, model, rho)
 
 
 def sealed_key(study: Study, model: str, mask_key: bytes) -> bytes:

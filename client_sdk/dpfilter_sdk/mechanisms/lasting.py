@@ -57,8 +57,11 @@ class LastingNoise(LocalNoise):
     ) -> tuple[list[Report], bytes]:
         # Missing components are drawn too, so that a place is either whole or empty.
         memory = memory or pack([noise.gaussian(0, self.tau, self.fine_exponent) for _ in reading])
-        offsets = [each * self._fine_grid for each in unpack(memory, len(reading))]
-        return [self._report(step, reading, offsets)], memory
+        sums = [  # after the clip, and exact
+            None if y is None else Fraction(y) + w * self._fine_grid
+            for y, w in zip(self._clipped(reading), unpack(memory, len(reading)), strict=True)
+        ]
+        return [self._report(step, sums)], memory
 
 
 def pack(numbers: Sequence[int]) -> bytes:

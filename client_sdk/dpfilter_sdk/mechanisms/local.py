@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from ..study import Study
 from ..study.calibration import grid_exponent
 from . import noise
-from .report import LARGEST, MISSING, Report
+from .report import LARGEST, MISSING, Mechanism, Report
 
 
-class LocalNoise:
+class LocalNoise(Mechanism):
     """Input perturbation: the Gaussian mechanism on the whole stream of one participant.
 
     Adjacent streams of readings differ by at most sigma_max(C S) rho in l2 norm. Clipping never
@@ -29,18 +29,23 @@ class LocalNoise:
     def release(
         self, step: int, reading: Sequence[float], memory: bytes, free_since: int
     ) -> tuple[list[Report], bytes]:
-        return [self._report(step, reading, [0] * len(reading))], b""
+        return [self._report(step, self._clipped(reading))], b""
 
-    def _report(self, step: int, reading: Sequence[float], offsets: Sequence[noise.Rational]) -> Report:
-        """The offsets are added after the clip, and exactly."""
-        values = []
-        for y, offset, (low, high) in zip(reading, offsets, self._bounds, strict=True):
-            if math.isfinite(y):
-                noisy = noise.gaussian(clip(y, low, high), self.sigma, self.exponent, offset)
-                values.append(max(-LARGEST, min(noisy, LARGEST)))
-            else:
-                values.append(MISSING)
-        return Report(step, tuple(values))
+    def _clipped(self, reading: Sequence[float]) -> list[float | None]:
+        """None stands for a missing component."""
+        return [
+            clip(y, low, high) if math.isfinite(y) else None
+            for y, (low, high) in zip(reading, self._bounds, strict=True)
+        ]
+
+    def _report(self, step: int, values: Sequence[noise.Rational | None]) -> Report:
+        words = [
+            MISSING
+            if y is None
+            else max(-LARGEST, min(noise.gaussian(y, self.sigma, self.exponent), LARGEST))
+            for y in values
+        ]
+        return Report(step, tuple(words))
 
 
 def bounds_of(study: Study, model: str) -> list[list[float]]:

@@ -10,10 +10,10 @@ from ..study.calibration import as_double
 from ..study.fixed_point import fixed_point, to_word
 from . import masking
 from .local import bounds_of, clip
-from .report import Report
+from .report import Mechanism, Report
 
 
-class Masked:
+class Masked(Mechanism):
     """A one-time pad on the fixed-point reading. The two servers add the noise, to the sum.
 
     The memory counts the reports, since the servers' noise pays for rounding only up to the horizon.

@@ -12,7 +12,6 @@ Random digits live only for the length of one call, so there is nothing to seed,
 import os
 import struct
 from collections.abc import Callable
-from fractions import Fraction
 from itertools import chain
 from typing import Protocol
 
@@ -29,10 +28,8 @@ class Rational(Protocol):
     def as_integer_ratio(self) -> tuple[int, int]: ...
 
 
-def gaussian(value: Rational, sigma: float, exponent: int, offset: Rational = 0) -> int:
-    """`value` plus `offset` plus N(0, sigma^2), in units of 2**exponent."""
-    if offset:
-        value = Fraction(*value.as_integer_ratio()) + Fraction(*offset.as_integer_ratio())
+def gaussian(value: Rational, sigma: float, exponent: int) -> int:
+    """`value` plus N(0, sigma^2), in units of 2**exponent."""
     draw = _digits()
     return _round_sum(value, sigma, exponent, *_half_normal(draw), draw)
 

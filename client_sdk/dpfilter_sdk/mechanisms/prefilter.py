@@ -22,7 +22,7 @@ from ..study.values import own_rho
 from . import noise
 from .prefilter_buffers import Buffers
 from .prefilter_taps import IDENTITY, Taps, square_root_taps
-from .report import LARGEST, Report
+from .report import LARGEST, Mechanism, Report
 
 MAX_FILLED = 1000  # the most skipped steps that are made up for; a longer gap starts a new run
 CLOCK_JUMP = 5 * 365 * 86_400  # seconds: so long a gap between runs is a clock being set, not an outage
@@ -48,19 +48,7 @@ def design_prefilter(events: Events) -> Taps | Buffers:
     return Taps.like(square_root_taps(events.g, events.taps))
 
 
-def whole_count(count: float, events: Events) -> int | None:
-    """A count as an integer, or None for NaN: a step that was not counted.
-
-    One that is too large is clipped. Refusing it would show as a skipped step, and so give an event away.
-    """
-    if count != count:
-        return None
-    if not 0 <= count < math.inf or count != int(count):
-        raise InputError("a count must be a whole number (an integer), from 0 on")
-    return min(int(count), events.max_count)
-
-
-class EventNoise:
+class EventNoise(Mechanism):
     """The mechanism of an event study. Its memory holds true counts, or sums of them."""
 
     def __init__(self, study: Study, rho: float | None = None) -> None:
@@ -83,7 +71,7 @@ class EventNoise:
     ) -> tuple[list[Report], bytes]:
         if len(reading) != 1:
             raise InputError(f"a reading of an event study is one count, not {len(reading)} numbers")
-        count = whole_count(reading[0], self._events)
+        count = self._events.whole_count(reading[0])
         design, origin, last, released = _header(memory) if memory else (b"", step, step, 0)
         room = self._events.horizon - released if self._events.horizon else math.inf
         if room < 1:

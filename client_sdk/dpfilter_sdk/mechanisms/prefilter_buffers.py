@@ -46,13 +46,13 @@ class Buffers:
         """
         one, T = 1 << 2 * POLE_BITS, self.horizon
         w = [math.ldexp(weight, -WEIGHT_BITS) for weight in self.weights]
-        energy = 0.0
+        squares = 0.0
         for w_i, p_i in zip(w, self.poles, strict=True):
             for w_j, p_j in zip(w, self.poles, strict=True):
                 leak = (one - p_i * p_j) / one
-                energy += w_i * w_j * -math.expm1(T * math.log1p(-leak)) / leak
+                squares += w_i * w_j * -math.expm1(T * math.log1p(-leak)) / leak
         rounding = math.ldexp(T**1.5 * sum(w), -STATE_BITS)
-        return Fraction((math.sqrt(energy) + rounding) * (1 + 1e-11))  # far above these floats' error
+        return Fraction((math.sqrt(squares) + rounding) * (1 + 1e-11))  # far above these floats' error
 
     def run(self, counts: Sequence[int], state: bytes) -> tuple[list[Fraction], bytes]:
         """The outputs for `counts`, and the next state. An empty state is rest."""

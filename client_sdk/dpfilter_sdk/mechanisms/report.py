@@ -1,8 +1,8 @@
 """A report, and what every device-side mechanism must offer to make one."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 MISSING = -(2**63)  # a component that was not read
 LARGEST = 2**63 - 1
@@ -20,12 +20,17 @@ class Report:
     proof: bytes = b""  # masked studies with proofs: stored and sent as it is
 
 
-class Mechanism(Protocol):
+class Mechanism(ABC):
     """Turns readings into reports. A report's value stands for `value * 2**exponent`."""
 
     sigma: float  # the standard deviation of the noise; zero in a masked study
     exponent: int
 
+    def place(self, step: int) -> int | None:
+        """With lasting noise, the step's place in the cycle: each place has a memory of its own."""
+        return None
+
+    @abstractmethod
     def release(
         self, step: int, reading: Sequence[float], memory: bytes, free_since: int
     ) -> tuple[list[Report], bytes]:
@@ -35,4 +40,3 @@ class Mechanism(Protocol):
         have never been released, and only those may be. A bad reading raises `InputError`, whose
         text does not quote it.
         """
-        ...

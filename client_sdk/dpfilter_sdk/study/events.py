@@ -1,13 +1,14 @@
 """The `[events]` table of a study. docs/guides/events.md describes its keys."""
 
+import math
 from collections import deque
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from ..aliases import Floats
+from ..aliases import Floats, Part
+from ..errors import InputError
 from ..toml_file import Table
 
 MECHANISMS = ("input", "input-laplace", "zfe", "mmse")
@@ -21,9 +22,6 @@ MAX_DURATION = 2**19  # the steps within which a filter's impulse response must 
 MAX_LAGS = 512
 TAPS_RANGE = (128, 16_384)
 _NEGLIGIBLE = 1e-12
-
-# A part of the fingerprint: its values by study-file key. The key is empty if others decide the value.
-Part = dict[str, str | Iterable[float]]
 
 
 @dataclass(frozen=True)
@@ -63,9 +61,20 @@ class Events:
         """The length of the prefilter: a power of two that is long beside the bulk of g, and its tail."""
         if self.horizon or not self.shaped:
             return 1
-        energy = np.cumsum(self.g * self.g)
-        bulk, tail = (int(np.searchsorted(energy, share * energy[-1])) + 1 for share in (0.9, 0.999))
+        squares = np.cumsum(self.g * self.g)
+        bulk, tail = (int(np.searchsorted(squares, share * squares[-1])) + 1 for share in (0.9, 0.999))
         return min(max(1 << (max(10 * bulk, 3 * tail) - 1).bit_length(), TAPS_RANGE[0]), TAPS_RANGE[1])
+
+    def whole_count(self, count: float) -> int | None:
+        """A count as an integer, or None for NaN: a step that was not counted.
+
+        One that is too large is clipped. Refusing it would show as a skipped step, and so give an event away.
+        """
+        if count != count:
+            return None
+        if not 0 <= count < math.inf or count != int(count):
+            raise InputError("a count must be a whole number (an integer), from 0 on")
+        return min(int(count), self.max_count)
 
     def obstacle(self, mechanism: str) -> str | None:
         """Why this filter cannot be run by `mechanism`, if it cannot."""

@@ -4,7 +4,7 @@ import hashlib
 import struct
 from collections.abc import Iterable
 
-from .events import Part
+from ..aliases import Part
 from .values import Contract
 
 

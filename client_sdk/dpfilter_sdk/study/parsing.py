@@ -10,8 +10,6 @@ from ..errors import StudyError
 from ..toml_file import Table, is_name
 from . import selftuning
 from .calibration import CALIBRATIONS, EPSILON_RANGE
-from .events import parse_events
-from .fixed_point import fits_in_64_bits
 from .values import Contract, Helper, Model, Shared
 
 _C = TypeVar("_C", bound=Contract)
@@ -33,7 +31,11 @@ def parse_study(kind: type[_C], text: str, source: str) -> _C:
         top.table("estimate", {}),
         top.number("period", 1e-3, 1e9),
     )
-    events = parse_events(top.table("events")) if "events" in top else None
+    events = None
+    if "events" in top:
+        from .events import parse_events  # an app loads only the code that its study uses
+
+        events = parse_events(top.table("events"))
     tables = {} if events else _model_tables(top)
     tuning = _is_self_tuning(top, estimate, tables, version)
     if tuning and "names" not in estimate:
@@ -77,6 +79,8 @@ def parse_study(kind: type[_C], text: str, source: str) -> _C:
     if len(set(columns)) < len(columns):
         estimate.fail("names", "would repeat a column of the exported estimates; choose other names")
     _check_noise(study, top)
+    if study.helper:
+        _check_masked(study, top)
     return study
 
 
@@ -226,13 +230,19 @@ def _check_noise(study: Contract, top: Table) -> None:
             top.fail(f"models.{name}.protect", "these states do not enter the readings: sigma would be zero")
         if not SIGMA_RANGE[0] <= study.sigma(name) <= SIGMA_RANGE[1]:
             top.fail(f"models.{name}.rho", f"gives a sigma of {study.sigma(name):g}; use other units")
-        if study.helper and model.lasting:
+
+
+def _check_masked(study: Contract, top: Table) -> None:
+    from .fixed_point import fits_in_64_bits  # an app loads only the code that its study uses
+
+    for name, model in study.models.items():
+        if model.lasting:
             top.fail(
                 f"models.{name}.lasting", "needs noise on the device, and a masked study adds none there"
             )
-        if study.helper and model.bounds is None:
+        if model.bounds is None:
             top.fail(f"models.{name}.bounds", "missing; a masked study needs bounds")
-        if study.helper and not fits_in_64_bits(study, name):
+        if not fits_in_64_bits(study, name):
             top.fail(
                 f"models.{name}.bounds",
                 "a full fleet at these bounds could overflow the masked sum; "

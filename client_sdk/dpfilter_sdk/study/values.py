@@ -3,13 +3,16 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..aliases import Floats
 from ..errors import InputError
 from .calibration import as_double, noise_multiplier
-from .events import Events
+
+if TYPE_CHECKING:
+    from .events import Events
 
 EVENT_MODEL = "events"  # what the sources of an event study enrol as
 
@@ -97,7 +100,7 @@ class Contract:
     forget_after: int
     models: Mapping[str, Model]
     shared: Shared | None
-    events: Events | None
+    events: "Events | None"
     helper: Helper | None
     text: str = field(repr=False)
     cycles: tuple[float, ...] = ()
