@@ -19,7 +19,9 @@ Reading = Iterable[float | None] | float | None
 def checked_reading(reading: object, names: Sequence[str]) -> list[float]:
     values = _floats(reading)
     if values is None or len(values) != len(names):
-        raise InputError(f"a reading is {len(names)} number(s): {', '.join(names)}")
+        raise InputError(
+            f"a reading must be {len(names)} number(s), with None for a missing one: {', '.join(names)}"
+        )
     return values
 
 

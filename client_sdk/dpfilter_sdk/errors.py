@@ -1,6 +1,11 @@
 """Every error that dpfilter raises on purpose. None of them ever quotes a true reading."""
 
 
+def one_line(text: str) -> str:
+    """Somebody else's message, made short and safe for a log or a terminal."""
+    return " ".join("".join(each if each.isprintable() else " " for each in text).split())[:300]
+
+
 class DpfilterError(Exception):
     """The base of every error that dpfilter raises on purpose."""
 

@@ -22,10 +22,11 @@ from .delivery.drain import Drain
 from .delivery.enrolment import checked_group, checked_ticket, enrolment
 from .delivery.host import prepare_grpc
 from .delivery.invite import Invite
-from .delivery.outbox import LEAVING, Outbox, Status
+from .delivery.outbox import HAS_LEFT, LEAVING, Outbox, Status
 from .delivery.own_rho import remembered_rho
 from .delivery.publisher import Publisher, Send, route_of
-from .errors import InputError, StateError
+from .delivery.state import CLOSED
+from .errors import AlreadyReportedError, InputError, StateError
 from .mechanisms import mechanism_for
 from .observing.combiners import combiners_for
 from .observing.observer import Observer
@@ -34,7 +35,6 @@ from .study.calibration import as_double
 from .toml_file import path_text
 
 CLOSE_TIMEOUT = 2.0
-_LEFT = "this participant has left the study"
 _NEEDS_COMBINE = 'to observe events, make the Participant with combine="sum", so that it reports every step'
 _open: set["Participant"] = set()
 
@@ -117,7 +117,7 @@ class Participant:
                     self._sender = Publisher(route, self._outbox, self._study, model, group)
                 self._refusal = "" if combiners else _NEEDS_COMBINE  # why `observe` takes no readings
                 if self._outbox.backlog()[1] >= LEAVING:
-                    self._refusal, combiners = _LEFT, []
+                    self._refusal, combiners = HAS_LEFT, []
                 self._observer = Observer(self._study, combiners, self._release, self._sender.note_error)
                 _open.add(self)
             except BaseException:
@@ -148,7 +148,8 @@ class Participant:
 
         Args:
             reading: One number for each of the model's readings, in the study's order; a single one needs
-                no list. NaN, an infinity or None marks one as missing. An event study takes a whole count.
+                no list. NaN, an infinity or None marks one as missing; a masked study then reports
+                nothing. An event study takes a whole count.
             at: When the reading was taken, as unix seconds or a datetime with a time zone. By default, now.
 
         Raises:
@@ -168,7 +169,10 @@ class Participant:
     def _report(self, reading: object, at: float | datetime | None) -> None:
         self._check_process()
         values = checked_reading(reading, self._readings)
-        self._release(checked_step(self._study, time.time() if at is None else at), values)
+        try:
+            self._release(checked_step(self._study, time.time() if at is None else at), values)
+        except AlreadyReportedError as error:
+            raise AlreadyReportedError(f"{error}; for several readings in a step, use observe") from None
 
     def observe(self, reading: Reading) -> None:
         """Take a reading into memory. When the step ends, its readings are combined and reported once.
@@ -240,7 +244,7 @@ class Participant:
         self._check_process()
         seconds = checked_timeout(timeout)
         if not self._outbox.mutex.held:  # else the next line refuses
-            self._stop_observing(_LEFT)
+            self._stop_observing(HAS_LEFT)
         self._outbox.note_leaving(LEAVING)
         return self._sender.wait_until(lambda status: status.left, seconds)
 
@@ -268,7 +272,7 @@ class Participant:
 
     def _send_last(self, seconds: float) -> bool:
         """False if more time might help."""
-        self._stop_observing("this participant is closed")
+        self._stop_observing(CLOSED)
         with suppress(StateError):
             return self._send_all(seconds)
         return True

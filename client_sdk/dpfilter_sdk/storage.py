@@ -44,7 +44,7 @@ def lock_folder_by_sqlite(folder: Path) -> sqlite3.Connection:
 
 
 def _in_use(folder: Path) -> StateError:
-    return StateError(f"{folder} is already in use; two processes cannot share it")
+    return StateError(f"{folder} is already in use, in this process or another; close or stop that one first")
 
 
 def open_database(path: Path, schema: str, version: int, *, small: bool = False) -> sqlite3.Connection:

@@ -3,8 +3,10 @@
 import copy
 import pickle
 import socket
+import sqlite3
 import stat
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from datetime import UTC, datetime, timedelta, timezone
 
 import pytest
@@ -14,7 +16,8 @@ from dpfilter_sdk._proto import aggregator_pb2 as pb
 from dpfilter_sdk.delivery import backoff, released, sender
 from rigs.capture import write_invite
 from rigs.processes import eventually
-from rigs.site import level
+from rigs.site import level, with_helper
+from support import example
 
 
 def test_a_step_is_released_once_across_restarts_and_clock_changes(wire, join):
@@ -139,6 +142,28 @@ def test_leaving_sends_what_is_pending_and_survives_a_restart(down, join):
     with down:
         eventually(lambda: me.status.left)
     assert (down.steps, down.left) == ([1], 1)
+
+
+@pytest.mark.parametrize("secret", ["memory", "mask_key"])
+def test_leaving_erases_what_would_give_true_readings_away(wire, join, tmp_path, secret):
+    masked = with_helper(level(), {"address": "localhost:1", "public_key": "11" * 32})
+    study, folder = masked if secret == "mask_key" else example("events"), tmp_path / "state"
+    with join(study) as me:
+        me.report(3, at=0)
+        with closing(sqlite3.connect(folder / "state.db")) as db:
+            (held,) = db.execute(f"SELECT {secret} FROM state").fetchone()
+        assert len(held) >= 32 and me.leave(30)
+    assert wire.steps == [0] and not any(held in path.read_bytes() for path in folder.iterdir())
+    assert join(study).status.left
+
+
+def test_the_mask_key_stays_until_leaving_is_confirmed(down, join):
+    study = with_helper(level(), {"address": "localhost:1", "public_key": "11" * 32})
+    me = join(study)
+    me.report(3, at=0)
+    assert not me.leave(0)
+    me.close(0)
+    assert join(study)._outbox.mask_key == me._outbox.mask_key  # the pending report needs it to enrol
 
 
 def test_times_are_unix_seconds_or_aware_datetimes(wire, join):

@@ -15,6 +15,7 @@ from google.protobuf import descriptor_pool, message_factory
 from grpc.experimental.session_cache import ssl_session_cache_lru
 
 from ..addresses import split_address
+from ..errors import one_line
 
 Option = tuple[str, object]
 
@@ -89,7 +90,7 @@ def bearer(secret: str) -> tuple[tuple[str, str]]:
 def describe(error: Any, hide: str = "") -> str:
     """A failed call, in one line. `hide` is a secret that the server might have quoted."""
     details = str(error.details()).replace(hide, "...") if hide else str(error.details())
-    return f"{error.code().name}: {' '.join(details.split())[:300]}"
+    return f"{error.code().name}: {one_line(details)}"
 
 
 def is_tls_failure(error: Any) -> bool:

@@ -25,7 +25,8 @@ _COLUMNS = "id, sigma, exponent, origin, step, filled, numbers, proof"
 # Reports leave the outbox oldest first, so the pending ones have consecutive ids. Takes `_answered`.
 _PENDING = f"coalesce({released.COUNT} + 1 - (SELECT min(id) FROM outbox WHERE id > ?), 0)"
 
-STAYING, LEAVING, LEFT = range(3)
+LEAVING, LEFT = 1, 2  # the stages of leaving: asked for by the app, and confirmed by the aggregator
+HAS_LEFT = "this participant has left the study; to take part again, report only new steps from a new folder"
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -95,7 +96,7 @@ class Outbox:
     """Safe to share between threads. A transport empties it with `oldest` and `settle`."""
 
     def __init__(self, folder: Path, fingerprint: bytes, limit: int) -> None:
-        self._folder, self._limit = folder, limit
+        self._limit = limit
         self._state = State(folder, fingerprint)
         self._db, self.mutex = self._state.db, self._state.mutex
         self._answered = 0  # rows up to this id have been stored by the aggregator, and await deletion
@@ -119,10 +120,10 @@ class Outbox:
         query = f"SELECT memory, {released.COUNT}, leaving, revoked FROM state"
         memory, count, leaving, revoked = self._db.execute(query).fetchone()
         if leaving:
-            raise StateError("this participant has left the study")
+            raise StateError(HAS_LEFT)
         first, last = released.run_before(self._db, step) or (0, -1)
         if last >= step:
-            raise AlreadyReportedError(f"step {step} has already been reported")
+            raise AlreadyReportedError(f"step {step} has already been reported, and a step gets one report")
         place = mechanism.place(step)
         if place is not None:
             memory = lasting_table.noise_at(self._db, place)
@@ -132,7 +133,7 @@ class Outbox:
         if reports[0].step <= last or reports[-1].step != step:
             raise StateError("the mechanism released a step that it was not given")
         run = first if reports[0].step == last + 1 else reports[0].step
-        if released.newest_run(self._db) != (run, last):  # as ever with a revoked participant's empty outbox
+        if released.newest_run(self._db) != (run, last):  # always so if revoked: the outbox is empty
             released.add_run(self._db, run, step)
         if revoked:
             self._db.execute(
@@ -221,9 +222,12 @@ class Outbox:
 
     @_exclusive
     def note_leaving(self, stage: int) -> None:
+        """Also erase what could give readings away, as soon as no report can need it."""
         self._db.execute("BEGIN IMMEDIATE")
-        self._db.execute("UPDATE state SET leaving = max(leaving, ?)", (stage,))
+        self._db.execute("UPDATE state SET leaving = max(leaving, ?), memory = x''", (stage,))
         lasting_table.erase(self._db)
+        if stage == LEFT:  # until then, a device with pending reports may have to enrol with this key
+            self._db.execute("UPDATE state SET mask_key = randomblob(length(mask_key))")
 
     @_exclusive
     def note_revoked(self) -> None:

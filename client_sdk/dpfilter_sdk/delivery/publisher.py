@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from ..aliases import FilePath
-from ..errors import InputError, StateError
+from ..errors import InputError, StateError, one_line
 from ..mechanisms import sealed_key
 from ..study import Study
 from ..toml_file import path_text
@@ -19,7 +19,9 @@ from .packet import CHECK_BYTES, Packet, write_packet
 from .spread import Spread
 
 PARCEL = 64  # packets that are forgotten in one transaction; a crash may repeat this many
-GRACE = 2.0  # seconds: the least that `dpfilter init` gives, since no answer tells the real one
+GRACE = (
+    2.0  # seconds. Nothing tells this device the real grace, so assume the least that `dpfilter init` sets
+)
 
 Send = Callable[[bytes], object]
 
@@ -97,7 +99,7 @@ class Publisher(Drain):
         try:
             result = self._send(data)
         except BaseException as error:  # even SystemExit or a cancelled future must not end this thread
-            raise _NotSent(f"send: {type(error).__name__}: {_one_line(error)}") from None
+            raise _NotSent(f"send: {type(error).__name__}: {_message(error)}") from None
         if inspect.iscoroutine(result):
             result.close()
             raise StateError(_NOT_A_FUNCTION)
@@ -105,8 +107,8 @@ class Publisher(Drain):
         self._backoff.succeeded(self._address)
 
 
-def _one_line(error: BaseException) -> str:
+def _message(error: BaseException) -> str:
     try:
-        return " ".join(str(error).split())[:300]
+        return one_line(str(error))
     except Exception:
         return ""

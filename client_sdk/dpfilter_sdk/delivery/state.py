@@ -16,6 +16,7 @@ from . import lasting_table, released
 from .locks import Mutex
 
 FORMAT = 2
+CLOSED = "this participant is closed; make a new Participant on the same state folder"
 
 _SCHEMA = f"""
 CREATE TABLE state (
@@ -110,7 +111,7 @@ class State:
 
         def guarded() -> _T:
             if self.closed:
-                raise StateError("this participant is closed")
+                raise StateError(CLOSED)
             self.db.rollback()  # in case an exception cut the last rollback short
             with self.db:
                 return work()
@@ -145,7 +146,10 @@ class State:
         except (sqlite3.OperationalError, sqlite3.ProgrammingError, OSError) as error:
             if isinstance(error, OSError) and error.errno is None:
                 raise  # not the system's: the app's own, such as a TimeoutError from an alarm
-            raise StateError(f"the state in {self._folder} cannot be used: {error}") from None
+            raise StateError(
+                f"the state in {self._folder} cannot be used: {error}; check that it is a writable folder, "
+                "on a disk with room"
+            ) from None
         except (sqlite3.DatabaseError, struct.error, UnicodeDecodeError) as error:
             raise StateError(
                 f"the state in {self._folder} is corrupt ({error}). Reporting has stopped, so that no "

@@ -25,7 +25,7 @@ class Masked(Mechanism):
         assert study.helper
         if rho is not None and as_double(rho) != study.models[model].rho:
             raise InputError(
-                "in a masked study the servers add the noise, so a participant cannot choose rho"
+                "in a masked study the servers add the noise, so a device cannot choose rho; leave it out"
             )
         self.exponent = fixed_point(study, model).exponent
         self._bounds, self._horizon = bounds_of(study, model), study.helper.horizon
@@ -36,7 +36,10 @@ class Masked(Mechanism):
     ) -> tuple[list[Report], bytes]:
         count = int.from_bytes(memory)
         if count >= self._horizon:
-            raise StateError(f"this participant has reached the study's horizon of {self._horizon} reports")
+            raise StateError(
+                f"this participant has reached the study's horizon of {self._horizon} reports; "
+                "more need a new study"
+            )
         if not all(map(math.isfinite, reading)):
             return [], memory  # a sum has no place for a missing component
         words = [

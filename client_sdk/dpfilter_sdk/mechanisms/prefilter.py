@@ -30,6 +30,7 @@ CLOCK_JUMP = 5 * 365 * 86_400  # seconds: so long a gap between runs is a clock 
 _VERSION = 1
 _HEADER = struct.Struct(">B8sqqq")  # version, design, origin, last step, steps released
 _NORM_GRID = 2**20
+_CORRUPT = "the prefilter's stored memory is corrupt; start a new folder, and report only new steps from it"
 
 
 def events_of(study: Study) -> Events:
@@ -75,7 +76,10 @@ class EventNoise(Mechanism):
         design, origin, last, released = _header(memory) if memory else (b"", step, step, 0)
         room = self._events.horizon - released if self._events.horizon else math.inf
         if room < 1:
-            raise StateError(f"this participant has reached the horizon of {self._events.horizon:,} steps")
+            raise StateError(
+                f"this participant has reached the horizon of {self._events.horizon:,} steps; "
+                "more need a new study"
+            )
         state = memory[_HEADER.size :]
         if not (
             design == self._design
@@ -85,7 +89,7 @@ class EventNoise(Mechanism):
         try:
             outputs, state = self._prefilter.run([0] * (step - last - 1) + [count or 0], state)
         except (ValueError, OverflowError, zlib.error):
-            raise StateError("the prefilter's stored memory is corrupt") from None
+            raise StateError(_CORRUPT) from None
         add_noise = noise.laplace if self.laplace else noise.gaussian
         reports = []
         for at, z in enumerate(outputs, last + 1):
@@ -103,6 +107,6 @@ def _header(memory: bytes) -> tuple[bytes, int, int, int]:
     if memory[0] > _VERSION:
         raise StateError(f"the prefilter's stored memory has format {memory[0]}, and needs a newer dpfilter")
     if memory[0] != _VERSION or len(memory) < _HEADER.size:
-        raise StateError("the prefilter's stored memory is corrupt")
+        raise StateError(_CORRUPT)
     _, design, origin, last, released = _HEADER.unpack_from(memory)
     return design, origin, last, released

@@ -20,14 +20,15 @@ from .combiners import Combiner
 BACKLOG = 1024  # readings that may queue before the thread is woken to combine them
 CLOCK_CHECK = 5.0  # seconds; waits go by the monotonic clock, and steps by one that can be set
 DISK_TIMEOUT = 10.0  # seconds for which the app waits for the thread to store a step
-SETTLING = (
-    0.1  # seconds after its end, and at most this share of a step, at which an event source releases it
-)
+SETTLING = 0.1  # an event source releases a step this many seconds after its end, or this share of a period
 
 
 @cache
 def _turns(pid: int) -> threading.Semaphore:
-    """A process's participants take turns to release. Hundreds at once would only fight for the GIL."""
+    """A process's participants take turns to release. Hundreds at once would only fight for the GIL.
+
+    `pid` gives a forked child a semaphore of its own.
+    """
     return threading.Semaphore(2)
 
 

@@ -66,7 +66,7 @@ class LineParser:
         document = json.loads(line[line.index("{") :], parse_int=str, parse_float=str, parse_constant=str)
         found = [_look_up(document, name) for name in self._names]
         if all(each is _ABSENT for each in found):
-            raise InputError(f"it has no field {' or '.join(map(repr, self._names))}")
+            raise InputError(f"it has no field {' or '.join(map(repr, self._names))}; --field names another")
         return [math.nan if each is _ABSENT else _number(str(each)) for each in found]
 
     def _from_row(self, line: str) -> list[float] | None:
@@ -79,7 +79,10 @@ class LineParser:
             self._columns, self._width = [cells.index(name) for name in names], len(cells)
             return None
         if not self._columns and not self._whole_row:
-            raise InputError(f"no header has named the column {' and '.join(map(repr, self._names))}")
+            raise InputError(
+                f"no header has named the column {' and '.join(map(repr, self._names))}; "
+                "without a header, give --field a column's number"
+            )
         columns = self._columns or range(len(self._names))
         # A row of another width may be cut short, or hold a decimal comma, and would be misread.
         width = self._width if self._columns else len(self._names)
@@ -107,5 +110,5 @@ def _number(text: str) -> float:
     if _MISSING.fullmatch(text):
         return math.nan
     if text not in _TRUTH:
-        raise InputError("a reading in it is not a number")
+        raise InputError("a reading in it is not a number; leave out units, or point --field at the number")
     return _TRUTH[text]

@@ -1,4 +1,4 @@
-"""The keys of a study without matrices. docs/explanation/self-tuning.md describes them."""
+"""The keys of a study without matrices. docs/reference/study-file.md describes them."""
 
 import unicodedata
 from collections.abc import Sequence

@@ -129,7 +129,8 @@ class Contract:
         if model is None and len(names) == 1:
             return names[0]
         if not isinstance(model, str) or model not in names:
-            raise InputError(f"model must be one of {', '.join(map(repr, names))}, not {model!r}")
+            wrong = "and none was given" if model is None else f"not {model!r}"
+            raise InputError(f"model must be one of {', '.join(map(repr, names))}, {wrong}")
         return model
 
     def readings(self, model: str | None = None) -> tuple[str, ...]:

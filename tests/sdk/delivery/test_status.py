@@ -99,3 +99,9 @@ def test_under_any_other_refusal_reports_are_kept(wire, join, monkeypatch, refus
     assert (me.status.revoked, me.status.pending) == (False, 1)
     wire.refusals.clear()
     assert me.flush(30) and wire.steps == [1]
+
+
+def test_an_aggregators_words_cannot_drive_the_apps_terminal(wire, join):
+    wire.refusals["Enrol"] = "PERMISSION_DENIED", "no\x1b[2J\x07\nentry"
+    me = join()
+    assert eventually(lambda: me.status.last_error).endswith("PERMISSION_DENIED: no [2J entry")
