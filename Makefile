@@ -35,7 +35,7 @@ soak: bytecode
 
 bench: bytecode
 	status=0; for name in sdk audit device_costs observing filter accuracy ingest gateway million sustained scaling helper proofs group_log at_rest jetstream tickets; do \
-		$(BIN)/python benchmarks/$$name.py || status=1; done; exit $$status
+		echo "== $$name"; $(BIN)/python benchmarks/$$name.py || status=1; done; exit $$status
 
 # Wheels and a git install, outside the checkout; the SDK alone, at the oldest versions that it allows.
 check-install: .venv/developing

@@ -25,8 +25,9 @@ FLEET, STEPS = 100_000, 20
 GROUP = 100  # reports in an entry: about what an ingest process gathers from one-report messages
 # On SQLite one process has both roles. Its estimator is put to sleep, so that only ingest is counted.
 INGEST_ONLY = """
-import asyncio, sys, dpfilter.cli.main, dpfilter.server.estimator
-dpfilter.server.estimator.Estimator.run = lambda self: asyncio.Event().wait()
+import asyncio, sys, dpfilter.cli.main
+from dpfilter.server.estimator.leader import Estimator
+Estimator.run = lambda self: asyncio.Event().wait()
 dpfilter.cli.main.main(["serve", sys.argv[1]])
 """
 
