@@ -37,7 +37,7 @@ bench: bytecode
 	status=0; for name in sdk audit device_costs observing filter accuracy ingest gateway million sustained scaling helper proofs group_log at_rest jetstream tickets; do \
 		echo "== $$name"; $(BIN)/python benchmarks/$$name.py || status=1; done; exit $$status
 
-# Wheels and a git install, outside the checkout; the SDK alone, at the oldest versions that it allows.
+# Wheels and a git install, outside the checkout; the SDK alone, at the oldest versions that it allows; an upgrade from release 1.
 check-install: .venv/developing
 	PYTHON=$(BIN)/python sh tests/check_install.sh
 
