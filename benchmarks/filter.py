@@ -1,7 +1,8 @@
 """The fleet filter beside simdkalman's, and its growth from 100,000 to a million participants.
 
-Times are CPU time for one update (one participant, one step), the best of several rounds. simdkalman has
-no shared state, so it runs the traffic model on the reports of both studies.
+Times are CPU time for one update (one participant, one step), the best of several rounds. Whatever is
+compared takes turns within each round, so that both sides meet the same machine. simdkalman has no shared
+state, so it runs the traffic model on the reports of both studies.
 """
 
 import multiprocessing
@@ -9,6 +10,7 @@ import os
 import resource
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -23,6 +25,7 @@ from dpfilter_sdk import Study
 
 STUDIES = Path(__file__).parent.parent / "examples" / "studies"
 LOSS = 0.1
+ROUNDS = 5
 
 
 def reports(study, cars, rng):
@@ -95,15 +98,17 @@ def self_tuning(homes, groups=0, steps=24):
     return float(np.median(times[8:])), sizes[1] / sizes[0]
 
 
-def self_tuning_targets(peer, traffic):
-    """`peer` is simdkalman's time for an update, and `traffic` ours for a step of a million cars."""
-    alone, grouped = (min(self_tuning(1_000_000, groups)[0] for _ in range(3)) for groups in (0, 1000))
+def self_tuning_targets(peer_once, traffic):
+    """`peer_once` times an update of simdkalman, and `traffic` is our time for a step of a million cars."""
+    rounds = [(peer_once()[0], *(self_tuning(1_000_000, n)[0] for n in (0, 1000))) for _ in range(ROUNDS)]
+    peer, alone, grouped = np.min(rounds, axis=0)
     print(
         f"self-tuning, a million reports: {alone * 1e3:.1f} ms a step; in 1,000 groups {grouped * 1e3:.1f} ms"
     )
     target("self-tuning, times as fast as simdkalman", peer * 1e6 / alone, least=40)
     target("1,000 groups, times a million cars of traffic", grouped / traffic, most=2)
-    none, some, many = (min(self_tuning(100_000, n)[0] for _ in range(3)) for n in (0, 1000, 10_000))
+    rounds = [[self_tuning(100_000, n)[0] for n in (0, 1000, 10_000)] for _ in range(ROUNDS)]
+    none, some, many = np.min(rounds, axis=0)
     target("the part of 10,000 groups, times that of 1,000", (many - none) / (some - none), most=10)
     seconds, growth = self_tuning(1000, steps=5000)
     print(f"self-tuning, a small fleet: {seconds * 1e3:.2f} ms a step")
@@ -117,7 +122,7 @@ def main():
         study = Study.load(STUDIES / f"{name}.toml")
         stream = reports(study, 10_000, np.random.default_rng(0))
         table = np.array([next(stream) for _ in range(200)])
-        rounds = [(ours(study, table), theirs(traffic, table)) for _ in range(5)]
+        rounds = [(ours(study, table), theirs(traffic, table)) for _ in range(ROUNDS)]
         (mine, speed), (peer, peer_speed) = np.min(rounds, axis=0)
         if name == "traffic" and abs(speed - peer_speed) > 1e-6:
             sys.exit(f"the two filters disagree: {speed} and {peer_speed} m/s")
@@ -130,7 +135,7 @@ def main():
         target(f"{name}, times that of 100,000", big / small, most=12)
         target(f"{name}, GB", memory, most=2)
         million[name] = big
-    self_tuning_targets(peer, million["traffic"])
+    self_tuning_targets(partial(theirs, traffic, table), million["traffic"])
     finish()
 
 

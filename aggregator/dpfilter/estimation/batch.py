@@ -21,8 +21,8 @@ class Row:
         """c X. It may be a view of X."""
         if not 0 < len(self._terms) <= FEW:
             return np.asarray(self._c @ np.moveaxis(X, 0, -2))
-        first, *others = (X[i] if weight == 1 else weight * X[i] for i, weight in self._terms)
-        return np.asarray(sum(others, first))
+        terms = [X[i] if weight == 1 else weight * X[i] for i, weight in self._terms]
+        return np.asarray(sum(terms[1:], terms[0]))
 
 
 class Motion:
@@ -34,26 +34,39 @@ class Motion:
         self._in_place = not np.tril(A, -1).any() and np.count_nonzero(A) <= FEW * len(A)
         self._terms = [(i, j, float(A[i, j])) for i, j in np.argwhere(np.eye(len(A)) != A).tolist()]
 
-    def move(self, X: Floats) -> None:
-        """X = A X, along the first axis."""
+    def move(self, X: Floats, *, lower: bool = False) -> None:
+        """X = A X, along the first axis. With `lower`, only X[i, : i + 1] need come out right."""
         if not self._in_place:
             stacked = np.moveaxis(X, 0, -2)
             stacked[...] = self._A @ stacked
             return
         for i, j, weight in self._terms:
-            row = X[i]
+            row, other = (X[i, : i + 1], X[j, : i + 1]) if lower else (X[i], X[j])
             if i == j:
                 row *= weight
             else:
-                row += X[j] if weight == 1 else weight * X[j]
+                row += other if weight == 1 else weight * other
 
     def spread(self, P: Floats) -> None:
         """P = A P A' + Q, exactly symmetric."""
         self.move(P)
-        self.move(P.transpose(1, 0, 2))
+        self.move(P.transpose(1, 0, 2), lower=True)
         P += self._Q
-        for i in range(len(P) - 1):
-            P[i + 1 :, i] = P[i, i + 1 :]
+        _mirror(P)
+
+
+def subtract_outer(P: Floats, h: Floats) -> None:
+    """P -= h h'. A row at a time, since the whole product would not fit the cache."""
+    for i in range(len(P)):
+        row = P[i, i:]
+        row -= h[i] * h[i:]
+    _mirror(P)
+
+
+def _mirror(P: Floats) -> None:
+    """Copy the upper triangle to the lower."""
+    for i in range(len(P) - 1):
+        P[i + 1 :, i] = P[i, i + 1 :]
 
 
 def joseph(P: Floats, k: Floats, c: Floats, r: Floats) -> Floats:

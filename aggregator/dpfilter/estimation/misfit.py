@@ -35,7 +35,7 @@ class InnovationSums:
     count: int = 0
     squares: float = 0.0  # of z
     total: float = 0.0  # of the innovations, each scaled to unit variance given the shared factors
-    loading: Floats | float = 0.0  # of the shared factors on `total`
+    loading: Floats | None = None  # of the shared factors on `total`
     impossible: int = 0
     jumps: int = 0
 
@@ -46,20 +46,21 @@ class InnovationSums:
         self.impossible += int(np.count_nonzero(heard)) - count
         self.jumps += len(jumped)
         z = np.clip(z, -GATE, GATE) if len(jumped) else z
-        self.squares += float(z @ z)
+        self.squares += float(z.dot(z))
 
     def add_common(self, e: Floats, g: Floats | None) -> None:
         """Add a chunk's innovations and their loadings, scaled as `total` is."""
-        self.total += float(e.sum())
+        self.total += float(np.add.reduce(e))
         if g is not None:
-            self.loading = self.loading + g.sum(axis=1)
+            self.loading = g.sum(axis=1) + (0.0 if self.loading is None else self.loading)
 
     @property
     def common(self) -> float:
         """u: standard normal, and independent from step to step, under a correct model."""
         if not self.count:
             return 0.0
-        return self.total / math.sqrt(self.count + float(np.dot(self.loading, self.loading)))
+        shared = 0.0 if self.loading is None else float(self.loading.dot(self.loading))
+        return self.total / math.sqrt(self.count + shared)
 
 
 def fresh_misfit(channels: int) -> Floats:

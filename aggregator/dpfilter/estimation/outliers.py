@@ -86,12 +86,17 @@ def surprises(part: Arrays, report: Measurement, z: Floats, any_jumped: bool, fa
     drift *= DRIFT_MEMORY
     drift += z
     least = RETURN_GATE if any_jumped else GATE
-    if far is None and max(z.max(), -z.min()) <= least and max(drift.max(), -drift.min()) <= DRIFT_GATE:
+    if far is None and _all_within(z, least) and _all_within(drift, DRIFT_GATE):
         return np.empty(0, np.int64)
     gate = np.where(part["restarted"] == report.step - 1, RETURN_GATE, GATE)
     surprising = ~(np.abs(z) <= gate) | (np.abs(drift) > DRIFT_GATE) | (far is not None and far)
     drift[surprising] = 0.0
     return np.flatnonzero(surprising & (report.sigma != 0))
+
+
+def _all_within(x: Floats, limit: float) -> bool:
+    """False if any is NaN. Finding the places of the extremes is faster than `min` and `max`."""
+    return -limit <= x.item(x.argmin()) and x.item(x.argmax()) <= limit
 
 
 def apart(e: Floats, s: Floats, g: Floats, used: Flags) -> tuple[Floats, Flags | None]:

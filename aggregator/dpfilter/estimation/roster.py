@@ -1,7 +1,7 @@
 """Who is present, with arrays of data about each of them, kept dense and in the order of their ids."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -64,7 +64,7 @@ class Roster:
         """Remove those who were last heard before this step."""
         if self._earliest < before:
             self.keep(self["heard"] >= before)
-            self._earliest = int(self["heard"].min(initial=before))
+            self._earliest = int(self["heard"].min()) if len(self) else before
 
     def without(self, ids: Ints) -> Flags:
         """Flags for everybody but these."""
@@ -73,16 +73,14 @@ class Roster:
         others[places[found]] = False
         return others
 
-    def chunks(self, size: int) -> Iterator[tuple[slice, Arrays]]:
+    def chunks(self, size: int) -> list[tuple[slice, Arrays]]:
         """Views of at most `size` participants at a time."""
         count = len(self)
+        if 0 < count <= size:
+            return [(slice(0, count), self.arrays)]
         pieces = -(-count // size)
-        if pieces == 1:
-            yield slice(0, count), self.arrays
-            return
-        for piece in range(pieces):
-            span = slice(piece * count // pieces, (piece + 1) * count // pieces)
-            yield span, {name: array[..., span] for name, array in self.arrays.items()}
+        spans = (slice(piece * count // pieces, (piece + 1) * count // pieces) for piece in range(pieces))
+        return [(span, {name: array[..., span] for name, array in self.arrays.items()}) for span in spans]
 
     def restore(self, arrays: Mapping[str, NDArray[Any]]) -> None:
         count = len(saved(arrays, "ids", (None,)))

@@ -2,8 +2,7 @@
 
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,8 +17,7 @@ LARGEST_SIGMA = 1e70
 Sigma = Floats | float  # one for each row, or one for all
 
 
-@dataclass(frozen=True, eq=False)
-class Rows:
+class Rows(NamedTuple):
     """The reports of one model at one step, in the order of their ids."""
 
     ids: Ints | None  # None: 0, 1, 2, ...
@@ -112,6 +110,8 @@ def drop_model_changers(rosters: Sequence[Roster], split: list[Rows]) -> None:
 
 
 def as_numbers(name: str, given: ArrayLike) -> Floats:
+    if type(given) is np.ndarray and given.dtype == np.float64:
+        return given
     try:
         array = np.asanyarray(given)
         if array.dtype.kind in "fiubO":
@@ -132,6 +132,8 @@ def _reports(noisy: ArrayLike, width: int) -> Floats:
 
 def _models(study: Study, models: ArrayLike | None, count: int) -> Ints | int:
     """The index of each row's model, or the one index of them all."""
+    if models is None and len(study.models) == 1:
+        return 0
     names = study.model_names
     if models is None or isinstance(models, str):
         return names.index(study.model_name(models)) if count or models else 0

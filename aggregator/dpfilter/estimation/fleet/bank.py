@@ -7,7 +7,6 @@ last axis and in chunks that fit the cache.
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays, Flags, Floats
 
 from .. import outliers
-from ..batch import Motion, Row, joseph, positive
+from ..batch import Motion, Row, joseph, positive, subtract_outer
 from ..dynamics import own_dynamics, transition
 from ..misfit import InnovationSums, fresh_misfit
 from ..roster import Roster
@@ -62,7 +61,7 @@ class Bank:
         start = {"x": own.x0, "P": own.P0, "U": np.zeros((len(own.A), 0))}
         self.roster = Roster(start | outliers.no_jumps(len(own.C)))
 
-    def chunks(self) -> Iterator[tuple[slice, Arrays]]:
+    def chunks(self) -> list[tuple[slice, Arrays]]:
         n, factors, _ = self.roster["U"].shape
         return self.roster.chunks(max(CHUNK_NUMBERS // (n * (1 + n + factors)), 256))
 
@@ -114,7 +113,7 @@ class Bank:
         self, y: Floats, sigma: Sigma, step: int, factors: FactorUpdate | None
     ) -> tuple[int, list[InnovationSums]]:
         """Use reports in the roster's order. Returns how many were used, and each reading's sums."""
-        reports, tallies = 0, [InnovationSums() for _ in y]
+        reports, tallies = 0, [InnovationSums() for _ in range(len(y))]
         for span, part in self.chunks():
             noise = sigma if isinstance(sigma, float) else sigma[span]
             heard, used = np.isfinite(y[:, span]), []
@@ -156,13 +155,13 @@ class Bank:
             factors.add(g, e)
             for U, share in zip(part["U"], h, strict=True):
                 U -= share * g
-        if new.s.max() <= STIFF * (r if isinstance(r, float) else r.min()):
-            P -= h[:, None] * h
+        if new.s.item(new.s.argmax()) <= STIFF * (r if isinstance(r, float) else r.min()):
+            subtract_outer(P, h)
         else:
             who = np.flatnonzero((new.s > STIFF * r) & used)
             k, noise = new.Pc[:, who] / new.s[who], np.broadcast_to(r, used.shape)[who]
             after = joseph(P[:, :, who], k, self.own.C[report.j], noise)
-            P -= h[:, None] * h
+            subtract_outer(P, h)
             broken = (np.einsum("iip->ip", after) < 0).any(axis=0)  # by rounding, after a very long gap
             if broken.any():
                 after[:, :, broken] = positive(after[:, :, broken])

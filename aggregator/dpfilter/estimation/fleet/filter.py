@@ -43,10 +43,10 @@ class FleetKalman(Filter):
         with np.errstate(over="ignore", invalid="ignore"):
             self._predict()
             drop_model_changers([bank.roster for bank in banks], split)
-            aligned = (
+            aligned = [
                 align_to_roster(b.roster, rows, b.sigma, self._clock)
                 for b, rows in zip(banks, split, strict=True)
-            )
+            ]
             ys, noises = zip(*aligned, strict=True)
             if shared and self.participants:
                 shared.started = True
@@ -136,8 +136,8 @@ class FleetKalman(Filter):
                 bank.record = fresh_misfit(len(bank.record))
 
     def _estimate(self, reports: int, alarmed: bool) -> Estimate:
-        banks, present = [bank for bank in self._banks if len(bank.roster)], self.participants
-        if not present:
+        banks = [bank for bank in self._banks if len(bank.roster)]
+        if not (present := sum([len(bank.roster) for bank in banks])):
             return Estimate.of_nobody(len(self.study.names))
         value, covariance, outliers_matter = fleet_mean(banks, self._shared)
         if self.study.statistic == "sum":

@@ -1,5 +1,6 @@
 """From the participants' states to the study's statistic, leaving out those that cannot be believed."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -21,37 +22,30 @@ class Mean(NamedTuple):
 
     value: Floats
     covariance: Floats
-    outliers_matter: (
-        bool  # whether a few odd participants move it by more than its band, or would if they counted
-    )
+    outliers_matter: bool  # whether a few odd participants move it by more than its band, or would if counted
 
 
 def fleet_mean(banks: list[Bank], shared: SharedState | None) -> Mean:
-    present = sum(len(bank.roster) for bank in banks)
-    outputs = len(banks[0].own.L)
-    total, own = np.zeros(outputs), np.zeros((outputs, outputs))
-    loading = np.zeros((outputs, banks[0].roster["U"].shape[1]))
-    counted, (exclusions, pull) = 0, _excluded(banks, present)
+    present = sum([len(bank.roster) for bank in banks])
+    counted, (exclusions, pull) = present, _excluded(banks, present)
+    totals, owns, loadings = [], [], []
     for bank, excluded in zip(banks, exclusions, strict=True):
-        span, L = bank.outputs
-        x, P, U = bank.roster["x"][span], bank.roster["P"][span, span], bank.roster["U"][span]
-        counted += len(bank.roster) - (0 if excluded is None else int(np.count_nonzero(excluded)))
-        total += L @ _total(x, excluded)
-        own += L @ _total(P, excluded) @ L.T
-        if U.size:
-            loading += L @ _total(U, excluded)
-    value, loading, own = total / counted, loading / counted, own / counted**2
+        (span, L), arrays = bank.outputs, bank.roster.arrays
+        counted -= 0 if excluded is None else int(np.count_nonzero(excluded))
+        totals.append(L.dot(_total(arrays["x"][span], excluded)))
+        owns.append(L.dot(_total(arrays["P"][span, span], excluded)).dot(L.T))
+        if shared:
+            loadings.append(L.dot(_total(arrays["U"][span], excluded)))
+    value, covariance = reduce(np.add, totals) / counted, reduce(np.add, owns) / counted**2
     if shared:
-        value, loading = value + shared.own.L @ shared.c, loading + shared.own.L @ shared.Uc
-    covariance = own + loading @ loading.T
-    outliers_matter = pull is not None and bool(
-        ((pull / counted) ** 2 > 4 * np.abs(np.diag(covariance))).any()
-    )
-    return Mean(value, (covariance + covariance.T) / 2, outliers_matter)
+        loading = reduce(np.add, loadings) / counted + shared.own.L @ shared.Uc
+        value, covariance = value + shared.own.L @ shared.c, covariance + loading @ loading.T
+    matter = pull is not None and bool(((pull / counted) ** 2 > 4 * np.abs(np.diag(covariance))).any())
+    return Mean(value, covariance if len(value) == 1 else (covariance + covariance.T) / 2, matter)
 
 
 def _total(X: Floats, excluded: Flags | None) -> Floats:
-    return np.asarray(X.sum(axis=-1) if excluded is None else X @ (1.0 - excluded))
+    return np.asarray(np.add.reduce(X, -1) if excluded is None else X @ (1.0 - excluded))
 
 
 def _excluded(banks: list[Bank], present: int) -> tuple[list[Flags] | list[None], Floats | None]:
@@ -59,9 +53,11 @@ def _excluded(banks: list[Bank], present: int) -> tuple[list[Flags] | list[None]
 
     Only those who have jumped are looked at, and a distance that the bounds allow is never odd.
     """
+    jumped = False
     for bank in banks:
         bank.any_jumped = bank.any_jumped and bool((bank.roster["restarted"] > outliers.NEVER).any())
-    if not any(bank.any_jumped for bank in banks):
+        jumped |= bank.any_jumped
+    if not jumped:
         return [None] * len(banks), None
     centre, spread = _usual(banks, present)
     room = np.max([bank.gate.room for bank in banks], axis=0)[:, None]
