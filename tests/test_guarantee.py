@@ -181,6 +181,11 @@ def test_a_masked_study_counts_one_servers_noise_up_to_its_horizon():
     assert any("Your group" in line for line in told.visible)
 
 
+@pytest.mark.parametrize(("name", "warned"), [("meters", True), ("traffic", False), ("events", False)])
+def test_groups_are_mentioned_wherever_a_retune_could_bring_them(name, warned):
+    assert any("Your group" in line for line in explain(example(name)).visible) == warned
+
+
 @pytest.mark.parametrize("horizon", [1, 100, 10_000_000])
 def test_a_masked_epsilon_covers_what_rounding_adds_to_a_small_change(horizon):
     study = edited(masked(bare()), helper={"horizon": horizon})

@@ -14,6 +14,7 @@ from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats, Ints
 
 Z95 = 1.959963984540054  # the 95% band is value +- Z95 x std
+NO_GROUPS = "this study has no groups; they need a study without matrices, with estimate.groups"
 
 
 class GroupTable(NamedTuple):
@@ -112,7 +113,7 @@ def with_groups(estimate: Estimate, table: GroupTable | None) -> Estimate:
 def checked_groups(groups: Sequence[str], wanted: Sequence[str]) -> list[str] | None:
     """A reader's choice among a study's groups, spelled as the study does. No choice gives None: all."""
     if not groups:
-        raise InputError("this study has no groups; they need a study without matrices, with estimate.groups")
+        raise InputError(NO_GROUPS)
     chosen = list(dict.fromkeys(unicodedata.normalize("NFC", name) for name in wanted))
     if unknown := set(chosen).difference(groups):
         raise InputError(f"the study has no group {min(unknown)[:60]!r}")

@@ -13,6 +13,7 @@ from dpfilter_sdk.study.values import tau
 from .durations import spoken
 from .kinds import kind_of
 from .kinds.base import Claims, StudyKind
+from .kinds.fleet.claims import whose
 from .rounding import rounded_down, rounded_up
 
 
@@ -149,23 +150,19 @@ def _longer(
     for each in claims.patterns:
         loss = f"epsilon {rounded_up(epsilon_at(claims.rho / each.hidden))}" if each.hidden else "not hidden"
         throughout = ", from your first report to your last" * bool(each.cycle)
-        yield f"{more} {each.when}{throughout}{_whose(kind.study, model)}: {loss}."
+        yield f"{more} {each.when}{throughout}{whose(kind.study, model)}: {loss}."
 
 
 def amount(size: float, unit: str) -> str:
     return rounded_down(size, "event" if (size, unit) == (1, "events") else unit)
 
 
-def _whose(study: Study, model: str) -> str:
-    return f" (model {model})" * (len(study.model_names) > 1)
-
-
 def _learned(kind: StudyKind, model: str, claims: Claims) -> str:
-    whose = _whose(kind.study, model)
+    owner = whose(kind.study, model)
     errors = ", ".join(
         f"{rounded_down(std, claims.unit, 3)} after {spoken(seconds)}" for seconds, _, std in claims.averages
     )
     return (
-        f"{kind.observer} can know your average {' or '.join(kind.study.readings(model))}{whose}, "
+        f"{kind.observer} can know your average {' or '.join(kind.study.readings(model))}{owner}, "
         f"per reading, with a typical error of {errors}."
     )

@@ -120,6 +120,11 @@ def test_a_bad_request_names_its_cause(values, options, cause):
         fit(values, **TERMS | options)
 
 
+def test_options_for_a_table_must_be_columns():
+    with pytest.raises(InputError, match="columns must be"):
+        fit(pd.DataFrame({"a": [1.0]}), epsilon=1, delta=1e-5, rho=1, columns={"id": "a"})
+
+
 def test_the_command_writes_a_commented_study_and_warns_that_it_is_public(tmp_path):
     sample, out = tmp_path / "sample.csv", tmp_path / "road.toml"
     times = pd.date_range("2024-01-05", periods=40, freq="2min", name="time")

@@ -136,6 +136,7 @@ def test_a_model_with_no_participants_is_left_out():
         ({"max_norm": -1.0, "redesign": True}, "positive"),
         ({"simulation": 7}, "Generator"),
         ({"study": example("events")}, "event study"),
+        ({"study": example("feeders")}, "needs a study with matrices"),
         ({"study": example("traffic", ("[[1, 1], [0, 1]]", "[[1, 0], [0, 1]]"))}, "do not reveal"),
     ],
 )

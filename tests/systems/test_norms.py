@@ -153,5 +153,9 @@ def test_refusals(norm, system, message):
         norm(system)
 
 
+def test_the_response_at_a_list_of_angles():
+    assert System(0.5, 1, 1, 0).response([0, np.pi])[:, 0, 0] == pytest.approx([2, -2 / 3])
+
+
 def test_docstrings():
     assert doctest.testmod(norms) == (0, 3)

@@ -20,6 +20,7 @@ from dpfilter_sdk.aliases import Flags, Floats, Ints
 from .outliers import GATE
 
 ALARM = 2.0  # innovations with this many times the variance that the model gives them
+DOUBTFUL_SHARE = 0.1  # of those present: if more reports are impossible or jump, the band is not trusted
 MEMORY = 128  # steps
 SMOOTHING = 0.8
 LARGEST_SQUARE = 25.0  # one wild step must not raise the alarm for long

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats, Ints
 
+from ..estimate import NO_GROUPS
 from .interface import Reports
 from .roster import Roster, as_ids, check_distinct, remove
 
@@ -163,7 +164,7 @@ def _groups(study: Study, groups: ArrayLike | None, count: int) -> Ints | None:
     if groups is None:
         return None
     if not study.groups:
-        raise InputError("this study has no groups; they need a study without matrices, with estimate.groups")
+        raise InputError(NO_GROUPS)
     given = np.asarray(groups, dtype=None if isinstance(groups, np.ndarray) else object)
     given = np.full(count, given) if given.ndim == 0 else given
     _check_length("groups", given, count)

@@ -19,7 +19,6 @@ from .stable import StableEqualiser
 class EventError:
     rmse: float  # in steady state; for a running count, at the horizon, where it is largest
     settling_steps: int | None  # 0: the error does not depend on the counts. None: it does, for good
-    trust: str  # whom a source has to trust
 
 
 def event_errors(study: Study, sources: int) -> dict[str, EventError | str]:
@@ -31,7 +30,7 @@ def event_errors(study: Study, sources: int) -> dict[str, EventError | str]:
     for name in MECHANISMS:
         errors[name] = events.obstacle(name) or _local_error(with_mechanism(study, name), sources)
     for name in OUTPUT_MECHANISMS:
-        errors[name] = EventError(OutputNoise(study, name).sigma, 0, "the curator")
+        errors[name] = EventError(OutputNoise(study, name).sigma, 0)
     return errors
 
 
@@ -58,4 +57,4 @@ def _local_error(study: Study, sources: int) -> EventError:
     else:
         variance = StableEqualiser(events, sigma).steady_variance(sigma, sources)
     biased = events.detector or events.mechanism == "mmse"
-    return EventError(math.sqrt(variance), None if biased else 0, "nobody")
+    return EventError(math.sqrt(variance), None if biased else 0)

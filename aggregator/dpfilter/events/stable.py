@@ -30,7 +30,7 @@ class StableEqualiser:
         # Under mmse's model, its distance from zero forcing has the variance that it saves.
         forcing = signal.convolve(filters.g, filters.h)
         self._saved = sigma**2 * _dot(forcing, forcing) - self._steady
-        self._patience = max(100.0, 10 * float(self._tails[0][-1]) ** 2 / _dot(filters.g, filters.g))
+        self._misfit_steps = max(100.0, 10 * float(self._tails[0][-1]) ** 2 / _dot(filters.g, filters.g))
 
     def steady_variance(self, sigma: float, sources: int) -> float:
         noise, part, share = self._weights(np.array([sigma]))
@@ -83,8 +83,8 @@ class StableEqualiser:
             return value, variance, math.nan
         correction = _dot(filters.d, self._counts - self._events.mean * self._sources)
         if len(ages) and self._saved > 1e-9 * self._steady:
-            surprise = min(correction**2 / (len(ages) * self._saved), 4 * self._patience)
-            self._misfit += (surprise - self._misfit) / self._patience
+            surprise = min(correction**2 / (len(ages) * self._saved), 4 * self._misfit_steps)
+            self._misfit += (surprise - self._misfit) / self._misfit_steps
         return value + correction, variance, self._misfit
 
     def fade(self, peaks: Floats, *, reports: bool) -> Ints:

@@ -12,6 +12,7 @@ from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.study.parsing import MAX_READINGS, MAX_STATES
 from dpfilter_sdk.toml_file import MAX_NAME
 
+from ..durations import DAY
 from ..tables import Columns, Readings, read_readings
 from ..tables.readings import TableData
 from ..tables.words import plural
@@ -27,7 +28,6 @@ from .trial import FORGET_AFTER, Trial, choose_forget_after
 MIN_STEPS = 8
 WORSE = 1.05  # times the plain mean's error: less may be chance
 _SHORT = 100  # steps
-_DAY = 86_400
 _LARGEST = 1e40  # a study holds variances, and refuses numbers past 1e100
 
 
@@ -167,7 +167,7 @@ def _usable(values: Floats, name: str, notes: list[str]) -> Floats:
 
 def _season(given: float | None, period: float | None, steps: int, notes: list[str]) -> float | None:
     if given is None:
-        usual = None if period is None else 7.0 if period == _DAY else _DAY / period
+        usual = None if period is None else 7.0 if period == DAY else DAY / period
         return usual if usual and 2 <= usual <= min(steps / 2, MAX_SEASON) else None
     if given > steps:
         notes.append(f"the sample is shorter than one season of {given:g} steps, so the study has no season")

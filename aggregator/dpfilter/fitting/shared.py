@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from dpfilter_sdk.aliases import Floats
+from dpfilter_sdk.aliases import Floats, Ints
 
 from .likelihood import Window, deviance, windows
 from .own import Own
@@ -108,7 +108,7 @@ def fit_shared(values: Floats, own: Own, season: float | None, most_harmonics: i
 
 
 def _strongest(
-    steps: np.typing.NDArray[np.int64], mean: Floats, season: float | None, count: int
+    steps: Ints, mean: Floats, season: float | None, count: int
 ) -> tuple[dict[int, float], Floats]:
     """The harmonics that explain most variance, with that variance, and what they leave of the mean."""
     if not season or not count:

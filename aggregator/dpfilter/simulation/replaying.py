@@ -183,8 +183,6 @@ def replay(
         raise InputError(
             "a live run scores the estimates as published; leave out --live, or --lag and --ahead"
         )
-    if not isinstance(columns, Columns | None):
-        raise InputError("columns must be a dpfilter.tables.Columns")
     names, columns = study.readings(model), columns or Columns()
     table = read_readings(data, period=study.period, names=names, columns=columns, counts=kind.counts_events)
     readings, counts = table.values, {model: len(table.ids)}

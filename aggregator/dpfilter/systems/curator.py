@@ -154,6 +154,8 @@ def curator_design(
         raise InputError(
             "an event study has no models to filter; its curator mechanisms are in dpfilter.events"
         )
+    if not all(model.states for model in study.models.values()):
+        raise InputError("a curator's filter needs a study with matrices, such as `dpfilter fit` writes")
     if max_norm is not None and not redesign:
         raise InputError("max_norm needs redesign=True: the Kalman filter's norm is what it is")
     if max_norm is not None and not (isinstance(max_norm, int | float) and 1e-100 < max_norm < 1e100):

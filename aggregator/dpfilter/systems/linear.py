@@ -53,16 +53,16 @@ class System:
         """The numbers of outputs and of inputs."""
         return self.D.shape[0], self.D.shape[1]
 
-    def response(self, angles: Floats) -> NDArray[np.complex128]:
+    def response(self, angles: ArrayLike) -> NDArray[np.complex128]:
         """The frequency response C (zI - A)^-1 B + D at each z = exp(j angle).
 
         Args:
-            angles: A one-dimensional array of frequencies, in radians per step.
+            angles: A list of frequencies, in radians per step.
 
         Returns:
             A complex array of the shape (angles, outputs, inputs).
         """
-        shifted = np.exp(1j * angles)[:, None, None] * np.eye(len(self.A)) - self.A
+        shifted = np.exp(1j * np.atleast_1d(angles))[:, None, None] * np.eye(len(self.A)) - self.A
         return np.asarray(self.C @ np.linalg.solve(shifted, self.B[None]) + self.D)
 
 

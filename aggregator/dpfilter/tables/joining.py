@@ -63,7 +63,7 @@ def _concatenated(parts: Sequence[Rows]) -> Rows:
 
 
 def _identified(rows: Rows, columns: Columns, notes: list[str]) -> Rows:
-    """Ints for files of one participant and no id column: the column's name, or else the file's."""
+    """Ids for files of one participant and no id column: the column's name, or else the file's."""
     if columns.each_file == "part":
         return replace(rows, ids=rows.ids[:1] * len(rows.ids))
     keys = [key(name) for name in rows.ids]

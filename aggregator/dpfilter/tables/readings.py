@@ -73,6 +73,8 @@ def read_readings(
     """
     if period is not None and not (isinstance(period, int | float | np.number) and 1e-3 <= period <= 1e9):
         raise InputError(f"period must be a number of seconds from 0.001 to 1e9, not {period!r}")
+    if not isinstance(columns, Columns):
+        raise InputError("columns must be a dpfilter.tables.Columns")
     source = [data] if isinstance(data, str | os.PathLike) else data
     if not isinstance(source, pd.DataFrame) and not _are_paths(source):
         if not isinstance(data, np.ndarray | list | tuple):

@@ -11,7 +11,8 @@ from dateutil import parser
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats
 
-DAY = 86_400
+from ..durations import DAY
+
 _EPOCH = date(1970, 1, 1)
 _ORDERS = ["dmy", "mdy", "ymd"]
 _CLOCK = re.compile(

@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Flags, Floats, Ints
 
+from ..durations import DAY
 from .columns import Columns
 from .grid import Grid
 from .numbers import read_numbers, to_number
-from .stamps import DAY, read_stamps
+from .stamps import read_stamps
 from .words import STEP_NAMES, is_number, key, plural
 
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}

@@ -10,7 +10,7 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays, Ints
 
 from ..interface import Filter, Reports
-from ..misfit import AFTERMATH, ALARM, fresh_misfit, misfit_of, update_misfit
+from ..misfit import AFTERMATH, ALARM, DOUBTFUL_SHARE, fresh_misfit, misfit_of, update_misfit
 from ..retuning import check_same_devices, same_shared_states, same_states
 from ..roster import Roster, as_ids, remove
 from ..rows import align_to_roster, drop_model_changers, split_rows
@@ -19,8 +19,6 @@ from .bank import Bank
 from .factors import FactorUpdate
 from .shared import SharedState
 from .statistic import fleet_mean
-
-DOUBTFUL_SHARE = 0.1  # of the fleet: with more surprising reports, the band is not trusted
 
 
 class FleetKalman(Filter):

@@ -63,9 +63,8 @@ def candidates(cycles: Sequence[float]) -> Candidates:
     shortest = min(cycles, default=1.0)
     ranges = (-4, -1), (1, 4), (-6.5, -1.5), (0, 1.6)
     first, slope, longer, knee = (between(*ends)[:, None] for ends in ranges)
-    speed = (
-        orders * shortest / lengths
-    )  # in waves for each shortest cycle; the spectrum is flat up to the knee
+    # In waves for each shortest cycle. The spectrum is flat up to the knee.
+    speed = orders * shortest / lengths
     prior = np.exp(first + longer * (lengths > shortest)) / (1 + (speed / np.exp(knee)) ** slope)
     wander = np.exp(between(-8.5, -1.5)) / shortest
     return Candidates(A, noise, white, power, volatility, np.tile(prior, 2), wander, lengths, orders)

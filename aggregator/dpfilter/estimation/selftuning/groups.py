@@ -80,9 +80,8 @@ class Groups:
         S += widening
         k = Ph * (seen / np.sqrt(S))
         x += k * (e / np.sqrt(S))
-        for row, each in zip(
-            P, k, strict=True
-        ):  # with many groups, the whole product would not fit the cache
+        # With many groups, the whole product would not fit the cache.
+        for row, each in zip(P, k, strict=True):
             row -= each * k
 
         scores = self._scores + np.log(likelihood) * (seen & (self._reports > 1))

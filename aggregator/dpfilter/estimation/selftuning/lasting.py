@@ -28,9 +28,8 @@ class LastingNoise:
         self._tau, self._cycle = tau, cycle
         # For each step of the cycle: the mean report so far, its noise's variance, and the pattern.
         self._average, self._noise, self._pattern = np.zeros(cycle), np.full(cycle, np.inf), np.zeros(cycle)
-        self._left = np.array(
-            [1 - 1 / cycle, 1 / cycle, 0.0]
-        )  # the shares of U that are fresh and lasting; n
+        # The shares of U that are fresh and lasting, and how many were present when the cycle began.
+        self._left = np.array([1 - 1 / cycle, 1 / cycle, 0.0])
 
     def removed(self, means: Means, clock: int) -> Means:
         """`means` is of the readings with their lasting noise, and the result is of the readings alone."""

@@ -18,6 +18,7 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays, Flags, Floats, Ints
 from dpfilter_sdk.study.values import tau
 
+from ..misfit import DOUBTFUL_SHARE
 from ..outliers import possible
 from ..rows import LARGEST_SIGMA, Sigma
 from ..saving import prefixed, restore_into, saved, section
@@ -25,7 +26,6 @@ from .lasting import LastingNoise
 from .means import Means
 from .members import Members, Summary
 
-DOUBTFUL_SHARE = 0.1  # of those present: with more impossible reports, the band is not trusted
 TAUGHT = 32_768  # the most participants whose offsets learn from one step; a larger fleet takes turns
 MEMORY = 20  # steps over which variances are averaged
 SAMPLE = 4096  # participants who stand for all where only an average is needed

@@ -63,7 +63,7 @@ class SumFilter(Filter):
 
     @property
     def rosters(self) -> Mapping[str, Roster]:
-        return {name: each.roster for name, each in zip(self.study.models, self._totals.groups, strict=True)}
+        return {name: each.roster for name, each in zip(self.study.models, self._totals.cohorts, strict=True)}
 
     def take(self, step: int, reports: Reports) -> Estimate:
         estimate = self.step({name: (each.ids, each.total) for name, each in reports.sums.items()})
@@ -82,10 +82,10 @@ class SumFilter(Filter):
             if self._moved or given:
                 self._moved = self._clock
             for index, (ids, y) in given.items():
-                group, model = totals.groups[index], self.study.models[self.study.model_names[index]]
-                changes, noise = self._align_members(group, ids), self._noises[index]
+                cohort, model = totals.cohorts[index], self.study.models[self.study.model_names[index]]
+                changes, noise = self._align_members(cohort, ids), self._noises[index]
                 tallies = [
-                    self._update(group, model, j, y[j], len(ids), changes, noise) for j in range(len(y))
+                    self._update(cohort, model, j, y[j], len(ids), changes, noise) for j in range(len(y))
                 ]
                 alarmed |= update_misfit(self._records[index], tallies) or any(
                     tally.impossible for tally in tallies
@@ -96,14 +96,14 @@ class SumFilter(Filter):
 
     def leave(self, ids: ArrayLike | Iterable[int | str]) -> None:
         keys = as_ids(ids)
-        for group in self._totals.groups:
-            self._totals.remove(group, group.roster.without(keys))
+        for cohort in self._totals.cohorts:
+            self._totals.remove(cohort, cohort.roster.without(keys))
 
     def retune(self, study: Study) -> None:
         """What is known is kept if all states keep their names, and starts again from x0 and P0 if not."""
         new = SumFilter(study)
         check_same_devices(self.study, new.study)
-        sizes = [[len(group.own.A) for group in each._totals.groups] for each in (self, new)]
+        sizes = [[len(cohort.own.A) for cohort in each._totals.cohorts] for each in (self, new)]
         if (
             self._moved
             and self.study.model_names == new.study.model_names
@@ -145,57 +145,57 @@ class SumFilter(Filter):
 
     def _admit(self, model: str, ids: Ints, heard: Ints) -> None:
         if len(ids):
-            self._totals.include(self._totals.groups[self.study.model_names.index(model)], ids, heard)
+            self._totals.include(self._totals.cohorts[self.study.model_names.index(model)], ids, heard)
             self._moved = self._clock
 
     def _fresh_totals(self, study: Study) -> Totals:
         """The present participants, with nothing known of their states."""
         totals = Totals(study)
-        for name, old in zip(self.study.models, self._totals.groups, strict=True):
+        for name, old in zip(self.study.models, self._totals.cohorts, strict=True):
             if len(old.roster):
                 totals.include(
-                    totals.groups[study.model_names.index(name)], old.roster["ids"], old.roster["heard"]
+                    totals.cohorts[study.model_names.index(name)], old.roster["ids"], old.roster["heard"]
                 )
         return totals
 
-    def _align_members(self, group: ModelTotals, ids: Ints) -> int:
+    def _align_members(self, cohort: ModelTotals, ids: Ints) -> int:
         """Make these the members of the sum. Returns how many have entered or left the last one, if any."""
-        new = ids[~group.roster.find(ids)[1]]
+        new = ids[~cohort.roster.find(ids)[1]]
         if len(new):
             self.leave(new)  # whoever reports under another model starts afresh there
-            group.roster.admit(new, self._clock)
-        summed = ~group.roster.without(ids)
-        group.roster["heard"][summed] = self._clock
-        before = group.roster["cell"] == SUMMED
-        self._totals.regroup(group, summed, np.ones(len(summed), bool))
+            cohort.roster.admit(new, self._clock)
+        summed = ~cohort.roster.without(ids)
+        cohort.roster["heard"][summed] = self._clock
+        before = cohort.roster["cell"] == SUMMED
+        self._totals.regroup(cohort, summed, np.ones(len(summed), bool))
         return int(np.count_nonzero(summed != before)) if before.any() else 0
 
     def _update(
-        self, group: ModelTotals, model: Model, j: int, y: float, count: int, changes: int, noise: float
+        self, cohort: ModelTotals, model: Model, j: int, y: float, count: int, changes: int, noise: float
     ) -> InnovationSums:
         """Use reading j of a sum: y = C (S + sum of m_i) + count H c + noise."""
-        totals, own = self._totals, group.own
+        totals, own = self._totals, cohort.own
         low, high = (-LARGEST, LARGEST) if model.bounds is None else count * model.bounds[j]
         if not low - GATE * math.sqrt(noise) <= y <= high + GATE * math.sqrt(noise):
             return InnovationSums(impossible=1)  # no honest fleet can add up to this
         h, r = np.zeros(len(totals.k)), noise + count * own.r[j]
-        h[totals.c], h[group.S] = count * model.H[j], own.C[j]
-        e = y - h @ totals.k - own.C[j] @ group.roster["m"] @ (group.roster["cell"] == SUMMED)
+        h[totals.c], h[cohort.S] = count * model.H[j], own.C[j]
+        e = y - h @ totals.k - own.C[j] @ cohort.roster["m"] @ (cohort.roster["cell"] == SUMMED)
         z = e / math.sqrt(totals.variance(h) + r)
-        scattered = abs(z) > SCATTER_GATE and changes and group.drifting[j]
+        scattered = abs(z) > SCATTER_GATE and changes and cohort.drifting[j]
         if scattered:  # those who came and went may lie further from the rest than the study says
             offset = np.pad(jump_shapes(model.A, model.C)[0][j], (0, len(own.A) - len(model.A)))
-            totals.disturb(group, min(e**2 / changes, WIDEST**2 * r) * np.outer(offset, offset))
+            totals.disturb(cohort, min(e**2 / changes, WIDEST**2 * r) * np.outer(offset, offset))
         if scattered or abs(z) > GATE:
             widest = WIDEST * math.sqrt(r)
             covered = min(max(e, -widest), widest)
-            self._widen(group, model, j, covered / count, (e - covered) / count, count)
+            self._widen(cohort, model, j, covered / count, (e - covered) / count, count)
             e = covered
         totals.update(h, e, r)
         return InnovationSums(1, z * z, z)
 
     def _widen(
-        self, group: ModelTotals, model: Model, j: int, jump: float, excess: float, count: int
+        self, cohort: ModelTotals, model: Model, j: int, jump: float, excess: float, count: int
     ) -> None:
         """A sum that the model cannot explain: allow that any state has jumped, for everybody alike.
 
@@ -204,7 +204,7 @@ class SumFilter(Filter):
         totals, n = self._totals, len(model.A)
         offset, anything = (shape[j] for shape in jump_shapes(model.A, model.C))
         where = np.zeros((len(totals.k), n))
-        where[group.T][:n], where[group.S][:n] = len(group.roster) * np.eye(n), count * np.eye(n)
+        where[cohort.T][:n], where[cohort.S][:n] = len(cohort.roster) * np.eye(n), count * np.eye(n)
         if totals.shared and not anything.any():
             offset, anything = (shape[j] for shape in jump_shapes(totals.shared.A, model.H))
             where = np.eye(len(totals.k))[:, totals.c]
@@ -213,9 +213,9 @@ class SumFilter(Filter):
 
     def _forget(self) -> None:
         oldest = max(self._clock - self.study.forget_after, 0)
-        for group, record in zip(self._totals.groups, self._records, strict=True):
-            self._totals.remove(group, group.roster["heard"] >= oldest)
-            if not len(group.roster):
+        for cohort, record in zip(self._totals.cohorts, self._records, strict=True):
+            self._totals.remove(cohort, cohort.roster["heard"] >= oldest)
+            if not len(cohort.roster):
                 record[:] = fresh_misfit(len(record))
 
     def _estimate(self, reports: int, alarmed: bool) -> Estimate:
@@ -225,14 +225,16 @@ class SumFilter(Filter):
         L, known = np.zeros((outputs, len(totals.k))), np.zeros(outputs)
         if totals.shared:
             L[:, totals.c] = present * totals.shared.L
-        for group in totals.groups:
-            L[:, group.T] = group.own.L
-            known += group.own.L @ group.roster["m"].sum(axis=1)
+        for cohort in totals.cohorts:
+            L[:, cohort.T] = cohort.own.L
+            known += cohort.own.L @ cohort.roster["m"].sum(axis=1)
         scale = 1 / present if self.study.statistic == "mean" else 1.0
         if (np.diag(L @ totals.P @ L.T) < 0).any():  # by rounding, after a very long gap
             totals.P, alarmed = np.ascontiguousarray(positive(totals.P[:, :, None])[:, :, 0]), True
         covariance = scale**2 * (L @ totals.P @ L.T)
-        misfit = max(misfit_of(r) for r, g in zip(self._records, totals.groups, strict=True) if len(g.roster))
+        misfit = max(
+            misfit_of(r) for r, g in zip(self._records, totals.cohorts, strict=True) if len(g.roster)
+        )
         trusted = misfit < ALARM and not alarmed
         value = scale * (L @ totals.k + known)
         return Estimate(value, (covariance + covariance.T) / 2, present, reports, misfit, trusted)

@@ -25,7 +25,7 @@ NEW, SUMMED, SILENT = range(3)  # where a participant stands: not yet in T, in S
 
 
 class ModelTotals:
-    """The participants of one model, and the place of their T and S in k."""
+    """A cohort: the participants of one model, and the place of their T and S in k."""
 
     def __init__(self, own: Dynamics, start: int, size: int) -> None:
         n = len(own.A)
@@ -47,7 +47,7 @@ class Totals:
         self.shared = shared_dynamics(study) if study.shared else None
         self.c = slice(0, len(self.shared.A) if self.shared else 0)
         *starts, size = np.cumsum([self.c.stop, *(2 * len(own.A) for own in owns)]).tolist()
-        self.groups = [ModelTotals(own, start, size) for own, start in zip(owns, starts, strict=True)]
+        self.cohorts = [ModelTotals(own, start, size) for own, start in zip(owns, starts, strict=True)]
         self.k, self.P = np.zeros(size), np.zeros((size, size))
         if self.shared:
             self.k[self.c], self.P[self.c, self.c] = self.shared.x0, self.shared.P0
@@ -55,7 +55,7 @@ class Totals:
     def predict(self, steps: int) -> None:
         motions = [
             transition(g.own.A, g.own.Q, steps) if len(g.roster) else (0 * g.own.A, 0 * g.own.Q)
-            for g in self.groups
+            for g in self.cohorts
         ]
         moves, noise = [block_diagonal(A, A) for A, _ in motions], np.zeros((0, 0))
         if self.shared:
@@ -66,29 +66,29 @@ class Totals:
         F = block_diagonal(*moves)
         self.k, self.P = F @ self.k, F @ self.P @ F.T
         self.P[self.c, self.c] += noise
-        for group, (A, Q) in zip(self.groups, motions, strict=True):
-            for part in group.chunks():
+        for cohort, (A, Q) in zip(self.cohorts, motions, strict=True):
+            for part in cohort.chunks():
                 part["m"][...] = A @ part["m"]
                 part["P"][...] = A @ (A @ part["P"]).transpose(1, 0, 2)
                 part["G"][...] = A @ np.tensordot(F, part["G"], 1)
-            self.disturb(group, Q)
+            self.disturb(cohort, Q)
 
-    def disturb(self, group: ModelTotals, Q: Floats) -> None:
+    def disturb(self, cohort: ModelTotals, Q: Floats) -> None:
         """Add an independent noise to each d_i. It drives T too, and S if i is in it."""
-        roster, summed = group.roster, group.roster["cell"] == SUMMED
+        roster, summed = cohort.roster, cohort.roster["cell"] == SUMMED
         T, S = len(roster) * Q, np.count_nonzero(summed) * Q
-        self.P[group.rows, group.rows] += np.block([[T, S], [S, S]])
+        self.P[cohort.rows, cohort.rows] += np.block([[T, S], [S, S]])
         roster["P"][...] += Q[:, :, None]
-        roster["G"][group.T] += Q[:, :, None]
-        roster["G"][group.S] += Q[:, :, None] * summed
+        roster["G"][cohort.T] += Q[:, :, None]
+        roster["G"][cohort.S] += Q[:, :, None] * summed
 
-    def regroup(self, group: ModelTotals, summed: Flags, staying: Flags) -> None:
+    def regroup(self, cohort: ModelTotals, summed: Flags, staying: Flags) -> None:
         """Make S the total of `summed` and T that of `staying`, and drop the others.
 
         A part of an old cell (S, or T - S) is predicted by its regression on the cell's total. With the new
         (T, S) = F (T, S) + u, the remainder is u = sum M_i d_i, and M_i depends only on i's old and new cell.
         """
-        roster, n, rows = group.roster, len(group.own.A), group.rows
+        roster, n, rows = cohort.roster, len(cohort.own.A), cohort.rows
         cell = np.where(summed, SUMMED, SILENT).astype(np.int8)
         if staying.all() and (cell == roster["cell"]).all():
             return
@@ -108,7 +108,7 @@ class Totals:
         self.k[rows] = F @ self.k[rows]
         self.P[rows] = F @ self.P[rows]
         self.P[:, rows] = self.P[:, rows] @ F.T
-        for each in self.groups:
+        for each in self.cohorts:
             for part in each.chunks():
                 part["G"][rows] = np.tensordot(F, part["G"][rows], 1)
         cross = np.einsum("knc,crn->kr", roster["G"] @ members.T, M)
@@ -125,32 +125,32 @@ class Totals:
         gain = self.P @ h / (self.variance(h) + r)
         self.k = self.k + gain * e
         self.P = joseph(self.P[:, :, None], gain[:, None], h, np.array([r]))[:, :, 0]
-        for group in self.groups:
-            for part in group.chunks():
+        for cohort in self.cohorts:
+            for part in cohort.chunks():
                 part["G"] -= gain[:, None, None] * np.tensordot(h, part["G"], 1)
 
     def variance(self, h: Floats) -> float:
         return max(float(h @ self.P @ h), 0.0)
 
-    def remove(self, group: ModelTotals, staying: Flags) -> None:
+    def remove(self, cohort: ModelTotals, staying: Flags) -> None:
         if not staying.all():
-            self.regroup(group, staying & (group.roster["cell"] == SUMMED), staying)
+            self.regroup(cohort, staying & (cohort.roster["cell"] == SUMMED), staying)
 
-    def include(self, group: ModelTotals, ids: Ints, heard: Ints) -> None:
-        """Start a group with participants who are present, but in no sum yet."""
-        group.roster.admit(ids, heard)
-        self.regroup(group, np.zeros(len(ids), bool), np.ones(len(ids), bool))
+    def include(self, cohort: ModelTotals, ids: Ints, heard: Ints) -> None:
+        """Start a cohort with participants who are present, but in no sum yet."""
+        cohort.roster.admit(ids, heard)
+        self.regroup(cohort, np.zeros(len(ids), bool), np.ones(len(ids), bool))
 
     def state(self) -> Arrays:
         state = {"k": self.k.copy(), "P": self.P.copy()}
-        for index, group in enumerate(self.groups):
-            state |= prefixed(f"model{index}", group.roster.arrays)
+        for index, cohort in enumerate(self.cohorts):
+            state |= prefixed(f"model{index}", cohort.roster.arrays)
         return state
 
     def restore(self, state: Arrays) -> None:
         self.k, self.P = saved(state, "k", self.k.shape), saved(state, "P", self.P.shape)
-        for index, group in enumerate(self.groups):
-            group.roster.restore(section(f"model{index}", state))
+        for index, cohort in enumerate(self.cohorts):
+            cohort.roster.restore(section(f"model{index}", state))
 
 
 def _shares(counts: Floats, spreads: Floats) -> Floats:

@@ -51,7 +51,7 @@ class EventStudy(StudyKind):
         return {
             name: Outcome(MECHANISMS[name].trust, reason=error)
             if isinstance(error := errors[name], str)
-            else Outcome(error.trust, error.rmse, error.settling_steps, (error.rmse,))
+            else Outcome(MECHANISMS[name].trust, error.rmse, error.settling_steps, (error.rmse,))
             for name in mechanisms
         }
 

@@ -22,6 +22,10 @@ VISIBLE = (
     "That you take part, when you report or fall silent, and your network address.",
     "Which readings are missing, your model, and your own rho.",
 )
+GROUP = (
+    "Your group, if you have one. The operator knows it, and publishes each group's estimate. "
+    "That of a small group says nearly as much about you as the operator can learn."
+)
 TWO_SERVERS = (
     "One of two servers must be honest. The aggregator sees masked readings and a noisy sum. "
     "The helper holds the mask keys, sees who reported, and sees no report.",
@@ -45,7 +49,7 @@ WITH_PROOFS = (
 def of_model(study: Study, name: str, rho: float | None) -> Claims:
     model, unit = study.models[name], reading_unit(study, name)
     size, helper = own_rho(rho, model.rho), study.helper
-    rho_unit = unit if np.array_equal(model.CS, np.eye(len(model.readings))) else ""
+    rho_unit = unit if hides_readings(model) else ""
     patterns = [
         Pattern(f"for {spoken(seconds)}", steps, None, size / math.sqrt(steps))
         for seconds, steps in spans.spans((0, *spans.CHANGES), study.period)
@@ -67,6 +71,11 @@ def of_model(study: Study, name: str, rho: float | None) -> Claims:
     )
 
 
+def hides_readings(model: Model) -> bool:
+    """Whether rho is about the readings themselves, as in a study without matrices."""
+    return np.array_equal(model.CS, np.eye(len(model.readings)))
+
+
 def reading_unit(study: Study, name: str) -> str:
     """A study gives the unit of its estimate. That is the readings' only if it estimates each as it is."""
     M = readout(study, name)
@@ -77,7 +86,7 @@ def reading_unit(study: Study, name: str) -> str:
 
 
 def whose(study: Study, name: str) -> str:
-    return f" (model {name})" if len(study.models) > 1 else ""
+    return f" (model {name})" if len(study.model_names) > 1 else ""
 
 
 def _covered(model: Model) -> list[str]:

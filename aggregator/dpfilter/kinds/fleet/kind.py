@@ -22,11 +22,13 @@ from .truth import table_truth
 class LocalFleet(StudyKind):
     filter: type[Filter] = FleetKalman
     mechanisms, own_mechanism, name = MECHANISMS, "input", "this study"
-    visible: Sequence[str] = claims.VISIBLE
 
     def __init__(self, study: Study) -> None:
         super().__init__(study)
         self.truth_name = f"the {study.statistic} of the true readings"
+        # Such devices also fit a study without matrices, so the operator can bring in groups at any time.
+        groups = any(claims.hides_readings(m) and m.bounds is not None for m in study.models.values())
+        self.visible = (*claims.VISIBLE, claims.GROUP) if groups else claims.VISIBLE
 
     def local_filter(self) -> type[Filter]:
         return FleetKalman

@@ -19,11 +19,6 @@ from .. import spans
 from ..base import Claims, Pattern
 from ..fleet import claims as fleet
 
-GROUP = (
-    "Your group, if you have one. The operator knows it, and publishes each group's estimate. "
-    "That of a small group says nearly as much about you as the operator can learn."
-)
-
 
 def of_model(study: Study, name: str, rho: float | None) -> Claims:
     plain, model = fleet.of_model(study, name, rho), study.models[name]

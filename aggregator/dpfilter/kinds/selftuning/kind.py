@@ -34,8 +34,6 @@ class SelfTuningLocal(LocalFleet):
     filter: type[Filter] = SelfTuningFleet
     mechanisms, name = MECHANISMS, "a study without matrices"
     planned_for = "at worst: before the filter has learned anything"
-    # Even if this study lists no group: the operator can add some without the devices' copy changing.
-    visible = (*LocalFleet.visible, claims.GROUP)
 
     def __init__(self, study: Study) -> None:
         super().__init__(study)

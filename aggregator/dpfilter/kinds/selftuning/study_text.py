@@ -11,6 +11,7 @@ from dpfilter_sdk.study.selftuning import FORMAT, LASTING, usual_cycles
 
 from ...durations import spoken
 from ...study_edits import comment, document, toml_string, toml_strings
+from ..fleet.claims import hides_readings
 from ..fleet.truth import readout
 
 FORGET_AFTER = 10  # steps
@@ -59,7 +60,7 @@ def keys_like(study: Study) -> dict[str, Any]:
         raise InputError("--like needs a study of readings, and this one counts events")
     keys, places = document(study), np.eye(len(study.names))
     for name, model in study.models.items():
-        if not np.array_equal(model.CS, np.eye(len(model.readings))):
+        if not hides_readings(model):
             raise InputError(f"--like: model {name!r} protects states, and not the readings themselves")
         if model.bounds is None:
             raise InputError(f"--like: model {name!r} has no bounds, which a study without matrices needs")
