@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import pkgutil
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -93,9 +94,19 @@ def _proto(file):
             yield f"{each.full_name} {call_shape(each)} {each.input_type.name} -> {each.output_type.name}"
 
 
+def _http():
+    from compatibility.served import served
+
+    routes, metrics = served()
+    for path, parameters in routes.items():
+        yield from (f"GET {path}", *(f"GET {path}?{name}" for name in parameters))
+    yield from (f"metric {name}{{{','.join(sorted(labels))}}}" for name, labels in metrics.items())
+
+
 def surface():
-    return {*_python(), *_commands(), *(line for file in PROTOS for line in _proto(file))}
+    return {*_python(), *_commands(), *_http(), *(line for file in PROTOS for line in _proto(file))}
 
 
 if __name__ == "__main__":
+    sys.path[0] = str(Path(__file__).parent.parent)  # for the rigs
     print(*sorted(surface() - PINNED), sep="\n")

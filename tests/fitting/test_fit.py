@@ -139,7 +139,7 @@ def test_the_command_writes_a_commented_study_and_warns_that_it_is_public(tmp_pa
     assert printed["trial"]["plain_rmse"] == pytest.approx([study.sigma() / np.sqrt(12)])
 
     before = sample.read_bytes()
-    assert "the sample itself" in dpfilter("fit", sample, *OPTIONS, "--out", sample, status=2).stderr
+    assert "would overwrite" in dpfilter("fit", sample, *OPTIONS, "--out", sample, status=2).stderr
     assert sample.read_bytes() == before
 
 

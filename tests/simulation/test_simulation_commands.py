@@ -89,7 +89,7 @@ def test_replay_maps_times_to_steps_and_reports_those_that_are_absent(capsys, tm
         ([*SIMULATE, "3", "--plot", "plot.docx"], ".png"),
         ([*REPLAY, "--out", "homes.csv"], "would overwrite"),
         ([*REPLAY, "--out", "a.png", "--plot", "a.png"], "would overwrite"),
-        ([*REPLAY, "--out", "nowhere/est.csv"], "lies in none"),
+        ([*REPLAY, "--out", "nowhere/est.csv"], "there is no folder"),
         (["replay", METERS, "absent.csv"], "absent.csv"),
     ],
 )

@@ -11,56 +11,135 @@ from ..server.deployment import admin, restore, tokens
 from ..server.deployment.folder import Folder
 from ..server.deployment.private_files import write_private
 from . import participants
+from .arguments import add_folder_argument, load_study
 from .init import add_certificate_options, has_own_certificate
 from .output import note, warn_if_masked
+from .parser import describe
 
+_RUNNING, _ANY_TIME = "The daemon must be running.", "The daemon need not be running."
+_STOPPED = "The daemon must be stopped."
+
+# For each action: its line in the list, and what its own help adds to that.
 _ACTIONS = {
-    "rotate-invite": "replace the invite's token; those already enrolled stay",
-    "rotate-token": "replace the operator's token, with no restart",
-    "rotate-reader-token": "replace the token that only reads estimates, with no restart",
-    "rotate-gateway-token": "replace the gateway's token, with no restart; devices keep their pseudonyms",
-    "rotate-certificate": "replace the server's certificate, with no restart",
-    "list": "print who is enrolled, when each was last heard, and the tickets that are unused",
-    "tickets": "print a new ticket for each label in a file",
-    "cancel": "withdraw a ticket that is unused",
-    "replace": "print a new ticket for a label, and revoke its old device",
-    "release-tickets": "let unused tickets enrol again after a restore",
-    "suspend": "refuse a participant's reports for a while",
-    "resume": "take a suspended participant's reports again",
-    "revoke": "refuse a participant from now on",
-    "erase": "revoke a participant, and remove its reports and label from the log",
-    "retune": "switch to a study whose model differs only where devices do not look",
-    "backup": "copy the folder and its log, while the daemon runs",
-    "restored": "say that a stopped daemon's log was put back to an earlier state",
-    "migrate": "move a stopped daemon's SQLite log to NATS JetStream",
-    "ingest-folder": "make a folder with only what an ingest machine needs",
-    "gateway-folder": "make a folder with only what a gateway's machine needs",
+    "list": (
+        "print who is enrolled, when each was last heard, and the unused tickets",
+        f"The result is CSV. {_ANY_TIME}",
+    ),
+    "tickets": (
+        "print a new ticket for each label in a file",
+        "A ticket enrols one device, and a label is your own name for that device. Keep the CSV that is "
+        f"printed, since the aggregator has only the tickets' hashes. It needs `init --tickets`. {_RUNNING}",
+    ),
+    "cancel": ("withdraw a ticket that is unused", f"If a device has used it, see `revoke`. {_RUNNING}"),
+    "replace": (
+        "print a new ticket for a label, and revoke its old device",
+        f"Use it for a broken device, or a ticket that has leaked. {_RUNNING}",
+    ),
+    "suspend": (
+        "refuse a participant's reports for a while",
+        f"Its device keeps them until `resume`. {_RUNNING}",
+    ),
+    "resume": ("take a suspended participant's reports again", _RUNNING),
+    "revoke": (
+        "refuse a participant from now on",
+        f"This cannot be undone. Its stored reports stay; `erase` removes them too. {_RUNNING}",
+    ),
+    "erase": (
+        "revoke a participant, and remove its reports and label from the log",
+        "This cannot be undone. Published estimates stay, and the command lists what may still hold the "
+        f"reports, such as backups. {_RUNNING}",
+    ),
+    "retune": (
+        "switch to a study with another model or more groups",
+        f"What devices use must stay the same; `new --like` and `fit --like` write such a study. {_RUNNING}",
+    ),
+    "rotate-invite": (
+        "replace the invite's token",
+        "Use it if the invite has leaked. Those who are enrolled stay, and new devices need the new "
+        f"invite. {_RUNNING}",
+    ),
+    "rotate-token": (
+        "replace the operator's token",
+        f"The old one stops working, with no restart. {_ANY_TIME}",
+    ),
+    "rotate-reader-token": (
+        "replace the token that only reads estimates",
+        f"The old one stops working, with no restart. Copy the new reader.token to Prometheus. {_ANY_TIME}",
+    ),
+    "rotate-gateway-token": (
+        "replace the gateway's token",
+        f"The old one stops working, with no restart. Devices keep their pseudonyms. {_ANY_TIME}",
+    ),
+    "rotate-certificate": (
+        "renew the server's certificate",
+        "It needs no restart and no new invite. Your own must be from the same authority as before. "
+        f"{_ANY_TIME}",
+    ),
+    "backup": (
+        "copy the folder and its log",
+        "The daemon may keep running. `dpfilter serve` runs from the copy.",
+    ),
+    "restored": (
+        "say that the log was put back to an earlier state",
+        f"Use it after restoring a snapshot in place, which the daemon cannot notice by itself. {_STOPPED}",
+    ),
+    "release-tickets": (
+        "let unused tickets enrol again after a restore",
+        "First repeat every `cancel`, `replace`, `suspend`, `revoke` and `erase` since the backup. "
+        f"{_RUNNING}",
+    ),
+    "migrate": (
+        "move the log from SQLite to NATS JetStream",
+        f"Several processes can then share the work. It needs the `nats` extra. {_STOPPED}",
+    ),
+    "ingest-folder": (
+        "make a folder with only what an ingest machine needs",
+        "Copy it to a machine that runs `dpfilter serve --role ingest`, with the log on NATS.",
+    ),
+    "gateway-folder": (
+        "make a folder with only what a gateway's machine needs",
+        "Copy it to the machine that runs `dpfilter gateway`. Keep it secret: it holds a token.",
+    ),
 }
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
-    each = {name: actions.add_parser(name, help=text, description=text) for name, text in _ACTIONS.items()}
-    for action in each.values():
-        action.add_argument("folder", metavar="DIR", type=Path, help="the aggregator's folder")
-    shipped = "take over the token of this invite, which apps already have"
+    describe(
+        parser,
+        """
+        Look after an aggregator: its participants, tickets, secrets and log. Each action takes the
+        aggregator's folder first, and has its own --help.
+        """,
+        "dpfilter admin list data",
+        "dpfilter admin tickets data meters.csv > tickets.csv",
+        "dpfilter admin backup data backups/monday",
+    )
+    actions = parser.add_subparsers(title="actions", dest="action", required=True, metavar="ACTION")
+    each = {}
+    for name, (summary, more) in _ACTIONS.items():
+        each[name] = actions.add_parser(name, help=summary)
+        describe(each[name], f"{summary[0].upper()}{summary[1:]}. {more}")
+        add_folder_argument(each[name])
+    shipped = "after a restore: take over the token of this invite, which apps already have"
     each["rotate-invite"].add_argument("--invite", metavar="FILE", type=Path, help=shipped)
     add_certificate_options(each["rotate-certificate"])
+    who = "the participant's pseudonym, its ticket's label, or its id at a gateway"
     for name in ("suspend", "resume", "revoke", "erase"):
-        each[name].add_argument(
-            "participant",
-            type=participants.name,
-            help="its pseudonym, its ticket's label, or its id at a gateway",
-        )
+        each[name].add_argument("participant", metavar="WHO", type=participants.name, help=who)
     participants.configure(each)
-    each["retune"].add_argument("study", type=Path, help="the new study file")
+    each["retune"].add_argument("study", metavar="STUDY", type=Path, help="the new study file")
     for name in ("backup", "ingest-folder", "gateway-folder"):
-        each[name].add_argument("target", metavar="NEW_DIR", type=Path, help="a new or empty folder")
-    each["migrate"].add_argument("url", help="nats://HOST:PORT, or several with commas")
+        each[name].add_argument(
+            "target", metavar="NEW_DIR", type=Path, help="the folder to make; it must be new or empty"
+        )
+    each["migrate"].add_argument(
+        "url", metavar="URL", help="the NATS servers: nats://HOST:PORT, or several with commas"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
     folder = Folder(args.folder)
+    folder.check()  # first, in case the arguments are swapped
     match args.action:
         case "rotate-invite":
             admin.rotate_invite(folder, args.invite)
@@ -104,7 +183,7 @@ def run(args: argparse.Namespace) -> None:
             for sentence in remains:
                 note(f"- {sentence}")
         case "retune":
-            study = Study.load(args.study)
+            study = load_study(args.study)
             admin.ask(folder, "Retune", pb.RetuneRequest(study=study.text))
             write_private(folder.study_file, study.text)
             note("The new model applies from the next step to close.")

@@ -17,21 +17,46 @@ from ..simulation.checks import whole
 from ..simulation.plots import plot_estimates
 from ..simulation.scores import score
 from ..study_edits import edited
+from .arguments import add_json_flag, check_outputs, natural
 from .demo_page import Show, serve_in_real_time, serve_with_history
 from .live import run_live
-from .output import add_json_flag, check_outputs, natural, note, print_json, progress_bar
+from .output import note, print_json, progress_bar
+from .parser import describe
 
 STEPS, WARM_UP, GROUPS = 600, 100, 12
 _DISTRICTS = "Harbour", "Hillside", "Mill Lane", "Old Town", "Orchard", "Riverside"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    describe(
+        parser,
+        """
+        Run a made-up fleet through real devices and a real daemon, on this machine. It needs no data and no
+        set-up, and leaves nothing behind but a plot.
+
+        By default, cars report their noisy positions, and the command prints how well their mean speed was
+        estimated. With --serve it prints the address of the live page instead, and keeps running.
+        """,
+        "dpfilter demo",
+        "dpfilter demo --serve --groups",
+    )
     add = parser.add_argument
-    add("--participants", metavar="N", type=int, default=200, help="how many cars or homes (default 200)")
-    add("--steps", metavar="T", type=int, help=f"how many steps (default {STEPS}; with --serve, no end)")
-    add("--mechanism", choices=("input", "masked"), default="input", help="masked starts a helper too")
-    add("--seed", metavar="N", type=natural, help="repeats the true readings; their noise has no seed")
-    add("--plot", metavar="PNG", type=Path, default=Path("demo.png"), help="where the plot goes (demo.png)")
+    add("--participants", metavar="N", type=int, default=200, help="how many cars or homes (default: 200)")
+    add("--steps", metavar="T", type=int, help=f"how many steps (default: {STEPS}; with --serve, no end)")
+    add(
+        "--mechanism",
+        choices=("input", "masked"),
+        default="input",
+        help="noise on each device, or masked sums with a helper (default: input)",
+    )
+    add("--seed", metavar="N", type=natural, help="repeat the same true readings; their noise has no seed")
+    add(
+        "--plot",
+        metavar="PNG",
+        type=Path,
+        default=Path("demo.png"),
+        help="where the plot goes (default: demo.png)",
+    )
     add("--serve", action="store_true", help="run in real time on the live page, until Ctrl-C")
     add(
         "--groups",
@@ -39,9 +64,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=int,
         nargs="?",
         const=GROUPS,
-        help=f"with --serve: homes on G feeders (default {GROUPS}), a self-tuning filter and its forecast",
+        help=f"with --serve: in place of cars, homes on G feeders, with a forecast (default: {GROUPS})",
     )
-    add("--http", metavar="HOST:PORT", default="127.0.0.1:0", help="the page's address (a free port)")
+    where = "with --serve: the page's address (default: a free port on 127.0.0.1)"
+    add("--http", metavar="HOST:PORT", default="127.0.0.1:0", help=where)
     add_json_flag(parser)
 
 

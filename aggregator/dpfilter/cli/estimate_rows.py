@@ -29,7 +29,7 @@ def add_group_options(parser: argparse.ArgumentParser, what: str) -> None:
         metavar="NAME",
         action="append",
         default=[],
-        help="the same for this group; may be repeated",
+        help="like --groups, but only for this group; repeat it for more",
     )
 
 

@@ -4,24 +4,33 @@ import argparse
 import math
 import textwrap
 from dataclasses import asdict
-from pathlib import Path
-
-from dpfilter_sdk import Study
 
 from ..guarantee import Explanation, TimedChange, amount, explain
 from ..rounding import rounded_down, rounded_up
-from .output import add_json_flag, number_table, print_json
+from .arguments import add_json_flag, add_study_argument, load_study
+from .output import number_table, print_json
+from .parser import describe
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("study", metavar="STUDY", type=Path, help="the study file")
-    parser.add_argument("--model", metavar="NAME", help="only this model")
-    parser.add_argument("--rho", type=float, help="for a participant who chooses a larger rho")
+    describe(
+        parser,
+        """
+        Say in plain words what a study hides about one participant, what it does not hide, and whom the
+        participant must trust. Read it before you deploy a study, or before you let a device join one.
+        """,
+        "dpfilter explain study.toml",
+    )
+    add_study_argument(parser)
+    add = parser.add_argument
+    add("--model", metavar="NAME", help="explain only this model (default: all of the study's)")
+    own = "explain it for a participant who chooses this larger rho, in the reading's unit"
+    add("--rho", metavar="R", type=float, help=own)
     add_json_flag(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    study = Study.load(args.study)
+    study = load_study(args.study)
     told = explain(study, args.model, args.rho)
     if args.json:
         models = [args.model] if args.model else study.model_names

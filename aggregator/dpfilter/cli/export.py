@@ -6,7 +6,6 @@ import csv
 import sys
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import aclosing
-from pathlib import Path
 from typing import Any
 
 from dpfilter_sdk import InputError
@@ -20,29 +19,49 @@ from ..server.deployment.folder import Folder
 from ..server.estimator.recompute import Spool, recompute, spooled
 from ..server.log import records
 from ..server.log.published import Feed, latest_study
+from .arguments import add_folder_argument, add_json_flag, natural
 from .estimate_rows import EstimateRows, add_group_options
-from .output import natural, note, print_json, warn_if_masked
+from .output import note, print_json, warn_if_masked
+from .parser import describe
 
 _DETAILS = ("model", "sigma", "late")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    describe(
+        parser,
+        """
+        Write the published estimates to stdout as CSV, with a row for each step. It reads the aggregator's
+        folder, whether or not the daemon is running.
+        """,
+        "dpfilter export data > estimates.csv",
+        "dpfilter export data --groups --from 2026-01-31T10:00Z > groups.csv",
+    )
+    add_folder_argument(parser)
     add = parser.add_argument
-    add("folder", metavar="DIR", type=Path, help="the aggregator's folder")
-    add("--reports", action="store_true", help="the stored reports, each once, in place of the estimates")
-    add("--recompute", action="store_true", help="filter the stored reports again, late ones included")
-    add("--lag", metavar="K", type=natural, help="recompute each step's estimate as known K steps later")
-    add_group_options(parser, "a row for each group at each step, in place of the fleet's")
-    add("--details", action="store_true", help="add columns: model, sigma and late, or trusted and complete")
-    add("--from", dest="first", metavar="STEP", default="0", help="the first step wanted, or a time in it")
+    first = (
+        "the first step, or a time in it such as 2026-01-31T10:00Z; with no offset, UTC (default: the oldest)"
+    )
+    add("--from", dest="first", metavar="STEP", default="0", help=first)
     add(
         "--to",
         dest="last",
         metavar="STEP",
         default=str(LAST_STEP),
-        help="the last, such as 2026-01-31T10:00Z",
+        help="the last step, or a time in it (default: the latest)",
     )
-    add("--json", action="store_true", help="print a line of JSON for each row")
+    add_group_options(parser, "write a row for each group at each step, in place of the fleet's")
+    add("--recompute", action="store_true", help="filter the stored reports again, late ones included")
+    lag = f"recompute each estimate as known K steps later, up to {MAX_LAG:,}; for a study without matrices"
+    add("--lag", metavar="K", type=natural, help=lag)
+    add(
+        "--reports",
+        action="store_true",
+        help="write the stored reports, each once, in place of the estimates",
+    )
+    details = "add the columns trusted and complete; or with --reports, model, sigma and late"
+    add("--details", action="store_true", help=details)
+    add_json_flag(parser, rows=True)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -3,44 +3,63 @@
 import argparse
 from pathlib import Path
 
-from dpfilter_sdk import InputError, Study
+from dpfilter_sdk import InputError
 from dpfilter_sdk.toml_file import is_name
 
 from ..fitting.fitter import Fitted, fit_readings
 from ..fitting.study_text import PUBLIC_SAMPLE
 from ..fitting.terms import Terms, as_bounds
 from ..tables import Readings, read_readings
-from .output import add_json_flag, note, print_json
+from .arguments import add_json_flag, add_privacy_terms, check_outputs, duration, load_study
+from .output import note, print_json
+from .parser import describe
 from .table_options import add_table_arguments, columns_from, data_files
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = PUBLIC_SAMPLE
+    describe(
+        parser,
+        f"""
+        Write a study whose matrices are fitted to a table of sample readings, and print its error on that
+        sample. With no sample, use `dpfilter new`. Give --epsilon, --delta and --rho, or else --like.
+
+        {PUBLIC_SAMPLE}
+        """,
+        "dpfilter fit week1.csv --epsilon 1 --delta 1e-5 --rho 1 --out meters.toml",
+    )
     add = parser.add_argument
     add_table_arguments(parser)
-    add("--epsilon", metavar="E", type=float, help="the privacy loss")
-    add("--delta", metavar="D", type=float, help="the chance that the loss is passed")
-    add("--rho", metavar="R", type=float, help="the largest change to hide, in the readings' unit")
-    clip = "what devices clip readings to; repeat it for a vector (default: well outside the sample)"
-    add("--bounds", metavar=("LOW", "HIGH"), nargs=2, type=float, action="append", help=clip)
+    add(
+        "--out",
+        metavar="STUDY",
+        type=Path,
+        required=True,
+        help="the study file to write; one that exists is replaced",
+    )
+    add_privacy_terms(add)
+    add(
+        "--bounds",
+        metavar=("LOW", "HIGH"),
+        nargs=2,
+        type=float,
+        action="append",
+        help="the range that devices clip a reading to, once for each reading "
+        "(default: well outside the sample)",
+    )
     like = "keep all that devices use from this study, so that `admin retune` accepts the new one"
     add("--like", metavar="STUDY", type=Path, help=like)
-    add(
-        "--period", metavar="SECONDS", type=float, help="one step (default: the spacing of the table's times)"
-    )
-    add("--season", metavar="STEPS", type=float, help="one cycle; 0 for none (default: a day is tried)")
-    add("--name", help="the study's name (default: that of the study file)")
-    add("--unit", default="", help="the readings' unit, such as kWh")
-    add("--out", metavar="STUDY", type=Path, required=True, help="the study file to write")
+    step = "the length of a step: seconds, or a time such as 15m (default: the spacing of the table's times)"
+    add("--period", metavar="P", type=duration, help=step)
+    season = "the steps in one cycle, or 0 for none (default: a day, or a week if the steps are days)"
+    add("--season", metavar="STEPS", type=float, help=season)
+    add("--name", help="the study's name (default: the name of the --out file)")
+    add("--unit", default="", help="the readings' unit, such as kWh, to print beside estimates")
     add_json_flag(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     terms = _terms(args)
-    if args.out.is_dir() or not args.out.parent.is_dir():
-        raise InputError(f"--out: {args.out} is a folder, or lies in none")
-    if args.out.exists() and any(path.exists() and args.out.samefile(path) for path in data_files(args)):
-        raise InputError(f"--out: {args.out} is the sample itself")
+    check_outputs(data_files(args), out=args.out)
     period, names = (terms.like.period, terms.like.readings()) if terms.like else (args.period, None)
     readings = read_readings(args.data, period=period, names=names, columns=columns_from(args))
     for line in readings.notes:
@@ -60,7 +79,7 @@ def _terms(args: argparse.Namespace) -> Terms:
         for key in ("epsilon", "delta", "rho", "bounds", "period", "name"):
             if getattr(args, key) is not None:
                 raise InputError(f"--like keeps the study's {key}, which devices use; leave out --{key}")
-        return Terms.of(Study.load(args.like), args.season, args.unit)
+        return Terms.of(load_study(args.like), args.season, args.unit)
     if missing := [f"--{key}" for key in ("epsilon", "delta", "rho") if getattr(args, key) is None]:
         raise InputError(f"give {', '.join(missing)}, or --like with a study that has them")
     name = args.name or (args.out.stem if is_name(args.out.stem) else "fitted")

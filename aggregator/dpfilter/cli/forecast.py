@@ -3,7 +3,6 @@
 import argparse
 import asyncio
 import time
-from pathlib import Path
 
 from dpfilter_sdk import StateError
 
@@ -11,19 +10,31 @@ from ..estimate import step_time
 from ..server.deployment.folder import Folder
 from ..server.estimator.forecasts import Forecasts
 from ..server.log.published import latest_study
+from .arguments import add_folder_argument, add_json_flag, natural
 from .estimate_rows import EstimateRows, add_group_options
-from .output import natural, note
+from .output import note
+from .parser import describe
 
 STALE = 60.0  # seconds by which the next estimate may be overdue before that is said
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    describe(
+        parser,
+        """
+        Write a forecast of the steps after the latest published estimate to stdout, in the columns of
+        `dpfilter export`. It needs a study without matrices, such as `dpfilter new` writes. It reads the
+        aggregator's folder, whether or not the daemon is running.
+        """,
+        "dpfilter forecast data --steps 96 > tomorrow.csv",
+    )
+    add_folder_argument(parser)
     add = parser.add_argument
-    add("folder", metavar="DIR", type=Path, help="the aggregator's folder")
-    add("--steps", metavar="K", type=natural, required=True, help="how many steps ahead")
-    add_group_options(parser, "a row for each group, in place of the fleet's")
+    ahead = "how many steps ahead: up to 10,000, and up to 1,000,000 divided by the number of groups"
+    add("--steps", metavar="K", type=natural, required=True, help=ahead)
+    add_group_options(parser, "write a row for each group at each step, in place of the fleet's")
     add("--details", action="store_true", help="add the columns trusted and complete")
-    add("--json", action="store_true", help="print a line of JSON for each row")
+    add_json_flag(parser, rows=True)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -37,7 +48,10 @@ async def _forecast(folder: Folder, args: argparse.Namespace) -> None:
         await forecasts.check_study()
         rows = EstimateRows(study, args)
         if not (found := await forecasts.ahead(args.steps)):
-            raise StateError("no estimate has been published yet, so there is nothing to forecast from")
+            raise StateError(
+                "no estimate has been published yet, so there is nothing to forecast from; "
+                "`dpfilter watch` shows when the first one comes"
+            )
     rows.write_header()
     for step, estimate in found:
         rows.write(step, estimate)

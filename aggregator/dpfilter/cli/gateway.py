@@ -13,6 +13,7 @@ from dpfilter_sdk.toml_file import is_name
 from ..server.deployment.mqtt.broker import Broker, parse_url, tls_context
 from ..server.deployment.mqtt.topics import TopicFilter
 from ..server.messages import event
+from .parser import describe
 from .process import serve_until_signal
 
 PASSWORD = "DPFILTER_MQTT_PASSWORD"
@@ -20,18 +21,50 @@ MAX_PASSWORD = 65_535  # bytes: MQTT's limit
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    describe(
+        parser,
+        """
+        Subscribe to the packets that devices publish to an MQTT broker, and hand them to the aggregator's
+        daemon. Use it when devices already talk to a broker, and do not connect to the daemon themselves. The
+        broker must let each device write only its own topic. It needs the `mqtt` extra, and runs until Ctrl-C
+        or SIGTERM.
+        """,
+        "dpfilter gateway data --mqtt mqtts://broker.example.org \\\n"
+        "    --topic 'meters/+/report' --username gateway --password-file password.txt",
+    )
     add = parser.add_argument
     add("folder", metavar="DIR", type=Path, help="the folder that `init` or `admin gateway-folder` made")
-    add("--mqtt", metavar="URL", required=True, help="mqtts://HOST[:PORT], or mqtt:// without TLS")
-    add("--topic", metavar="FILTER", required=True, help="such as meters/+/report; + is the device's id")
+    broker = "the broker: mqtts://HOST[:PORT], or mqtt:// without TLS (default ports: 8883 and 1883)"
+    add("--mqtt", metavar="URL", required=True, help=broker)
+    add(
+        "--topic",
+        metavar="FILTER",
+        required=True,
+        help="the devices' topics, such as meters/+/report, where + is the device's id; of two +, the "
+        "first is its group",
+    )
     add("--username", metavar="NAME", help="the gateway's login at the broker")
-    add("--password-file", metavar="FILE", type=Path, help=f"holds its password; or set {PASSWORD}")
+    add("--password-file", metavar="FILE", type=Path, help=f"a file with its password; or set {PASSWORD}")
     add("--password", help=argparse.SUPPRESS)  # or it would be read as --password-file, and be quoted
-    add("--ca", metavar="PEM", type=Path, help="trust this authority, in place of the system's")
-    add("--cert", metavar="PEM", type=Path, help="the gateway's client certificate")
-    add("--key", metavar="PEM", type=Path, help="its key, if that is in another file")
-    add("--client-id", metavar="ID", help="names the session at the broker; by default made from FILTER")
-    add("--allow-plaintext", action="store_true", help="send a login to another machine without TLS")
+    add(
+        "--ca",
+        metavar="PEM",
+        type=Path,
+        help="the authority behind the broker's certificate (default: the system's)",
+    )
+    add(
+        "--cert",
+        metavar="PEM",
+        type=Path,
+        help="the gateway's client certificate, if the broker asks for one",
+    )
+    add("--key", metavar="PEM", type=Path, help="its private key, if that is in another file")
+    add("--client-id", metavar="ID", help="the name of the session at the broker (default: made from FILTER)")
+    add(
+        "--allow-plaintext",
+        action="store_true",
+        help="allow a login to be sent to another machine without TLS",
+    )
 
 
 def run(args: argparse.Namespace) -> None:

@@ -5,31 +5,65 @@ from pathlib import Path
 
 import tomli_w
 
-from dpfilter_sdk import Study
-
 from ..server.helper.daemon import DEFAULT_ADDRESS, HelperFolder, running
-from .output import add_json_flag, note, print_json
+from .arguments import LISTEN, add_json_flag, load_study
+from .output import note, print_json
+from .parser import describe
 from .process import serve_until_signal
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
+    describe(
+        parser,
+        """
+        Set up or run the helper, the second server of a study with masked sums. Another party than the
+        aggregator's operator must run it: if the two collude, they see the true readings.
+        """,
+        "dpfilter helper init helper-data --address helper.example.org:7472 >> study.toml",
+        "dpfilter helper serve helper-data --study study.toml",
+    )
+    actions = parser.add_subparsers(title="actions", dest="action", required=True, metavar="ACTION")
     init = actions.add_parser("init", help="make the helper's folder, and print the study's [helper] table")
-    serve = actions.add_parser("serve", help="run the helper")
-    rotate = actions.add_parser("rotate-certificate", help="renew the helper's certificate, with no restart")
-    for action in (init, serve, rotate):
-        action.add_argument("folder", metavar="DIR", type=Path, help="the helper's folder")
-    init.add_argument("--address", metavar="HOST:PORT", default=DEFAULT_ADDRESS, help="for the aggregator")
-    init.add_argument("--listen", metavar="HOST:PORT", help="where to listen, if not on that port")
-    init.add_argument("--no-proofs", action="store_true", help="for devices on the SDK of release 1")
+    describe(
+        init,
+        """
+        Make the helper's folder, and print the [helper] table to add to the study. Give the folder's
+        aggregator.token to the aggregator's operator.
+        """,
+    )
+    init.add_argument("folder", metavar="DIR", type=Path, help="the folder to make; it must be new or empty")
+    where = f"where the aggregator will find the helper (default: {DEFAULT_ADDRESS})"
+    init.add_argument("--address", metavar="HOST:PORT", default=DEFAULT_ADDRESS, help=where)
+    init.add_argument("--listen", metavar="HOST:PORT", help=f"where to listen {LISTEN}")
+    unproved = (
+        "take reports with no proof that they are within the bounds, as the SDK of release 1 sends them"
+    )
+    init.add_argument("--no-proofs", action="store_true", help=unproved)
     add_json_flag(init)
-    serve.add_argument("--study", type=Path, help="needed the first time; the folder keeps a copy")
+    serve = actions.add_parser("serve", help="run the helper")
+    describe(
+        serve,
+        """
+        Run the helper until Ctrl-C or SIGTERM. Never run two copies of its folder, or restore it from a
+        backup: it would answer for a step a second time.
+        """,
+    )
+    rotate = actions.add_parser("rotate-certificate", help="renew the helper's certificate")
+    describe(rotate, "Renew the helper's certificate, which lasts 825 days. It needs no restart.")
+    for action in (serve, rotate):
+        action.add_argument(
+            "folder", metavar="DIR", type=Path, help="the helper's folder, from `helper init`"
+        )
+    study = (
+        "the study file, with the [helper] table; needed only the first time, since the folder keeps a copy"
+    )
+    serve.add_argument("--study", type=Path, help=study)
 
 
 def run(args: argparse.Namespace) -> None:
     folder = HelperFolder(args.folder)
     if args.action == "serve":
-        study = Study.load(args.study) if args.study else None
+        study = load_study(args.study) if args.study else None
         serve_until_signal(running(folder, study), lambda address: f"helper on {address}")
         return
     if args.action == "rotate-certificate":

@@ -3,34 +3,54 @@
 import argparse
 from pathlib import Path
 
-from dpfilter_sdk import InputError, Study
+from dpfilter_sdk import InputError
 
 from ..server.deployment.folder import DEFAULT_ADDRESS, DEFAULT_HTTP, Folder
 from ..server.deployment.private_files import read_token
 from ..server.deployment.settings import usual_grace
-from .output import add_json_flag, note, print_json
+from .arguments import LISTEN, add_json_flag, load_study
+from .output import note, print_json
+from .parser import describe
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    describe(
+        parser,
+        """
+        Make the folder that an aggregator runs from, once for each study. It holds the settings, a
+        certificate, your tokens, and the invite that you ship to devices with the study. Unless you
+        give --address, only devices on this machine can reach the aggregator.
+        """,
+        "dpfilter init data --study study.toml",
+        "dpfilter init data --study study.toml --address dp.example.org:7470 --tickets",
+    )
     add = parser.add_argument
-    add("folder", metavar="DIR", type=Path, help="a new or empty folder")
-    add("--study", type=Path, required=True, help="the study file")
-    where = f"where devices find it; repeat it for several ingest processes (default {DEFAULT_ADDRESS})"
+    add("folder", metavar="DIR", type=Path, help="the folder to make; it must be new or empty")
+    add("--study", type=Path, required=True, help="the study file, from `new` or `fit`")
+    where = f"where devices will find it; repeat it for several ingest processes (default: {DEFAULT_ADDRESS})"
     add("--address", metavar="HOST:PORT", action="append", default=[], help=where)
-    add("--listen", metavar="HOST:PORT", help="where to listen, if not on the first address's port")
-    add("--http", metavar="HOST:PORT", help=f"page and metrics ({DEFAULT_HTTP}; a free port with --address)")
-    add("--public-estimates", action="store_true", help="let anybody read the estimates")
-    add("--tickets", action="store_true", help="enrol only devices with a ticket from `admin tickets`")
-    add("--helper-token", metavar="FILE", type=Path, help="masked studies: the helper's aggregator.token")
+    add("--listen", metavar="HOST:PORT", help=f"where to listen for devices {LISTEN}")
+    page = f"where to serve the page and the metrics (default: {DEFAULT_HTTP}; a free port with --address)"
+    add("--http", metavar="HOST:PORT", help=page)
+    add("--public-estimates", action="store_true", help="let anybody read the estimates, with no token")
+    tickets = "enrol only devices that have a ticket from `admin tickets`, and not everybody with the invite"
+    add("--tickets", action="store_true", help=tickets)
+    add(
+        "--helper-token",
+        metavar="FILE",
+        type=Path,
+        help="for a masked study: the file aggregator.token from `helper init`",
+    )
     add_certificate_options(parser)
-    add("--ca", metavar="PEM", type=Path, help="the authority behind --cert, unless systems know it")
-    add("--no-tls", action="store_true", help="for a network that is already encrypted")
+    add("--ca", metavar="PEM", type=Path, help="the authority behind --cert, unless devices' systems know it")
+    add("--no-tls", action="store_true", help="do not encrypt; only for a network that is already encrypted")
     add_json_flag(parser)
 
 
 def add_certificate_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--cert", metavar="PEM", type=Path, help="your own certificate chain")
-    parser.add_argument("--key", metavar="PEM", type=Path, help="its private key")
+    own = "your own certificate chain (default: one from the folder's private authority)"
+    parser.add_argument("--cert", metavar="PEM", type=Path, help=own)
+    parser.add_argument("--key", metavar="PEM", type=Path, help="the private key of --cert")
 
 
 def has_own_certificate(args: argparse.Namespace) -> bool:
@@ -43,7 +63,7 @@ def run(args: argparse.Namespace) -> None:
     own = has_own_certificate(args)
     if (args.ca and not own) or (own and args.no_tls):
         raise InputError("--ca needs --cert, and --no-tls takes no certificate")
-    study = Study.load(args.study)
+    study = load_study(args.study)
     folder = Folder.create(
         args.folder,
         study,

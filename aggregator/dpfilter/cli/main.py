@@ -4,27 +4,38 @@ import argparse
 import codecs
 import io
 import os
-import re
 import signal
 import sys
 import threading
 from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Any, NoReturn
+
+from .parser import Parser, describe
 
 INTERRUPTED = 130
 
+ABOUT = """
+Estimate a fleet's mean or sum, live, while each device's own readings stay differentially private.
+
+where to start:
+  dpfilter demo --serve --groups   # see the live page, with a made-up fleet
+  dpfilter new --help              # write a study: what to hide, and how well
+  dpfilter init DIR --study STUDY  # make the aggregator's folder
+  dpfilter serve DIR               # run it, for devices to report to
+  dpfilter watch DIR               # print its estimates
+"""
+
 COMMANDS = {
-    "demo": "run the traffic example through a real daemon",
+    "demo": "see it work, on a made-up fleet",
     "new": "write a study from the reading, its bounds and the privacy terms",
     "fit": "write a study from a table of sample readings",
     "explain": "say in plain words what a study's guarantee covers",
     "plan": "compare the mechanisms' errors for a fleet size",
-    "simulate": "run synthetic fleets",
-    "replay": "put a table of true readings through a mechanism",
+    "simulate": "measure a study's error on made-up fleets",
+    "replay": "measure a study's error on a table of true readings",
     "init": "make an aggregator's folder: keys, tokens and the invite",
-    "serve": "run the aggregator",
+    "serve": "run the aggregator's daemon",
     "gateway": "take devices' packets from an MQTT broker to the aggregator",
     "watch": "print estimates as they are published",
     "export": "write estimates or stored reports as CSV",
@@ -32,15 +43,6 @@ COMMANDS = {
     "admin": "list participants, issue tickets, revoke, erase, retune, back up or migrate",
     "helper": "set up or run the second server of a masked study",
 }
-
-
-class Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        self._negative_number_matcher = re.compile(r"-\.?[0-9]")  # or -1e3 would be taken for an option
-
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: {message} (see `{self.prog} --help`)\n")
 
 
 def _print_any_text() -> None:
@@ -70,11 +72,13 @@ def make_parser(loaded: Container[str]) -> argparse.ArgumentParser:
     """Only the commands in `loaded` get their options, so that the others' libraries stay unloaded."""
     from importlib.metadata import version
 
-    parser = Parser(prog="dpfilter", description="Private live estimates of a fleet.")
+    parser = Parser(prog="dpfilter")
+    describe(parser, ABOUT)
+    parser.epilog = "`dpfilter COMMAND --help` describes a command."
     parser.add_argument("--version", action="version", version=f"dpfilter {version('dpfilter')}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(title="commands", dest="command", required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        command = commands.add_parser(name, help=summary)
         if name in loaded:
             module = import_module(f"dpfilter.cli.{name}")
             module.configure(command)
@@ -89,15 +93,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         from dpfilter_sdk import DpfilterError
 
         words = list(sys.argv[1:] if argv is None else argv)
-        args = make_parser(words[:1]).parse_args(words)
+        if words[:1] == ["help"]:
+            words = [*words[1:], "--help"]
+        args = make_parser([word for word in words if not word.startswith("-")][:1]).parse_args(words)
     try:
         args.run(args)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (DpfilterError, OSError) as error:
-        named = isinstance(error, OSError) and error.filename
-        text = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and named else str(error)
+        text = str(error)
+        if isinstance(error, OSError) and error.filename:
+            text = f"{error.filename}: {error.strerror}"
         print(f"dpfilter {args.command}: {' '.join(text.splitlines())}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:

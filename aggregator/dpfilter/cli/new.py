@@ -13,7 +13,9 @@ from ..durations import parse_duration, spoken
 from ..guarantee import explain
 from ..kinds import kind_of
 from ..kinds.selftuning.study_text import keys_like, study_text
-from .output import add_json_flag, check_outputs, duration, note, number_table, print_json
+from .arguments import add_json_flag, add_privacy_terms, check_outputs, duration, load_study
+from .output import note, number_table, print_json
+from .parser import describe
 
 FLEETS = (10, 100, 1_000, 10_000, 100_000)
 MODEL = "participant"
@@ -22,41 +24,69 @@ _FOR_DEVICES = (*_NEEDED, "rho", "hide", "for", "lasting", "lasting_cycle", "nam
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    describe(
+        parser,
+        """
+        Write a study file, the public contract between the devices and you. It needs no data and no matrices,
+        since the filter tunes itself. The command prints what is hidden, and the error to expect for several
+        sizes of fleet.
+
+        Give --reading, --bounds, --period, --epsilon and --delta, and either --rho or --hide with --for. To
+        change a study that is running, give --like in place of those.
+        """,
+        "dpfilter new --reading energy --unit kWh --bounds 0 20 --period 15m \\\n"
+        "    --epsilon 1 --delta 1e-5 --rho 1 --out study.toml",
+        "dpfilter new --like study.toml --groups feeders.txt --out grouped.toml",
+    )
+    out = "the study file to write; one that exists is replaced"
+    parser.add_argument("--out", metavar="STUDY", type=Path, required=True, help=out)
+    add_json_flag(parser)
     add = parser.add_argument_group(
         "what devices use", "None of this can change once they enrol."
     ).add_argument
-    add("--reading", metavar="NAME", action="append", help="what a device measures; repeat it for a vector")
-    clip = "what devices clip a reading to; give it once, or once for each reading"
+    add(
+        "--reading",
+        metavar="NAME",
+        action="append",
+        help="a name for what a device measures; repeat it if there are several",
+    )
+    clip = "the range that devices clip a reading to, in its unit; give it once, or once for each reading"
     add("--bounds", metavar=("LOW", "HIGH"), nargs=2, type=float, action="append", help=clip)
-    add("--period", metavar="P", type=duration, help="the time between reports: seconds, or such as 15m")
-    add("--epsilon", metavar="E", type=float, help="the privacy loss, such as 1; smaller is more private")
-    add("--delta", metavar="D", type=float, help="the chance that the loss is passed, such as 1e-5")
+    add("--period", metavar="P", type=duration, help="the length of a step: seconds, or a time such as 15m")
+    add_privacy_terms(add)
     add(
-        "--rho", metavar="R", type=float, help="the largest change in one step to hide, in the reading's unit"
+        "--hide",
+        metavar="AMOUNT",
+        type=float,
+        help="in place of --rho: hide a change of this much in each step, in the reading's unit",
     )
-    add("--hide", metavar="AMOUNT", type=float, help="in place of --rho: hide this much more in each step...")
-    add("--for", metavar="DURATION", type=duration, help="...for this long, such as 1h")
-    habit = "also hide a habit of this size for good, measured like rho over one cycle"
+    add(
+        "--for", metavar="DURATION", type=duration, help="for how long the change of --hide lasts, such as 1h"
+    )
+    habit = "also hide a habit of this size that repeats for ever, measured like rho over one cycle"
     add("--lasting", metavar="L", type=float, help=habit)
-    add(
-        "--lasting-cycle",
-        metavar="K",
-        help="that cycle, in steps or such as 1d (default: 1, a constant offset)",
-    )
-    add("--name", help="the study's name (default: that of the study file)")
+    cycle = "that cycle, in steps or as a time such as 1d (default: 1, which hides a constant offset)"
+    add("--lasting-cycle", metavar="K", help=cycle)
+    add("--name", help="the study's name (default: the name of the --out file)")
     like = "keep all of the above from this study, so that `admin retune` accepts the new one"
     add("--like", metavar="STUDY", type=Path, help=like)
     add = parser.add_argument_group("what is estimated").add_argument
-    add("--unit", help="the reading's unit, such as kWh")
-    add("--statistic", choices=("mean", "sum"), help="over all participants (default: mean)")
-    rhythm = (
-        "a rhythm to look for, in steps or such as 12h; repeatable; 0 for none (default: a day and a week)"
+    add("--unit", help="the reading's unit, such as kWh, to print beside estimates")
+    add("--statistic", choices=("mean", "sum"), help="what to estimate over all participants (default: mean)")
+    add(
+        "--cycle",
+        metavar="STEPS",
+        action="append",
+        help="a rhythm to look for, in steps or as a time such as 12h; repeat it for more, or give 0 "
+        "for none (default: a day and a week)",
     )
-    add("--cycle", metavar="STEPS", action="append", help=rhythm)
-    groups = "also estimate these groups: a name on each line, or the columns participant,group"
-    add("--groups", metavar="FILE", type=Path, help=groups)
-    parser.add_argument("--out", metavar="STUDY", type=Path, required=True, help="the study file to write")
-    add_json_flag(parser)
+    add(
+        "--groups",
+        metavar="FILE",
+        type=Path,
+        help="also estimate the groups in this file, which has a name on each line, or the columns "
+        "participant,group",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -65,7 +95,7 @@ def run(args: argparse.Namespace) -> None:
     keys["estimate"] |= _estimate_keys(args, keys)
     study = Study.loads(study_text(keys), "the new study")
     if args.like:
-        kind_of(study).check_retune(Study.load(args.like))
+        kind_of(study).check_retune(load_study(args.like))
     errors = _worst_errors(study)
     args.out.write_text(study.text, encoding="utf-8")
     if args.json:
@@ -80,7 +110,7 @@ def _kept_keys(args: argparse.Namespace) -> dict[str, Any]:
             raise InputError(
                 f"--like keeps what a running study cannot change; leave out --{key.replace('_', '-')}"
             )
-    return keys_like(Study.load(args.like))
+    return keys_like(load_study(args.like))
 
 
 def _given_keys(args: argparse.Namespace) -> dict[str, Any]:
@@ -128,6 +158,10 @@ def _estimate_keys(args: argparse.Namespace, keys: dict[str, Any]) -> dict[str, 
     if args.cycle:
         estimate["cycles"] = [steps for text in args.cycle if (steps := _steps(text, keys["period"]))]
     if args.groups:
+        if not args.groups.exists():
+            raise InputError(
+                f"--groups: there is no file {args.groups}; write the groups' names in one, a line each"
+            )
         from ..tables.lists import read_group_names  # only this pays for pandas
 
         kept, notes = keys["estimate"].get("groups", []), list[str]()
@@ -197,6 +231,6 @@ def _as_text(out: Path, study: Study, errors: list[dict[str, Any]]) -> str:
         *(["With noise on devices, a group's worst error is that of a fleet of its size."] if groups else []),
         "",
         "If that is too large, you need more participants, or must hide less.",
-        f"Next: `dpfilter explain {out}`, then `dpfilter init`.",
+        f"Next: `dpfilter explain {out}`, then `dpfilter init DIR --study {out}`.",
     ]
     return "\n".join(lines)

@@ -1,77 +1,18 @@
-"""What the commands share: kinds of argument, results on stdout, and progress on stderr."""
+"""Results on stdout, and progress on stderr."""
 
-import argparse
 import json
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from dpfilter_sdk import InputError, Study
+from dpfilter_sdk import Study
 
-from ..durations import parse_duration
 from ..kinds import kind_of
-from ..plot_files import plot_format
-
-
-def add_json_flag(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print the result as JSON")
-
-
-def natural(text: str) -> int:
-    """An argument that is a whole number, from 0 to the largest of 64 bits."""
-    if not (text.isascii() and text.isdigit() and len(text) < 20 and int(text) < 2**63):
-        raise argparse.ArgumentTypeError(f"expected a whole number from 0 on, not {text!r}")
-    return int(text)
-
-
-def participant_counts(text: str) -> int | dict[str, int]:
-    """An argument that is a fleet's size, or one for each model."""
-    try:
-        if "=" not in text:
-            return int(text)
-        pairs = [part.rpartition("=") for part in text.split(",")]
-        counts = {name.strip(): int(count) for name, _, count in pairs}
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"expected a whole number, or MODEL=N,MODEL=N, not {text!r}"
-        ) from None
-    if len(counts) < len(pairs):
-        raise argparse.ArgumentTypeError(f"a model is counted twice in {text!r}; give N once for each model")
-    return counts
-
-
-def duration(text: str) -> float:
-    """An argument that is a length of time. The result is in seconds."""
-    try:
-        return parse_duration(text)
-    except InputError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
-
-
-def check_outputs(inputs: Sequence[Path], **outputs: Path | None) -> None:
-    """Refuse before the work, not after it, a file that cannot or must not be written."""
-    taken = list(inputs)
-    for name, path in outputs.items():
-        if path is None:
-            continue
-        option = f"--{name.replace('_', '-')}"
-        if path.is_dir() or not path.parent.is_dir():
-            raise InputError(f"{option}: {path} is a folder, or lies in none")
-        if any(_same_file(path, other) for other in taken):
-            raise InputError(f"{option}: {path} would overwrite another file of this command")
-        taken.append(path)
-    if plot := outputs.get("plot"):
-        plot_format(plot)
-
-
-def _same_file(a: Path, b: Path) -> bool:
-    return a.samefile(b) if a.exists() and b.exists() else a.resolve() == b.resolve()
 
 
 def number_table(rows: Sequence[Sequence[str]]) -> list[str]:

@@ -17,6 +17,7 @@ from ..estimate import csv_text, step_time
 from ..server.deployment.folder import Folder
 from ..server.deployment.issuing import Order, issue
 from ..server.deployment.listing import STATES, list_columns, read_rows
+from .arguments import add_json_flag
 from .output import note, print_json
 
 
@@ -28,32 +29,41 @@ def name(text: str) -> str:
 
 
 def configure(actions: Mapping[str, argparse.ArgumentParser]) -> None:
-    actions["list"].add_argument(
-        "--state", choices=STATES, action="append", help="only these; repeat it for more"
-    )
-    actions["list"].add_argument(
-        "--device",
-        metavar="ID",
-        type=name,
-        action="append",
-        help="only this device of a gateway; repeat it for more",
-    )
-    actions["list"].add_argument(
-        "--devices", metavar="FILE", type=Path, help="the same, for each label in a table of label[,group]"
+    add = actions["list"].add_argument
+    state = f"list only rows in this state: {', '.join(STATES)}; repeat it for more"
+    add("--state", metavar="STATE", choices=STATES, action="append", help=state)
+    device = "list only the device with this id at a gateway; repeat it for more"
+    add("--device", metavar="ID", type=name, action="append", help=device)
+    add(
+        "--devices",
+        metavar="FILE",
+        type=Path,
+        help="like --device, for each id in this table's column `label`",
     )
     tickets = actions["tickets"]
+    labels = "a table with a row for each device, in the columns `label` and, if you like, `group`"
+    tickets.add_argument("file", metavar="FILE", type=Path, help=labels)
     tickets.add_argument(
-        "file", metavar="FILE", type=Path, help="a table of label[,group], with a row for each device"
+        "--encoding", metavar="NAME", help="the file's encoding, if it is neither UTF-8 nor UTF-16"
     )
-    tickets.add_argument("--encoding", help="of FILE, if it is neither UTF-8 nor UTF-16")
-    known = tickets.add_mutually_exclusive_group()
-    known.add_argument("--skip-known", action="store_true", help="leave out labels that have had a ticket")
-    known.add_argument("--reissue", action="store_true", help="the same, but replace their tickets if unused")
+    add = tickets.add_mutually_exclusive_group().add_argument
+    add(
+        "--skip-known",
+        action="store_true",
+        help="leave out the labels that have had a ticket, as after adding rows",
+    )
+    add(
+        "--reissue",
+        action="store_true",
+        help="like --skip-known, but also replace unused tickets, as after losing them",
+    )
     for action in ("cancel", "replace"):
-        actions[action].add_argument("label", type=name, help="the ticket's label")
-    actions["replace"].add_argument("--group", type=name, help="the new device's group, if not the old one's")
+        actions[action].add_argument("label", metavar="LABEL", type=name, help="the ticket's label")
+    actions["replace"].add_argument(
+        "--group", metavar="NAME", type=name, help="the new device's group (default: the old one's)"
+    )
     for action in ("list", "tickets", "replace"):
-        actions[action].add_argument("--json", action="store_true", help="print a line of JSON for each row")
+        add_json_flag(actions[action], rows=True)
 
 
 def _table(columns: Sequence[str], as_json: bool) -> Callable[[Mapping[str, Any]], object]:

@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from dpfilter_sdk import InputError, Study
@@ -11,29 +12,45 @@ from ..kinds import kind_of
 from ..planning import FleetSize, Outcome, plan
 from ..planning.comparison import chosen_mechanisms, fleet_sizes
 from ..systems.plant import MAX_PARTICIPANTS
-from .output import add_json_flag, note, participant_counts, print_json
+from .arguments import (
+    FLEET_SIZE,
+    add_json_flag,
+    add_study_argument,
+    check_outputs,
+    load_study,
+    participant_counts,
+)
+from .output import note, print_json
+from .parser import describe
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("study", help="the study file")
-    parser.add_argument(
-        "--participants",
-        type=participant_counts,
-        metavar="N",
-        help="the fleet's size, split evenly over the models; or a count for each, as car=180,truck=20",
+    describe(
+        parser,
+        """
+        Work out the error that each mechanism would have, and whom it makes participants trust. Use it to
+        choose between noise on devices and masked sums, or to see how large a fleet you need. It needs no
+        data, so its figures are as good as the study's model. Give --participants, --target-rmse or both.
+        """,
+        "dpfilter plan study.toml --participants 500",
+        "dpfilter plan study.toml --target-rmse 0.05",
     )
-    parser.add_argument(
-        "--target-rmse", type=float, metavar="E", help="say how many participants this error needs"
-    )
-    parser.add_argument("--mechanism", action="append", metavar="M", help="only this one; may be repeated")
-    parser.add_argument("--plot", metavar="PNG", help="save a plot of error against epsilon")
+    add_study_argument(parser)
+    add = parser.add_argument
+    add("--participants", type=participant_counts, metavar="N", help=FLEET_SIZE)
+    target = "say how many participants it takes to reach this error (RMSE), in the estimate's unit"
+    add("--target-rmse", type=float, metavar="E", help=target)
+    only = "show only this mechanism, such as input or masked; repeat it for more (default: all)"
+    add("--mechanism", action="append", metavar="M", help=only)
+    add("--plot", metavar="PNG", type=Path, help="save a plot of error against epsilon")
     add_json_flag(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     if args.participants is None and (args.target_rmse is None or args.plot is not None):
         raise InputError("give the fleet's size with --participants; only --target-rmse works without it")
-    study = Study.load(args.study)
+    study = load_study(args.study)
+    check_outputs([args.study], plot=args.plot)
     names = chosen_mechanisms(study, args.mechanism)
     planned = None if args.participants is None else plan(study, args.participants, mechanisms=names)
     result: dict[str, Any] = {"study": study.name, "names": study.names, "unit": study.unit}

@@ -5,7 +5,7 @@ import math
 from dataclasses import asdict
 from pathlib import Path
 
-from dpfilter_sdk import InputError, Study
+from dpfilter_sdk import InputError
 
 from ..durations import DAY, spoken
 from ..kinds import kind_of
@@ -13,7 +13,9 @@ from ..simulation import Replay, replay
 from ..simulation.exposure import Exposure
 from ..simulation.live import RunLive
 from ..simulation.table_groups import GroupScores
-from .output import check_outputs, natural, note, number_table, print_json, progress_bar
+from .arguments import add_study_argument, check_outputs, load_study, natural
+from .output import note, number_table, print_json, progress_bar
+from .parser import describe
 from .scoring import add_scoring_options, score_table, scores_as_json
 from .table_options import add_table_arguments, columns_from, data_files
 
@@ -21,23 +23,51 @@ LISTED = 20  # groups in the printed table
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "The scores and the plot are made from the true readings: they are not private."
+    describe(
+        parser,
+        """
+        Put a table of true readings through the study's noise and filter, as if devices had reported them.
+        The command prints the error, how often the 95% band held the truth, and what the reports would reveal
+        of one participant. Use it to try a study on your own data before you deploy it.
+
+        The scores and the plot are made from the true readings: they are not private.
+        """,
+        "dpfilter replay study.toml readings.csv --skip 96 --plot estimates.png",
+    )
+    add_study_argument(parser)
     add = parser.add_argument
-    add("study", metavar="STUDY", type=Path, help="the study file")
-    add("--live", action="store_true", help="go through real participants and a real daemon, on loopback")
+    add("--live", action="store_true", help="go through the real SDK and a real daemon, on this machine")
     add("--model", metavar="NAME", help="the model of the table's participants, if the study has several")
-    add("--out", metavar="CSV", type=Path, help="write the estimates, a row for every step")
+    add("--out", metavar="CSV", type=Path, help="write the estimates to this file, a row for every step")
     add_scoring_options(parser, skip=0)
     add = parser.add_argument_group("for a study without matrices").add_argument
-    add("--lag", metavar="K", type=natural, default=0, help="use each estimate as known K steps later")
-    add("--ahead", metavar="K", type=natural, default=0, help="use the forecast made K steps earlier")
-    add("--groups", metavar="FILE", type=Path, help="each one's group, in the columns participant,group")
-    add("--out-groups", metavar="CSV", type=Path, help="write the estimates of every group and step")
+    add(
+        "--lag",
+        metavar="K",
+        type=natural,
+        default=0,
+        help="score each estimate as known K steps later (default: 0)",
+    )
+    add(
+        "--ahead",
+        metavar="K",
+        type=natural,
+        default=0,
+        help="score the forecast made K steps earlier (default: 0)",
+    )
+    groups = "also score groups; this file has each participant's, in the columns participant,group"
+    add("--groups", metavar="FILE", type=Path, help=groups)
+    add(
+        "--out-groups",
+        metavar="CSV",
+        type=Path,
+        help="write the estimates of every group and step to this file",
+    )
     add_table_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    study = Study.load(args.study)
+    study = load_study(args.study)
     inputs = [args.study, *data_files(args), *filter(None, [args.groups])]
     check_outputs(inputs, out=args.out, out_groups=args.out_groups, plot=args.plot)
     if args.out_groups and not args.groups:

@@ -8,17 +8,32 @@ from pathlib import Path
 from dpfilter_sdk import Study
 
 from ..simulation.scores import Score, Scored
-from .output import add_json_flag, number_table
+from .arguments import add_json_flag
+from .output import number_table
 
 
 def add_scoring_options(parser: argparse.ArgumentParser, *, skip: int | None) -> None:
     add = parser.add_argument
-    add("--mechanism", metavar="M", help="one of those that `dpfilter plan` lists (default: the study's own)")
-    add("--loss", metavar="P", type=float, default=0.0, help="the chance that a report is lost")
-    warm_up = f"the warm-up to leave out of the scores (default: {'a fifth' if skip is None else skip})"
+    mechanism = (
+        "how the noise is added: one that `dpfilter plan` lists, such as masked (default: the study's own)"
+    )
+    add("--mechanism", metavar="M", help=mechanism)
+    add(
+        "--loss",
+        metavar="P",
+        type=float,
+        default=0.0,
+        help="the chance that a report is lost, such as 0.1 (default: 0)",
+    )
+    warm_up = f"the first steps to leave out of the scores (default: {'a fifth' if skip is None else skip})"
     add("--skip", metavar="STEPS", type=int, default=skip, help=warm_up)
-    add("--seed", metavar="N", type=int, help="repeats a result (default: a new one, which is printed)")
-    add("--plot", metavar="PNG", type=Path, help="save a picture of the truth, the estimate and its band")
+    add(
+        "--seed",
+        metavar="N",
+        type=int,
+        help="repeat an earlier result (default: a new seed, which is printed)",
+    )
+    add("--plot", metavar="PNG", type=Path, help="save a plot of the truth, the estimate and its band")
     add_json_flag(parser)
 
 

@@ -1,22 +1,42 @@
 """`dpfilter serve`: run the aggregator."""
 
 import argparse
-from pathlib import Path
 
 from ..server.daemon import ROLES, Options, running
 from ..server.deployment.folder import Folder
 from ..server.rpc.serving import free_address
 from ..server.web.view import View
+from .arguments import add_folder_argument
+from .parser import describe
 from .process import serve_until_signal
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    describe(
+        parser,
+        """
+        Run the daemon that takes devices' reports, publishes an estimate for each step, and serves the live
+        page. It prints `ready` with its addresses, and runs until Ctrl-C or SIGTERM. Its settings are in
+        DIR/aggregator.toml.
+        """,
+        "dpfilter serve data",
+    )
+    add_folder_argument(parser)
     add = parser.add_argument
-    add("folder", metavar="DIR", type=Path, help="the folder that `init` made")
-    add("--log", metavar="URL", help="nats://HOST:PORT, or several with commas; SQLite in DIR otherwise")
-    add("--role", choices=ROLES, default="all", help="with a log on NATS: this process's share of the work")
-    add("--listen", metavar="HOST:PORT", help="serve gRPC here, and not where the settings say")
-    add("--http", metavar="HOST:PORT", help="serve HTTP here, and not where the settings say")
+    add(
+        "--log",
+        metavar="URL",
+        help="keep the reports and estimates on NATS, at nats://HOST:PORT or several with commas; the folder "
+        "remembers this (default: in SQLite, in DIR)",
+    )
+    role = "with a log on NATS: only take reports, or only estimate (default: all, which does both)"
+    add("--role", choices=ROLES, default="all", help=role)
+    add("--listen", metavar="HOST:PORT", help="where to listen for devices (default: as in the settings)")
+    add(
+        "--http",
+        metavar="HOST:PORT",
+        help="where to serve the page and the metrics (default: as in the settings)",
+    )
 
 
 def run(args: argparse.Namespace) -> None:

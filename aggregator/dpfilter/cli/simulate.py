@@ -5,45 +5,49 @@ import math
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
-from pathlib import Path
-
-from dpfilter_sdk import Study
 
 from ..simulation import Simulation, simulate
 from ..simulation.checks import whole
-from .output import check_outputs, note, participant_counts, print_json, progress_bar
+from .arguments import FLEET_SIZE, add_study_argument, check_outputs, load_study, participant_counts
+from .output import note, print_json, progress_bar
+from .parser import describe
 from .scoring import add_scoring_options, score_table, scores_as_json
 
 MAX_WORKERS = 61  # the most that a process pool takes on every system
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("study", metavar="STUDY", type=Path, help="the study file")
-    add(
-        "--participants",
-        metavar="N",
-        type=participant_counts,
-        required=True,
-        help="the fleet's size, shared evenly among the models; or MODEL=N,MODEL=N",
+    describe(
+        parser,
+        """
+        Make up fleets that follow the study's model, put their readings through the noise and the filter, and
+        print the error and how often the 95% band held the truth. Use it to see what lost reports, changing
+        participants or a sudden jump would cost. If you have real readings, use `dpfilter replay`.
+        """,
+        "dpfilter simulate study.toml --participants 200 --steps 500 --loss 0.1",
     )
-    add("--steps", metavar="T", type=int, required=True, help="the length of a run")
-    add("--runs", metavar="K", type=int, default=1, help="independent runs (default: 1)")
-    add("--churn", metavar="P", type=float, default=0.0, help="the chance of being replaced at a step")
+    add_study_argument(parser)
+    add = parser.add_argument
+    add("--participants", metavar="N", type=participant_counts, required=True, help=FLEET_SIZE)
+    add("--steps", metavar="T", type=int, required=True, help="how many steps a run has")
+    add("--runs", metavar="K", type=int, default=1, help="how many independent runs (default: 1)")
+    churn = "the chance, at each step, that a newcomer replaces a participant (default: 0)"
+    add("--churn", metavar="P", type=float, default=0.0, help=churn)
     add(
         "--change",
         metavar="STEP:STATE:BY",
         type=_change,
         action="append",
         default=[],
-        help="a jump in everybody's state, such as 300:speed:-8; repeatable",
+        help="a jump in everybody's state that the filter is not told of, such as 300:speed:-8; "
+        "repeat it for more",
     )
     add("--workers", metavar="N", type=int, default=1, help="processes to spread the runs over (default: 1)")
     add_scoring_options(parser, skip=None)
 
 
 def run(args: argparse.Namespace) -> None:
-    study, workers = Study.load(args.study), min(whole("workers", args.workers, 1, MAX_WORKERS), args.runs)
+    study, workers = load_study(args.study), min(whole("--workers", args.workers, 1, MAX_WORKERS), args.runs)
     check_outputs([args.study], plot=args.plot)
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) if workers > 1 else None
     with pool or nullcontext(), progress_bar("simulate") as progress:

@@ -16,41 +16,60 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DATA",
         type=Path,
         nargs="+",
-        help="a wide or long table of true readings; several files, a folder or a zip are joined",
+        help="a table of true readings, as CSV, Parquet or xlsx; several files, a folder or a zip are joined",
     )
     add = parser.add_argument_group("reading the table", "Whatever is left out is detected.").add_argument
     add(
-        "--id",
-        metavar="COLUMN",
-        help="the column of participants or sources, in a long table; A+B joins columns",
+        "--layout",
+        choices=CHOICES["layout"],
+        help="wide has a column for each participant, and long a row for each reading",
     )
-    add("--time", metavar="COLUMN", help="the column of times or steps; DATE+CLOCK joins columns")
-    add("--value", metavar="COLUMN", action="append", help="the column of readings; repeat for a vector")
+    add(
+        "--id", metavar="COLUMN", help="the column that names the participant, in a long table; A+B joins two"
+    )
+    add("--time", metavar="COLUMN", help="the column of times or steps; DATE+CLOCK joins two")
+    add(
+        "--value",
+        metavar="COLUMN",
+        action="append",
+        help="the column of readings; repeat it if there are several",
+    )
     add(
         "--exclude",
         metavar="ID",
         action="append",
-        help="leave out a participant, such as a total; repeatable",
+        help="leave out this participant, such as a total; repeat it for more",
     )
-    add("--missing", metavar="TEXT", action="append", help="a cell that means no reading, such as -999")
     add(
-        "--layout", choices=CHOICES["layout"], help="a column for each participant, or a row for each reading"
+        "--missing",
+        metavar="TEXT",
+        action="append",
+        help="a cell that means no reading, such as -999; repeat it for more",
     )
     add("--time-unit", choices=CHOICES["time_unit"], help="what plain numbers in the time column count")
-    add("--date-order", choices=CHOICES["date_order"], help="the order of day, month and year")
-    add("--timezone", metavar="ZONE", help="of times that name none, such as Europe/Zurich (default: UTC)")
+    add("--date-order", choices=CHOICES["date_order"], help="the order of day, month and year in dates")
+    add(
+        "--timezone",
+        metavar="ZONE",
+        help="the zone of times that name none, such as Europe/Zurich (default: UTC)",
+    )
     add("--since", metavar="TIME", help="skip rows before this time or step")
     add("--before", metavar="TIME", help="skip rows from this time or step on")
     add(
         "--repeats",
         choices=CHOICES["repeats"],
         default="drop",
-        help="rows that repeat exactly (default: drop)",
+        help="what to do with a row that repeats another exactly (default: drop)",
     )
-    add("--decimal", choices=CHOICES["decimal"], metavar="MARK", help="the decimal mark: . or ,")
-    add("--separator", metavar="CHAR", help="between cells: one character, tab or space")
-    add("--encoding", metavar="NAME", help="of the file, such as cp1251")
-    add("--header-line", metavar="N", type=int, help="the line of column names; 0 if there is none")
+    add("--decimal", choices=CHOICES["decimal"], metavar="MARK", help="the decimal mark: a point or a comma")
+    add("--separator", metavar="CHAR", help="what separates cells: one character, or the word tab or space")
+    add("--encoding", metavar="NAME", help="the file's encoding, such as cp1251")
+    add(
+        "--header-line",
+        metavar="N",
+        type=int,
+        help="the line with the columns' names, from 1; 0 if there is none",
+    )
     add("--sheet", metavar="NAME", help="the sheet to read, of a workbook with several")
     add(
         "--each-file",

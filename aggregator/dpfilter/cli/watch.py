@@ -4,7 +4,6 @@ import argparse
 import asyncio
 import time
 from contextlib import aclosing
-from pathlib import Path
 
 from dpfilter_sdk import Study
 
@@ -12,18 +11,30 @@ from ..estimate import Z95, Estimate, doubt, json_groups, json_row, only_groups,
 from ..server.deployment.folder import Folder
 from ..server.log.published import Feed, latest_study
 from ..server.log.retry import persist
+from .arguments import add_folder_argument, add_json_flag, natural
 from .estimate_rows import add_group_options, chosen_groups
-from .output import add_json_flag, natural, note, print_json
+from .output import note, print_json
+from .parser import describe
 
 PATIENCE = 5.0  # seconds by which an estimate may be overdue before that is said
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", metavar="DIR", type=Path, help="the aggregator's folder")
-    parser.add_argument("--from", dest="first", metavar="STEP", help="start at this step, or this time")
-    parser.add_argument("--count", metavar="N", type=natural, help="stop after N estimates")
+    describe(
+        parser,
+        """
+        Print a line for each estimate as it is published, until Ctrl-C. The number after +- is half the width
+        of the 95% band. It reads the aggregator's folder, so run it where that is.
+        """,
+        "dpfilter watch data --groups",
+    )
+    add_folder_argument(parser)
+    add = parser.add_argument
+    start = "start at this step, or at a time such as 2026-01-31T10:00Z (default: the latest estimate)"
+    add("--from", dest="first", metavar="STEP", help=start)
+    add("--count", metavar="N", type=natural, help="stop after N estimates")
     add_group_options(parser, "print each group's estimate after the fleet's")
-    add_json_flag(parser)
+    add_json_flag(parser, rows=True)
 
 
 def run(args: argparse.Namespace) -> None:

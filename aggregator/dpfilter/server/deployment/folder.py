@@ -89,9 +89,23 @@ class Folder:
 
     @cached_property
     def settings(self) -> Settings:
-        if not self.settings_file.exists():
-            raise InputError(f"{self.path} is not an aggregator's folder; make one with `dpfilter init`")
+        self.check()
         return Settings.load(self.settings_file)
+
+    def check(self) -> None:
+        """Raise if this is not an aggregator's folder, and say what may have been meant."""
+        if self.settings_file.exists():
+            return
+        if Folder(self.path.parent).settings_file.exists() and self.path.exists():
+            hint = f"give {self.path.parent} itself"
+        elif (self.path / "helper.toml").exists():
+            hint = "it is a helper's, for `dpfilter helper serve`"
+        elif self.path.is_dir():
+            hint = f"it has no {self.settings_file.name}, so give the folder that `dpfilter init` made"
+        else:
+            what = "is a file" if self.path.exists() else "does not exist"
+            hint = f"it {what}, so check the arguments, or make a folder with `dpfilter init`"
+        raise InputError(f"{self.path} is not an aggregator's folder; {hint}")
 
     def token_file_of(self, holder: Holder) -> Path:
         return self.path / f"{holder}.token"
