@@ -91,10 +91,11 @@ def command_section(name, parser, inner):
     positional, general, *titled = parser._action_groups
     groups = [(None, None, positional._group_actions + general._group_actions)]
     for title, about, actions in groups + [(g.title, g.description, g._group_actions) for g in titled]:
-        yield title and f"**{title[0].upper()}{title[1:]}.** {about or ''}".strip()
         rows = [
             (f"`{spelling(each)}`", with_code((each.help or "") % {})) for each in actions if each in shown
         ]
+        if title and rows:
+            yield f"**{title[0].upper()}{title[1:]}.** {about or ''}".strip()
         yield table(["argument", "meaning"], rows)
     yield from prose(parser.epilog, "sh")
 
