@@ -35,7 +35,8 @@ These are the public names, which keep working from one release to the next. A d
 `dpfilter_sdk`, and [its guide](../guides/sdk.md) shows how to use it. [Concepts](../concepts.md) defines
 the terms.
 
-In signatures, `Floats` and `Ints` are NumPy arrays, and a `FilePath` is text or a path."""
+In signatures, `Floats` and `Ints` are NumPy arrays, and a `FilePath` is text or a path. For any other short
+name of a type, the argument's row says what to pass."""
 
 
 def table(header, rows):
@@ -139,7 +140,8 @@ def definition(value):
 
 
 def parameters(value):
-    return [each for each in inspect.signature(value).parameters.values() if each.name not in ("self", "cls")]
+    every = inspect.signature(value).parameters.values()
+    return [each for each in every if each.name != "self" and not each.name.startswith("_")]
 
 
 def signature(name, value):
@@ -174,7 +176,7 @@ def arguments(value):
     """Each argument's meaning. A class may give it for itself or its `__init__`, and a field's is its own."""
     docs = [Docstring.of(value), *([Docstring.of(value.__init__)] if inspect.isclass(value) else [])]
     told = {k: v for doc in docs for title in ("Attributes", "Args") for k, v in doc.entries(title).items()}
-    return {each.name: told.get(each.name, "") for each in parameters(value) if each.name[0] != "_"}
+    return {each.name: told.get(each.name, "") for each in parameters(value)}
 
 
 def attributes(kind):
@@ -192,6 +194,10 @@ def attributes(kind):
 def methods(kind):
     found = {name: getattr(kind, name, None) for name in members(kind)}
     return {name: value for name, value in found.items() if inspect.isroutine(value) and callable(value)}
+
+
+def is_called_on_class(kind, member):
+    return isinstance(inspect.getattr_static(kind, member), classmethod | staticmethod)
 
 
 def is_error(value):
@@ -216,7 +222,7 @@ def python_section(name, value):
     yield table(["raises", "when"], named(doc.entries("Raises")))
     for member, method in (methods(value) if inspect.isclass(value) else {}).items():
         yield f"#### `{name}.{member}`"
-        yield from python_section(member, method)
+        yield from python_section(f"{name}.{member}" if is_called_on_class(value, member) else member, method)
 
 
 def python_page():

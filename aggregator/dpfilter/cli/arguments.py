@@ -34,7 +34,7 @@ def add_privacy_terms(add: Callable[..., object]) -> None:
         "--delta",
         metavar="D",
         type=float,
-        help="the small chance allowed for epsilon to be passed, such as 1e-5",
+        help="a small probability allowed on top of epsilon, such as 1e-5",
     )
     add(
         "--rho",

@@ -19,7 +19,7 @@ from ..server.daemon import Options
 from ..server.deployment.settings import Limits
 from ..server.embedded import ManualClock
 from ..server.rpc.serving import free_address
-from .live import PATIENCE, Deployment, deployed
+from .live import TIMEOUT, Deployment, deployed
 from .output import note, progress_bar
 
 HISTORY, BLOCK = 240, 24  # steps reported before the page opens, and at a time
@@ -56,7 +56,7 @@ def serve_with_history(show: Show) -> None:
             times = [(step + i + 0.5) * period for i in range(count)]
             live.report(np.array([*islice(readings, count)]), times)
             for participant in live.fleet:
-                participant.flush(PATIENCE)
+                participant.flush(TIMEOUT)
             step += count
             clock.now = step * period + grace + 1
 

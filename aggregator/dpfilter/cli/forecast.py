@@ -15,7 +15,7 @@ from .estimate_rows import EstimateRows, add_group_options
 from .output import note
 from .parser import describe
 
-STALE = 60.0  # seconds by which the next estimate may be overdue before that is said
+OVERDUE = 60.0  # seconds by which the next estimate may be overdue before that is said
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -59,5 +59,5 @@ async def _forecast(folder: Folder, args: argparse.Namespace) -> None:
     first, estimate = found[0]
     if not estimate.participants:
         note("nobody is present, so the forecast is empty")
-    elif time.time() > (first + 1) * study.period + folder.settings.grace + STALE:
+    elif time.time() > (first + 1) * study.period + folder.settings.grace + OVERDUE:
         note(f"estimates are overdue, so the forecast starts in the past: {step_time(first, study.period)}")

@@ -84,6 +84,7 @@ def run(args: argparse.Namespace) -> None:
         return
     print(f"Ship the study and {folder.invite_file} with the app. Devices will dial {settings.addresses[0]}.")
     print(f"Your own token is in {folder.token_file}, and the settings in {folder.settings_file}.")
+    print(f"The page and Prometheus need only {folder.token_file_of('reader')}, which can change nothing.")
     print(f"An estimate comes {settings.grace:g} s after its step ends; that is `grace` in the settings.")
     note(f"Next: dpfilter serve {folder.path}")
     if settings.tickets:

@@ -34,7 +34,7 @@ from ..study_edits import document, with_helper
 from .process import allow_many_files
 
 BLOCK = 100  # steps that each participant reports before the clock moves
-PATIENCE = 120.0  # seconds for which a block may take to arrive, or to be published
+TIMEOUT = 120.0  # seconds for which a block may take to arrive, or to be published
 FILES_EACH, BYTES_EACH = 7, 300_000  # what a participant and its connection hold
 MEMORY = Path("/dev/shm")
 
@@ -140,7 +140,7 @@ def run_live(
 
 
 def _flush(fleet: list[Participant]) -> None:
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     for participant in fleet:
         if not participant.flush(deadline - time.monotonic()):
             raise StateError(f"a participant could not send its reports: {participant.status.last_error}")
@@ -149,7 +149,7 @@ def _flush(fleet: list[Participant]) -> None:
 async def _estimates(view: View, first: int, total: int) -> list[Estimate]:
     async with aclosing(view.feed.read(first, first + total - 1, follow=True, groups=True)) as published:
         try:
-            return [(await asyncio.wait_for(anext(published), PATIENCE))[1] for _ in range(total)]
+            return [(await asyncio.wait_for(anext(published), TIMEOUT))[1] for _ in range(total)]
         except TimeoutError:
             raise StateError(f"the daemon stopped publishing: {'; '.join(view.problems)}") from None
 

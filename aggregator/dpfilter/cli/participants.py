@@ -77,15 +77,20 @@ def _table(columns: Sequence[str], as_json: bool) -> Callable[[Mapping[str, Any]
     )
 
 
+def _read_orders(path: Path, encoding: str | None = None) -> list[Order]:
+    from ..tables.lists import read_labels  # only the actions that read a table pay for pandas
+
+    notes: list[str] = []
+    orders = [Order(row.name, row.group, row.ticket) for row in read_labels(path, encoding, notes)]
+    for text in notes:
+        note(f"{path}: {text}")
+    return orders
+
+
 async def print_list(folder: Folder, args: argparse.Namespace) -> None:
     ids = args.device
     if args.devices:
-        from ..tables.lists import read_labels  # only this option pays for pandas
-
-        notes: list[str] = []
-        ids = [*(ids or ()), *(row.name for row in read_labels(args.devices, None, notes))]
-        for remark in notes:
-            note(f"{args.devices}: {remark}")
+        ids = [*(ids or ()), *(order.label for order in _read_orders(args.devices))]
     async with folder.reading() as (log, study):
         rows = await read_rows(log, study, ids)
     shown, failing = list_columns(study), 0
@@ -111,12 +116,7 @@ async def print_list(folder: Folder, args: argparse.Namespace) -> None:
 
 
 def print_tickets(folder: Folder, args: argparse.Namespace) -> None:
-    from ..tables.lists import read_labels  # only this action pays for pandas
-
-    notes: list[str] = []
-    orders = [Order(row.name, row.group, row.ticket) for row in read_labels(args.file, args.encoding, notes)]
-    for text in notes:
-        note(f"{args.file}: {text}")
+    orders = _read_orders(args.file, args.encoding)
     mode = pb.ISSUE_MODE_REISSUE if args.reissue else pb.ISSUE_MODE_NEW
     columns = Order._fields if any(order.group for order in orders) else ("label", "ticket")
     write, count = None, 0

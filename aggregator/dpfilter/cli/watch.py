@@ -16,7 +16,7 @@ from .estimate_rows import add_group_options, chosen_groups
 from .output import note, print_json
 from .parser import describe
 
-PATIENCE = 5.0  # seconds by which an estimate may be overdue before that is said
+OVERDUE = 5.0  # seconds by which an estimate may be overdue before that is said
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -81,7 +81,7 @@ async def _explain_silence(folder: Folder, study: Study, feed: Feed) -> None:
         latest, why = feed.latest, None
         if not folder.log_url and not folder.is_served():
             why = f"no daemon is running; waiting for `dpfilter serve {folder.path}`"
-        elif latest and time.time() > (latest[0] + 2) * study.period + folder.settings.grace + PATIENCE:
+        elif latest and time.time() > (latest[0] + 2) * study.period + folder.settings.grace + OVERDUE:
             why = "the next estimate is overdue: no estimator is running, or it is held up; see /healthz"
         if why:
             note(why)
