@@ -5,6 +5,7 @@ import pytest
 from dpfilter.cli.main import main
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.helper.daemon import HelperFolder
+from dpfilter_sdk.pipe.command import main as report
 from rigs.site import LEVEL, level
 
 MISTAKES = {
@@ -54,6 +55,11 @@ def test_the_message_names_the_cause_and_the_next_step(typed, place, monkeypatch
     assert status_of(typed) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert MISTAKES[typed] in line
+
+
+def test_a_device_that_gives_its_invite_first_is_told_the_order(place, capfd):
+    assert report([str(place / name) for name in ("data/invite.toml", "study.toml", "state")]) == 2
+    assert "STUDY INVITE STATE" in capfd.readouterr().err
 
 
 def test_help_can_be_asked_for_as_a_command(capsys):

@@ -134,6 +134,8 @@ def _run(args: argparse.Namespace) -> int:
         raise InputError("--timeout must be a number of seconds, from 0 on")
     if sys.stdin is None:  # the state's first file would take its descriptor
         raise InputError("standard input is closed; pipe the readings in")
+    if os.path.basename(args.study) == "invite.toml":
+        raise InputError(f"{args.study} is an invite; the order of the arguments is STUDY INVITE STATE")
     study = Study.load(args.study)
     reader = _Reader(LineParser(study.readings(args.model), args.field))
     for name in ("SIGTERM", "SIGINT", "SIGHUP"):
