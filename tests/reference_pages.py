@@ -53,6 +53,14 @@ def link(heading):
     return f"[`{heading}`](#{re.sub(r'[^a-z0-9_ -]', '', heading.lower()).replace(' ', '-')})"
 
 
+def session(example):
+    """With the imports that it needs outside its module. The blank line ends the last output, for doctest."""
+    homes = {name: package for package, name, _ in reversed([*public_names()])}
+    used = sorted(homes.keys() & set(re.findall(r"(?<![.\w])(\w+)[(.]", example)))
+    imports = "".join(f">>> from {homes[name]} import {name}\n" for name in used)
+    return f"```pycon\n{imports}{example}\n\n```"
+
+
 def prose(text, language):
     """Paragraphs as they are, and indented ones as code."""
     for paragraph in filter(None, re.split(r"\n\s*\n", (text or "").strip("\n"))):
@@ -60,7 +68,9 @@ def prose(text, language):
         if title.endswith(":") and rest.startswith(" "):
             yield title[0].upper() + title[1:]
             paragraph = rest
-        if paragraph.startswith((" ", ">>>")):
+        if paragraph.lstrip().startswith(">>>"):
+            yield session(textwrap.dedent(paragraph))
+        elif paragraph.startswith(" "):
             yield f"```{language}\n{textwrap.dedent(paragraph)}\n```"
         else:
             yield paragraph
