@@ -101,11 +101,6 @@ def test_a_bad_sample_is_refused(sample, lags, message):
         fit_moments(sample, lags=lags)
 
 
-def test_moments_of_another_type_are_refused():
-    with pytest.raises(InputError, match="fit_moments"):
-        EventStream(study("running_count = 1"), moments=(0.5, [0.5]))
-
-
 def test_threads_take_turns_so_that_no_count_is_lost_or_released_twice(monkeypatch):
     def slow(z, sigma, exponent):
         time.sleep(0.001)

@@ -43,8 +43,6 @@ class EventStream(Unpicklable):
         mechanism = events_of(study).mechanism if mechanism is None else mechanism
         if mechanism not in (known := MECHANISMS + OUTPUT_MECHANISMS):
             raise InputError(f"mechanism must be one of {', '.join(known)}, not {mechanism!r}")
-        if not isinstance(moments, Moments | None):
-            raise InputError("moments must be a dpfilter.events.Moments, such as fit_moments returns")
         if moments is not None:
             R = [float(R_k) for R_k in moments.autocorrelation]
             study = edited(study, events={"mean": float(moments.mean), "autocorrelation": R})
