@@ -158,4 +158,4 @@ def test_the_response_at_a_list_of_angles():
 
 
 def test_docstrings():
-    assert doctest.testmod(norms) == (0, 6)
+    assert doctest.testmod(norms) == (0, 3)

@@ -27,7 +27,6 @@ class Moments:
 def fit_moments(sample: ArrayLike, *, lags: int | None = None) -> Moments:
     """Estimate the `Moments` of counts. The result is not private, so use a sample that may be published.
 
-    >>> from dpfilter.events import fit_moments
     >>> fit_moments([0, 0, 1, 1] * 25, lags=1)
     Moments(mean=0.5, autocorrelation=(0.5, 0.2525))
 

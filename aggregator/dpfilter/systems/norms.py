@@ -17,7 +17,6 @@ _MOST_NUMBERS = 5e7  # of the impulse response; what is left after them is bound
 def h2_norm(system: Any) -> float:
     """The H2 norm: the root mean square of the output when the input is white noise of variance 1.
 
-    >>> from dpfilter.systems import h2_norm
     >>> round(h2_norm(([0.25] * 4, [1])), 9)
     0.5
 
@@ -38,7 +37,6 @@ def hinf_norm(system: Any) -> float:
     It is within 1e-6 of the norm, unless a pole is so close to the unit circle (about 1e-7) that rounding
     leaves room only for a looser proof.
 
-    >>> from dpfilter.systems import hinf_norm
     >>> 2 <= hinf_norm(([[0.5]], [[1]], [[1]], [[0]])) <= 2.000002
     True
 
@@ -54,7 +52,6 @@ def l1_gain(system: Any) -> float:
 
     That is the sum of |h| over time and outputs, for the input whose impulse response h has the largest.
 
-    >>> from dpfilter.systems import l1_gain
     >>> 2 <= l1_gain(([1], [1, 0.5])) <= 2.000002
     True
 

@@ -18,7 +18,6 @@ _ROUND_UP = 1 + 1e-10
 def noise_multiplier(epsilon: float, delta: float, calibration: str = "analytic") -> float:
     """The standard deviation of Gaussian noise that hides a change of size 1.
 
-    >>> from dpfilter_sdk import noise_multiplier
     >>> round(noise_multiplier(1.0, 1e-5), 4)
     3.7306
 
