@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 import timeit
+from statistics import median
 
 import opendp.prelude as dp
 
@@ -45,9 +46,10 @@ target("observe / one release", observing / ours, most=1)
 imports = "dpfilter_sdk", "numpy, grpc", "dpfilter_sdk.delivery.sender"
 with tempfile.TemporaryDirectory() as cache:  # bytecode is cached for both sides, as after any install
     os.environ.update(PYTHONPYCACHEPREFIX=cache, PYTHONDONTWRITEBYTECODE="")
-    rounds = [[import_seconds(modules) for modules in imports] for _ in range(40)]
-ours, peer, whole = (1e3 * min(times) for times in zip(*rounds, strict=True))
+    rounds = [[import_seconds(modules) for modules in imports] for _ in range(41)][1:]  # the first compiles
+ours, peer, whole = (1e3 * median(times) for times in zip(*rounds, strict=True))
 print(f"import dpfilter_sdk: {ours:.0f} ms, {whole:.0f} with its transport; numpy and grpc: {peer:.0f} ms")
-target("our import / theirs", ours / peer, most=1.5)
-target("with the transport, which the first Participant loads", whole / peer, most=1.5)
+# A machine's speed drifts, so each import is compared with the peer's that ran next to it.
+target("our import / theirs", median(a / b for a, b, _ in rounds), most=1.5)
+target("with the transport, which the first Participant loads", median(c / b for _, b, c in rounds), most=1.5)
 finish()
