@@ -1,11 +1,25 @@
 """The device side of dpfilter: readings go in, and only noisy reports come out."""
 
+from typing import TYPE_CHECKING
+
 from .delivery.outbox import Status
-from .delivery.packet import Packet, read_packet
 from .errors import AlreadyReportedError, DpfilterError, InputError, StateError, StudyError
 from .participant import Participant
 from .study import Study
 from .study.calibration import noise_multiplier
+
+if TYPE_CHECKING:
+    from .delivery.packet import Packet, read_packet
+else:
+
+    def __getattr__(name: str) -> object:
+        """Only an app that has its own transport loads the code for packets."""
+        if name not in ("Packet", "read_packet"):
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from .delivery import packet
+
+        return getattr(packet, name)
+
 
 __all__ = [
     "AlreadyReportedError",

@@ -24,7 +24,7 @@ from .delivery.host import prepare_grpc
 from .delivery.invite import Invite
 from .delivery.outbox import HAS_LEFT, LEAVING, Outbox, Status
 from .delivery.own_rho import remembered_rho
-from .delivery.publisher import Publisher, Send, route_of
+from .delivery.route import Send, route_of
 from .delivery.state import CLOSED
 from .errors import AlreadyReportedError, InputError, StateError
 from .mechanisms import mechanism_for
@@ -114,6 +114,8 @@ class Participant:
                         self._study.period,
                     )
                 else:
+                    from .delivery.publisher import Publisher  # likewise, only for an app that has `send`
+
                     self._sender = Publisher(route, self._outbox, self._study, model, group)
                 self._refusal = "" if combiners else _NEEDS_COMBINE  # why `observe` takes no readings
                 if self._outbox.backlog()[1] >= LEAVING:

@@ -21,7 +21,16 @@ def test_a_plain_study_loads_no_other_studys_code_and_a_report_loads_nothing(app
     )
     assert set(after) <= set(before) and "dpfilter_sdk.mechanisms.local" in after
     parts = {part for name in after for part in name.split(".")}
-    assert not parts & {"proofs", "proved", "masked", "fixed_point", "events", "prefilter", "lasting"}
+    assert not parts & {
+        "proofs",
+        "proved",
+        "masked",
+        "fixed_point",
+        "events",
+        "prefilter",
+        "lasting",
+        "packet",
+    }
 
 
 def test_what_was_stored_before_a_sudden_exit_is_sent_on_the_next_start(app, down):

@@ -11,7 +11,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 from ..errors import AlreadyReportedError, StateError
 from ..mechanisms.report import LARGEST, Mechanism, Report
@@ -72,8 +72,7 @@ class Status:
     discarded: int = 0
 
 
-@dataclass(frozen=True)
-class Parcel:
+class Parcel(NamedTuple):
     """The oldest pending reports that can travel as one batch."""
 
     last_id: int

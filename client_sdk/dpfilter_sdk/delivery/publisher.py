@@ -3,45 +3,22 @@
 import inspect
 import math
 import time
-from collections.abc import Callable
 from dataclasses import replace
 
-from ..aliases import FilePath
-from ..errors import InputError, StateError, one_line
+from ..errors import StateError, one_line
 from ..mechanisms import sealed_key
 from ..study import Study
-from ..toml_file import path_text
 from .backoff import Backoff
 from .drain import Drain
-from .invite import Invite
 from .outbox import LEFT, Outbox, Parcel
 from .packet import CHECK_BYTES, Packet, write_packet
+from .route import NOT_A_FUNCTION, Send
 from .spread import Spread
 
 PARCEL = 64  # packets that are forgotten in one transaction; a crash may repeat this many
 GRACE = (
     2.0  # seconds. Nothing tells this device the real grace, so assume the least that `dpfilter init` sets
 )
-
-Send = Callable[[bytes], object]
-
-_NOT_A_FUNCTION = (
-    "send must be a plain function that returns once the transport has the packet; for a coroutine, "
-    "wait for asyncio.run_coroutine_threadsafe(...).result()"
-)
-
-
-def route_of(invite: FilePath | None, send: Send | None, ticket: str) -> Invite | Send:
-    """Which way a participant's reports go."""
-    if send is None:
-        if invite is None:
-            raise InputError("`invite` must be a path, unless `send` takes the packets")
-        return Invite.load(path_text(invite, "`invite`"))
-    if not callable(send) or inspect.iscoroutinefunction(send):
-        raise InputError(_NOT_A_FUNCTION)
-    if invite is not None or ticket:
-        raise InputError("with `send` the gateway enrols the device: pass None as the invite, and no ticket")
-    return send
 
 
 class _NotSent(Exception):
@@ -91,7 +68,7 @@ class Publisher(Drain):
         finally:
             if sent:
                 last_id = parcel.last_id - len(parcel.reports) + sent
-                self._outbox.settle(replace(parcel, last_id=last_id, reports=parcel.reports[:sent]), 0, 0)
+                self._outbox.settle(parcel._replace(last_id=last_id, reports=parcel.reports[:sent]), 0, 0)
                 self._notify_waiters()
 
     def _publish(self, packet: Packet) -> None:
@@ -102,7 +79,7 @@ class Publisher(Drain):
             raise _NotSent(f"send: {type(error).__name__}: {_message(error)}") from None
         if inspect.iscoroutine(result):
             result.close()
-            raise StateError(_NOT_A_FUNCTION)
+            raise StateError(NOT_A_FUNCTION)
         self._connected = True
         self._backoff.succeeded(self._address)
 

@@ -1,7 +1,7 @@
 """The state folder: its lock, its database and its format, and what is checked before it is trusted."""
 
 import ctypes
-import secrets
+import os
 import sqlite3
 import struct
 from collections.abc import Callable
@@ -83,7 +83,7 @@ class State:
             if not self.db.execute("SELECT 1 FROM state WHERE leaving").fetchone():
                 lasting_table.check(self.db)
             if not owner:
-                values = fingerprint, secrets.token_bytes(32), secrets.token_bytes(KEY_BYTES)
+                values = fingerprint, os.urandom(32), os.urandom(KEY_BYTES)
                 self.db.execute(
                     "INSERT INTO state (fingerprint, credential, mask_key) VALUES (?, ?, ?)", values
                 )
