@@ -25,6 +25,7 @@ MISTAKES = {
     "serve missing": "it does not exist",
     "serve .": "it has no aggregator.toml",
     "serve data/aggregator.toml": "give data itself",
+    "serve data --log out.log": "a log's URL is nats://HOST:PORT",
     "serve second": "for `dpfilter helper serve`",
     "admin tickets meters.csv data": "meters.csv is not an aggregator's folder; it is a file",
     "admin rotate-token missing": "missing is not an aggregator's folder",
@@ -38,6 +39,7 @@ def place(tmp_path_factory):
     (root / "study.toml").write_text(LEVEL)
     (root / "meters.csv").write_text("label,group\n1,north\n")
     Folder.create(root / "data", level(), ["127.0.0.1:0"])
+    (root / "data" / "log.db").touch()
     HelperFolder(root / "second").create("127.0.0.1:0")
     return root
 

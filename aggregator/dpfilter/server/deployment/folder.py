@@ -29,6 +29,11 @@ from .settings import HOLDERS, Holder, Settings
 DEFAULT_ADDRESS, DEFAULT_HTTP = "127.0.0.1:7470", "127.0.0.1:7471"
 
 
+def _check_url(url: str) -> None:
+    if not all(part.startswith(("nats://", "tls://")) for part in url.split(",")):
+        raise InputError("a log's URL is nats://HOST:PORT or tls://HOST:PORT, or several with commas")
+
+
 class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -165,8 +170,7 @@ class Folder:
         return False
 
     async def connect(self, url: str, *, create: bool = True) -> Log:
-        if not all(part.startswith(("nats://", "tls://")) for part in url.split(",")):
-            raise InputError("a log's URL is nats://HOST:PORT or tls://HOST:PORT, or several with commas")
+        _check_url(url)
         try:
             from ..log.jetstream import JetStreamLog
         except ModuleNotFoundError:
@@ -182,6 +186,7 @@ class Folder:
                 raise InputError(f"{self.path} has no log yet; run `dpfilter serve` first")
             return SqliteLog(self.log_file, writable=writable)
         if not known and self.log_file.exists():
+            _check_url(url)
             raise InputError(f"{self.path} already has a SQLite log; move it with `dpfilter admin migrate`")
         log = await self.connect(url, create=not known)
         if url != known:
