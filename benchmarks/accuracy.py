@@ -8,6 +8,7 @@ noisy means whose weight is best on that truth, which no operator could know.
 import argparse
 import os
 import time
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -55,7 +56,14 @@ class Fleet:
             named = read_groups(DATA / groups)
             options["groups"] = {str(place): named[who] for place, who in enumerate(self.table.ids)}
         study, values = study or self.study(), self.table.values.clip(*self.bounds)
-        return [replay(study, values, skip=self.skip, seed=seed, **options) for seed in range(seeds)]
+        return replayed(study, lambda _: values, seeds, skip=self.skip, **options)
+
+
+def replayed(study, values_for, seeds, **options):
+    """A replay for each seed, on all cores."""
+    with ProcessPoolExecutor() as pool:
+        runs = [pool.submit(replay, study, values_for(seed), seed=seed, **options) for seed in range(seeds)]
+        return [run.result() for run in runs]
 
 
 METERS = Fleet("meters", ("meters-week1.csv", "meters-week2.csv"), 900, (-20, 20), 1, 672, 0.0577)
@@ -175,10 +183,7 @@ def choices(seeds):
     def errors(study, homes):
         mechanisms = ["input"] + ["masked"] * (not study.models["device"].lasting)
         for mechanism in mechanisms:
-            runs = [
-                replay(study, homes(seed), skip=METERS.skip, seed=seed, mechanism=mechanism)
-                for seed in range(few)
-            ]
+            runs = replayed(study, homes, few, skip=METERS.skip, mechanism=mechanism)
             swing = np.mean([run.truth[METERS.skip :].std() for run in runs])
             yield f"{mechanism} {mean(runs, 'rmse'):.3f} ({mean(runs, 'coverage'):.0%}; swing {swing:.3f})"
 
