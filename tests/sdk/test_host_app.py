@@ -21,16 +21,16 @@ def test_a_plain_study_loads_no_other_studys_code_and_a_report_loads_nothing(app
     )
     assert set(after) <= set(before) and "dpfilter_sdk.mechanisms.local" in after
     parts = {part for name in after for part in name.split(".")}
-    assert not parts & {
-        "proofs",
-        "proved",
-        "masked",
-        "fixed_point",
-        "events",
-        "prefilter",
-        "lasting",
-        "packet",
-    }
+    assert not parts & {"proofs", "proved", "masked", "fixed_point", "events", "prefilter", "lasting"}
+
+
+def test_the_code_for_packets_is_loaded_only_when_it_is_asked_for(app, wire):
+    before = """
+        import sys, dpfilter_sdk
+        dpfilter_sdk.Participant("study.toml", "invite.toml", "state").close()
+        print("dpfilter_sdk.delivery.packet" in sys.modules, hasattr(dpfilter_sdk, "write_packet"))
+    """
+    assert app("print(Packet.__name__)", before) == ["False", "False", "Packet"]
 
 
 def test_what_was_stored_before_a_sudden_exit_is_sent_on_the_next_start(app, down):
