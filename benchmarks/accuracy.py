@@ -71,14 +71,19 @@ ROADS = Fleet("road-speeds", ("road-speeds.csv.gz",), 300, (0, 80), 10, 288, 1.1
 SOLAR = Fleet("solar", ("solar.csv.gz",), 3600, (0, 1000), 150, 48, 72.1)
 AIR = Fleet("air-beijing", ("air-beijing.csv.gz",), 3600, (0, 1000), 39, 48, 25.8)
 COUNTIES = Fleet("counties", ("counties.csv.gz",), 86_400, (-1000, 20_000), 15, 14, 2.2)
+UNSEEN = {  # files of the Numenta Anomaly Benchmark, and their periods
+    "Twitter_volume_GOOG.csv": 300,
+    "ec2_cpu_utilization_825cc2.csv": 300,
+    "exchange-3_cpm_results.csv": 3600,
+    "machine_temperature_system_failure.csv": 300,
+}
 
 
 def mean(results, name):
     return float(np.mean([getattr(result, name) for result in results]))
 
 
-def tuned_average(fleet, truth, seeds):
-    heard = np.isfinite(fleet.table.values[:, :, 0]).sum(axis=1)
+def tuned_average(fleet, heard, truth, seeds):
     noise = np.random.default_rng(0).standard_normal((seeds, len(truth)))
     means = pd.DataFrame((truth + noise * fleet.study().sigma() / np.sqrt(np.maximum(heard, 1))).T)
     errors = (means.ewm(alpha=weight).mean().sub(truth, axis=0) for weight in np.geomspace(0.01, 1, 60))
@@ -110,12 +115,29 @@ def fleets(seeds):
         quietest, busiest = coverage_by_quarter(results)
         target(f"{fleet.name}, coverage in its worse quarter", min(quietest, busiest), least=0.88)
         plain = mean([result.plain for result in results], "rmse")
+        heard = np.isfinite(fleet.table.values[:, :, 0]).sum(axis=1)
+        tuned = tuned_average(fleet, heard, results[0].truth[:, 0], seeds)
         rows.append(
-            f"{fleet.name:<12}{plain:>12.3g}{tuned_average(fleet, results[0].truth[:, 0], seeds):>15.3g}"
+            f"{fleet.name:<12}{plain:>12.3g}{tuned:>15.3g}"
             f"{mean(results, 'rmse'):>10.3g}"
             f"{mean(results, 'coverage'):>13.0%}{quietest:>10.0%}{busiest:>9.0%}"
         )
     print("\n".join(["", *rows, ""]))
+
+
+def unseen(seeds):
+    """Series that played no part in choosing the filter's defaults. Each is read by 100 devices alike."""
+    for file, period in UNSEEN.items():
+        if not (DATA / file).exists():
+            print(f"{file}: skipped, since it is not in $DPFILTER_DATA")
+            continue
+        series = pd.read_csv(DATA / file)["value"].to_numpy(float)[:1500]
+        # At this rho, the noise of the plain mean is about as large as the series' own swing.
+        fleet = Fleet(file, (), period, (0, 10 * float(series.max())), 2.5 * float(series.std()), 48, np.inf)
+        values = np.repeat(series[:, None], 100, axis=1)
+        results = replayed(fleet.study(), lambda _, values=values: values, seeds, skip=fleet.skip)
+        ratio = mean(results, "rmse") / tuned_average(fleet, 100, series, seeds)
+        print(f"{file}: {ratio:.2f} of the tuned average's RMSE, coverage {mean(results, 'coverage'):.1%}")
 
 
 def losses(seeds):
@@ -206,7 +228,8 @@ def speed(_):
 
 
 PARTS = {
-    part.__name__: part for part in (fleets, losses, other_times, groups, lasting, revealed, choices, speed)
+    part.__name__: part
+    for part in (fleets, unseen, losses, other_times, groups, lasting, revealed, choices, speed)
 }
 
 if __name__ == "__main__":
