@@ -126,6 +126,17 @@ def test_without_lasting_noise_nothing_is_hidden_for_ever(tmp_path, capsys):
     assert "for ever no limit" in text and "constant offset or a daily routine is hidden less" in text
 
 
+def test_a_change_in_the_average_is_known_as_well_as_a_long_past_allows():
+    """A day's shift after 100 days, when the level before it is unknown too."""
+    shifted = np.column_stack([np.ones(404), np.arange(404) >= 400])
+    best = np.linalg.inv(shifted.T @ np.linalg.solve(covariance(404, 4), shifted))[1, 1] ** 0.5
+    said = re.search(
+        r"leak starts.*? error of (\S+) kWh", explain(lasting(cycle=4, period=21_600)).learned[0]
+    )
+    assert 0.98 < float(said[1]) / best <= 1
+    assert "leak" not in explain(bare()).learned[0]
+
+
 def test_lasting_noise_is_explained_with_its_limits(tmp_path, capsys):
     text = printed(lasting(), tmp_path, capsys, "--rho", "3")
     assert "(a / 3)^2 + (h / 2)^2 <= 1" in text and "a constant offset of up to 0.4082 kWh" in text

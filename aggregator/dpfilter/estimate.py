@@ -13,6 +13,8 @@ import numpy as np
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats, Ints
 
+from .group_names import no_such_groups
+
 Z95 = 1.959963984540054  # the 95% band is value +- Z95 x std
 NO_GROUPS = "this study has no groups; they need a study without matrices, with estimate.groups"
 
@@ -116,7 +118,7 @@ def checked_groups(groups: Sequence[str], wanted: Sequence[str]) -> list[str] | 
         raise InputError(NO_GROUPS)
     chosen = list(dict.fromkeys(unicodedata.normalize("NFC", name) for name in wanted))
     if unknown := set(chosen).difference(groups):
-        raise InputError(f"the study has no group {min(unknown)[:60]!r}")
+        raise InputError(f"the study has {no_such_groups(unknown, groups)}")
     return chosen or None
 
 

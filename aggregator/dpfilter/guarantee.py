@@ -98,6 +98,7 @@ def explain(study: Study, model: str | None = None, rho: float | None = None) ->
         visible=[
             *dict.fromkeys(line for each in claims.values() for line in each.visible),
             *kind.visible,
+            "Which reports are yours. The operator may know your device by name, as it does with a ticket.",
             "What other participants' data says about you.",
             "What you also report to another study, or from a second state folder: the losses add up.",
         ],
@@ -159,10 +160,15 @@ def amount(size: float, unit: str) -> str:
 
 def _learned(kind: StudyKind, model: str, claims: Claims) -> str:
     owner = whose(kind.study, model)
-    errors = ", ".join(
-        f"{rounded_down(std, claims.unit, 3)} after {spoken(seconds)}" for seconds, _, std in claims.averages
+    errors, shifts = (
+        ", ".join(f"{rounded_down(std, claims.unit, 3)} after {spoken(seconds)}" for seconds, _, std in rows)
+        for rows in (claims.averages, claims.shifts)
+    )
+    changed = (
+        " The lasting noise does not cover a change in that average, as when a leak starts or you go away. "
+        f"Such a change can be known with a typical error of {shifts}."
     )
     return (
         f"{kind.observer} can know your average {' or '.join(kind.study.readings(model))}{owner}, "
-        f"per reading, with a typical error of {errors}."
+        f"per reading, with a typical error of {errors}.{changed * bool(shifts)}"
     )

@@ -51,6 +51,14 @@ def test_an_amount_for_a_time_becomes_rho(command, span, rho):
     ] == pytest.approx(rho)
 
 
+def test_it_says_what_hide_adds_up_to_and_names_the_groups(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "groups.txt").write_text("Borough\nnorth\n")
+    assert main(f"new {TERMS} --hide 2 --for 1h --groups groups.txt --out s.toml".split()) == 0
+    out, err = capsys.readouterr()
+    assert "adds up to 8. To hide 2 in all" in err and "Groups: 'Borough', 'north'." in out
+
+
 def test_lasting_noise_changes_the_fingerprint_and_its_cost_is_shown(command):
     prints = set()
     for options in ("", "--lasting 1", "--lasting 2", "--lasting 2 --lasting-cycle 1d"):

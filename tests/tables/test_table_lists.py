@@ -68,11 +68,22 @@ def test_no_group_is_taken_for_a_header(saved, content, names):
     assert read_group_names(saved(content)) == names
 
 
+def test_a_header_may_name_the_kind_of_group_and_is_then_quoted(saved):
+    notes = []
+    assert read_group_names(saved("District\nOld Town\nHarbour\n"), notes=notes) == ["Old Town", "Harbour"]
+    assert notes == ["line 1 is read as the header: 'District'"]
+    assert read_labels(saved("Meter No;District;Address\n007;north;1 High St\n"))[0][1:3] == ("007", "north")
+    assert read_labels(saved("district,label,group\nx,007,north\n"))[0][1:3] == ("007", "north")
+
+
 def test_labels_may_lack_a_group_and_a_repeated_row_counts_once(saved):
     notes = []
     rows = read_labels(saved("flat 1\nflat 2,north\nflat 1\n'=x\n"), notes=notes)
     assert [row[:3] for row in rows] == [(1, "flat 1", ""), (2, "flat 2", "north"), (4, "=x", "")]
-    assert notes == ["no header: line 1 is read as the first entry", "skipped 1 row(s) that repeat another"]
+    assert notes == [
+        "no header: line 1 is read as the first entry: 'flat 1'",
+        "skipped 1 row(s) that repeat another",
+    ]
     assert read_labels(saved("label\n住宅\n".encode("gbk")), "gbk")[0].name == "住宅"
 
 
@@ -85,7 +96,8 @@ def test_labels_may_lack_a_group_and_a_repeated_row_counts_once(saved):
             "lines 1 and 3 give the participant 'a' different groups",
         ),
         (read_groups, "a\nb\n", "names no group"),
-        (read_groups, "meter,feeder,street\na,b,c\n", "line 1: no column is named 'group'"),
+        (read_groups, "meter,town,street\na,b,c\n", "line 1: no column is named 'group'; rename"),
+        (read_groups, "meter,feeder,zone\na,b,c\n", "'feeder', 'zone' may mean the same"),
         (read_groups, 'a,"north\nb,south\n', "line 1 has a stray quotation mark"),
         (read_group_names, "Ohio\nWashington, DC\nOregon\n", "line 2 has several cells"),
         (read_labels, "label,group\n,north\n", "line 2 has no label"),

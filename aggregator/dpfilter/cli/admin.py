@@ -7,6 +7,7 @@ from pathlib import Path
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import admin_pb2 as pb
 
+from ..group_names import quoted
 from ..server.deployment import admin, restore, tokens
 from ..server.deployment.folder import Folder
 from ..server.deployment.private_files import write_private
@@ -183,10 +184,12 @@ def run(args: argparse.Namespace) -> None:
             for sentence in remains:
                 note(f"- {sentence}")
         case "retune":
-            study = load_study(args.study)
+            study, before = load_study(args.study), set(Study.load(folder.study_file).groups)
             admin.ask(folder, "Retune", pb.RetuneRequest(study=study.text))
             write_private(folder.study_file, study.text)
-            note("The new model applies from the next step to close.")
+            note("The new study applies from the next step to close.")
+            if added := [name for name in study.groups if name not in before]:
+                note(f"It adds {len(added):,} group(s), which cannot be removed: {quoted(added)}.")
         case "backup":
             asyncio.run(admin.back_up(folder, args.target))
             note(f"{args.target} is a whole copy: `dpfilter serve` runs from it.")

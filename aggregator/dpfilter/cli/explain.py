@@ -54,6 +54,7 @@ def run(args: argparse.Namespace) -> None:
         if len(told.sigma) > 1:
             print(f"  model {model}")
         print(*_table([each for each in told.timed_changes if each.model == model]), sep="\n")
+    print("  A fall gets the same epsilon as a rise of its size.")
     if told.lasting_sigma:
         print('  "Every" and "for ever" mean from your first report to your last, and within the bounds.')
 

@@ -10,9 +10,11 @@ from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.toml_file import is_name
 
 from ..durations import parse_duration, spoken
+from ..group_names import quoted
 from ..guarantee import explain
 from ..kinds import kind_of
 from ..kinds.selftuning.study_text import keys_like, study_text
+from ..kinds.spans import steps_in
 from .arguments import add_json_flag, add_privacy_terms, check_outputs, duration, load_study
 from .output import note, number_table, print_json
 from .parser import describe
@@ -98,6 +100,12 @@ def run(args: argparse.Namespace) -> None:
         kind_of(study).check_retune(load_study(args.like))
     errors = _worst_errors(study)
     args.out.write_text(study.text, encoding="utf-8")
+    if args.hide and (steps := steps_in(getattr(args, "for"), args.period)) > 1:
+        note(
+            f"--hide counts in each of the {steps:,} steps, so an amount such as energy adds up to "
+            f"{args.hide * steps:g}. To hide {args.hide:g} in all, however it is spread, "
+            f"give --rho {args.hide:g} instead."
+        )
     if args.json:
         print_json(_as_json(args.out, study, errors))
     else:
@@ -139,7 +147,7 @@ def _rho(args: argparse.Namespace) -> float:
         return float(args.rho)
     if not 0 < args.hide < math.inf:
         raise InputError(f"--hide must be a positive amount, in the reading's unit, not {args.hide:g}")
-    return float(args.hide * math.sqrt(math.ceil(seconds / args.period * (1 - 1e-12))))
+    return float(args.hide * math.sqrt(steps_in(seconds, args.period)))
 
 
 def _lasting(args: argparse.Namespace) -> dict[str, float]:
@@ -224,6 +232,7 @@ def _as_text(out: Path, study: Study, errors: list[dict[str, Any]]) -> str:
     estimated = f"the {study.statistic} of {', '.join(study.names)}"
     lines = [
         f"Wrote {out}: {estimated}, every {spoken(study.period).removeprefix('1 ')}{groups}.",
+        *([textwrap.fill(f"Groups: {quoted(study.groups)}.", 100)] if groups else []),
         textwrap.fill(f"Hidden: {explain(study).hidden[0]}", 100),
         "",
         f"The worst typical error (RMSE) to expect{unit}. It shrinks as the filter learns the fleet.",

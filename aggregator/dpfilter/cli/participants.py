@@ -127,6 +127,11 @@ def print_tickets(folder: Folder, args: argparse.Namespace) -> None:
         sys.stdout.flush()
         count += len(part)
     note(f"Printed {count:,} ticket(s). Keep them safe: the aggregator has only their hashes.")
+    if (loose := [order.label for order in orders if not order.group]) and len(loose) < len(orders):
+        note(
+            f"{len(loose):,} label(s) have no group in the file, such as {loose[0]!r}. "
+            "Until a device has enrolled, `admin replace --group` can still give it one."
+        )
     if count < len(orders):
         why = "whose tickets are used or cancelled" if args.reissue else "that have had a ticket"
         note(f"Left out {len(orders) - count:,} label(s) {why}; `admin replace` gives one a new ticket.")
@@ -138,3 +143,4 @@ def print_replacement(folder: Folder, args: argparse.Namespace) -> None:
         raise InputError("the new ticket was withdrawn at once, by another command")
     _table(Order._fields, args.json)(issued[0]._asdict())
     note("The label's old device is revoked, and its old ticket enrols nobody.")
+    note("The new ticket needs a new state folder, also on the same device.")

@@ -72,6 +72,8 @@ def run(args: argparse.Namespace) -> None:
         result["target_rmse"] = args.target_rmse
         result["participants_needed"] = {name: asdict(size) for name, size in sizes.items()}
         sections.append(_sizes(study, args.target_rmse, sizes))
+    if "input" in names:
+        sections.append("`input` is noise on devices.")
     if planned and args.plot is not None:
         planned.plot(args.plot)
         note(f"wrote {args.plot}")
@@ -101,7 +103,9 @@ def _sizes(study: Study, target: float, sizes: Mapping[str, FleetSize]) -> str:
     title = f"Participants for an rmse of at most {target:g} {study.unit}".rstrip()
     if study.statistic == "sum":
         title += " (a larger fleet never lowers the error of a sum)"
-    return f"{title}\n\n{_table([(name, _size(size)) for name, size in sizes.items()])}"
+    mechanisms = kind_of(study).mechanisms
+    rows = [(name, _size(size), mechanisms[name].trust) for name, size in sizes.items()]
+    return f"{title}\n\n{_table([('mechanism', 'participants', 'trusts'), *rows])}"
 
 
 def _size(size: FleetSize) -> str:

@@ -132,6 +132,9 @@ class Claims(NamedTuple):
     sizes: Sequence[float]  # the amounts to quote an epsilon for, in each of the patterns
     patterns: Sequence[Pattern]
     averages: Sequence[tuple[float, int, float]]  # (seconds, steps, an observer's least error in the average)
+    shifts: Sequence[
+        tuple[float, int, float]
+    ] = ()  # the same for a change of the average, where that is less
 
 
 class StudyKind(ABC):

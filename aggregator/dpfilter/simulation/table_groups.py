@@ -11,6 +11,7 @@ from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import FilePath, Floats, Ints
 
 from ..estimate import Estimate, group_places, group_table
+from ..group_names import no_such_groups
 from ..study_edits import edited
 from .scores import Score, score
 
@@ -38,7 +39,7 @@ def assigned(
     if not study.groups:
         return edited(study, estimate={"groups": names}), named
     if unknown := set(names) - set(study.groups):
-        raise InputError(f"the study has no group {min(unknown)!r}; add it to estimate.groups")
+        raise InputError(f"the study has {no_such_groups(unknown, study.groups)}; `new --like` adds groups")
     return study, named
 
 

@@ -29,6 +29,7 @@ MAX_ROWS = 2_000_000
 _SEPARATORS = "\t;,|"
 _HEAD_LINES = 50
 _GROUP = re.compile(r"(groups?|gruppe|groupe|grupo)( ?(id|name|names))?")
+_KINDS_OF_GROUP = ("district", "feeder", "region", "zone", "area", "substation")  # "group" goes before these
 _NAMES = ("label", "labels", "name", "names", "participant", "participants")
 _WRAPPED = re.compile(r'="(.*)"|\'([-=+@\'].*|[\d.]+)')  # what keeps a spreadsheet from typing a cell
 
@@ -146,7 +147,7 @@ def _clean(cell: str) -> str:
 
 def _role(name: str) -> str | None:
     """Which field of `Listed` a column of this name holds."""
-    if _GROUP.fullmatch(word := key(name)):
+    if _GROUP.fullmatch(word := key(name)) or word in _KINDS_OF_GROUP:
         return "group"
     if word in _NAMES or names_participant(name):
         return "name"
@@ -175,17 +176,20 @@ def _header(rows: list[_Row], pairs: bool) -> int | None:
 
 def _places(header: list[str], line: int) -> dict[str, int]:
     places: dict[str, int] = {}
-    exact = [i for i, cell in enumerate(header) if key(cell) in ("label", "participant")]
+    words = [key(cell) for cell in header]
+    exact = [i for i, word in enumerate(words) if word in ("label", "participant") or _GROUP.fullmatch(word)]
     for i in (*exact, *range(len(header))):
         role = _role(header[i])
-        if role and places.setdefault(role, i) != i and not (role == "name" and len(exact) == 1):
+        if role and places.setdefault(role, i) != i and (i in exact or places[role] not in exact):
             both = listed([header[places[role]], header[i]])
             raise InputError(f"line {line}: the columns {both} may mean the same; keep one")
     others = [i for i, cell in enumerate(header) if cell and i not in places.values()]
     if lacking := [role for role in ("name", "group") if role not in places]:
         if len(others) > 1:
             wanted = "'group'" if lacking == ["group"] else "'label' or 'participant'"
-            raise InputError(f"line {line}: no column is named {wanted}; the columns are {listed(header)}")
+            raise InputError(
+                f"line {line}: no column is named {wanted}; rename the right one of {listed(header)}"
+            )
         places |= dict(zip(lacking, others, strict=False))
     return places
 
@@ -197,7 +201,7 @@ def _entries(rows: list[_Row], notes: list[str], pairs: bool) -> list[Listed]:
     if (at := _header(rows, pairs)) is not None:
         line, header = rows[at]
         places, width = _places(header, line), len(header)
-        if not all(key(cell) in _NAMES or _role(cell) in ("group", "ticket") for cell in header):
+        if not all(word in (*_NAMES, "ticket") or _GROUP.fullmatch(word) for word in map(key, header)):
             notes.append(f"line {line} is read as the header: {listed(header)}")
         body = [row for row in rows[at + 1 :] if row[1] != header]  # joined files repeat it
     else:
@@ -208,7 +212,7 @@ def _entries(rows: list[_Row], notes: list[str], pairs: bool) -> list[Listed]:
                 f"line {body[0][0]} has several cells, and most have one; put a name that holds a "
                 "separator in quotation marks, or add the header participant,group"
             )
-        notes.append(f"no header: line {body[0][0]} is read as the first entry")
+        notes.append(f"no header: line {body[0][0]} is read as the first entry: {listed(body[0][1])}")
     if at:
         notes.append(f"skipped the title: the list starts on line {rows[at][0]}")
     if not body:

@@ -14,33 +14,33 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1c\x64pfilter/v1/aggregator.proto\x12\x0b\x64pfilter.v1\"y\n\x0c\x45nrolRequest\x12\x12\n\ncredential\x18\x01 \x01(\x0c\x12\r\n\x05model\x18\x02 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x03 \x01(\x0c\x12\x12\n\nsealed_key\x18\x04 \x01(\x0c\x12\r\n\x05group\x18\x05 \x01(\t\x12\x0e\n\x06ticket\x18\x06 \x01(\t\"B\n\rEnrolResponse\x12\x13\n\x0bparticipant\x18\x01 \x01(\x03\x12\r\n\x05group\x18\x02 \x01(\t\x12\r\n\x05grace\x18\x03 \x01(\x01\"w\n\x05\x42\x61tch\x12\r\n\x05steps\x18\x01 \x03(\x03\x12\x0e\n\x06values\x18\x02 \x03(\x12\x12\r\n\x05sigma\x18\x03 \x01(\x01\x12\x10\n\x08\x65xponent\x18\x04 \x01(\x11\x12\x0e\n\x06origin\x18\x05 \x01(\x03\x12\x0e\n\x06\x66illed\x18\x06 \x03(\x08\x12\x0e\n\x06proofs\x18\x07 \x03(\x0c\"I\n\x03\x41\x63k\x12&\n\x08outcomes\x18\x01 \x03(\x0e\x32\x14.dpfilter.v1.Outcome\x12\x11\n\x04time\x18\x02 \x01(\x01H\x00\x88\x01\x01\x42\x07\n\x05_time\"\x0e\n\x0cLeaveRequest\"\x0f\n\rLeaveResponse\"0\n\x12GetEstimateRequest\x12\x11\n\x04step\x18\x01 \x01(\x03H\x00\x88\x01\x01\x42\x07\n\x05_step\"=\n\x15WatchEstimatesRequest\x12\x16\n\tfrom_step\x18\x01 \x01(\x03H\x00\x88\x01\x01\x42\x0c\n\n_from_step\"\x95\x01\n\x08\x45stimate\x12\x0c\n\x04step\x18\x01 \x01(\x03\x12\r\n\x05value\x18\x02 \x03(\x01\x12\x12\n\ncovariance\x18\x03 \x03(\x01\x12\x14\n\x0cparticipants\x18\x04 \x01(\x03\x12\x0f\n\x07reports\x18\x05 \x01(\x03\x12\x0e\n\x06misfit\x18\x06 \x01(\x01\x12\x0f\n\x07trusted\x18\x07 \x01(\x08\x12\x10\n\x08\x63omplete\x18\x08 \x01(\x08*\\\n\x07Outcome\x12\x17\n\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x12\n\x0eOUTCOME_STORED\x10\x01\x12\x10\n\x0cOUTCOME_LATE\x10\x02\x12\x12\n\x0eOUTCOME_FUTURE\x10\x03\x32\xd6\x02\n\nAggregator\x12>\n\x05\x45nrol\x12\x19.dpfilter.v1.EnrolRequest\x1a\x1a.dpfilter.v1.EnrolResponse\x12\x32\n\x06Report\x12\x12.dpfilter.v1.Batch\x1a\x10.dpfilter.v1.Ack(\x01\x30\x01\x12>\n\x05Leave\x12\x19.dpfilter.v1.LeaveRequest\x1a\x1a.dpfilter.v1.LeaveResponse\x12\x45\n\x0bGetEstimate\x12\x1f.dpfilter.v1.GetEstimateRequest\x1a\x15.dpfilter.v1.Estimate\x12M\n\x0eWatchEstimates\x12\".dpfilter.v1.WatchEstimatesRequest\x1a\x15.dpfilter.v1.Estimate0\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1c\x64pfilter/v1/aggregator.proto\x12\x0b\x64pfilter.v1\"y\n\x0c\x45nrolRequest\x12\x12\n\ncredential\x18\x01 \x01(\x0c\x12\r\n\x05model\x18\x02 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x03 \x01(\x0c\x12\x12\n\nsealed_key\x18\x04 \x01(\x0c\x12\r\n\x05group\x18\x05 \x01(\t\x12\x0e\n\x06ticket\x18\x06 \x01(\t\"X\n\rEnrolResponse\x12\x13\n\x0bparticipant\x18\x01 \x01(\x03\x12\r\n\x05group\x18\x02 \x01(\t\x12\r\n\x05grace\x18\x03 \x01(\x01\x12\x14\n\x0cother_ticket\x18\x04 \x01(\x08\"w\n\x05\x42\x61tch\x12\r\n\x05steps\x18\x01 \x03(\x03\x12\x0e\n\x06values\x18\x02 \x03(\x12\x12\r\n\x05sigma\x18\x03 \x01(\x01\x12\x10\n\x08\x65xponent\x18\x04 \x01(\x11\x12\x0e\n\x06origin\x18\x05 \x01(\x03\x12\x0e\n\x06\x66illed\x18\x06 \x03(\x08\x12\x0e\n\x06proofs\x18\x07 \x03(\x0c\"I\n\x03\x41\x63k\x12&\n\x08outcomes\x18\x01 \x03(\x0e\x32\x14.dpfilter.v1.Outcome\x12\x11\n\x04time\x18\x02 \x01(\x01H\x00\x88\x01\x01\x42\x07\n\x05_time\"\x0e\n\x0cLeaveRequest\"\x0f\n\rLeaveResponse\"0\n\x12GetEstimateRequest\x12\x11\n\x04step\x18\x01 \x01(\x03H\x00\x88\x01\x01\x42\x07\n\x05_step\"=\n\x15WatchEstimatesRequest\x12\x16\n\tfrom_step\x18\x01 \x01(\x03H\x00\x88\x01\x01\x42\x0c\n\n_from_step\"\x95\x01\n\x08\x45stimate\x12\x0c\n\x04step\x18\x01 \x01(\x03\x12\r\n\x05value\x18\x02 \x03(\x01\x12\x12\n\ncovariance\x18\x03 \x03(\x01\x12\x14\n\x0cparticipants\x18\x04 \x01(\x03\x12\x0f\n\x07reports\x18\x05 \x01(\x03\x12\x0e\n\x06misfit\x18\x06 \x01(\x01\x12\x0f\n\x07trusted\x18\x07 \x01(\x08\x12\x10\n\x08\x63omplete\x18\x08 \x01(\x08*\\\n\x07Outcome\x12\x17\n\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x12\n\x0eOUTCOME_STORED\x10\x01\x12\x10\n\x0cOUTCOME_LATE\x10\x02\x12\x12\n\x0eOUTCOME_FUTURE\x10\x03\x32\xd6\x02\n\nAggregator\x12>\n\x05\x45nrol\x12\x19.dpfilter.v1.EnrolRequest\x1a\x1a.dpfilter.v1.EnrolResponse\x12\x32\n\x06Report\x12\x12.dpfilter.v1.Batch\x1a\x10.dpfilter.v1.Ack(\x01\x30\x01\x12>\n\x05Leave\x12\x19.dpfilter.v1.LeaveRequest\x1a\x1a.dpfilter.v1.LeaveResponse\x12\x45\n\x0bGetEstimate\x12\x1f.dpfilter.v1.GetEstimateRequest\x1a\x15.dpfilter.v1.Estimate\x12M\n\x0eWatchEstimates\x12\".dpfilter.v1.WatchEstimatesRequest\x1a\x15.dpfilter.v1.Estimate0\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'dpfilter.v1.aggregator_pb2', _globals)
 if _descriptor._USE_C_DESCRIPTORS == False:
   DESCRIPTOR._options = None
-  _globals['_OUTCOME']._serialized_start=730
-  _globals['_OUTCOME']._serialized_end=822
+  _globals['_OUTCOME']._serialized_start=752
+  _globals['_OUTCOME']._serialized_end=844
   _globals['_ENROLREQUEST']._serialized_start=45
   _globals['_ENROLREQUEST']._serialized_end=166
   _globals['_ENROLRESPONSE']._serialized_start=168
-  _globals['_ENROLRESPONSE']._serialized_end=234
-  _globals['_BATCH']._serialized_start=236
-  _globals['_BATCH']._serialized_end=355
-  _globals['_ACK']._serialized_start=357
-  _globals['_ACK']._serialized_end=430
-  _globals['_LEAVEREQUEST']._serialized_start=432
-  _globals['_LEAVEREQUEST']._serialized_end=446
-  _globals['_LEAVERESPONSE']._serialized_start=448
-  _globals['_LEAVERESPONSE']._serialized_end=463
-  _globals['_GETESTIMATEREQUEST']._serialized_start=465
-  _globals['_GETESTIMATEREQUEST']._serialized_end=513
-  _globals['_WATCHESTIMATESREQUEST']._serialized_start=515
-  _globals['_WATCHESTIMATESREQUEST']._serialized_end=576
-  _globals['_ESTIMATE']._serialized_start=579
-  _globals['_ESTIMATE']._serialized_end=728
-  _globals['_AGGREGATOR']._serialized_start=825
-  _globals['_AGGREGATOR']._serialized_end=1167
+  _globals['_ENROLRESPONSE']._serialized_end=256
+  _globals['_BATCH']._serialized_start=258
+  _globals['_BATCH']._serialized_end=377
+  _globals['_ACK']._serialized_start=379
+  _globals['_ACK']._serialized_end=452
+  _globals['_LEAVEREQUEST']._serialized_start=454
+  _globals['_LEAVEREQUEST']._serialized_end=468
+  _globals['_LEAVERESPONSE']._serialized_start=470
+  _globals['_LEAVERESPONSE']._serialized_end=485
+  _globals['_GETESTIMATEREQUEST']._serialized_start=487
+  _globals['_GETESTIMATEREQUEST']._serialized_end=535
+  _globals['_WATCHESTIMATESREQUEST']._serialized_start=537
+  _globals['_WATCHESTIMATESREQUEST']._serialized_end=598
+  _globals['_ESTIMATE']._serialized_start=601
+  _globals['_ESTIMATE']._serialized_end=750
+  _globals['_AGGREGATOR']._serialized_start=847
+  _globals['_AGGREGATOR']._serialized_end=1189
 # @@protoc_insertion_point(module_scope)

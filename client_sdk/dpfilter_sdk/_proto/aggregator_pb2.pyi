@@ -34,14 +34,16 @@ class EnrolRequest(_message.Message):
     def __init__(self, credential: _Optional[bytes] = ..., model: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., sealed_key: _Optional[bytes] = ..., group: _Optional[str] = ..., ticket: _Optional[str] = ...) -> None: ...
 
 class EnrolResponse(_message.Message):
-    __slots__ = ("participant", "group", "grace")
+    __slots__ = ("participant", "group", "grace", "other_ticket")
     PARTICIPANT_FIELD_NUMBER: _ClassVar[int]
     GROUP_FIELD_NUMBER: _ClassVar[int]
     GRACE_FIELD_NUMBER: _ClassVar[int]
+    OTHER_TICKET_FIELD_NUMBER: _ClassVar[int]
     participant: int
     group: str
     grace: float
-    def __init__(self, participant: _Optional[int] = ..., group: _Optional[str] = ..., grace: _Optional[float] = ...) -> None: ...
+    other_ticket: bool
+    def __init__(self, participant: _Optional[int] = ..., group: _Optional[str] = ..., grace: _Optional[float] = ..., other_ticket: bool = ...) -> None: ...
 
 class Batch(_message.Message):
     __slots__ = ("steps", "values", "sigma", "exponent", "origin", "filled", "proofs")

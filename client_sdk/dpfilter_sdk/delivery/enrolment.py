@@ -10,7 +10,7 @@ from ..toml_file import is_name
 from .outbox import Outbox
 
 if TYPE_CHECKING:
-    from .._proto.aggregator_pb2 import EnrolRequest
+    from .._proto.aggregator_pb2 import EnrolRequest, EnrolResponse
 
 LONGEST_TICKET = 256
 
@@ -26,6 +26,19 @@ def enrolment(study: Study, model: str, outbox: Outbox, group: str, ticket: str)
         group=group,
         ticket=ticket,
     )
+
+
+def mismatch(asked: "EnrolRequest", answer: "EnrolResponse") -> str | None:
+    """What the app should know of an enrolment that succeeded, but not as it was asked for."""
+    if answer.other_ticket:
+        return (
+            "this state folder enrolled with another ticket, and reports under that one's label; each "
+            "device needs a folder of its own, never a copy"
+        )
+    if asked.group and answer.group != asked.group:
+        found = f"the group {answer.group[:60]!r}" if answer.group else "no group"
+        return f"this device is in {found}, not in {asked.group!r}, as its ticket or first enrolment says"
+    return None
 
 
 def checked_group(study: Study, group: object) -> str:

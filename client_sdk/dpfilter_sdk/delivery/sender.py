@@ -14,6 +14,7 @@ from ..errors import StateError
 from .backoff import Backoff
 from .channel import Option, bearer, describe, frugal_options, is_tls_failure, method, open_channel
 from .drain import Drain
+from .enrolment import mismatch
 from .invite import Invite
 from .locks import Wakeup
 from .outbox import LEFT, Outbox, Parcel
@@ -29,6 +30,10 @@ KEEP_IDLE = 50.0  # seconds without a stream, if the next report is due by then;
 
 _Code = grpc.StatusCode
 _REVOKED = (_Code.PERMISSION_DENIED, "this participant was revoked by the operator")
+_WAS_REVOKED = (
+    "this participant was revoked by the operator, and sends nothing more; to take part again, as with a "
+    "new ticket, report only new steps from a new state folder"
+)
 _REFUSALS = (_Code.PERMISSION_DENIED, _Code.FAILED_PRECONDITION)
 _ENROLMENT_REFUSALS = (*_REFUSALS, _Code.UNAUTHENTICATED, _Code.RESOURCE_EXHAUSTED, _Code.INVALID_ARGUMENT)
 
@@ -63,6 +68,8 @@ class Sender(Drain):
         self._enrolled = False
         self._options: list[Option] = []
         self._call: Any = None
+        if outbox.status().revoked:
+            self._last_error = _WAS_REVOKED
         self._start()
 
     def _hold(self, step: int) -> float:
@@ -104,6 +111,7 @@ class Sender(Drain):
                 answer = self._result(enrol(self._enrolment, CALL_TIMEOUT, bearer(self._invite.token)))
                 self._outbox.note_enrolled(answer.participant)
                 self._spread.note_grace(answer.grace)
+                self._last_error = mismatch(self._enrolment, answer) or self._last_error
                 self._enrolled = self._connected = True
             elif self._outbox.status().pending:
                 self._stream(channel)
@@ -137,7 +145,7 @@ class Sender(Drain):
             ack = next(acks, pb.Ack())
         except grpc.RpcError as error:
             if (error.code(), error.details()) == _REVOKED:
-                self._connected, self._last_error = False, self._describe(error)
+                self._connected, self._last_error = False, _WAS_REVOKED
                 self._outbox.note_revoked()
                 self._notify_waiters()
                 return

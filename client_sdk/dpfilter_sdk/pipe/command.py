@@ -23,6 +23,7 @@ from ..errors import DpfilterError, InputError
 from ..observing.combiners import FOR_READINGS
 from ..participant import Participant
 from ..study import Study
+from .clipping import ClippingCheck
 from .lines import LONGEST_LINE, LineParser, split_lines
 
 _EXIT_STATUS = (
@@ -87,11 +88,11 @@ def parser() -> argparse.ArgumentParser:
 class _Reader:
     """Reads on a thread, so that a signal need not interrupt a line that is half handled."""
 
-    def __init__(self, lines: LineParser) -> None:
+    def __init__(self, lines: LineParser, clipping: ClippingCheck | None) -> None:
         self.readings = self.bad_lines = 0
         self.failure = ""
         self.stopped = False
-        self.wakeup, self._lines = Wakeup(), lines
+        self.wakeup, self._lines, self._clipping = Wakeup(), lines, clipping
 
     def stop(self, *_: object) -> None:
         self.stopped = True
@@ -115,10 +116,28 @@ class _Reader:
             if (reading := self._lines.parse(line)) is not None:
                 me.observe(reading)
                 self.readings += 1
+                if self._clipping and (warning := self._clipping.warning(reading)):
+                    _say(warning)
         except InputError as error:
             self.bad_lines += 1
             if math.log10(self.bad_lines).is_integer():  # the 1st, the 10th, the 100th
                 _say(f"line {number} is skipped: {error} ({self.bad_lines} bad so far)")
+
+
+class _Trouble:
+    """Says each new trouble once, and says when an outage is over."""
+
+    def __init__(self) -> None:
+        self._shown: str | None = None
+        self._cut_off = False
+
+    def show(self, status: Status) -> None:
+        cut_off = bool(status.last_error) and not status.connected
+        if status.last_error and status.last_error != self._shown:
+            _say(status.last_error)
+        if self._cut_off and status.connected:
+            _say("connected again")
+        self._shown, self._cut_off = status.last_error, cut_off
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -137,7 +156,10 @@ def _run(args: argparse.Namespace) -> int:
     if os.path.basename(args.study) == "invite.toml":
         raise InputError(f"{args.study} is an invite; the order of the arguments is STUDY INVITE STATE")
     study = Study.load(args.study)
-    reader = _Reader(LineParser(study.readings(args.model), args.field))
+    # The warning says something of the readings. A person at a terminal may see that; a log might be sent on.
+    watched = os.isatty(2) and not study.events and args.combine != "increase"
+    clipping = ClippingCheck(study.models[study.model_name(args.model)]) if watched else None
+    reader = _Reader(LineParser(study.readings(args.model), args.field), clipping)
     for name in ("SIGTERM", "SIGINT", "SIGHUP"):
         if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, reader.stop)
@@ -152,14 +174,14 @@ def _run(args: argparse.Namespace) -> int:
         combine=args.combine or ("sum" if study.events else "mean"),
     )
     try:
-        before, shown = me.status, None
+        before, trouble = me.status, _Trouble()
         threading.Thread(target=reader.run, args=[me], name="dpfilter-reader", daemon=True).start()
         while not reader.stopped:
             reader.wakeup.wait(1.0)
-            shown = _show_trouble(me.status, shown)
+            trouble.show(me.status)
     finally:
         me.close(args.timeout)
-    _show_trouble(status := me.status, shown)
+    trouble.show(status := me.status)
     if reader.failure:
         _say(reader.failure)
     _say(
@@ -172,12 +194,6 @@ def _run(args: argparse.Namespace) -> int:
         return 2
     lost = status.discarded or (status.refused, status.dropped) != (before.refused, before.dropped)
     return 1 if status.pending or lost or reader.failure else 0
-
-
-def _show_trouble(status: Status, shown: str | None) -> str | None:
-    if status.last_error and status.last_error != shown:
-        _say(status.last_error)
-    return status.last_error
 
 
 def _say(text: str) -> None:

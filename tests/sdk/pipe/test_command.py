@@ -18,6 +18,7 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.pipe.command import main
 from rigs.processes import Server
 from rigs.site import export, level
+from rigs.tickets import grouped
 from support import ROOT
 
 COMMAND = [sys.executable, "-m", "dpfilter_sdk.pipe.command", "study.toml", "invite.toml", "state"]
@@ -29,8 +30,8 @@ def start(tmp_path, down):
     study = level(("rho = 0.25", "rho = 1e-6"), ("period = 1.0", "period = 1e9"))
     (tmp_path / "study.toml").write_text(study.text)
 
-    def start(*options, **environment):
-        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    def start(*options, stderr=subprocess.PIPE, **environment):
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": stderr}
         return subprocess.Popen([*COMMAND, *options], cwd=tmp_path, env=os.environ | environment, **pipes)
 
     return start
@@ -72,6 +73,36 @@ def test_the_exit_status_says_what_was_not_delivered(down, start):
         assert status == 1 and "already been reported" in said
         assert run(b"what\n")[1] == 2
     assert value(down) == pytest.approx(1, abs=1e-3)
+
+
+def test_the_end_of_an_outage_is_said(down, start):
+    with start() as process:
+        assert down.address.encode() in process.stderr.readline()
+        with down:
+            assert any(b"connected again" in line for line in process.stderr)
+            process.communicate(b"", 60)
+
+
+@pytest.mark.parametrize(
+    ("lines", "options", "terminal", "warned"),
+    [
+        (b"7312\n7313\n7314\n7315\n", [], True, 1),
+        (b"7312\n7313\n7314\n", [], False, 0),
+        (b"7312\n7313\n7314\n", ["--combine", "increase"], True, 0),
+        (b"7312\n5\n7314\n7315\n", [], True, 0),
+    ],
+)
+def test_only_a_terminal_hears_that_all_readings_are_clipped(
+    wire, start, tmp_path, lines, options, terminal, warned
+):
+    (tmp_path / "study.toml").write_text(grouped().text)
+    ours, theirs = os.openpty() if terminal else os.pipe()
+    with start(*options, stderr=theirs) as process:
+        process.communicate(lines, 60)
+    said = os.read(ours, 4096)
+    os.close(ours), os.close(theirs)
+    assert b"reading(s)" in said and b"731" not in said
+    assert said.count(b"outside the study's bounds, -100 to 100") == warned
 
 
 @pytest.mark.parametrize(

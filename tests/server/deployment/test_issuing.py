@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import tomllib
 from contextlib import aclosing
 
@@ -20,7 +21,7 @@ from dpfilter_sdk._proto import admin_pb2 as pb
 from dpfilter_sdk._proto import aggregator_pb2
 from dpfilter_sdk.delivery.channel import bearer, method
 from rigs.processes import eventually
-from rigs.site import START, Site, admin, command, level, refused
+from rigs.site import START, Client, Site, admin, command, level, refused
 from rigs.tickets import grouped, issue, listed, rows_of, run_tickets
 
 
@@ -69,7 +70,10 @@ def test_running_it_again_makes_no_doubles_and_revives_nothing(ticketed, capsys)
 @pytest.mark.parametrize(
     ("last", "why"),
     [
-        ("z,west,", "label 'z': the aggregator's study has no group 'west'"),
+        (
+            "z,west,\ny,nrth,",
+            "'z': the aggregator's study has no group 'nrth', 'west'; its groups are 'north'",
+        ),
         ("z,,1234", "not one that dpfilter"),
     ],
 )
@@ -78,6 +82,39 @@ def test_a_bad_row_in_a_later_part_issues_nothing(ticketed, capsys, last, why):
     assert run_tickets(ticketed, table, status=2) == ""
     assert why in capsys.readouterr().err
     assert not listed(ticketed, "label")
+
+
+def test_an_empty_group_and_an_unknown_label_that_looks_like_a_number_are_pointed_out(ticketed, capsys):
+    issue(ticketed, "a,north\nb,\n")
+    assert "1 label(s) have no group in the file, such as 'b'" in capsys.readouterr().err
+    admin(ticketed, "erase", "00002", status=2)
+    assert "no ticket has the label '00002'" in capsys.readouterr().err
+
+
+def test_refused_enrolments_are_counted_by_reason(ticketed):
+    for ticket in ("", "T-wrong"):
+        with refused("PERMISSION_DENIED"):
+            ticketed.client(ticket=ticket)
+    with refused("UNAUTHENTICATED"):
+        Client(ticketed.channel, ticketed.study, "an old invite")
+    ticketed.client(ticket=issue(ticketed, "a")["a"])
+    counted = re.findall(r'refused_enrolments_total\{reason="(\w+)"\} ([1-9])', str(ticketed.get("/metrics")))
+    assert dict(counted) == {"ticket": "2", "invite": "1"}
+
+
+def test_a_device_is_told_when_its_ticket_or_group_is_not_the_one_that_counts(ticketed):
+    tickets = issue(ticketed, "a,north\nb,north\n")
+
+    def trouble(step, **options):
+        with ticketed.participant("state", **options) as me:
+            me.report([1.0], at=step)
+            assert me.flush(30)
+            return me.status.last_error
+
+    assert "in the group 'north', not in '=1+1'" in trouble(1, ticket=tickets["a"], group="=1+1")
+    assert trouble(2, ticket=tickets["a"].lower(), group="north") is trouble(3) is None
+    assert "enrolled with another ticket" in trouble(4, ticket=tickets["b"])
+    assert listed(ticketed, "label", "state") == [("a", "enrolled"), ("b", "unused")]
 
 
 def test_the_longest_labels_and_groups_fit_the_messages_and_entries(tmp_path, nats_url):

@@ -106,8 +106,9 @@ def _hidden_changes(study: Study, name: str, patterns: list[Pattern], unit: str,
     lines = [
         f"A change in {' and '.join(covered or model.readings)}{owner} of up to "
         f"{rounded_down(rho, rho_unit)} in one reading ({spoken(study.period)}){longer}{alone}. "
-        f"Rho = {rounded_down(rho, rho_unit)} bounds the root of its summed squares over "
-        "the whole stream, including all that it changes later."
+        "It may be a rise or a fall. For a change of another shape, square it in each step, also in those "
+        "that it affects later, and add up the squares. It is hidden if the root of that sum is at most "
+        f"rho = {rounded_down(rho, rho_unit)}."
     ]
     if (count := len(covered or model.readings)) > 1:
         lines[0] += (
@@ -127,8 +128,9 @@ def _hidden_changes(study: Study, name: str, patterns: list[Pattern], unit: str,
 def _long_changes(study: Study, name: str) -> str:
     owner = whose(study, name) if any(model.lasting for model in study.models.values()) else ""
     return (
-        f"A larger, a lasting or a repeated change{owner}. A constant offset or a daily routine is hidden "
-        "less with every reading, so many readings together can place you more closely than rho."
+        f"A larger, a lasting or a repeated change{owner}, such as a long absence. A constant offset or a "
+        "daily routine is hidden less with every reading, so many readings together can place you more "
+        "closely than rho."
     )
 
 

@@ -30,6 +30,7 @@ def of_model(study: Study, name: str, rho: float | None) -> Claims:
         visible=_visible(study, name),
         patterns=[*(each for each in plain.patterns if each.steps), *_habits(study, name)],
         averages=spans.averages(study.period, std),
+        shifts=plain.averages,
     )
 
 
@@ -71,8 +72,8 @@ def _hidden(study: Study, name: str, plain: Claims) -> list[str]:
     offset = f"a constant offset of up to {rounded_down(model.lasting / math.sqrt(cycle), plain.unit)}"
     habit = (
         f"a habit that repeats {_every(study, name)} from your first report to your last, such as "
-        f"{lasting} more in one reading {_every(study, name)}, or {offset}. Lasting = {lasting} bounds the "
-        "root of its summed squares over one cycle"
+        f"{lasting} more in one reading {_every(study, name)}, or {offset}. Measured like rho "
+        f"over one cycle, its size may be up to {lasting}"
         if cycle > 1
         else f"{offset} in every reading, from your first report to your last"
     )
@@ -93,8 +94,9 @@ def _visible(study: Study, name: str) -> list[str]:
     )
     return [
         f"A larger change or a larger habit{whose}. They are hidden less, the larger they are.",
-        f"A habit that starts, stops or pauses while you report{whose}, such as a week away. Comparing "
-        "before with after cancels the lasting noise, so it counts as a one-off change of its whole length.",
+        f"A habit that starts, stops or pauses while you report{whose}, such as a week away or a leak. "
+        "Comparing before with after cancels the lasting noise, so it counts as a one-off change of its "
+        "whole length.",
         f"{rhythm} It is hidden less with every repeat.",
         f"What the study's bounds cut from a habit{whose}. A clipped habit no longer repeats exactly, "
         "and the difference counts as a one-off change.",

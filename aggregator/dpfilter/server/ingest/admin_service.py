@@ -73,7 +73,8 @@ class AdminService:
             also = ", and no gateway's device has that id" * bool(self._enrolment.devices.secret)
             raise Refusal(Code.NOT_FOUND, f"no ticket has the label {label!r}{also}")
         if not (self._enrolment.member(who) or who in self._tickets.by_holder or self._enrolment.restored):
-            raise Refusal(Code.NOT_FOUND, f"no participant {who} is enrolled; `admin list` shows who is")
+            also = f", and no ticket has the label {label!r}" * bool(label and self._tickets.required)
+            raise Refusal(Code.NOT_FOUND, f"no participant {who} is enrolled{also}; see `admin list`")
         return who
 
     async def _erase(self, request: pb.RevokeRequest) -> pb.Done:

@@ -20,9 +20,13 @@ from ..rpc.serving import Code, Refusal, digest, require
 TURNOVER = 10  # enrolments ever, for each participant allowed at once: those who left are remembered
 
 
+def normal_group(name: str) -> str:
+    return unicodedata.normalize("NFC", name[: 4 * MAX_NAME])  # no longer text composes into a name
+
+
 def known_group(enrolment: Enrolment, name: str) -> str:
     """A group's name as the current study spells it. The empty name stands for no group."""
-    group = unicodedata.normalize("NFC", name[: 4 * MAX_NAME])  # no longer text composes into a name
+    group = normal_group(name)
     if group and group not in enrolment.groups:
         shown = repr(group[:40]) + "..." * (len(group) > 40)
         cause = "it is not in estimate.groups" if enrolment.groups else "it has no groups"
@@ -82,6 +86,10 @@ class Admission:
         if member.model != request.model:
             raise Refusal(Code.FAILED_PRECONDITION, "this credential is enrolled under another model")
         return member
+
+    def has_other_ticket(self, member: Member, text: str) -> bool:
+        own = self._enrolment.tickets.by_holder.get(member.id)
+        return bool(text and own and own.digest != ticket_digest(text))
 
     async def _admit(self, request: pb.EnrolRequest) -> Member:
         if self._enrolment.active + self._enrolling >= self._capacity:

@@ -3,6 +3,7 @@
 import asyncio
 import re
 
+from dpfilter.group_names import no_such_groups
 from dpfilter_sdk._proto import admin_pb2 as pb
 from dpfilter_sdk.toml_file import MAX_NAME, is_name
 
@@ -11,7 +12,7 @@ from ..log.enrolment import Enrolment
 from ..log.tickets import Ticket
 from ..messages import event
 from ..rpc.serving import Code, Refusal
-from .admission import known_group
+from .admission import normal_group
 
 
 def checked_label(text: str) -> str:
@@ -54,10 +55,14 @@ class Issuer:
             new.label = checked_label(new.label)
             if not re.fullmatch("[0-9a-f]{64}", new.digest):
                 raise Refusal(Code.INVALID_ARGUMENT, "a digest is a SHA-256 in lower-case hex")
-            try:
-                new.group = known_group(self._enrolment, new.group)
-            except Refusal as refusal:
-                raise Refusal(refusal.code, f"label {new.label!r}: {refusal}") from None
+            new.group = normal_group(new.group)
+        if strays := [
+            new for new in request.tickets if new.group and new.group not in self._enrolment.groups
+        ]:
+            lacks = no_such_groups({new.group for new in strays}, self._enrolment.study.groups)
+            raise Refusal(
+                Code.FAILED_PRECONDITION, f"label {strays[0].label!r}: the aggregator's study has {lacks}"
+            )
         for values in ({new.label for new in request.tickets}, {new.digest for new in request.tickets}):
             if len(values) < len(request.tickets):
                 raise Refusal(Code.INVALID_ARGUMENT, "a label or a ticket is listed twice")

@@ -1,5 +1,6 @@
 """The aggregator's gRPC services: who may call what. proto/dpfilter/v1 documents each method."""
 
+from collections import Counter
 from contextlib import aclosing
 from typing import Any
 
@@ -19,6 +20,13 @@ from .batches import Ingest
 MAX_MESSAGE = 1 << 20
 MAX_WATCHERS = 256
 STREAMS_EACH = 8  # a participant uses one, but those of broken connections linger
+REFUSALS = {  # why an enrolment failed, as the metrics name it
+    Code.UNAUTHENTICATED: "invite",
+    Code.PERMISSION_DENIED: "ticket",
+    Code.FAILED_PRECONDITION: "study",
+    Code.RESOURCE_EXHAUSTED: "full",
+    Code.INVALID_ARGUMENT: "malformed",
+}
 
 
 class AggregatorService:
@@ -28,6 +36,7 @@ class AggregatorService:
         self.streams, self._tokens = 0, tokens
         self._settings, self._enrolment, self._ingest, self._feed = settings, enrolment, ingest, feed
         self.admission = Admission(settings, enrolment)
+        self.refused_enrolments = Counter[str]()
         self._watchers = 0
 
     async def _caller(self, context: Any) -> Member:
@@ -36,8 +45,17 @@ class AggregatorService:
         raise Refusal(Code.UNAUTHENTICATED, "this call needs an enrolled participant's credential")
 
     async def Enrol(self, request: pb.EnrolRequest, context: Any) -> pb.EnrolResponse:
-        member = await self.admission.enrol(request, context)
-        return pb.EnrolResponse(participant=member.id, group=member.group, grace=self._settings.grace)
+        try:
+            member = await self.admission.enrol(request, context)
+        except Refusal as refusal:
+            self.refused_enrolments[REFUSALS[refusal.code]] += 1
+            raise
+        return pb.EnrolResponse(
+            participant=member.id,
+            group=member.group,
+            grace=self._settings.grace,
+            other_ticket=self.admission.has_other_ticket(member, request.ticket),
+        )
 
     async def Report(self, context: Any) -> None:
         member = await self._caller(context)

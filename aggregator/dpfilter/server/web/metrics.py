@@ -1,6 +1,6 @@
 """Prometheus metrics. They need no token, so they hold no estimate and no pseudonym."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
 from prometheus_client import CollectorRegistry, ProcessCollector
@@ -11,6 +11,7 @@ from dpfilter_sdk import InputError
 
 from ..deployment.gateway_client import Outcome
 from ..ingest.batches import OUTCOMES
+from ..ingest.services import REFUSALS
 from ..log.records import has_proofs
 from .view import View
 
@@ -28,6 +29,13 @@ def gauge(name: str, meaning: str, value: float) -> Metric:
 
 def _counter(name: str, meaning: str, value: float) -> Metric:
     return CounterMetricFamily(f"dpfilter_{name}", meaning, value)
+
+
+def _counters(name: str, meaning: str, label: str, counts: Mapping[str, int]) -> Metric:
+    family = CounterMetricFamily(f"dpfilter_{name}", meaning, labels=[label])
+    for text, count in counts.items():
+        family.add_metric([text], count)
+    return family
 
 
 class _Daemon(Collector):
@@ -50,19 +58,17 @@ class _Daemon(Collector):
                 estimate.complete,
             )
         if view.ingest and view.service:
-            reports = CounterMetricFamily("dpfilter_reports", "Reports received.", labels=["outcome"])
-            for outcome in OUTCOMES:
-                reports.add_metric([outcome], view.ingest.outcomes[outcome])
-            yield reports
+            reports = {outcome: view.ingest.outcomes[outcome] for outcome in OUTCOMES}
+            yield _counters("reports", "Reports received.", "outcome", reports)
+            refused = {reason: view.service.refused_enrolments[reason] for reason in REFUSALS.values()}
+            yield _counters("refused_enrolments", "Tries to enrol that were refused.", "reason", refused)
             yield gauge("streams", "Open streams of reports.", view.service.streams)
             with suppress(OSError, InputError):  # there is none without TLS
                 expiry = view.folder.certificates.expiry().timestamp()
                 yield gauge("certificate_expiry_seconds", "Its end, in unix time.", expiry)
         if view.gateway:
-            packets = CounterMetricFamily("dpfilter_packets", "Packets from gateways.", labels=["outcome"])
-            for fate in Outcome:
-                packets.add_metric([fate.name.lower()], view.gateway.outcomes[fate])
-            yield packets
+            packets = {fate.name.lower(): view.gateway.outcomes[fate] for fate in Outcome}
+            yield _counters("packets", "Packets from gateways.", "outcome", packets)
         if view.estimator:
             ledger = view.estimator.ledger
             yield gauge("estimator_leading", "0 while standing by.", ledger is not None)
