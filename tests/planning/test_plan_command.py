@@ -37,7 +37,7 @@ def test_the_table_the_target_and_the_plot(capsys, tmp_path):
     rows = [" ".join(line.split()) for line in out.splitlines()]
     assert status == 0
     assert "input 0.3021 39 steps nobody" in rows
-    assert "input at least 1,825" in rows  # 200 x (0.30207 / 0.1)^2 = 1824.9
+    assert "input at least 1,825 nobody" in rows  # 200 x (0.30207 / 0.1)^2 = 1824.9
     assert path.read_bytes().startswith(b"\x89PNG")
 
 
@@ -45,7 +45,7 @@ def test_a_target_needs_no_fleet_size(capsys):
     status, out, _ = run(capsys, STUDIES / "events.toml", "--target-rmse", 10)
     rows = [" ".join(line.split()) for line in out.splitlines()]
     assert status == 0
-    assert {"input at most 3", "zfe at most 16", "output any number"} <= set(rows)
+    assert {"input at most 3 nobody", "zfe at most 16 nobody", "output any number the curator"} <= set(rows)
 
 
 def test_the_table_gives_reasons(capsys):
