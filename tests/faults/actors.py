@@ -68,7 +68,7 @@ def devices(study_file, invite, root, *names):
         for report in parcel.reports if parcel else ():
             tell(
                 "sent",
-                self._folder.name,
+                self._state._folder.name,
                 report.step,
                 report.proof.hex() or report.values[0],
                 parcel.exponent,
@@ -77,7 +77,7 @@ def devices(study_file, invite, root, *names):
 
     def telling_settle(self, parcel, late, refused):
         for report in parcel.reports:
-            tell("answered", self._folder.name, report.step)
+            tell("answered", self._state._folder.name, report.step)
         settle(self, parcel, late, refused)
 
     outbox.Outbox.oldest, outbox.Outbox.settle = telling_oldest, telling_settle
