@@ -8,6 +8,9 @@ from rigs.feeders import FEEDERS, LAST, MEMBERS
 from rigs.masked import grouped
 from rigs.site import START, Site
 
+# Left alone, Chromium looks up its maker's servers in the background.
+LOOPBACK_ONLY = ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+
 
 @pytest.fixture(scope="package")
 def feeders(tmp_path_factory):
@@ -26,7 +29,7 @@ def browser():
     found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     with sync_playwright() as playwright:
         try:
-            browser = playwright.chromium.launch(executable_path=found, args=["--no-proxy-server"])
+            browser = playwright.chromium.launch(executable_path=found, args=LOOPBACK_ONLY)
         except Error:
             if found:
                 raise
