@@ -106,13 +106,17 @@ class Cluster:
             while not (last := await log.last(Kind.REPORTS)):  # all may just have been packed
                 await asyncio.sleep(0.01)
             repeated = last.data[: records.report_dtype(self.study).itemsize]
-            for copies in (2000, 50, 1):
+            for copies in (15_000, 2000, 50, 1):
                 for _ in range(1000):
                     try:
-                        await log.append(Kind.REPORTS, repeated * copies)
+                        # Nodes learn of each other's usage late, so an account takes writes past its limit
+                        # for a moment. More than the expired reports can make up for would stay for good.
+                        past_limit = (await log._js.stream_info(log._stream)).state.bytes > STORE
+                        await asyncio.sleep(0.02 * past_limit)
+                        await log.append(Kind.REPORTS, repeated * (1 if past_limit else copies))
                     except LogFull:
                         break
-                    except LogError:  # a timeout, on a busy machine
+                    except (LogError, TimeoutError):  # a timeout, on a busy machine
                         await asyncio.sleep(0.02)
                 else:
                     raise AssertionError("the store never filled")
