@@ -34,7 +34,7 @@ FLEETS = ("lasting", "proved")  # these also have groups, tickets, and a gateway
 LAST = START + 3  # the step whose report waits in the device's outbox
 
 
-def serve(root, stack):
+def serve(root, stack, step=LAST):
     """Serve a fixture's folders, on ports that are free now."""
     folder = Folder(root / "aggregator")
     study, address = Study.load(folder.study_file), free_address("127.0.0.1:0")
@@ -54,7 +54,7 @@ def serve(root, stack):
         stack.enter_context(embedded()).start(running(helper))
     site = Site(root / "unused", level())
     site.root, site.folder, site.study = root, Folder(folder.path), study
-    site.clock.now = (LAST + 0.5) * study.period
+    site.clock.now = (step + 0.5) * study.period
     return stack.enter_context(site)
 
 

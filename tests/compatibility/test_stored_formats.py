@@ -30,7 +30,7 @@ SUBJECTS = [
 
 
 def fixtures(*kinds):
-    return [f"{path.parent.name}/{kind}" for kind in kinds for path in sorted(HERE.glob(f"format-*/{kind}"))]
+    return [f"{path.parent.name}/{kind}" for kind in kinds for path in sorted(HERE.glob(f"*/{kind}"))]
 
 
 def opened(fixture, tmp_path):
@@ -154,7 +154,7 @@ async def move_to_stream(folder, url, version):
 @pytest.mark.parametrize("fixture", ["format-1/masked", *fixtures("proved")])
 def test_a_released_stream_goes_on(fixture, tmp_path, nats_url):
     root, expected = opened(fixture, tmp_path)
-    version = fixture.split("/")[0].removeprefix("format-")
+    version = fixture.split("/")[0].rpartition("-")[2]
     asyncio.run(move_to_stream(Folder(root / "aggregator"), nats_url, version))
     with ExitStack() as stack:
         site, _ = resume(root, stack)
