@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import tomllib
 from contextlib import ExitStack
 
 from dpfilter.server.embedded import embedded
@@ -17,7 +18,7 @@ from dpfilter_sdk.mechanisms.masked import Masked
 from dpfilter_sdk.mechanisms.proved import Proved, proof_size
 from dpfilter_sdk.proofs.circuit import Circuit
 from dpfilter_sdk.study.fixed_point import fixed_point
-from rigs.site import LEVEL, with_helper
+from rigs.site import LEVEL, command, with_helper
 
 SIGMA = 3.730632 * 0.25  # of each server's noise, for the `level` study
 
@@ -31,11 +32,18 @@ def grouped(*groups):
 
 
 class Helper:
-    """A real helper, called as an aggregator may choose to."""
+    """A real helper, called as an aggregator may choose to.
 
-    def __init__(self, root, study, proofs=False):
+    It answers any lists, unless `helper init` makes it: `init` holds that command's options.
+    """
+
+    def __init__(self, root, study, proofs=False, init=None):
         self.folder = HelperFolder(root / "helper")
-        self.table = self.folder.create("127.0.0.1:0", proofs=proofs)
+        if init is None:
+            self.table = self.folder.create("127.0.0.1:0", proofs=proofs)
+        else:
+            options = "--address", "127.0.0.1:0", *init, *["--no-proofs"] * (not proofs)
+            self.table = tomllib.loads(command("helper", "init", self.folder.path, *options))["helper"]
         self.study, self.token = with_helper(study, self.table), self.folder.token_file.read_text().strip()
 
     def __enter__(self):
@@ -89,6 +97,29 @@ FAULTS = {
     "another step": lambda study, key, step, y, model: proof_of(study, key, step - 1, y, model),
     "another key": lambda study, key, step, y, model: proof_of(study, os.urandom(32), step, y, model),
 }
+
+
+class Device:
+    """Reports through a bare client. In a study with proofs, `fault` may spoil them."""
+
+    def __init__(self, site, helper, fault=proof_of, model="tank", **enrolment):
+        self.key, self.study, self.fault, self.model = os.urandom(32), helper.study, fault, model
+        self.client = site.client(
+            model=model, **{"sealed_key": helper.seal(self.key, model=model)} | enrolment
+        )
+        self.id = self.client.id
+
+    def report(self, steps, *reading):
+        values, proofs = [], []
+        for step in steps:
+            if self.study.helper.proofs:
+                proofs.append(self.fault(self.study, self.key, step, reading, self.model))
+            else:
+                (made,), _ = Masked(self.study, self.model, self.key).release(step, reading, b"", 0)
+                values.extend(made.values)
+        outcomes = self.client.send(dict.fromkeys(steps, 0.0), values=values, proofs=proofs)
+        assert outcomes == ["stored"] * len(steps)
+        return proofs
 
 
 def recorded_sums(site):

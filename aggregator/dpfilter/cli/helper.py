@@ -6,7 +6,8 @@ from pathlib import Path
 import tomli_w
 
 from ..server.helper.daemon import DEFAULT_ADDRESS, HelperFolder, running
-from .arguments import LISTEN, add_json_flag, load_study
+from ..server.helper.limits import Limits
+from .arguments import LISTEN, add_json_flag, load_study, natural
 from .output import note, print_json
 from .parser import describe
 from .process import serve_until_signal
@@ -39,6 +40,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "take reports with no proof that they are within the bounds, as the SDK of release 1 sends them"
     )
     init.add_argument("--no-proofs", action="store_true", help=unproved)
+    least = Limits().min_list_size
+    small = f"give no sum over fewer participants than this (default: {least})"
+    init.add_argument("--min-list-size", metavar="N", type=natural, default=least, help=small)
+    many = (
+        "give at most this many sums for a step and model (default: one for each group in the helper's "
+        "copy of the study, and one for those in no group)"
+    )
+    init.add_argument("--max-lists", metavar="N", type=natural, help=many)
     add_json_flag(init)
     serve = actions.add_parser("serve", help="run the helper")
     describe(
@@ -70,11 +79,14 @@ def run(args: argparse.Namespace) -> None:
         folder.certificates.issue(folder.settings()[:1])
         note(f"New connections get a certificate that ends on {folder.certificates.expiry():%Y-%m-%d}.")
         return
-    table = folder.create(args.address, args.listen, proofs=not args.no_proofs)
+    limits = Limits(args.min_list_size, args.max_lists)
+    table = folder.create(args.address, args.listen, proofs=not args.no_proofs, limits=limits)
     if args.json:
         print_json(table | {"aggregator_token_file": str(folder.token_file)})
         return
     print(tomli_w.dumps({"helper": table}, multiline_strings=True), end="")
     note('Add that table to the study, and set trust = "masked" under [privacy].')
     note(f"Give {folder.token_file} to the aggregator's operator, for `dpfilter init --helper-token`.")
+    if (least := limits.min_list_size) > 1:
+        note(f"A group or fleet gets no sum while fewer than {least:,} report in it (--min-list-size).")
     note(f"Next: dpfilter helper serve {folder.path} --study STUDY")

@@ -23,7 +23,7 @@ from dpfilter.server.log.sqlite import SqliteLog
 from dpfilter.server.rpc.serving import Code, Refusal, free_address
 from dpfilter_sdk import Study
 from dpfilter_sdk.mechanisms.proved import proof_size
-from rigs.masked import FAULTS, SIGMA, Helper, grouped, proof_of, recorded_sums
+from rigs.masked import FAULTS, SIGMA, Device, Helper, grouped, proof_of, recorded_sums
 from rigs.processes import eventually
 from rigs.site import START, Site, admin, level, refused
 
@@ -33,24 +33,6 @@ readings = ["depth", "mass"]
 rho = 0.25
 bounds = [[-100, 100], [5, 6]]
 """
-
-
-class Device:
-    """Sends proofs, with a fault if it has one."""
-
-    def __init__(self, site, helper, fault=proof_of, model="tank", **enrolment):
-        self.key, self.study, self.fault, self.model = os.urandom(32), helper.study, fault, model
-        self.client = site.client(
-            model=model, **{"sealed_key": helper.seal(self.key, model=model)} | enrolment
-        )
-        self.id = self.client.id
-
-    def report(self, steps, *reading):
-        proofs = [self.fault(self.study, self.key, step, reading, self.model) for step in steps]
-        assert self.client.send(dict.fromkeys(steps, 0.0), values=[], proofs=proofs) == ["stored"] * len(
-            steps
-        )
-        return proofs
 
 
 def tally(site):
@@ -135,11 +117,11 @@ def test_the_tally_outlives_the_sums_and_moves_with_the_log(tmp_path):
         assert site.servers.call(moved(site.view.log)) == ([(device.id, 5, START + 4)], 1)
 
 
-def test_a_step_at_which_everybody_fails_is_one_of_silence(tmp_path):
+def test_a_participant_whose_proof_fails_is_silent(tmp_path):
     def estimates(name, fault):
         helper = Helper(tmp_path / name, grouped("north"), proofs=True)
         with helper, Site(tmp_path / name, helper.study, helper_token=helper.token) as site:
-            Device(site, helper, group="north").report([START], 3.0)
+            Device(site, helper, group="north").report([START, START + 1], 3.0)
             if fault:
                 Device(site, helper, fault, group="north").report([START, START + 1], 3.0)
             site.close(START + 1)

@@ -20,6 +20,7 @@ from ..log.rejections import Rejections
 from ..log.retry import persist
 from ..messages import event
 from ..rpc.serving import new_token
+from .limits import withheld_lists
 from .link import HelperError, Link
 from .lists import Lists, Words
 from .own_noise import own_noise
@@ -47,6 +48,16 @@ class _Question:
     lists: Lists
     groups: list[str]  # each list's, or "" for none
     shares: _MaskedWords | LeaderShares
+
+
+@dataclass(frozen=True, repr=False)
+class _Opened:
+    """What the helper's answer to a question gives."""
+
+    ids: Ints  # who was accepted, list after list
+    lists: Lists  # of those
+    withheld: Flags  # for each list
+    words: Ints  # each list's sums with both noises, in units of the grid
 
 
 class Unmasker:
@@ -110,12 +121,9 @@ class Unmasker:
             self.trouble = str(error)
             raise
         self.trouble, before = None, self.discarded
-        sums = {
-            model: await asyncio.to_thread(self._sum, step, model, questions[model], answer)
-            for model, answer in answers.items()
-        }
+        sums = await asyncio.to_thread(self._sums, step, questions, answers)
         self.discarding = self.discarded > before
-        return {model: found for model, found in sums.items() if found}
+        return sums
 
     def _question(self, model: str, reports: Rows, places: Ints, verification_key: bytes) -> _Question:
         """A list for each group, in the order of their names, which no retuning changes.
@@ -160,22 +168,58 @@ class Unmasker:
         except AlreadyAnswered:
             return None
 
-    def _sum(self, step: int, model: str, question: _Question, answer: Answer | None) -> NamedSum | None:
+    def _sums(self, step: int, questions: dict[str, _Question], answers: dict[str, Answer | None]) -> Sums:
+        opened = {
+            model: found
+            for model, answer in answers.items()
+            if (found := self._open(step, model, questions[model], answer))
+        }
+        rejected = sum(len(questions[model].reported) - len(each.ids) for model, each in opened.items())
+        sums = {
+            model: total
+            for model, each in opened.items()
+            if (total := self._sum(step, model, questions[model], each))
+        }
+        if 2 * rejected > sum(len(each.reported) for each in questions.values()):
+            self._discard("the helper rejected most reports", step)
+            for each in sums.values():
+                if not len(each.ids):
+                    each.total[:] = np.nan
+        return sums
+
+    def _open(self, step: int, model: str, question: _Question, answer: Answer | None) -> _Opened | None:
         if answer is None:
             self._discard("the helper has answered this step for another list", step)
             return None
+        study, kept = self._enrolment.study, np.ones(len(question.members), bool)
+        shape = len(question.lists), len(study.readings(model))
         try:
-            members, sizes, words = self._open(step, model, question, answer)
+            if len(answer.words) != shape[0] * shape[1] or max(answer.excluded, default=0) >= len(kept):
+                raise InputError("it does not fit the lists")
+            kept[list(answer.excluded)] = False
+            members, lists = list(compress(question.members, kept)), question.lists.only(kept)
+            digests = lists.split([each.digest.encode() for each in members])
+            noise = own_noise(study, model, step, self._enrolment.noise_secret, digests)
+            theirs = np.array(answer.words, np.uint64).reshape(shape)
+            words = question.shares.open(question.lists, kept, noise, theirs)
         except InputError as error:
             self._discard("the helper's answer is malformed", step, error=str(error))
             return None
-        study, ids, used = self._enrolment.study, np.array([each.id for each in members], np.int64), sizes > 0
+        return _Opened(
+            np.array([each.id for each in members], np.int64), lists, withheld_lists(theirs), words
+        )
+
+    def _sum(self, step: int, model: str, question: _Question, opened: _Opened) -> NamedSum | None:
+        study, ids, used = self._enrolment.study, opened.ids, opened.lists.sizes > 0
         point, bounds = fixed_point(study, model), study.models[model].bounds
         assert bounds is not None
         rejected = np.setdiff1d(question.reported, ids).tolist() if records.has_proofs(study) else []
-        if not members:
+        if not len(ids):
             return NamedSum(ids, np.zeros(len(bounds)), rejected=rejected) if rejected else None
-        total, sizes = np.ldexp(words[used].astype(float), point.exponent), sizes[used]
+        total, sizes = np.ldexp(opened.words[used].astype(float), point.exponent), opened.lists.sizes[used]
+        if (withheld := opened.withheld[used]).any():
+            event("the helper withheld the sums of small or surplus groups", warning=True, step=step)
+            total[withheld] = np.nan
         # A word lies up to a grid step beyond its bound, which adds up in a large fleet.
         grid, reach = np.ldexp(1.0, point.exponent), NOISE_REACH * point.sigma
         low, high = np.outer(sizes, bounds[:, 0] - grid) - reach, np.outer(sizes, bounds[:, 1] + grid) + reach
@@ -187,21 +231,6 @@ class Unmasker:
         if not any(question.groups):
             return NamedSum(ids, total[0], rejected=rejected)
         return NamedSum(ids, total, sizes, list(compress(question.groups, used)), rejected)
-
-    def _open(
-        self, step: int, model: str, question: _Question, answer: Answer
-    ) -> tuple[list[Member], Ints, Ints]:
-        """Who is in the sums, how many in each, and the sums with both noises, in units of the grid."""
-        study, kept = self._enrolment.study, np.ones(len(question.members), bool)
-        shape = len(question.lists), len(study.readings(model))
-        if len(answer.words) != shape[0] * shape[1] or max(answer.excluded, default=0) >= len(kept):
-            raise InputError("it does not fit the lists")
-        kept[list(answer.excluded)] = False
-        members, lists = list(compress(question.members, kept)), question.lists.only(kept)
-        digests = lists.split([each.digest.encode() for each in members])
-        noise = own_noise(study, model, step, self._enrolment.noise_secret, digests)
-        theirs = np.array(answer.words, np.uint64).reshape(shape)
-        return members, lists.sizes, question.shares.open(question.lists, kept, noise, theirs)
 
     def _discard(self, reason: str, step: int, error: str | None = None) -> None:
         self.discarded += 1

@@ -21,11 +21,12 @@ from dpfilter_sdk.toml_file import Table, read_text
 from ..deployment.certificates import Certificates
 from ..deployment.private_files import new_folder, write_private
 from ..rpc.serving import digest, new_token, public_and_listen, serving
+from .limits import NO_LIMITS, Limits
 from .proved import is_verification_key, warn_if_unproved
 from .service import MAX_MESSAGE, HelperService
 from .vault import Vault
 
-FORMAT = 1
+FORMAT = 2  # in format 1, a limit that is not stated is not enforced
 DEFAULT_ADDRESS = "127.0.0.1:7472"
 
 
@@ -37,9 +38,19 @@ class HelperFolder:
         self.key_file = path / "verification.key"
 
     def create(
-        self, address: str = DEFAULT_ADDRESS, listen: str | None = None, *, proofs: bool = True
+        self,
+        address: str = DEFAULT_ADDRESS,
+        listen: str | None = None,
+        *,
+        proofs: bool = True,
+        limits: Limits = NO_LIMITS,
     ) -> dict[str, str]:
-        """Make a new folder, and return the study's `[helper]` table."""
+        """Make a new folder, and return the study's `[helper]` table.
+
+        Only a rehearsal, in which one party runs both servers, leaves out `limits`.
+        """
+        stated = {key: value for key, value in limits._asdict().items() if value is not None}
+        Limits.read(Table(stated, "the helper's limits", InputError), limits)
         (public,), bound = public_and_listen([address], listen)
         with new_folder(self.path), closing(Vault(self.vault_file, create=True)) as vault:
             self.certificates.create([public])
@@ -51,7 +62,7 @@ class HelperFolder:
                 "listen": bound,
                 "aggregator_sha256": digest(token),
             }
-            write_private(self.settings_file, tomli_w.dumps(settings))
+            write_private(self.settings_file, tomli_w.dumps(settings | stated))
             table = {"address": public, "public_key": vault.public_key.hex()}
             if proofs:
                 write_private(self.key_file, key := secrets.token_bytes(SEED_SIZE))
@@ -70,26 +81,32 @@ class HelperFolder:
 
     def settings(self) -> tuple[str, str, str]:
         """The public address, the one to bind, and the digest of the aggregator's token."""
+        return self._read()[0]
+
+    def limits(self) -> Limits:
+        return self._read()[1]
+
+    def _read(self) -> tuple[tuple[str, str, str], Limits]:
         if not self.settings_file.exists():
             raise InputError(f"{self.path} is not a helper's folder; make one with `dpfilter helper init`")
         table = Table.parse(read_text(self.settings_file), str(self.settings_file))
-        table.version(FORMAT)
+        limits = Limits.read(table, NO_LIMITS if table.version(FORMAT) == 1 else Limits())
         found = read_address(table, "address"), read_address(table, "listen"), table.line("aggregator_sha256")
         table.finish()
-        return found
+        return found, limits
 
 
 @asynccontextmanager
 async def running(folder: HelperFolder, new_study: Study | None = None) -> AsyncIterator[str]:
     """Serve for the length of the block, and give the address. A new study becomes the folder's copy."""
-    _, listen, aggregator = folder.settings()
+    (_, listen, aggregator), limits = folder.settings(), folder.limits()
     if not new_study and not folder.study_file.exists():
         raise InputError("the helper has no copy of the study yet; give it once with --study")
     study = new_study or Study.load(folder.study_file)
     with ExitStack() as stack:
         stack.callback(os.close, lock_folder(folder.path))
         try:
-            vault = stack.enter_context(closing(Vault(folder.vault_file)))
+            vault = stack.enter_context(closing(Vault(folder.vault_file, limits)))
         except sqlite3.Error as error:
             raise StateError(f"{folder.vault_file} cannot be used: {error}") from None
         if not study.helper or study.helper.public_key != vault.public_key:
@@ -99,6 +116,7 @@ async def running(folder: HelperFolder, new_study: Study | None = None) -> Async
             )
         key = folder.verification_key(study)
         warn_if_unproved(study)
+        limits.warn_if_absent()
         if new_study:
             write_private(folder.study_file, study.text)
         service = HelperService(study, vault, stack.enter_context(ThreadPoolExecutor(1)), aggregator, key)

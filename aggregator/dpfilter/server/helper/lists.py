@@ -10,6 +10,7 @@ from dpfilter_sdk.aliases import Flags, Ints
 from dpfilter_sdk.study.selftuning import MAX_GROUPS
 
 MAX_LISTS = MAX_GROUPS + 1  # those in no group have a list too
+MAX_LISTED = 1 << 21  # twice the largest fleet
 
 Words = NDArray[np.uint64]
 

@@ -15,8 +15,8 @@ point, and is uniform because of the device's random wire seed. So one verifier 
   to a report is add an offset of its choice to the verifier, so the bit is a function of w and that offset.
   It cannot make a report pass for some readings and fail for others. Under another nonce or step the helper's
   share is unrelated to the reading, and so is the bit. It gets one such bit, since `Vault` answers once.
-- The helper sums only what it has itself accepted, each key once, and adds its noise to every sum, even of
-  one report or none. So the aggregator gains nothing by making all reports but one fail.
+- The helper sums only what it has itself accepted, each key once, and adds its noise to every sum. Only
+  those reports count towards a list's least size, so making the others fail gains the aggregator nothing.
 
 A rejection therefore says that a device or a server misbehaved, and nothing about an honest device's reading.
 

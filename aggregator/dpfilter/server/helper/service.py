@@ -14,11 +14,10 @@ from dpfilter_sdk._proto import helper_pb2 as pb
 
 from ..messages import event
 from ..rpc.serving import Code, Refusal, parse, require
-from .lists import MAX_LISTS, Lists
+from .lists import MAX_LISTED, MAX_LISTS, Lists
 from .proved import query_size, rows_of
 from .vault import HANDLE_BYTES, AlreadyAnswered, Vault
 
-MAX_LISTED = 1 << 21  # twice the largest fleet
 MAX_MESSAGE = MAX_LISTED * HANDLE_BYTES
 MAX_REGISTER = 4096
 _T = TypeVar("_T")

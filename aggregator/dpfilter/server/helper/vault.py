@@ -2,7 +2,7 @@
 
 Why that suffices: a participant's mask for a step enters at most one sum of one answer, at most once,
 and each sum carries its own noise, calibrated to hide the participant's whole stream. Whatever lists the
-aggregator chooses, even of one, it learns noisy sums. A vault that has lost an answer refuses to open.
+aggregator chooses, it learns at most their noisy sums. A vault that has lost an answer refuses to open.
 
 With proofs, the verdicts are part of that answer. Other inputs for an answered step are refused before any
 proof is looked at, and no verdict leaves until it is durable.
@@ -26,6 +26,7 @@ from dpfilter_sdk.mechanisms.proved import ProofTerms
 from dpfilter_sdk.storage import open_database, private_file, transaction
 from dpfilter_sdk.study.fixed_point import fixed_point
 
+from .limits import NO_LIMITS, Limits
 from .lists import Lists
 from .proved import Bytes, helper_answer
 
@@ -88,7 +89,8 @@ def _check_disjoint(handles: list[bytes], lists: Lists) -> None:
 class Vault:
     """Not thread-safe: the daemon calls it from one thread."""
 
-    def __init__(self, path: Path, *, create: bool = False) -> None:
+    def __init__(self, path: Path, limits: Limits = NO_LIMITS, *, create: bool = False) -> None:
+        self._limits = limits
         with ExitStack() as opened:
             self._db = opened.enter_context(closing(open_database(path, _SCHEMA, FORMAT)))
             self._tally = private_file(path.with_suffix(".count"))
@@ -136,7 +138,7 @@ class Vault:
         def noisy_masks() -> bytes:
             drawn = server_noise(study, model, len(lists)).view(np.uint64)
             masks = chosen.lists.totals(masking.masks(chosen.keys, fingerprint, step, drawn.shape[1]))
-            return (masks - drawn).astype("<u8").tobytes()
+            return self._limits.withhold(study, chosen.lists, masks - drawn).astype("<u8").tobytes()
 
         stored = self._once(fingerprint, step, _digest(chosen.lists.split(chosen.keys)), noisy_masks)
         return Answer((), np.flatnonzero(~chosen.kept).tolist(), np.frombuffer(stored, "<u8").tolist())
@@ -161,6 +163,7 @@ class Vault:
         def shares_and_failures() -> bytes:
             drawn = server_noise(study, model, len(lists))
             accepted, shares = helper_answer(terms, key, step, chosen.keys, queries, chosen.lists, drawn)
+            shares = self._limits.withhold(study, chosen.lists.only(accepted), shares)
             return shares.astype("<u8").tobytes() + np.flatnonzero(~accepted).astype("<u8").tobytes()
 
         inputs = chosen.lists.sizes.astype("<i8").tobytes(), b"".join(chosen.keys), queries.tobytes()
