@@ -1,10 +1,10 @@
-"""A ticket as people see it: 125 random bits in Crockford's base 32, which survives being typed in."""
+"""A ticket as people see it: a label, and 125 random bits in Crockford's base 32, which survives typing."""
 
 import re
 import secrets
 import unicodedata
 
-from dpfilter_sdk.toml_file import MAX_NAME
+from dpfilter_sdk.toml_file import MAX_NAME, is_name
 
 from ..rpc.serving import digest
 
@@ -17,6 +17,12 @@ _SHAPE = re.compile(f"T[{_ALPHABET}]{{25}}")
 
 def normal_label(text: str) -> str:
     return unicodedata.normalize("NFC", text[: 4 * MAX_NAME]).strip()  # no longer text composes into a name
+
+
+def normal_id(text: str) -> str:
+    """A gateway's id as the label that it matches. Text that is no name stays as it is, to be refused."""
+    composed = unicodedata.normalize("NFC", text[: 4 * MAX_NAME + 1])
+    return (is_name(composed) and normal_label(composed)) or text
 
 
 def new_ticket() -> str:

@@ -7,6 +7,7 @@ from dpfilter.group_names import no_such_groups
 from dpfilter_sdk._proto import admin_pb2 as pb
 from dpfilter_sdk.toml_file import MAX_NAME, is_name
 
+from ..deployment.device_ids import as_enrolled
 from ..deployment.ticket_text import MAX_ISSUE, normal_label
 from ..log.enrolment import Enrolment
 from ..log.tickets import Ticket
@@ -28,7 +29,10 @@ class Issuer:
 
     async def issue(self, request: pb.IssueTicketsRequest) -> pb.IssueTicketsResponse:
         self._check(request)
+        labels = [new.label for new in request.tickets]
         async with self._issuing:
+            if request.mode == pb.ISSUE_MODE_REPLACE and not request.check_only:
+                await self._give_to_enrolled(labels)  # only a ticket's holder is revoked
             # A write can lose to another process's, or to a device that uses the old ticket. Then look again.
             while due := [new for new in request.tickets if self._is_due(new, request.mode)]:
                 if len(self._tickets.by_digest) + len(due) > self._most:
@@ -39,7 +43,7 @@ class Issuer:
                     break
                 await self._write(due, request.mode)
             if not request.check_only:
-                await self._give_to_enrolled([new.label for new in request.tickets])
+                await self._give_to_enrolled(labels)
         return pb.IssueTicketsResponse(tickets=[self._result(new, request) for new in request.tickets])
 
     def _check(self, request: pb.IssueTicketsRequest) -> None:
@@ -100,9 +104,10 @@ class Issuer:
 
     async def _give_to_enrolled(self, labels: list[str]) -> None:
         """A gateway's device from before tickets takes its own at once, or it could return when revoked."""
+        devices = self._enrolment.devices_named(as_enrolled(self._enrolment, labels))
         claims = [
             (device.id, ticket.digest)
-            for label, device in zip(labels, self._enrolment.devices_named(labels), strict=True)
+            for label, device in zip(labels, devices, strict=True)
             if device and not device.gone and (ticket := self._tickets.latest(label)) and ticket.unused
         ]
         if claims:

@@ -11,6 +11,7 @@ from dpfilter_sdk._proto import gateway_pb2 as pb
 from dpfilter_sdk.aliases import Flags, Ints
 from dpfilter_sdk.delivery.packet import read_name
 
+from ..deployment.device_ids import sent_as_enrolled
 from ..log.devices import Newcomer, encode_devices
 from ..log.enrolment import LEFT, Enrolment
 from ..rpc.serving import Refusal, new_token
@@ -31,12 +32,13 @@ class Vouching:
         """Give each open packet its sender's pseudonym and key, or an outcome. Strangers are enrolled."""
         if not self._devices.secret:
             await self._enrolment.record("pseudonyms", secret=new_token())
-        packets.rows["id"] = self._enrolment.pseudonyms_of(ids)
+        packets.rows["id"] = self._enrolment.pseudonyms_of(spelled := sent_as_enrolled(self._enrolment, ids))
         if len(self._unknown(packets)):
             async with self._enrolling:  # two calls must not both take the last place
                 if self._tickets.required:  # one may have been replaced meanwhile
-                    packets.rows["id"] = self._enrolment.pseudonyms_of(ids)
-                await self._enrol(packets, ids, groups)
+                    spelled = sent_as_enrolled(self._enrolment, ids)
+                    packets.rows["id"] = self._enrolment.pseudonyms_of(spelled)
+                await self._enrol(packets, spelled, groups)
         if self._devices.keys:
             at = packets.open()
             held = zip(packets.rows["id"][at].tolist(), packets.sealed_keys(at), strict=True)
