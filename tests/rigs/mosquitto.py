@@ -2,6 +2,7 @@
 
 import getpass
 import os
+import re
 import shutil
 import signal
 import socket
@@ -17,8 +18,13 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from dpfilter.server.deployment.certificates import Certificates
+from dpfilter.server.deployment.mqtt.bridge import bridging
+from dpfilter.server.deployment.mqtt.broker import Broker, tls_context
+from dpfilter.server.deployment.mqtt.topics import TopicFilter
 from dpfilter.server.rpc.serving import free_address
+from rigs.gateway import packet
 from rigs.processes import Server, eventually
+from rigs.site import START
 from support import ROOT
 
 EXAMPLE = ROOT / "examples" / "mqtt"
@@ -27,7 +33,7 @@ FILTER = "meters/+/report"
 _PATH = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"])
 
 
-def _program(name):
+def program(name):
     return shutil.which(name, path=_PATH) or pytest.skip(f"{name} is not installed")
 
 
@@ -45,16 +51,16 @@ class Mosquitto(Server):
     """`changes` replace the example's settings. The login `fleet` may write any topic, on `plain_port`."""
 
     def __init__(self, folder, **changes):
-        super().__init__(folder / "stderr", "-c", folder / "conf", command=[_program("mosquitto")])
+        super().__init__(folder / "stderr", "-c", folder / "conf", command=[program("mosquitto")])
         folder.mkdir()
         self.folder, self.certificates = folder, Certificates(folder)
         self.certificates.create([])
         self.port, self.plain_port = (int(free_address("127.0.0.1:0").split(":")[1]) for _ in range(2))
         self.url, self.plain_url = f"mqtts://127.0.0.1:{self.port}", f"mqtt://127.0.0.1:{self.plain_port}"
-        logins = "".join(f"{name}:{PASSWORD}\n" for name in ("gateway", "fleet", "meter-1"))
+        logins = "".join(f"{name}:{PASSWORD}\n" for name in ("gateway", "gateway-2", "fleet", "meter-1"))
         (folder / "passwords").write_text(logins, "utf-8")
         (folder / "passwords").chmod(0o600)
-        subprocess.run([_program("mosquitto_passwd"), "-U", folder / "passwords"], check=True)
+        subprocess.run([program("mosquitto_passwd"), "-U", folder / "passwords"], check=True)
         (folder / "password").write_text(PASSWORD + "\n", "utf-8")
         more = "user fleet\ntopic write #\nuser gateway\ntopic read groups/#\n"
         (folder / "acl").write_text((EXAMPLE / "acl").read_text() + more)
@@ -108,3 +114,21 @@ class Mosquitto(Server):
         for sent in [client.publish(*each, **{"qos": 1} | options) for each in messages]:
             wait(sent.is_published)
         client.disconnect()
+
+
+def bridge_to(broker, folder, topic=FILTER, password=PASSWORD, tls=None, login="gateway"):
+    tls = tls or tls_context(broker.certificates.ca, None, None)
+    where = Broker("127.0.0.1", broker.port, tls, login, password.encode())
+    return bridging(folder.path, where, TopicFilter(topic), login)
+
+
+def reports(study, count, step=START):
+    return [(f"meters/m{i}/report", packet(study, step, i % 50)) for i in range(count)]
+
+
+def sent(broker):
+    return re.findall(r"Sending PUBLISH to gateway \(d\d, q1, r\d, m(\d+)", broker.stderr.read_text("utf-8"))
+
+
+def acknowledged(broker):
+    return re.findall(r"Received PUBACK from gateway \(Mid: (\d+)", broker.stderr.read_text("utf-8"))

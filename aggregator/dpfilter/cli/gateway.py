@@ -79,6 +79,12 @@ def run(args: argparse.Namespace) -> None:
     async def gateway() -> AsyncIterator[str]:
         if broker.exposed:
             event("without TLS, others on the network can read and forge packets", warning=True)
+        if topics.shared:
+            event(
+                "a $share subscription can lose messages, as when Mosquitto restarts; "
+                "give each gateway topics of its own",
+                warning=True,
+            )
         async with bridging(args.folder, broker, topics, client_id):
             yield f"subscribed to {topics.text} at {broker} as {client_id}"
 

@@ -4,7 +4,6 @@ import gc
 import json
 import math
 import os
-import re
 import subprocess
 import sys
 import time
@@ -18,46 +17,23 @@ from paho.mqtt.properties import Properties
 from dpfilter.server.daemon import Options, running
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.deployment.mqtt import bridge as bridge_module
-from dpfilter.server.deployment.mqtt.bridge import bridging
-from dpfilter.server.deployment.mqtt.broker import Broker, tls_context
-from dpfilter.server.deployment.mqtt.topics import TopicFilter
+from dpfilter.server.deployment.mqtt.broker import tls_context
 from dpfilter.server.embedded import ManualClock, embedded
 from dpfilter_sdk import DpfilterError
 from rigs.gateway import packet
-from rigs.mosquitto import EXAMPLE, FILTER, PASSWORD, Mosquitto, write_client_certificate
+from rigs.mosquitto import (
+    EXAMPLE,
+    PASSWORD,
+    Mosquitto,
+    acknowledged,
+    bridge_to,
+    reports,
+    sent,
+    write_client_certificate,
+)
 from rigs.processes import eventually
 from rigs.site import START, Site, admin, export, level
 from support import example
-
-
-@pytest.fixture
-def broker(tmp_path):
-    with Mosquitto(tmp_path / "broker", log_type="all") as started:
-        yield started
-
-
-@pytest.fixture
-def site(tmp_path, broker):
-    with Site(tmp_path) as started:
-        yield started
-
-
-def bridge_to(broker, folder, topic=FILTER, password=PASSWORD, tls=None):
-    tls = tls or tls_context(broker.certificates.ca, None, None)
-    where = Broker("127.0.0.1", broker.port, tls, "gateway", password.encode())
-    return bridging(folder.path, where, TopicFilter(topic), "gateway")
-
-
-def reports(study, count, step=START):
-    return [(f"meters/m{i}/report", packet(study, step, i % 50)) for i in range(count)]
-
-
-def sent(broker):
-    return re.findall(r"Sending PUBLISH to gateway \(d\d, q1, r\d, m(\d+)", broker.stderr.read_text("utf-8"))
-
-
-def acknowledged(broker):
-    return re.findall(r"Received PUBACK from gateway \(Mid: (\d+)", broker.stderr.read_text("utf-8"))
 
 
 def test_bad_messages_are_counted_and_acknowledged_in_order_and_harm_no_other(broker, site, caplog):

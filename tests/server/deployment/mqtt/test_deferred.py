@@ -40,4 +40,12 @@ def test_a_newer_or_damaged_file_is_refused(tmp_path):
     (tmp_path / "damaged").write_bytes(b"x" * 5000)
     for name, cause in ("newer", "needs a newer"), ("damaged", "not a database"):
         with pytest.raises(StateError, match=cause):
-            Deferred(tmp_path / name)
+            Deferred(tmp_path / name).count()
+
+
+def test_a_packet_that_is_damaged_inside_the_file_is_never_delivered(tmp_path):
+    with closing(Deferred(path := tmp_path / "deferred.db")) as waiting:
+        waiting.add([A, B], 0)
+    path.write_bytes(path.read_bytes().replace(A.packet, bytes(len(A.packet))))
+    with closing(Deferred(path)) as waiting:
+        assert (waiting.due(1), waiting.count()) == ([B], 1)

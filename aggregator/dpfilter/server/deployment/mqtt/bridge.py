@@ -6,7 +6,7 @@ import time
 from collections import Counter, deque
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -21,7 +21,8 @@ from ..folder import Folder
 from ..gateway_client import Delivery, GatewayClient, Outcome, Undelivered
 from .broker import Broker
 from .connection import Connection, Disconnected
-from .deferred import Deferred
+from .deferred import Deferred, Unusable
+from .subscriptions import note_filter
 from .topics import TopicFilter
 
 MAX_HELD, MAX_HELD_BYTES = 20_000, 32 << 20  # in memory, and not yet acknowledged
@@ -30,6 +31,10 @@ DRAIN = 10.0  # seconds
 COUNTS_EVERY = 60.0
 LONGEST_PAUSE = 4.0  # well within the daemon's `catch_up`, so that a backlog is on time
 _REFUSED = "the daemon refuses the token; run `admin gateway-folder` again, and use its gateway.toml"
+_UNUSABLE = (
+    "deferred.db cannot be used, so packets that must be deferred wait at the broker; "
+    "make room on its disk, or delete it if it is damaged"
+)
 _T = TypeVar("_T")
 
 
@@ -47,15 +52,30 @@ def _pauses() -> Iterator[float]:
         pause = min(2 * pause, LONGEST_PAUSE)
 
 
+@contextmanager
+def _despite_the_disk() -> Iterator[None]:
+    try:
+        yield
+    except Unusable as error:
+        event(_UNUSABLE, warning=True, error=str(error))
+
+
 class Bridge:
     def __init__(
-        self, broker: Broker, topics: TopicFilter, client_id: str, daemon: GatewayClient, deferred: Deferred
+        self,
+        broker: Broker,
+        topics: TopicFilter,
+        old_topics: Sequence[str],
+        client_id: str,
+        daemon: GatewayClient,
+        deferred: Deferred,
     ) -> None:
         self.counts: Counter[str] = Counter()
         self.subscribed = asyncio.Event()
-        self._broker, self._topics, self._client_id = broker, topics, client_id
+        self._broker, self._topics, self._old_topics, self._client_id = broker, topics, old_topics, client_id
         self._daemon, self._deferred, self._disk = daemon, deferred, ThreadPoolExecutor(1)
         self._held: deque[Held] = deque()
+        self._waiting: dict[Delivery, list[Held]] = {}  # not acknowledged: deferred.db could not take them
         self._bytes, self._draining = 0, False
         self._connection: Connection | None = None
         self._some, self._none, self._room = asyncio.Event(), asyncio.Event(), asyncio.Event()
@@ -67,7 +87,12 @@ class Bridge:
         while True:
             await self._room.wait()
             self._connection = connection = Connection(
-                self._broker, self._client_id, self._topics.text, self._take, self._note_subscribed
+                self._broker,
+                self._client_id,
+                self._topics.text,
+                self._old_topics,
+                self._take,
+                self._note_subscribed,
             )
             began = time.monotonic()
             try:
@@ -119,8 +144,12 @@ class Bridge:
             self.counts[reason] += count
             event(f"a message was not stored: {reason}", warning=True, so_far=self.counts[reason])
 
+    @property
+    def _in_memory(self) -> int:
+        return len(self._held) + len(self._waiting)
+
     def _note_held(self) -> None:
-        room = len(self._held) < MAX_HELD and self._bytes < MAX_HELD_BYTES and not self._draining
+        room = self._in_memory < MAX_HELD and self._bytes < MAX_HELD_BYTES and not self._draining
         for flag, value in (self._some, self._held), (self._none, not self._held), (self._room, room):
             flag.set() if value else flag.clear()
         if self._connection:
@@ -136,25 +165,77 @@ class Bridge:
             batch = list(islice(self._held, BATCH))
             deliveries = [each.delivery for each in batch if each.delivery]
             answers = list(zip(deliveries, await self._deliver(deliveries), strict=True))
-            if later := [delivery for delivery, outcome in answers if not outcome.final]:
-                self._refused("dropped", await self._on_disk(self._deferred.add, later, time.time()))
+            later = [delivery for delivery, outcome in answers if not outcome.final]
+            # While some wait, only their job tries the file: a locked one takes long to fail.
+            waiting = set(later) if self._waiting or not await self._defer(later) else set()
             self._count([outcome for _, outcome in answers])
             for each in batch:
                 self._held.popleft()
-                each.connection.acknowledge(each.message_id, each.qos)
+                if each.delivery and each.delivery in waiting:
+                    self._set_aside(each.delivery, each)
+                else:
+                    each.connection.acknowledge(each.message_id, each.qos)
             self._bytes -= sum(len(each.packet) for each in deliveries)
             self._note_held()
 
+    async def _defer(self, deliveries: Sequence[Delivery]) -> bool:
+        """Whether they may be acknowledged."""
+        with _despite_the_disk():
+            if deliveries:
+                self._refused("dropped", await self._on_disk(self._deferred.add, deliveries, time.time()))
+            return True
+        return False
+
+    def _set_aside(self, delivery: Delivery, message: Held) -> None:
+        """Let later acknowledgements pass this one, though MQTT-4.6.0-2 asks for them in order.
+
+        The other choices are to stop every device, or to acknowledge a packet that is on no disk.
+        Mosquitto finds a message by its id, in any order.
+        """
+        self._bytes += len(delivery.packet) * (delivery not in self._waiting)
+        copies = self._waiting.get(delivery, [])
+        self._waiting[delivery] = [
+            each for each in copies if each.qos and each.connection is message.connection
+        ]
+        self._waiting[delivery].append(message)
+
+    async def retry_waiting(self) -> None:
+        """Offer them to the daemon again, and those that it still cannot take to the file."""
+        while True:
+            await asyncio.sleep(1)
+            if not self._waiting:
+                continue
+            done, again, outcomes = await self._retry(list(self._waiting))
+            self._count(outcomes)
+            self._release(done)
+            if await self._defer(again):
+                self._release(again)
+
+    def _release(self, deliveries: Sequence[Delivery]) -> None:
+        for delivery in deliveries:
+            self._bytes -= len(delivery.packet)
+            for each in self._waiting.pop(delivery):
+                each.connection.acknowledge(each.message_id, each.qos)
+        self._note_held()
+
     async def retry_deferred(self) -> None:
         while True:
-            if not (due := await self._on_disk(self._deferred.due, time.time())):
-                await asyncio.sleep(1)
-                continue
-            answers = list(zip(due, await self._deliver(due), strict=True))
-            done = [delivery for delivery, outcome in answers if outcome.final]
-            again = [delivery for delivery, outcome in answers if not outcome.final]
-            self._refused("dropped", await self._on_disk(self._deferred.settle, done, again, time.time()))
-            self._count([outcome for _, outcome in answers if outcome.final])
+            with _despite_the_disk():
+                while due := await self._on_disk(self._deferred.due, time.time()):
+                    done, again, outcomes = await self._retry(due)
+                    too_old = await self._on_disk(self._deferred.settle, done, again, time.time())
+                    self._refused("dropped", too_old)
+                    self._count(outcomes)
+            await asyncio.sleep(1)
+
+    async def _retry(
+        self, deliveries: Sequence[Delivery]
+    ) -> tuple[list[Delivery], list[Delivery], list[Outcome]]:
+        """Those that now have a final outcome, the rest, and the final outcomes."""
+        answers = list(zip(deliveries, await self._deliver(deliveries), strict=True))
+        done = [delivery for delivery, outcome in answers if outcome.final]
+        again = [delivery for delivery, outcome in answers if not outcome.final]
+        return done, again, [outcome for _, outcome in answers if outcome.final]
 
     async def _deliver(self, deliveries: Sequence[Delivery]) -> list[Outcome]:
         pauses, failed = _pauses(), False
@@ -182,8 +263,10 @@ class Bridge:
         return await asyncio.get_running_loop().run_in_executor(self._disk, job, *args)
 
     async def log_counts(self) -> None:
-        waiting = await self._on_disk(self._deferred.count)
-        event("counts", counts=dict(self.counts), held=len(self._held), deferred=waiting)
+        deferred = None
+        with _despite_the_disk():
+            deferred = await self._on_disk(self._deferred.count)
+        event("counts", counts=dict(self.counts), held=self._in_memory, deferred=deferred)
 
     async def keep_logging(self) -> None:
         while True:
@@ -209,10 +292,12 @@ async def bridging(
     async with AsyncExitStack() as stack:
         daemon = await stack.enter_async_context(GatewayClient(folder))
         deferred = stack.enter_context(closing(Deferred(Folder(folder).deferred_file)))
-        bridge = stack.enter_context(closing(Bridge(broker, topics, client_id, daemon, deferred)))
+        old_topics = note_filter(folder, topics)
+        bridge = stack.enter_context(closing(Bridge(broker, topics, old_topics, client_id, daemon, deferred)))
         try:
             async with asyncio.TaskGroup() as group:
-                work = bridge.listen, bridge.forward, bridge.retry_deferred, bridge.keep_logging
+                retries = bridge.retry_deferred, bridge.retry_waiting
+                work = bridge.listen, bridge.forward, *retries, bridge.keep_logging
                 jobs = [group.create_task(job()) for job in work]
                 await bridge.subscribed.wait()
                 yield bridge

@@ -10,6 +10,8 @@ from urllib.parse import urlsplit
 from dpfilter_sdk import InputError
 
 PORTS = {"mqtt": 1883, "mqtts": 8883}
+# OpenSSL's codes for certificates that break RFC 5280 in form, which only X509_V_FLAG_X509_STRICT refuses.
+_STRICT_ONLY = {78, *range(80, 94)}
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,16 @@ def parse_url(url: str) -> tuple[str, int, bool]:
     except (ValueError, KeyError):
         pass
     raise InputError("--mqtt: expected mqtts://HOST[:PORT], or mqtt://HOST[:PORT] without TLS")
+
+
+def why_untrusted(error: ssl.SSLCertVerificationError) -> str:
+    cure = (
+        "; Python 3.13 and later need certificates that follow RFC 5280, so make the authority's and the "
+        'broker\'s again as "Certificates" in docs/guides/mqtt.md shows'
+    )
+    return (
+        f"its certificate is not trusted: {error.verify_message}{cure * (error.verify_code in _STRICT_ONLY)}"
+    )
 
 
 def tls_context(ca: Path | None, certificate: Path | None, key: Path | None) -> ssl.SSLContext:

@@ -12,7 +12,7 @@ session, so an acknowledgement on a later connection could delete another messag
 import asyncio
 import socket
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -22,7 +22,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from dpfilter_sdk import DpfilterError
 
-from .broker import Broker
+from .broker import Broker, why_untrusted
 
 KEEPALIVE = 30  # seconds
 READS = 500  # messages, before other work has a turn
@@ -42,10 +42,11 @@ class Connection:
         broker: Broker,
         client_id: str,
         topic: str,
+        old_topics: Sequence[str],  # filters that the session may still have
         on_message: Callable[["Connection", MQTTMessage], None],
         on_subscribed: Callable[[bool], None],  # is told whether the broker still had the session
     ) -> None:
-        self._broker, self._topic = broker, topic
+        self._broker, self._topic, self._old_topics = broker, topic, list(old_topics)
         self._on_message, self._on_subscribed = on_message, on_subscribed
         self._loop, self._ended = asyncio.get_running_loop(), asyncio.Event()
         self._socket: Any = None
@@ -79,13 +80,14 @@ class Connection:
         try:
             await asyncio.to_thread(client.connect, self._broker.host, self._broker.port, KEEPALIVE)
         except ssl.SSLCertVerificationError as error:
-            raise Disconnected(f"its certificate is not trusted: {error.verify_message}", True) from None
+            raise Disconnected(why_untrusted(error), True) from None
         except OSError as error:
             raise Disconnected(error.strerror or str(error)) from None
         if not (opened := client.socket()):
             raise Disconnected("the connection was lost")
         self._socket = opened
         client.on_connect, client.on_subscribe = self._connected, self._subscribed
+        client.on_unsubscribe = self._unsubscribe_next
         client.on_message, client.on_socket_close = self._received, self._closing
         client.on_socket_register_write = lambda *_: self._loop.add_writer(opened, client.loop_write)
         client.on_socket_unregister_write = self._written
@@ -150,6 +152,13 @@ class Connection:
             self._fail("it refused the subscription; let this login read the topics", True)
         elif codes[0].value < 1:
             self._fail("it grants only QoS 0, which loses messages; allow QoS 1", True)
+        else:
+            self._unsubscribe_next()
+
+    def _unsubscribe_next(self, *_: Any) -> None:
+        """Only once the new filter is granted, so that a topic which matches both is never without one."""
+        if self._resumed and self._old_topics:
+            self._client.unsubscribe(self._old_topics.pop())
         else:
             self._on_subscribed(self._resumed)
 

@@ -1,19 +1,21 @@
 """Packets that the daemon may take later, such as a suspended device's, in a file of the gateway's own.
 
-Acknowledgements must keep their order (MQTT-4.6.0-2), so a packet that waited at the broker would hold up
-every other device. Once it is durable here, it can be acknowledged.
+A broker sends only so many messages that are not acknowledged, so packets that waited there would in time
+hold up every other device. Once one is durable here, it can be acknowledged.
 """
 
 import hashlib
 import os
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dpfilter_sdk import StateError
 
+from ...messages import event
 from ..gateway_client import Delivery
+from ..ticket_text import normal_id
 
 FORMAT = 1
 MAX_BYTES = 256 << 20
@@ -23,6 +25,7 @@ MAX_WAIT = 300  # seconds between tries
 PAGE = 500
 
 _SCHEMA = f"""
+PRAGMA auto_vacuum = FULL;
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS packets (
     device TEXT, digest BLOB, packet BLOB, "group" TEXT, since REAL, due REAL, UNIQUE (device, digest)
@@ -38,26 +41,37 @@ def _key(delivery: Delivery) -> tuple[str, bytes]:
     return delivery.device, hashlib.sha256(delivery.packet).digest()[:16]
 
 
+class Unusable(StateError):
+    """The file is damaged or locked, or its disk is full. A later call may succeed."""
+
+
 class Deferred:
-    """For one thread at a time. Several gateways may share the file."""
+    """For one thread at a time. Several gateways may share the file.
+
+    The file is opened at the first call, and again after each failure, so it may be deleted or repaired.
+    """
+
+    _db: sqlite3.Connection
 
     def __init__(self, path: Path) -> None:
-        self._path = path
-        os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
-        self._db = sqlite3.connect(path, timeout=30, check_same_thread=False)
-        try:
-            with self._transaction():
-                if (found := self._number("PRAGMA user_version")) > FORMAT:
-                    raise StateError(f"{path} has format {found}, which needs a newer dpfilter")
-                for setting in ("auto_vacuum = FULL", "synchronous = EXTRA", "secure_delete = ON"):
-                    self._db.execute(f"PRAGMA {setting}")
-                self._db.executescript(_SCHEMA)
-        except StateError:
+        self._path, self._is_open = path, False
+        with suppress(Unusable), self._transaction():  # refuses a newer format at once
+            pass
+
+    def _open(self) -> None:
+        os.close(os.open(self._path, os.O_CREAT | os.O_RDWR, 0o600))
+        self._db, self._is_open = sqlite3.connect(self._path, timeout=30, check_same_thread=False), True
+        if (found := self._number("PRAGMA user_version")) > FORMAT:
             self.close()
-            raise
+            raise StateError(f"{self._path} has format {found}, which needs a newer dpfilter")
+        self._db.executescript("PRAGMA synchronous = EXTRA; PRAGMA secure_delete = ON")
+        if found < FORMAT:  # else nothing is written, so that a full disk can still be read
+            self._db.executescript(_SCHEMA)
 
     def close(self) -> None:
-        self._db.close()
+        if self._is_open:
+            self._is_open = False
+            self._db.close()
 
     def count(self) -> int:
         with self._transaction():
@@ -83,10 +97,20 @@ class Deferred:
         return dropped
 
     def due(self, now: float) -> list[Delivery]:
-        """Some whose turn has come, or seems far off because the clock was set back."""
-        query = 'SELECT device, packet, "group" FROM packets WHERE due <= ? OR due > ? LIMIT ?'
+        """Some whose turn has come, or seems far off because the clock was set back.
+
+        SQLite does not notice damage inside a row. Such a packet is dropped, or it could be a wrong report.
+        """
+        query = 'SELECT rowid, digest, device, packet, "group" FROM packets WHERE due <= ? OR due > ? LIMIT ?'
+        whole = []
         with self._transaction():
-            return [Delivery(*row) for row in self._db.execute(query, (now, now + 2 * MAX_WAIT, PAGE))]
+            for row, digest, *fields in self._db.execute(query, (now, now + 2 * MAX_WAIT, PAGE)).fetchall():
+                if list(map(type, fields)) == [str, bytes, str] and _key(Delivery(*fields))[1] == digest:
+                    whole.append(Delivery(*fields))
+                else:
+                    self._db.execute("DELETE FROM packets WHERE rowid = ?", (row,))
+                    event("a damaged packet in deferred.db is dropped", warning=True)
+        return whole
 
     def settle(self, done: Sequence[Delivery], again: Sequence[Delivery], now: float) -> int:
         """Forget some, and let others wait as long again as they have. Returns how many were too old."""
@@ -102,8 +126,11 @@ class Deferred:
             )
 
     def forget(self, device: str) -> None:
+        """In every spelling. Ids are kept as they were sent, since the daemon may know them only so."""
         with self._transaction():
-            self._db.execute("DELETE FROM packets WHERE device = ?", (device,))
+            held = self._db.execute("SELECT DISTINCT device FROM packets").fetchall()
+            same = [row for row in held if normal_id(str(row[0])) == normal_id(device)]
+            self._db.executemany("DELETE FROM packets WHERE device = ?", same)
 
     def _number(self, query: str, *values: object) -> int:
         return int(self._db.execute(query, values).fetchone()[0])
@@ -111,7 +138,10 @@ class Deferred:
     @contextmanager
     def _transaction(self) -> Iterator[None]:
         try:
+            if not self._is_open:
+                self._open()
             with self._db:
                 yield
-        except sqlite3.Error as error:
-            raise StateError(f"{self._path}: {error}") from None
+        except (sqlite3.Error, OSError) as error:
+            self.close()
+            raise Unusable(f"{self._path}: {getattr(error, 'strerror', error)}") from None

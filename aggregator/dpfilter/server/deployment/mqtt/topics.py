@@ -5,6 +5,8 @@ import hashlib
 from dpfilter_sdk import InputError
 from dpfilter_sdk.toml_file import is_name
 
+from ..ticket_text import normal_id
+
 MAX_FILTER = 1000  # characters
 
 
@@ -17,7 +19,8 @@ class TopicFilter:
         self.text, levels = text, text.split("/")
         if "#" in text or any("+" in level and level != "+" for level in levels):
             raise InputError("--topic: a wildcard must be a + that fills its level, as in meters/+/report")
-        self._levels = levels[2:] if levels[0] == "$share" else levels  # $share/NAME/ is in no topic
+        self.shared = levels[0] == "$share"
+        self._levels = levels[2:] if self.shared else levels  # $share/NAME/ is in no topic
         if not 1 <= self._levels.count("+") == levels.count("+") <= 2:
             raise InputError(
                 "--topic: expected one + for the device's id, as in meters/+/report, "
@@ -35,7 +38,7 @@ class TopicFilter:
         if len(levels) != len(self._levels):
             return None
         for wanted, level in zip(self._levels, levels, strict=True):
-            if wanted == "+" and is_name(level):
+            if wanted == "+" and is_name(normal_id(level)):
                 names.append(level)
             elif wanted == "+" or wanted != level:
                 return None
