@@ -1,4 +1,4 @@
-"""A statistical audit of lasting noise: a lower bound on epsilon, from the SDK's own releases.
+"""A statistical audit of lasting noise and of `increase`: a lower bound on epsilon, from the SDK's own releases.
 
 Reports come from the SDK's mechanism and state folder, which is closed and opened again after every cycle.
 A trial is one reading at two neighbouring places of the cycle, over all cycles. It holds either no change, or
@@ -8,9 +8,13 @@ SDK is right, so one device carries many; the test suite checks that its places 
 The auditor scores each trial by its likelihood ratio, and picks a threshold on some of the trials. On the
 rest, Clopper-Pearson bounds on the rates of hits and false alarms give epsilon >= log((hits - delta) / false
 alarms), as in Jagielski, Ullman and Oprea (2020). An audit can refute a claim, and never prove one.
+
+A register's audit passes a year of use through the SDK's combiner, with and without a change, and with the
+same faults. The auditor knows both streams of values, so only the steps at which they differ are released.
 """
 
 import argparse
+import inspect
 import math
 import sqlite3
 import tempfile
@@ -28,10 +32,11 @@ from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.delivery import lasting_table
 from dpfilter_sdk.delivery.outbox import Outbox
 from dpfilter_sdk.mechanisms import mechanism_for
+from dpfilter_sdk.observing.combiners import combiners_for
 from dpfilter_sdk.study.calibration import epsilon_for
 
 EPSILON, RHO, LASTING = 1.0, 1.0, 4.0
-CYCLE = 200
+CYCLE, YEAR = 200, 35_040  # steps
 USUAL = 7.3  # the reading without a change
 CHANGES = {"one-off change": (1, 0), "habit": (0, 1), "both": (0.6, 0.8)}  # a / rho and h / lasting
 MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None  # where a commit does not wait for a disk
@@ -137,6 +142,75 @@ def audit(
     return findings
 
 
+class Register(NamedTuple):
+    """A meter that is read once a step. The shares are of its readings."""
+
+    modulus: float | None = None
+    zeros: float = 0.0
+    stale: float = 0.0
+    resets: float = 0.0
+    gaps: float = 0.0
+
+
+REGISTERS = {  # the change that each is audited for, and the meter
+    "wraps": ("one-off change", Register(modulus=65.536)),
+    "wraps and gaps": ("one-off change", Register(modulus=65.536, gaps=0.05)),
+    "wraps and stray zeros": ("one-off change", Register(modulus=65.536, zeros=0.01)),
+    "stray zeros and stale values": ("one-off change", Register(zeros=0.01, stale=0.01)),
+    "resets": ("one-off change", Register(resets=0.001)),
+    "gaps": ("habit", Register(gaps=0.05)),
+}
+
+
+def step_values(study: Study, meter: Register, use: Floats, seed: int) -> Floats:
+    """What the SDK makes of a meter's readings. The seed decides when its faults come."""
+    zeros, stale, resets, gaps = np.random.default_rng(seed).random((4, len(use))) < np.c_[list(meter[1:])]
+    level = use.cumsum() + 3.0
+    level -= np.maximum.accumulate(np.where(resets, level, 0))
+    level = np.where(zeros, 0, np.where(stale, np.roll(level, 2), level)) % (meter.modulus or math.inf)
+    # So that the audit also runs on a release that knows no modulus.
+    options = [meter.modulus] if "modulus" in inspect.signature(combiners_for).parameters else []
+    (combiner,) = combiners_for(study, "home", "increase", *options)
+    values = np.full(len(use), np.nan)
+    for step in np.flatnonzero(~gaps).tolist():
+        combiner.add(step, float(level[step]))
+        values[step] = combiner.take()
+    return values.clip(0, 20)
+
+
+def audit_register(
+    delta: float, kind: str, meter: Register, trials: int, error: float
+) -> tuple[float, float]:
+    """The epsilon that the audit finds, and the exact one for its two streams."""
+    study, rng = study_of(delta, 1, lasting=kind == "habit"), np.random.default_rng(0)
+    steps, extra = np.arange(YEAR), np.zeros(YEAR)
+    extra[slice(5, None, CYCLE) if kind == "habit" else 5] = LASTING if kind == "habit" else RHO
+    use = rng.exponential(0.4, YEAR)
+    streams = np.array([step_values(study, meter, each, seed=1) for each in (use, use + extra)])
+    assert (np.isnan(streams[0]) == np.isnan(streams[1])).all(), "presence depends on the use"
+    apart = np.nan_to_num(streams[1] - streams[0])
+    differ = np.abs(apart) > 1e-6
+    if kind == "habit":  # the other reports at those places tell of their lasting noise
+        differ = np.isin(steps % CYCLE, steps[differ] % CYCLE) & ~np.isnan(streams[0])
+    steps, streams, apart = steps[differ], streams[:, differ], apart[differ]
+    same_place = steps[:, None] % CYCLE == steps % CYCLE
+    covariance = RHO**2 * np.eye(len(steps)) + (kind == "habit") * LASTING**2 * same_place
+    weights = np.linalg.solve(study.multiplier**2 * covariance, apart)
+    mechanism = mechanism_for(study, "home")
+
+    def score(values: list[float]) -> float:
+        memories: dict[int | None, bytes] = {}
+        reports = []
+        for step, value in zip(steps.tolist(), values, strict=True):
+            place = mechanism.place(step)
+            (report,), memories[place] = mechanism.release(step, [value], memories.get(place, b""), step)
+            reports.append(report.values[0])
+        return float(weights @ np.ldexp(reports, mechanism.exponent))
+
+    without, within = (np.array([score(each) for _ in range(trials)]) for each in streams.tolist())
+    return epsilon_found(without, within, delta, error), epsilon_for((weights @ apart) ** -0.5, delta)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--releases", type=int, default=200_000, help="for each audit")
@@ -157,6 +231,11 @@ def main() -> None:
         target(f"delta {delta:g}, habit, lasting noise off", off["habit"].epsilon, least=EPSILON)
         redrawn = audit(study, devices, cycles, error, forget)
         target(f"delta {delta:g}, habit, redrawn at {fault}", redrawn["habit"].epsilon, least=EPSILON)
+    for name, (kind, meter) in REGISTERS.items():
+        found, exact = audit_register(0.1, kind, meter, devices * 100, error)
+        target(f"delta 0.1, increase with {name}, {kind} (exactly {exact:.2f})", found, most=EPSILON)
+    found, exact = audit_register(0.1, "habit", Register(zeros=0.01), devices * 100, error)
+    print(f"Not covered: a habit, with stray zeros. Found {found:.2f}, exactly {exact:.2f}.")
     finish()
 
 

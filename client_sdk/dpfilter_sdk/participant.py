@@ -12,6 +12,7 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import NoReturn, Self
 
@@ -61,6 +62,9 @@ class Participant:
             or "increase" for a register that counts up. An event study has only the last two, and no default.
         send: A function that takes each report as a packet of bytes, to use the app's own transport in
             place of gRPC. It returns once the transport has the packet, or raises to get it again later.
+        modulus: With "increase", the reading at which the register wraps round to 0, such as 65536.
+        rejoin: If the operator has revoked this device, enrol again as a new participant, with the same
+            noise and record of steps. A new ticket has this effect by itself.
 
     Raises:
         InputError: An argument, the invite or the study (a `StudyError`) is not valid.
@@ -81,6 +85,8 @@ class Participant:
         ticket: str | None = None,
         combine: str | None = None,
         send: Send | None = None,
+        modulus: float | None = None,
+        rejoin: bool = False,
     ) -> None:
         try:
             if send is None:
@@ -95,7 +101,7 @@ class Participant:
             model = self._study.model_name(model)
             self._readings = self._study.readings(model)
             group, ticket = checked_group(self._study, group), checked_ticket(ticket)
-            combiners = combiners_for(self._study, model, combine)
+            combiners = combiners_for(self._study, model, combine, modulus)
             route = route_of(invite, send, ticket)
             self._pid = os.getpid()
             folder = Path(path_text(state, "`state`")).absolute()
@@ -112,6 +118,7 @@ class Participant:
                         enrolment(self._study, model, self._outbox, group, ticket),
                         float(max_backoff),
                         self._study.period,
+                        rejoin,
                     )
                 else:
                     from .delivery.publisher import Publisher  # likewise, only for an app that has `send`
@@ -233,11 +240,12 @@ class Participant:
     def _accepted(self) -> bool:
         return not self._sender.refused and not self.status.revoked
 
-    def leave(self, timeout: float | None = 10.0) -> bool:
-        """Stop reporting for good, send what is pending, and tell the aggregator.
+    def leave(self, timeout: float | None = 10.0, *, discard: bool = False) -> bool:
+        """Stop reporting for good, erase the lasting noise, send what is pending, and tell the aggregator.
 
         Args:
             timeout: The most seconds to wait, or None for no limit.
+            discard: Drop what is pending, and the step that `observe` has open, as when consent is withdrawn.
 
         Returns:
             True once the aggregator has confirmed. After False, the SDK goes on trying in the background,
@@ -245,6 +253,8 @@ class Participant:
         """
         self._check_process()
         seconds = checked_timeout(timeout)
+        if discard:  # first, so that the open step is not released
+            self._outbox.note_leaving(LEAVING, discard=True)
         if not self._outbox.mutex.held:  # else the next line refuses
             self._stop_observing(HAS_LEFT)
         self._outbox.note_leaving(LEAVING)
@@ -292,13 +302,15 @@ class Participant:
         sent = await retry_in_thread(self._send_all, checked_timeout(timeout), self._sender.stopped)
         return sent and await in_thread(self._accepted)
 
-    async def aleave(self, timeout: float | None = 10.0) -> bool:
+    async def aleave(self, timeout: float | None = 10.0, *, discard: bool = False) -> bool:
         """`leave`, without blocking asyncio's loop.
 
         Args:
             timeout: The most seconds to wait, or None for no limit.
+            discard: As for `leave`.
         """
-        return await retry_in_thread(self.leave, checked_timeout(timeout), self._sender.stopped)
+        leave = partial(self.leave, discard=discard)
+        return await retry_in_thread(leave, checked_timeout(timeout), self._sender.stopped)
 
     async def aclose(self, timeout: float = CLOSE_TIMEOUT) -> None:
         """`close`, without blocking asyncio's loop. If it is cancelled, it stops sending and still closes.

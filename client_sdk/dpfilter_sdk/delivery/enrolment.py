@@ -32,8 +32,8 @@ def mismatch(asked: "EnrolRequest", answer: "EnrolResponse") -> str | None:
     """What the app should know of an enrolment that succeeded, but not as it was asked for."""
     if answer.other_ticket:
         return (
-            "this state folder enrolled with another ticket, and reports under that one's label; each "
-            "device needs a folder of its own, never a copy"
+            "this state folder enrolled with another ticket, and reports under that one's label until it "
+            "is revoked; each device needs a folder of its own, never a copy"
         )
     if asked.group and answer.group != asked.group:
         found = f"the group {answer.group[:60]!r}" if answer.group else "no group"

@@ -5,11 +5,13 @@ that is not stored, and no stored step is drawn again: that is "one release per 
 The database is the only record of that, so an exception at any moment leaves nothing out of step with it.
 """
 
+import os
 import struct
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import wraps
+from hashlib import sha256
 from pathlib import Path
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
@@ -47,11 +49,11 @@ class Status:
         late: Those of the stored reports that arrived after their step had closed.
         refused: Reports that the aggregator turned down, such as for steps in its future, or that were not
             sent because the device is revoked.
-        dropped: Unsent reports that were pushed out by `outbox_limit`.
+        dropped: Unsent reports that were pushed out by `outbox_limit`, or discarded by `leave`.
         left: Whether the aggregator has confirmed that this participant left.
         last_error: The latest trouble, even if it has passed, or None.
         connected: Whether the latest call to the aggregator succeeded. An idle participant makes no calls.
-        revoked: Whether the operator has shut this participant out for good.
+        revoked: Whether the operator has shut this participant out.
         clock_offset: The aggregator's clock minus the device's, in seconds: 3600 if the device is an hour
             slow. None until an acknowledgement has given the aggregator's time.
         discarded: Steps whose observed readings could not be reported, such as on a full disk.
@@ -91,6 +93,11 @@ def _exclusive(method: Callable[Concatenate["Outbox", _P], _T]) -> Callable[Conc
     return guarded
 
 
+def _revocation(ticket: str) -> int:
+    """What the column `revoked` holds: never 0, and with a ticket, enough of its hash to know it again."""
+    return 1 + (ticket != "") * int.from_bytes(sha256(ticket.encode()).digest()[:7])
+
+
 class Outbox:
     """Safe to share between threads. A transport empties it with `oldest` and `settle`."""
 
@@ -100,6 +107,7 @@ class Outbox:
         self._db, self.mutex = self._state.db, self._state.mutex
         self._answered = 0  # rows up to this id have been stored by the aggregator, and await deletion
         self._final: Status | None = None
+        self.discarded = False  # the app has withdrawn the reports, also those of a parcel on its way
 
     @property
     def closed(self) -> bool:
@@ -220,21 +228,46 @@ class Outbox:
         return (released.run_before(self._db, LARGEST) or (0, 0))[1]
 
     @_exclusive
-    def note_leaving(self, stage: int) -> None:
+    def note_leaving(self, stage: int, discard: bool = False) -> None:
         """Also erase what could give readings away, as soon as no report can need it."""
         self._db.execute("BEGIN IMMEDIATE")
         self._db.execute("UPDATE state SET leaving = max(leaving, ?), memory = x''", (stage,))
         lasting_table.erase(self._db)
         if stage == LEFT:  # until then, a device with pending reports may have to enrol with this key
             self._db.execute("UPDATE state SET mask_key = randomblob(length(mask_key))")
+        if discard:
+            self.discarded = True
+            self._give_up("dropped", LARGEST)
+        self._db.commit()
+        self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # the journal has the pages as they were
+
+    def _give_up(self, counter: str, last_id: int) -> None:
+        """Delete the pending reports up to `last_id`, and count them. Their steps stay released."""
+        released.catch_up(self._db)
+        self._db.execute(f"UPDATE state SET {counter} = {counter} + ?", (self._delete(last_id),))
 
     @_exclusive
-    def note_revoked(self) -> None:
-        """Keep no reports from now on. Their steps stay released, whatever the aggregator says later."""
+    def note_revoked(self, ticket: str = "") -> None:
+        """Keep no reports from now on, whatever the aggregator says later. `ticket` is the one in use."""
         self._db.execute("BEGIN IMMEDIATE")
-        released.catch_up(self._db)
-        gone = self._delete(LARGEST)
-        self._db.execute("UPDATE state SET revoked = 1, refused = refused + ?", (gone,))
+        self._give_up("refused", LARGEST)
+        self._db.execute("UPDATE state SET revoked = ?", (_revocation(ticket),))
+
+    @_exclusive
+    def doubt_revocation(self, ticket: str, rejoin: bool) -> None:
+        """Keep reports again if the app has another ticket, or asks to rejoin. The aggregator decides."""
+        if ticket or rejoin:
+            stands = 0 if rejoin else _revocation(ticket)
+            self._db.execute("UPDATE state SET revoked = 0 WHERE revoked NOT IN (0, ?)", (stands,))
+
+    @_exclusive
+    def renew_credential(self, last_id: int) -> bytes:
+        """Become a new participant. Reports up to `last_id` may have counted as the old one's, so they go."""
+        credential = os.urandom(32)
+        self._db.execute("BEGIN IMMEDIATE")
+        self._give_up("refused", last_id)
+        self._db.execute("UPDATE state SET credential = ?, participant = NULL", (credential,))
+        return credential
 
     @_exclusive
     def note_rho(self, rho: float) -> None:

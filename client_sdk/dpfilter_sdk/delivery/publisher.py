@@ -58,7 +58,7 @@ class Publisher(Drain):
         blank, sent = replace(self._blank, sigma=parcel.sigma, exponent=parcel.exponent), 0
         try:
             for report in parcel.reports:
-                if self._stopping:
+                if self._stopping or self._outbox.discarded:
                     break
                 packet = replace(blank, step=report.step, words=report.values, proof=report.proof)
                 if self._events:

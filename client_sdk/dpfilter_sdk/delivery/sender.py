@@ -31,8 +31,8 @@ KEEP_IDLE = 50.0  # seconds without a stream, if the next report is due by then;
 _Code = grpc.StatusCode
 _REVOKED = (_Code.PERMISSION_DENIED, "this participant was revoked by the operator")
 _WAS_REVOKED = (
-    "this participant was revoked by the operator, and sends nothing more; to take part again, as with a "
-    "new ticket, report only new steps from a new state folder"
+    "this participant was revoked by the operator, and sends nothing more; to take part again, keep the "
+    "state folder, and start with a new ticket or, if there are no tickets, with `rejoin`"
 )
 _REFUSALS = (_Code.PERMISSION_DENIED, _Code.FAILED_PRECONDITION)
 _ENROLMENT_REFUSALS = (*_REFUSALS, _Code.UNAUTHENTICATED, _Code.RESOURCE_EXHAUSTED, _Code.INVALID_ARGUMENT)
@@ -57,20 +57,32 @@ class _Requests:
 
 class Sender(Drain):
     def __init__(
-        self, invite: Invite, outbox: Outbox, enrolment: pb.EnrolRequest, max_backoff: float, period: float
+        self,
+        invite: Invite,
+        outbox: Outbox,
+        enrolment: pb.EnrolRequest,
+        max_backoff: float,
+        period: float,
+        rejoin: bool,
     ) -> None:
         turn = enrolment.credential[0] % len(invite.addresses)  # spreads a fleet over the addresses
         super().__init__(outbox, Backoff(invite.addresses[turn:] + invite.addresses[:turn], max_backoff))
         self._invite, self._enrolment = invite, enrolment
-        self._metadata = bearer(enrolment.credential.hex())
         self._keep_idle = KEEP_IDLE if period < STREAM_LIFE + KEEP_IDLE else STREAM_LIFE
         self._spread, self._held_step = Spread(period), -1
         self._enrolled = False
         self._options: list[Option] = []
         self._call: Any = None
-        if outbox.status().revoked:
+        outbox.doubt_revocation(enrolment.ticket, rejoin)
+        status = outbox.status()
+        self._rejoin, self._has_new_ticket, self._earlier = rejoin, False, status.released
+        if status.revoked:
             self._last_error = _WAS_REVOKED
         self._start()
+
+    @property
+    def _metadata(self) -> Any:
+        return bearer(self._enrolment.credential.hex())
 
     def _hold(self, step: int) -> float:
         if pause := self._spread.pause(step, time.time()):
@@ -113,6 +125,7 @@ class Sender(Drain):
                 self._spread.note_grace(answer.grace)
                 self._last_error = mismatch(self._enrolment, answer) or self._last_error
                 self._enrolled = self._connected = True
+                self._has_new_ticket = answer.other_ticket
             elif self._outbox.status().pending:
                 self._stream(channel)
             else:
@@ -145,9 +158,7 @@ class Sender(Drain):
             ack = next(acks, pb.Ack())
         except grpc.RpcError as error:
             if (error.code(), error.details()) == _REVOKED:
-                self._connected, self._last_error = False, _WAS_REVOKED
-                self._outbox.note_revoked()
-                self._notify_waiters()
+                self._was_revoked()
                 return
             if error.code() == _Code.INVALID_ARGUMENT:  # resending would block the outbox
                 self.refused, self._last_error = True, self._describe(error)
@@ -155,6 +166,7 @@ class Sender(Drain):
                 self._notify_waiters()
             raise
         outcomes = list(ack.outcomes)
+        self._rejoin = False  # it was asked for after an earlier revocation, and must not undo a later one
         if len(outcomes) != len(parcel.reports):
             raise StateError("the aggregator did not acknowledge the batch")
         # Only shown to the app: no step is ever chosen by the aggregator's clock.
@@ -169,6 +181,17 @@ class Sender(Drain):
         self.refused = outcomes[-1] not in (pb.OUTCOME_STORED, pb.OUTCOME_LATE)
         self._outbox.settle(parcel, late, refused)
         self._backoff.succeeded(self._address)
+        self._notify_waiters()
+
+    def _was_revoked(self) -> None:
+        """Only the credential is ever renewed, so a server that lies about this gets no new noise."""
+        if self._rejoin or self._has_new_ticket:
+            self._enrolment.credential = self._outbox.renew_credential(self._earlier)
+            self._enrolled = self._rejoin = False
+            self._last_error = None
+        else:
+            self._connected, self._last_error = False, _WAS_REVOKED
+            self._outbox.note_revoked(self._enrolment.ticket)
         self._notify_waiters()
 
     def _track(self, call: Any) -> Any:

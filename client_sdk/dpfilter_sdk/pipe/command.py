@@ -1,6 +1,6 @@
 """Read true readings from standard input, and send the aggregator one noisy report for each step.
 
-Run it on the device. Each line holds one reading, as numbers, a CSV row or a JSON object, and belongs to the
+Run it on the device. Each line holds one reading, as numbers, a CSV row or JSON, and belongs to the
 step in which it arrives. At the end of the input, or on SIGTERM or Ctrl-C, the current step is reported and
 the pending reports are sent.
 """
@@ -29,6 +29,11 @@ from .lines import LONGEST_LINE, LineParser, split_lines
 _EXIT_STATUS = (
     "The exit status is 0 if every report was delivered, and 1 if some were not or the input could not be "
     "read. It is 2 if an argument, a file or the state is bad, or if there were lines but no reading."
+)
+_UNEVEN = (
+    "some lines have a reading and others do not. The aggregator sees which steps have none, so if that "
+    "depends on the value, it gives the value away. Have the device print every value in one way, or give "
+    "--default"
 )
 
 
@@ -62,6 +67,18 @@ def parser() -> argparse.ArgumentParser:
         help="how a step's readings become one value; increase is for a register that counts up (default: "
         "mean, or sum in an event study)",
     )
+    add(
+        "--modulus",
+        type=float,
+        metavar="N",
+        help="with --combine increase: the reading at which the register wraps round to 0, such as 65536",
+    )
+    add(
+        "--default",
+        type=float,
+        metavar="VALUE",
+        help="the reading where a JSON field is left out or a cell is empty, as some devices do for 0",
+    )
     add("--model", metavar="NAME", help="which of the study's models this device is, if there are several")
     add(
         "--rho",
@@ -73,6 +90,12 @@ def parser() -> argparse.ArgumentParser:
         "--ticket",
         help="this device's secret from `dpfilter admin tickets`. Other users can see a command's arguments, "
         "so prefer to set DPFILTER_TICKET in the environment",
+    )
+    add(
+        "--rejoin",
+        action="store_true",
+        help="if the operator has revoked this device, enrol again from the same STATE. A new ticket has "
+        "this effect by itself",
     )
     add(
         "--timeout",
@@ -91,6 +114,7 @@ class _Reader:
     def __init__(self, lines: LineParser, clipping: ClippingCheck | None) -> None:
         self.readings = self.bad_lines = 0
         self.failure = ""
+        self._shapes: set[tuple[bool, ...]] = set()  # which readings the lines had, until two have differed
         self.stopped = False
         self.wakeup, self._lines, self._clipping = Wakeup(), lines, clipping
 
@@ -116,12 +140,20 @@ class _Reader:
             if (reading := self._lines.parse(line)) is not None:
                 me.observe(reading)
                 self.readings += 1
+                self._note_shape(tuple(map(math.isnan, reading)))
                 if self._clipping and (warning := self._clipping.warning(reading)):
                     _say(warning)
         except InputError as error:
             self.bad_lines += 1
             if math.log10(self.bad_lines).is_integer():  # the 1st, the 10th, the 100th
                 _say(f"line {number} is skipped: {error} ({self.bad_lines} bad so far)")
+            self._note_shape(())
+
+    def _note_shape(self, shape: tuple[bool, ...]) -> None:
+        if len(self._shapes) < 2:
+            self._shapes.add(shape)
+            if len(self._shapes) == 2:
+                _say(_UNEVEN)
 
 
 class _Trouble:
@@ -151,6 +183,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: argparse.Namespace) -> int:
     if not args.timeout >= 0:
         raise InputError("--timeout must be a number of seconds, from 0 on")
+    if args.default is not None and not math.isfinite(args.default):
+        raise InputError("--default must be a number")
     if sys.stdin is None:  # the state's first file would take its descriptor
         raise InputError("standard input is closed; pipe the readings in")
     if os.path.basename(args.study) == "invite.toml":
@@ -159,7 +193,8 @@ def _run(args: argparse.Namespace) -> int:
     # The warning says something of the readings. A person at a terminal may see that; a log might be sent on.
     watched = os.isatty(2) and not study.events and args.combine != "increase"
     clipping = ClippingCheck(study.models[study.model_name(args.model)]) if watched else None
-    reader = _Reader(LineParser(study.readings(args.model), args.field), clipping)
+    default = math.nan if args.default is None else args.default
+    reader = _Reader(LineParser(study.readings(args.model), args.field, default), clipping)
     for name in ("SIGTERM", "SIGINT", "SIGHUP"):
         if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, reader.stop)
@@ -172,6 +207,8 @@ def _run(args: argparse.Namespace) -> int:
         group=args.group,
         ticket=args.ticket or os.environ.get("DPFILTER_TICKET") or None,
         combine=args.combine or ("sum" if study.events else "mean"),
+        modulus=args.modulus,
+        rejoin=args.rejoin,
     )
     try:
         before, trouble = me.status, _Trouble()

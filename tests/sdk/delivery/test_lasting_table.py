@@ -199,10 +199,10 @@ def test_only_the_owner_can_read_it_and_leaving_erases_it(wire, join, tmp_path):
     secrets = stored_noise(folder).values()
     assert len(secrets) == 50
     assert not any(path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir()))
-    assert me.leave(30)
-    me.close(0)
+    me.leave(0)  # neither confirmed nor closed
     files = b"".join(path.read_bytes() for path in folder.iterdir())
     assert not any(secret in files for secret in secrets)
+    me.close(0)
     with pytest.raises(StateError, match="has left"):
         join(study).report(0.0, at=50)
 

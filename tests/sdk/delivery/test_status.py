@@ -73,7 +73,7 @@ def test_a_revoked_device_keeps_no_reports_and_still_releases_no_step_twice(tmp_
             assert not me.flush(None)
             assert me.status.revoked and "revoked" in me.status.last_error
         with site.participant("state") as me:
-            assert "from a new state folder" in me.status.last_error
+            assert "keep the state folder" in me.status.last_error
             me.report([1.0], at=3)
             with pytest.raises(AlreadyReportedError):
                 me.report([1.0], at=2)

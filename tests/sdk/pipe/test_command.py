@@ -16,7 +16,8 @@ from hatchling.builders.wheel import WheelBuilder
 from dpfilter.server.deployment.folder import Folder
 from dpfilter_sdk import Study
 from dpfilter_sdk.pipe.command import main
-from rigs.processes import Server
+from rigs.mosquitto import PASSWORD, Mosquitto
+from rigs.processes import Server, eventually
 from rigs.site import export, level
 from rigs.tickets import grouped
 from support import ROOT
@@ -49,6 +50,47 @@ def test_bad_lines_are_counted_and_never_quoted_and_the_end_releases_the_step(wi
     assert b"73.12" not in out + err and b"line 2 is skipped" in err
     assert value(wire) == pytest.approx(7, abs=1e-3)
     assert (wire.enrolments[0].group, wire.enrolments[0].ticket) == ("north", "abc")
+
+
+@pytest.mark.parametrize(
+    ("lines", "options", "warnings"),
+    [
+        (b'{"depth": 4}\n{}\n{"depth": 4}\n{}\n', [], 1),
+        (b'{"depth": 4}\n{"depth": null}\n', [], 1),
+        (b'{"depth": 7}\n{}\n', ["--default", "1"], 0),
+        (b"0\n0,5\n11,5\n", [], 0),
+        (b"97\n99\n1\n", ["--combine", "increase", "--modulus", "100"], 0),
+    ],
+)
+def test_a_pipe_that_takes_only_some_lines_warns_once(wire, start, lines, options, warnings):
+    with start(*options) as process:
+        said = process.communicate(lines, 60)[1]
+    assert said.count(b"gives the value away") == warnings
+    assert value(wire) == pytest.approx(4, abs=1e-3)
+
+
+def test_the_guides_subscription_does_not_report_a_retained_message(tmp_path):
+    guide = (ROOT / "docs" / "guides" / "pipe.md").read_text()
+    program, *options = re.search(r"^(mosquitto_sub .*?) \|", guide, re.MULTILINE)[1].split()
+    with Mosquitto(tmp_path / "broker", retain_available="true") as broker:
+        broker.publish([("groups/plug", b"last week")], retain=True)
+        options[options.index("-t") + 1] = "groups/plug"
+        options += [
+            "-h",
+            "127.0.0.1",
+            "-p",
+            str(broker.plain_port),
+            "-u",
+            "gateway",
+            "-P",
+            PASSWORD,
+            "-C",
+            "1",
+        ]
+        path = shutil.which(program) or pytest.skip(f"{program} is not installed")
+        with subprocess.Popen([path, *options, "-W", "60"], stdout=subprocess.PIPE) as subscriber:
+            eventually(lambda: broker.publish([("groups/plug", b"now")]) or subscriber.poll() is not None)
+            assert subscriber.stdout.read() == b"now\n"
 
 
 def test_sigterm_releases_the_open_step_and_sends_it(wire, start):
@@ -112,6 +154,9 @@ def test_only_a_terminal_hears_that_all_readings_are_clipped(
         (["--field", "0"], "from 1"),
         (["--combine", "max"], "--combine"),
         (["--timeout", "nan"], "--timeout"),
+        (["--default", "nan"], "--default"),
+        (["--modulus", "100"], "combine must be 'increase'"),
+        (["--combine", "increase", "--modulus", "0"], "modulus must be"),
         (["--model", "boat"], "model must be"),
     ],
 )

@@ -1,5 +1,6 @@
 """What counts as a reading on a line."""
 
+import json
 import math
 import sys
 from contextlib import suppress
@@ -43,6 +44,24 @@ def last_reading(text, readings="a", fields=()):
         ('{"a": null, "b": true}', "ab", [], [NAN, 1]),
         ('tele/plug/SENSOR {"ENERGY": {"Power": [7, 8]}}', "a", ["ENERGY.Power.1"], [8]),
         ('{"1.8.0": 5}', "a", ["1.8.0"], [5]),
+        ("0,5", "a", [], [0.5]),
+        ("a\n0,5", "a", [], [0.5]),
+        ("0,5 -1,5", "ab", [], [0.5, -1.5]),
+        ("12:00 0,45", "a", ["2"], [0.45]),
+        ("12:00\t0,45", "a", ["2"], [0.45]),
+        ('12:00,"0,45"', "a", ["2"], [0.45]),
+        ("home/power 1234,5", "a", ["2"], [1234.5]),
+        ("2024-01-01 12:00,5", "a", ["2"], [5]),
+        ("room,a\nhall 12,5", "a", [], [5]),
+        ('{"a": "0,5"}', "a", [], [0.5]),
+        ('{"1": {}, "1.7.0": {"value": 840}}', "a", ["1.7.0.value"], [840]),
+        ('topic [{"n": "x", "v": 1}, {"v": 2}]', "a", ["1.v"], [2]),
+        ("[1, null]", "ab", [], [1, NAN]),
+        ("[1, 2]", "a", ["2"], [2]),
+        ('[12:00] {"a": 1}', "a", [], [1]),
+        ("[12] 0.4", "a", ["2"], [0.4]),
+        ('topic {\n  "x": {\n    "a": [\n      7,\n      8\n    ]\n  }\n}', "a", ["x.a.1"], [8]),
+        ('[\n  {\n    "a": 1\n  }\n]', "a", ["0.a"], [1]),
         ('{"a": 1' + "0" * 5000 + "}", "a", [], [sys.float_info.max]),
     ],
     ids=lambda value: str(value)[:30],
@@ -54,7 +73,9 @@ def test_a_reading_is_found(text, readings, fields, expected):
 @pytest.mark.parametrize(
     ("text", "fields"),
     [
-        ("73,12", []),  # two columns, or a decimal comma
+        ("73,120.5", []),
+        ("[73.12, 1]", []),
+        ('{\n"a": 73.12\n"b": 1', []),
         ("73.12 kWh", []),
         ("73_12", []),
         ("\u0667\u0663", []),
@@ -92,3 +113,38 @@ def test_lines_end_in_any_way_and_arrive_in_any_pieces(size):
 def test_an_endless_line_is_one_bad_line():
     pieces = [b"1" * LONGEST_LINE] * 20 + [b"1\n2\n", b""]
     assert list(split_lines(iter(pieces).__next__)) == [None, "2"]
+
+
+def test_indented_json_that_is_cut_short_or_endless_costs_one_reading():
+    parser, found = LineParser(["a"]), []
+    cut, endless = ["{", '"a": 1,'], ["[", *["1,"] * 1000]
+    for line in [*cut, "{", '"a": 2', "}", *endless, '{"a": 3}']:
+        try:
+            found.append(parser.parse(line))
+        except InputError:
+            found.append("bad")
+    assert list(filter(None, found)) == ["bad", [2], "bad", [3]]
+
+
+def _without_zero(number):
+    return json.dumps({"time": 1} | ({"a": number} if number else {}))
+
+
+PRODUCERS = {  # how each prints a number, and the --field that finds it
+    "shortest": (lambda number: f"{number:.17g}", []),
+    "decimal comma": (lambda number: f"{number:.17g}".replace(".", ","), []),
+    "after a time": (lambda number: f"12:00 {number:.17g}".replace(".", ","), ["2"]),
+    "between semicolons": (lambda number: f"12:00;{number:.17g};1".replace(".", ","), ["2"]),
+    "zero as an empty cell": (lambda number: f"12:00,{number or ''}", ["2"]),
+    "JSON without zeros": (_without_zero, []),
+    "indented JSON": (lambda number: json.dumps({"a": number}, indent=1), []),
+}
+
+
+@pytest.mark.parametrize("producer", PRODUCERS)
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False) | st.integers(-9, 9), max_size=5))
+def test_every_value_is_read_as_it_is_so_presence_gives_none_away(producer, numbers):
+    write, fields = PRODUCERS[producer]
+    parser = LineParser(["a"], fields, default=0.0)
+    found = [parser.parse(line) for number in numbers for line in write(number).split("\n")]
+    assert list(filter(None, found)) == [[number] for number in numbers]
