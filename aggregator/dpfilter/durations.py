@@ -15,7 +15,7 @@ _SPELLINGS = {
     YEAR: "y yr year",
 }
 _UNITS = {word: seconds for seconds, words in _SPELLINGS.items() for word in words.split()}
-_TERM = r"([0-9]+(?:\.[0-9]*)?|\.[0-9]+)\s*([a-z]+)\s*"
+_TERM = r"([0-9]+(?:\.[0-9]*)?|\.[0-9]+)\s*([a-zA-Z]+)\s*"
 
 
 def parse_duration(text: str) -> float:
@@ -23,15 +23,28 @@ def parse_duration(text: str) -> float:
     try:
         seconds = float(text)
     except ValueError:
-        typed = text.strip().lower()[:100]
+        typed = text.strip()[:100]
         terms = re.findall(_TERM, typed) if re.fullmatch(f"(?:{_TERM})+", typed) else []
-        seconds = sum(
-            float(number) * _UNITS.get(unit, _UNITS.get(unit.removesuffix("s"), float("nan")))
-            for number, unit in terms
-        )
+        if _may_mean_months([unit for _, unit in terms]):
+            raise InputError(
+                f"{text[:40]!r} is ambiguous, since M may mean months; write min for minutes, ms for "
+                "milliseconds, or days such as 30d"
+            ) from None
+        seconds = sum(float(number) * _seconds_in(unit) for number, unit in terms)
     if not 0 < seconds < 1e12:
         raise InputError(f"expected seconds, or a time such as 30s, 15m, 1h, 2d or 1w, not {text[:40]!r}")
     return seconds
+
+
+def _seconds_in(unit: str) -> float:
+    return _UNITS.get(unit.lower(), _UNITS.get(unit.lower().removesuffix("s"), float("nan")))
+
+
+def _may_mean_months(units: list[str]) -> bool:
+    """As in `1M`, `1y6m` and pandas' `1MS`. Beside hours or seconds, as in `1H30M`, it does not."""
+    sizes = set(map(_seconds_in, units))
+    months = {"M", "Ms", "MS"} | ({"m"} if YEAR in sizes else set())
+    return not months.isdisjoint(units) and sizes.isdisjoint({HOUR, 1})
 
 
 def spoken(seconds: float) -> str:

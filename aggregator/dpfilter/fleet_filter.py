@@ -92,9 +92,11 @@ class FleetFilter:
             study: The new `Study`, or the path of its file.
 
         Raises:
-            InputError: The new study changes something that devices use, or drops a group.
+            InputError: The new study changes something that devices use, renames the readings or their unit,
+                or drops a group.
         """
         kind = kind_of(as_study(study))
+        kind.check_retune(self.study)
         self._filter, self.study = kind.carry_on(self._filter, kind.local_filter()), kind.study
 
     def state(self) -> dict[str, NDArray[Any]]:

@@ -9,6 +9,11 @@ import tomli_w
 
 from dpfilter_sdk import Study
 
+GUARANTEE = (
+    "With a hidden change, the probability of anything an observer might see is at most e^epsilon times its "
+    "probability without it, plus delta."
+)
+
 
 def document(study: Study) -> dict[str, Any]:
     return tomllib.loads(study.text.removeprefix("\ufeff"))

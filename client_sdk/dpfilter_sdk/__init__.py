@@ -34,3 +34,7 @@ __all__ = [
     "noise_multiplier",
     "read_packet",
 ]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -100,7 +100,7 @@ def test_like_keeps_the_fingerprint(command):
         (f"{TERMS} --hide 1", "together with --for"),
         (f"{TERMS} --hide nan --for 1h", "positive amount"),
         (f"{TERMS} --rho 0", "rho"),
-        (f"{TERMS} --rho 1 --epsilon inf", "epsilon"),
+        (TERMS.replace("--epsilon 1", "--epsilon inf --rho 1"), "epsilon"),
         (f"{TERMS} --rho 1 --period soon", "such as 30s"),
         (f"{TERMS} --rho 1 --bounds 0 1", "once for each"),
         (f"{TERMS} --rho 1 --reading b --bounds 1 0", "low < high"),
@@ -157,6 +157,8 @@ def test_durations():
         "250ms": 0.25,
         ".5 hrs": 1800,
         "1w": 604_800,
+        "1H30M": 5400,
+        "5 Min": 300,
     }
     assert {text: parse_duration(text) for text in typed} == typed
     for text in ("", "0", "-5", "nan", "1 month", "h", "1h later", "1" * 5000 + "!"):
@@ -165,3 +167,18 @@ def test_durations():
     said = ["0.25 seconds", "90 seconds", "15 minutes", "1 hour", "2.5 hours", "30 days", "2 weeks", "1 year"]
     assert [spoken(parse_duration(text)) for text in said] == said
     assert np.isclose(parse_duration(spoken(12_345.6)), 12_345.6, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *(f"--period {text} --rho 1" for text in ("1M", "1MS", "1Y6M", "1y6m")),
+        "--period 1d --hide 1 --for 1M",
+        "--period 1s --rho 1 --cycle 1M",
+        "--period 1s --rho 1 --lasting 1 --lasting-cycle 1M",
+    ],
+)
+def test_a_time_that_may_mean_months_is_refused(command, options):
+    terms = TERMS.replace("--period 15m", options)
+    assert "ambiguous" in command(f"new {terms} --out s.toml", status=2)
+    assert "ambiguous" in command("fit sample.csv --period 1M --out s.toml", status=2)

@@ -117,7 +117,8 @@ def test_the_command_prints_them(tmp_path, capsys):
     text = " ".join(capsys.readouterr().out.split())
     assert main([*command, "--json"]) == 0
     (found,) = json.loads(capsys.readouterr().out)["exposure"]
-    assert "2 days of reports" in text and f"its mean {found['mean']['correlation']:.2f}" in text
+    assert "The reports of 2 days reveal at least this" in text
+    assert f"its mean {found['mean']['correlation']:.2f}" in text
     assert f"by hour of day {found['routine']['correlation']:.2f} {found['routine']['error']:.3g}" in text
 
 

@@ -8,6 +8,7 @@ from dpfilter_sdk import InputError, Study, StudyError
 
 from ..durations import parse_duration
 from ..plot_files import plot_format
+from ..study_edits import GUARANTEE
 
 FLEET_SIZE = "the fleet's size, split evenly over the models; or a count for each, such as car=180,truck=20"
 LISTEN = "(default: the address itself if it is loopback, or else its port on every interface)"
@@ -30,12 +31,7 @@ def add_privacy_terms(add: Callable[..., object]) -> None:
     """`add` is the `add_argument` of a parser or of one of its groups."""
     epsilon = "how much a hidden change may show, such as 1; smaller is more private, and needs more noise"
     add("--epsilon", metavar="E", type=float, help=epsilon)
-    add(
-        "--delta",
-        metavar="D",
-        type=float,
-        help="a small probability allowed on top of epsilon, such as 1e-5",
-    )
+    add("--delta", metavar="D", type=float, help=f"a small number, such as 1e-5. {GUARANTEE}")
     add(
         "--rho",
         metavar="R",

@@ -53,7 +53,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     season = "the steps in one cycle, or 0 for none (default: a day, or a week if the steps are days)"
     add("--season", metavar="STEPS", type=float, help=season)
     add("--name", help="the study's name (default: the name of the --out file)")
-    add("--unit", default="", help="the readings' unit, such as kWh, to print beside estimates")
+    add("--unit", default="", help="the readings' unit, such as kWh, in which the promise is stated")
     add_json_flag(parser)
 
 

@@ -52,6 +52,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="append",
         help="a name for what a device measures; repeat it if there are several",
     )
+    add("--unit", help="the reading's unit, such as kWh, in which the promise is stated")
     clip = "the range that devices clip a reading to, in its unit; give it once, or once for each reading"
     add("--bounds", metavar=("LOW", "HIGH"), nargs=2, type=float, action="append", help=clip)
     add("--period", metavar="P", type=duration, help="the length of a step: seconds, or a time such as 15m")
@@ -73,7 +74,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     like = "keep all of the above from this study, so that `admin retune` accepts the new one"
     add("--like", metavar="STUDY", type=Path, help=like)
     add = parser.add_argument_group("what is estimated").add_argument
-    add("--unit", help="the reading's unit, such as kWh, to print beside estimates")
     add("--statistic", choices=("mean", "sum"), help="what to estimate over all participants (default: mean)")
     add(
         "--cycle",

@@ -33,7 +33,10 @@ class _Formatter(argparse.HelpFormatter):
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
+        from dpfilter_sdk.pipe.single_values import take_single_values  # slow, so not before `main` runs
+
         super().__init__(formatter_class=_Formatter, **options)
+        take_single_values(self)
         self._negative_number_matcher = re.compile(r"-\.?[0-9]")  # or -1e3 would be taken for an option
         self.register("type", int, _expecting(int, "a whole number"))
         self.register("type", float, _expecting(float, "a number"))

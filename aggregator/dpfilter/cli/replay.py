@@ -28,7 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         """
         Put a table of true readings through the study's noise and filter, as if devices had reported them.
         The command prints the error, how often the 95% band held the truth, and what the reports would reveal
-        of one participant. Use it to try a study on your own data before you deploy it.
+        at least of one participant. Use it to try a study on your own data before you deploy it.
 
         The scores and the plot are made from the true readings: they are not private.
         """,
@@ -178,7 +178,7 @@ def _exposure_table(result: Replay) -> list[str]:
     unit = f" ({result.exposure[0].unit})" if result.exposure[0].unit else ""
     length = spoken(len(result.steps) * result.study.period)
     return [
-        f"What averaging {length} of reports reveals of one participant:",
+        f"The reports of {length} reveal at least this of one participant; a better guess may learn more:",
         *number_table([["", "correlation", f"RMSE{unit}", f"true spread{unit}"], *rows]),
     ]
 

@@ -63,14 +63,15 @@ def fit(
         data: A table's path or a list of paths, a DataFrame, or an array of the shape (steps, participants)
             or (steps, participants, readings) with NaN for gaps.
         epsilon: The privacy loss over a participant's whole stream.
-        delta: The probability that the guarantee allows on top of epsilon.
+        delta: The guarantee's additive term. With a hidden change, the probability of anything an observer
+            might see is at most e^epsilon times its probability without it, plus delta.
         rho: The size of the change that is hidden, in the readings' unit: the root of the sum of its squares
             over the whole stream.
         period: The seconds in one step. By default the usual spacing of the table's times, or 1 if it has
             none.
         season: The steps in one cycle, or 0 for none. By default a day is tried, or a week for daily steps.
         name: The study's name.
-        unit: The readings' unit, as a label.
+        unit: The readings' unit, in which the promise is stated.
         id: The column that tells participants apart. Detected by default.
         time: The column of times or step numbers. Detected by default.
         value: The column of readings, or one for each number of a reading. Detected by default.

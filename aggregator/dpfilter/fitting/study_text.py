@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from dpfilter_sdk.aliases import Floats
 
-from ..study_edits import comment, document, toml_string, toml_strings
+from ..study_edits import GUARANTEE, comment, document, toml_string, toml_strings
 from .parts import Part
 from .terms import Terms
 
@@ -44,7 +44,9 @@ def study_text(
         f"name = {toml_string(terms.name)}",
         f"period = {period!r}  # seconds in one step",
         "",
-        tomli_w.dumps({"privacy": privacy}),
+        "[privacy]",
+        *comment(GUARANTEE),
+        tomli_w.dumps(privacy),
         *([tomli_w.dumps({"helper": kept["helper"]}, multiline_strings=True)] if "helper" in kept else []),
         "[estimate]",
         f"names = {toml_strings(like.names if like else names)}",

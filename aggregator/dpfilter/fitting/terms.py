@@ -8,6 +8,7 @@ from dpfilter_sdk import InputError, Study, noise_multiplier
 from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.toml_file import MAX_NAME
 
+from ..kinds.fleet.claims import check_same_unit, reading_unit
 from .shared import MAX_SEASON
 
 
@@ -43,6 +44,10 @@ class Terms:
         (model,) = like.models.values()
         if not np.array_equal(model.CS, np.eye(len(model.readings))) or len(like.names) != len(model.CS):
             raise InputError("--like needs a study that hides and estimates the readings themselves")
+        if model.lasting:
+            raise InputError("--like: this study promises lasting noise, which a fitted study cannot have")
+        if unit:
+            check_same_unit(reading_unit(like, model.name), unit)
         return cls(
             like.name, unit or like.unit, like.epsilon, like.delta, model.rho, season, model.bounds, like
         )

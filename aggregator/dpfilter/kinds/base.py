@@ -175,13 +175,21 @@ class StudyKind(ABC):
     def check_servable(self) -> None:  # noqa: B027
         """Refuse a study whose estimates would not be honest."""
 
-    def check_retune(self, old: Study) -> None:  # noqa: B027
+    def check_retune(self, old: Study) -> None:
+        """Refuse a request to follow this study. A retune that a log already holds is not checked again."""
+        self.check_same_estimates(old)
+        self.check_same_promise(old)
+
+    def check_same_estimates(self, old: Study) -> None:  # noqa: B027
         """Refuse to follow a study whose estimates, under the same names, meant something else."""
+
+    def check_same_promise(self, old: Study) -> None:  # noqa: B027
+        """Refuse other words for what is hidden. A fingerprint covers only the promise's numbers."""
 
     def carry_on(self, old: Filter, chosen: type[Filter]) -> Filter:
         """A filter of the chosen class, for this study, that goes on where the old one is."""
         check_same_devices(old.study, self.study)
-        self.check_retune(old.study)
+        self.check_same_estimates(old.study)
         if type(old) is chosen:
             old.retune(self.study)
             return old

@@ -62,8 +62,8 @@ class Replay(Scored):
         notes: How the table was read, and what was skipped.
         groups: How well the groups were estimated, or None if none were given. `overall` is the score over
             all groups, `plain` that of their plain means, and `each` maps a group's name to its score.
-        exposure: What an operator learns by averaging each participant's reports, with an entry for each
-            number of a reading. It is empty unless a fleet's devices add the noise. An entry has the
+        exposure: What an operator learns at least, by averaging each participant's reports, with an entry for
+            each number of a reading. It is empty unless a fleet's devices add the noise. An entry has the
             `reading`, its `unit`, and two traits: a participant's `mean`, and its `routine` over a `cycle` of
             so many seconds, cut into `slots`. A trait is None if the table is too small. Otherwise it has the
             `correlation` of the recovered values with the true ones, their root mean square `error`, and the

@@ -82,8 +82,9 @@ class CuratorOutputNoise(_FilterSum):
         rho: The size of the change that is hidden, in the readings' unit: one for all, or one for each
             participant. It is the l2 norm over the whole stream, or the l1 norm for Laplace noise.
         epsilon: The privacy loss over the whole stream.
-        delta: The probability that the guarantee allows on top of epsilon. Gaussian noise needs one above 0,
-            and Laplace noise ignores it.
+        delta: The guarantee's additive term. With a hidden change, the probability of anything an observer
+            might see is at most e^epsilon times its probability without it, plus delta. Gaussian noise needs
+            one above 0, and Laplace noise ignores it.
         noise: "gaussian" or "laplace".
         calibration: How Gaussian noise is sized: "analytic" for the least that suffices, or "kappa" for the
             paper's formula.
@@ -124,7 +125,9 @@ class CuratorInputNoise(_FilterSum):
         filters: A list with a stable system for each participant, as for `CuratorOutputNoise`.
         rho: The size of the change that is hidden, likewise.
         epsilon: The privacy loss over the whole stream.
-        delta: The probability that the guarantee allows on top of epsilon. Only for Gaussian noise.
+        delta: The guarantee's additive term. With a hidden change, the probability of anything an observer
+            might see is at most e^epsilon times its probability without it, plus delta. Only for Gaussian
+            noise.
         noise: "gaussian" or "laplace".
         calibration: How Gaussian noise is sized: "analytic" or "kappa".
         simulation: A NumPy generator for seeded noise, which is not private. By default the noise is exact.

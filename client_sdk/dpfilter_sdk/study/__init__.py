@@ -21,11 +21,12 @@ class Study(Contract):
         name: The study's name.
         period: The length of a step, in seconds.
         epsilon: The privacy loss that is allowed over a participant's whole stream. Smaller is more private.
-        delta: The small probability by which the bound that epsilon sets may be exceeded.
+        delta: The guarantee's additive term. With a hidden change, the probability of anything an observer
+            might see is at most e^epsilon times its probability without it, plus delta.
         calibration: How epsilon and delta are turned into noise: "analytic" or "kappa".
         trust: "local" if each device adds noise, or "masked" if two servers add it to the devices' sum.
         names: The names of the quantities that are estimated.
-        unit: The unit of the estimates, as a label.
+        unit: The unit of the estimates, and of the promise if the readings themselves are estimated.
         statistic: Whether the estimate is the "mean" or the "sum" over the participants.
         forget_after: For how many silent steps a participant still counts as present.
         models: Each kind of device by name, with its readings, bounds and rho. Empty in an event study.

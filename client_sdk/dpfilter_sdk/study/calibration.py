@@ -23,7 +23,9 @@ def noise_multiplier(epsilon: float, delta: float, calibration: str = "analytic"
 
     Args:
         epsilon: The privacy loss that is allowed, from 1e-12 to 1e6. Smaller needs more noise.
-        delta: The small probability by which the bound that epsilon sets may be exceeded, between 0 and 1.
+        delta: The guarantee's additive term. With a hidden change, the probability of anything an observer
+            might see is at most e^epsilon times its probability without it, plus delta. It lies between 0 and
+            1.
         calibration: "analytic" for the least noise that suffices (Balle and Wang 2018, Theorem 8), or
             "kappa" for the closed form of Le Ny and Pappas, which is larger.
 

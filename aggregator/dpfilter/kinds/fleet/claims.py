@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dpfilter_sdk import Study
+from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.study.fixed_point import fixed_point
 from dpfilter_sdk.study.values import Model, own_rho
 
@@ -83,6 +83,30 @@ def reading_unit(study: Study, name: str) -> str:
         return ""
     estimated = (any(np.allclose(row, each, 0, 1e-9) for row in M) for each in np.eye(M.shape[1]))
     return study.unit if all(estimated) else ""
+
+
+def check_same_words(old: Study, new: Study, name: str) -> None:
+    """Refuse to rename what the promise is about, or its unit. A promise without a unit may be given one."""
+    before, after = old.models[name], new.models[name]
+    check_same_unit(reading_unit(old, name), reading_unit(new, name))
+    kept = {"readings": (list(before.readings), list(after.readings))}
+    if _covered(before) and _covered(after):  # without them, the promise is about the readings
+        kept["protect"] = _covered(before), _covered(after)
+    for key, (promised, given) in kept.items():
+        if promised != given:
+            raise InputError(
+                f"models.{name}.{key} names what participants were promised is hidden, so it stays "
+                f"{promised!r} and cannot become {given!r}"
+            )
+
+
+def check_same_unit(promised: str, given: str) -> None:
+    if promised and given != promised:
+        change = f"become {given!r}" if given else "be dropped, or pass to an estimate of something else"
+        raise InputError(
+            f"the readings' unit is part of the promise to participants, so it stays {promised!r} and cannot "
+            f"{change}; that needs a new study"
+        )
 
 
 def whose(study: Study, name: str) -> str:

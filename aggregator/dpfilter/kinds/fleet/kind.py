@@ -48,7 +48,12 @@ class LocalFleet(StudyKind):
     def _check_sums(self) -> None:
         SumFilter.check(self.study)
 
-    def check_retune(self, old: Study) -> None:
+    def check_same_promise(self, old: Study) -> None:
+        for name in old.models:
+            if name in self.study.models:
+                claims.check_same_words(old, self.study, name)
+
+    def check_same_estimates(self, old: Study) -> None:
         if old.groups:
             raise InputError("a running study keeps its groups, which a study with matrices cannot have")
 

@@ -46,7 +46,7 @@ class SelfTuningLocal(LocalFleet):
         if any(model.lasting for model in self.study.models.values()):
             raise InputError(NO_LASTING)
 
-    def check_retune(self, old: Study) -> None:
+    def check_same_estimates(self, old: Study) -> None:
         if gone := set(old.groups) - set(self.study.groups):
             raise InputError(f"a running study keeps its groups, and this one lacks {min(gone)!r}")
         for model in old.models:

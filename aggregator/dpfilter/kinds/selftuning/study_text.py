@@ -10,14 +10,14 @@ from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.study.selftuning import FORMAT, LASTING, usual_cycles
 
 from ...durations import spoken
-from ...study_edits import comment, document, toml_string, toml_strings
+from ...study_edits import GUARANTEE, comment, document, toml_string, toml_strings
 from ..fleet.claims import hides_readings
 from ..fleet.truth import readout
 
 FORGET_AFTER = 10  # steps
 _DEVICE_KEYS = ("readings", "bounds", "rho", *LASTING)
 _COMMENTS = {
-    "epsilon": "The privacy loss over a participant's whole stream, and the chance that it is passed.",
+    "epsilon": GUARANTEE,
     "statistic": 'The "mean" or the "sum" over all participants.',
     "cycles": "The rhythms to look for, in steps. One that the readings do not have does no harm.",
     "forget_after": "A participant counts as present until it has been silent for more steps than this.",
