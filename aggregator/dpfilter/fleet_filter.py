@@ -10,7 +10,10 @@ from dpfilter_sdk.aliases import FilePath
 from dpfilter_sdk.study import as_study
 
 from .estimate import Estimate
+from .estimation.assignments import Assignments
 from .estimation.interface import Reports, checked_ahead
+from .estimation.roster import as_ids
+from .estimation.saving import prefixed, section
 from .kinds import kind_of
 
 
@@ -27,6 +30,7 @@ class FleetFilter:
     def __init__(self, study: Study | FilePath) -> None:
         self.study = as_study(study)
         self._filter = kind_of(self.study).local_filter()(self.study)
+        self._assignments = Assignments()
 
     @property
     def participants(self) -> int:
@@ -54,12 +58,13 @@ class FleetFilter:
                 one for each. By default the study's. 0 marks a true reading, which is never treated as an
                 outlier.
             groups: If the study has groups: one name for all rows, or a name, an index or None for each row.
-                By default everybody stays in its group, and a newcomer is in none.
+                By default everybody stays in the group that it was last given, through any silence, until
+                `leave`. Whoever was given none is in none.
 
         Raises:
             InputError: An argument has the wrong shape or an unknown name. The filter is then unchanged.
         """
-        return self._filter.take(0, Reports(noisy, ids, models, sigmas, groups))
+        return self._assignments.take(self._filter, Reports(noisy, ids, models, sigmas, groups))
 
     def forecast(self, steps: int) -> list[Estimate]:
         """An estimate for each of the next steps, for those present now. Needs a study without matrices.
@@ -83,7 +88,8 @@ class FleetFilter:
         Args:
             ids: Their ids, as given to `step`. Unknown ids are ignored.
         """
-        self._filter.leave(ids)
+        self._filter.leave(leaving := as_ids(ids))
+        self._assignments.leave(leaving)
 
     def retune(self, study: Study | FilePath) -> None:
         """Carry on under another study for the same devices. Everybody stays present.
@@ -97,11 +103,13 @@ class FleetFilter:
         """
         kind = kind_of(as_study(study))
         kind.check_retune(self.study)
-        self._filter, self.study = kind.carry_on(self._filter, kind.local_filter()), kind.study
+        self._filter = kind.carry_on(self._filter, kind.local_filter())
+        self._assignments.retune(self.study, kind.study)
+        self.study = kind.study
 
     def state(self) -> dict[str, NDArray[Any]]:
         """Everything that `restore` needs, as plain arrays that `numpy.savez` can write."""
-        return self._filter.state()
+        return self._filter.state() | prefixed("assigned", self._assignments.state())
 
     @classmethod
     def restore(cls, study: Study | FilePath, state: Mapping[str, NDArray[Any]]) -> "FleetFilter":
@@ -116,4 +124,5 @@ class FleetFilter:
         """
         fleet = cls(study)
         fleet._filter = fleet._filter.restore(fleet.study, dict(state))
+        fleet._assignments.restore(section("assigned", state), fleet._filter)
         return fleet

@@ -70,6 +70,14 @@ def split_rows(study: Study, default_sigmas: list[float], reports: Reports) -> l
     return split
 
 
+def ids_and_groups(study: Study, reports: Reports) -> tuple[Ints, Ints | None]:
+    """Each row's id, and its group as in `Rows`, in the order given."""
+    count = len(_reports(reports.values, max(len(model.readings) for model in study.models.values())))
+    ids = np.arange(count) if reports.ids is None else as_ids(reports.ids)
+    _check_length("ids", ids, count)
+    return ids, _groups(study, reports.groups, count)
+
+
 def align_to_roster(roster: Roster, rows: Rows, usual_sigma: float, step: int) -> tuple[Floats, Sigma]:
     """Admit newcomers. Returns the reports and sigmas in the roster's order."""
     count = rows.y.shape[1]

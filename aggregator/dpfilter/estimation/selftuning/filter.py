@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dpfilter.estimate import Estimate, GroupTable, group_places, lacking_reports, of_nobody, with_groups
 from dpfilter_sdk import Study
-from dpfilter_sdk.aliases import Arrays, Floats
+from dpfilter_sdk.aliases import Arrays, Floats, Ints
 
 from ..interface import Filter, Reports
 from ..roster import Roster, as_ids, remove
@@ -176,10 +176,21 @@ class SelfTuningFleet(SelfTuning[LocalMembers]):
         self._advance(1)
         drop_model_changers([*self.rosters.values()], split)
         summaries = []
-        for members, rows in zip(self._members, split, strict=True):
+        for index, (members, rows) in enumerate(zip(self._members, split, strict=True)):
+            before = None if rows.groups is None else members.roster["group"].copy()
             y, sigma = align_to_roster(members.roster, rows, members.sigma, self._clock)
+            if before is not None and not np.array_equal(before, members.roster["group"]):
+                self._regroup(index, before)
             summaries.append(members.summarise(y, sigma, self._clock))
         return self._estimate_from(summaries)
+
+    def _regroup(self, model: int, before: Ints) -> None:
+        """`before` has the groups of this model's participants, without this step's newcomers."""
+        members = self._members[model]
+        sizes = members.sizes(np.flatnonzero(members.roster["heard"] < self._clock))
+        for signal in self._signals:
+            if any(i == model for i, _ in signal.sources):
+                signal.regroup(sizes - np.bincount(before, minlength=len(sizes)))
 
 
 class SelfTuningSums(SelfTuning[MaskedMembers]):

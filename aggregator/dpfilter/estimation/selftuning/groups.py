@@ -94,8 +94,7 @@ class Groups:
         shrink = np.where(seen, means.fresh / S, 1.0)
         # Where the noise hides the group, it inherits the error of the fleet's estimate.
         inherited = shrink**2 * (self._inherited(x, fleet, scale) + doubt)
-        # White noise that is small beside the privacy noise takes many steps to show, if it ever does.
-        unseen = HIDDEN * shrink**2 * self._noise / np.sqrt(np.clip(self._reports, 1, MEMORY))
+        unseen = shrink**2 * self._unseen()
         variances = np.where(seen, means.fresh * (1 - shrink), prior) + inherited + unseen
         self._lasting[seen] = means.lasting[seen]
         return self._blend(weights, predicted + (1 - shrink) * e, variances, self._lasting)
@@ -105,7 +104,20 @@ class Groups:
         h, predicted, white = self._observe(x, fleet, scale)
         variances = np.abs(np.einsum("icg,ijcg,jcg->cg", h, P, h)) + white + self._inherited(x, fleet, scale)
         profile, doubt = self._profiles.at(clock, self._repeating * self._noise)
-        return self._blend(self._weights(), predicted + profile, variances + doubt, self._lasting)
+        variances += doubt + self._unseen()
+        return self._blend(self._weights(), predicted + profile, variances, self._lasting)
+
+    def rebase(self, old: tuple[Belief, Scale], new: tuple[Belief, Scale], variance: float) -> None:
+        """The fleet's mean has moved because its members changed. Every group stays where it was."""
+        before, (h, after, _) = self._observe(self._x, *old)[1], self._observe(self._x, *new)
+        self._level[0] += (moved := new[0].mean - old[0].mean)
+        after -= self._x[GAIN] * moved * np.minimum(h[OFFSET], 1)
+        self._x[OFFSET] += (self._reports > 0) * (before - after) / h[OFFSET]
+        self._P[OFFSET, OFFSET] += variance / h[OFFSET] ** 2
+
+    def _unseen(self) -> Floats:
+        """White noise that is small beside the privacy noise takes many steps to show, if it ever does."""
+        return np.asarray(HIDDEN * self._noise / np.sqrt(np.clip(self._reports, 1, MEMORY)))
 
     def _unit(self, x: Floats, scale: Scale) -> Floats:
         """The variance that a candidate's size multiplies."""

@@ -16,7 +16,7 @@ from dpfilter_sdk.aliases import Arrays, Floats
 from ..misfit import LARGEST_SQUARE, MEMORY
 from ..saving import saved
 from .bank import Bank, Correction, Scale
-from .candidates import candidates
+from .candidates import LEVEL, candidates
 
 # The candidates are ranked over three spans, and the rankings by their own record. The longer spans
 # count their evidence at a discount: no candidate is the truth, so a blend of the best does better.
@@ -118,6 +118,17 @@ class Mixture:
             FAVOUR + self._rankings - 1e3 * (np.minimum(4 * steps, MEMORIES[-1]) > MEMORIES[:, 0])
         )
         return blend(spans @ softmax(self._scores * TEMPERING), *np.hstack(each))
+
+    def shift(self, by: float, variance: float) -> None:
+        """The signal has jumped by a known amount, whose error has this variance."""
+        for bank in self.banks:
+            bank.x[:, LEVEL] += by
+            bank.P[:, LEVEL, LEVEL] += variance
+        mean, (size, peak) = float(self._moments[0, 0]), self.scale[2:]
+        self._moments[0] += by
+        self.scale = self.scale._replace(
+            size=max(size - abs(mean), 0.01 * size) + abs(mean + by), peak=peak + by
+        )
 
     def _priors(self) -> Floats:
         return softmax(self._scores * TEMPERING) * (1 - LEAST_WEIGHT) + LEAST_WEIGHT / self._scores.shape[1]

@@ -11,7 +11,7 @@ from ..saving import prefixed, saved, section
 from .groups import Beliefs, Groups, reconciled
 from .hindsight import Hindsight
 from .means import Means, Pool
-from .mixture import Belief, Mixture
+from .mixture import LEARNING, Belief, Mixture
 
 USELESS = 1e4  # times the largest variance that the bounds allow: a mean with more noise is ignored
 # A few dozen calm steps can make a slow swing look like none. So the band never claims more than a plain
@@ -54,6 +54,7 @@ class Signal:
             "groups": Pool((cells, 1), self._widest),
         }
         self._margins = np.zeros(2)  # the last `lasting` and `least` of an outlook
+        self._present = np.zeros(cells)  # in each group, in the fleet whose mean the mixture follows
 
     def take(self, clock: int, fleet: list[Means], cells: list[Means]) -> Outlook:
         """`fleet` has each source's mean, and `cells` its groups'. Either may be empty, but not both."""
@@ -65,6 +66,8 @@ class Signal:
             whole = self._pools["groups"].join(Means(*(array[:, None] for array in groups)))
         present, y, fresh, lasting = (float(array[0]) for array in whole)
         sizes, place = groups.present if groups else whole.present, None
+        if groups and present:
+            self._follow_members(clock, groups)
         if np.isnan(y) or fresh > USELESS * self._widest:
             outlook = self.forecast(clock, sizes)
             if self.hindsight and present and self.mixture.count:
@@ -87,8 +90,46 @@ class Signal:
         else:
             belief = self.mixture.forecast(clock)
         each = self.groups.forecast(clock, self._bounded(belief), self.mixture.scale) if self.groups else None
+        if each and self._members_changed(present):
+            by = self._jump(belief, each, present)
+            belief = Belief(belief.mean + by.mean, belief.variance + by.variance)
         lasting, least = self._margins.tolist()
         return Outlook(present, belief, lasting, least, each)
+
+    def regroup(self, gained: Floats) -> None:
+        """Participants who stay have changed groups, which does not move the fleet's mean."""
+        self._present = np.maximum(self._present + gained, 0.0)
+
+    def _members_changed(self, present: Floats) -> bool:
+        """During the first steps the estimates stay close to the plain means, and so follow by themselves."""
+        known = self.mixture.count > LEARNING and self._present.any() and present.any()
+        return bool(known) and not np.array_equal(present, self._present)
+
+    def _follow_members(self, clock: int, groups: Means) -> None:
+        """When a group grows, shrinks or vanishes, the fleet's mean jumps although no reading has changed.
+
+        Left to find that jump in the reports, the mixture would pass it on to every group.
+        """
+        if self.groups and self._members_changed(groups.present):
+            fleet, scale = self._bounded(self.mixture.forecast(clock)), self.mixture.scale
+            means, variances = self.groups.forecast(clock, fleet, scale)
+            # Of a group that arrives, this step's reports may say more than its past does.
+            own = groups.fresh + groups.lasting
+            arrives = (self._present == 0) & np.isfinite(groups.y) & (own < variances)
+            each = Beliefs(np.where(arrives, groups.y, means), np.where(arrives, own, variances))
+            by = self._jump(fleet, each, groups.present)
+            self.mixture.shift(*by)
+            moved = fleet._replace(mean=fleet.mean + by.mean)
+            self.groups.rebase((fleet, scale), (moved, self.mixture.scale), by.variance)
+        self._present = groups.present.copy()
+
+    def _jump(self, fleet: Belief, each: Beliefs, present: Floats) -> Belief:
+        """What the fleet's mean changes by if its groups have these sizes."""
+        means = reconciled(each, self._present, self._bounded(fleet).mean, self._low, self._high)
+        shares = present / present.sum()
+        gained = shares - self._present / self._present.sum()
+        variances = each.variances * (each.variances < self._widest)  # some never give this reading
+        return Belief(float(gained @ means), float(min(gained**2 @ variances, shares**2 @ variances)))
 
     def revised(self, outlook: Outlook) -> Outlook:
         """With all that has been learned since."""
@@ -114,12 +155,15 @@ class Signal:
             self.mixture, self._margins = old.mixture, old._margins
         if self.groups and old.groups:
             self.groups.inherit(old.groups, places, same_cycles)
+            self._present[places] = old._present
 
     def state(self) -> Arrays:
         state = {"margins": self._margins.copy()} | prefixed("fleet", self.mixture.state())
         for name, pool in self._pools.items():
             state |= prefixed(name, pool.state())
-        return state | (prefixed("each", self.groups.state()) if self.groups else {})
+        if self.groups:
+            state |= {"present": self._present.copy()} | prefixed("each", self.groups.state())
+        return state
 
     def restore(self, state: Arrays) -> None:
         self._margins = saved(state, "margins", (2,))
@@ -128,3 +172,5 @@ class Signal:
             pool.restore(section(name, state))
         if self.groups:
             self.groups.restore(section("each", state))
+        if "present" in state:  # release 2 did not save it, and the next step sets it
+            self._present = saved(state, "present", self._present.shape)
