@@ -14,7 +14,7 @@ from dpfilter.systems import CuratorInputNoise
 from dpfilter_sdk import InputError, Study, noise_multiplier
 from rigs.site import START, Site, admin, level
 from rigs.tuning import bare
-from support import STUDIES, example
+from support import STUDIES
 
 TERMS = "--reading x --bounds 0 20 --period 15m --epsilon 1 --delta 1e-5"
 RELABELLED = {
@@ -65,7 +65,6 @@ def test_a_fit_does_not_drop_the_promise_of_lasting_noise(command):
     [
         *((level(), level(*edits)) for edits in RELABELLED.values()),
         (bare(unit="kWh"), bare(unit="kW")),
-        (example("traffic"), example("traffic", ('"position"', '"height"'))),
     ],
 )
 def test_the_library_refuses_to_relabel_the_promise(old, new):

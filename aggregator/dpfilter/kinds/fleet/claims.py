@@ -86,18 +86,16 @@ def reading_unit(study: Study, name: str) -> str:
 
 
 def check_same_words(old: Study, new: Study, name: str) -> None:
-    """Refuse to rename what the promise is about, or its unit. A promise without a unit may be given one."""
-    before, after = old.models[name], new.models[name]
+    """Refuse to rename the readings or their unit. A promise without a unit may be given one.
+
+    States belong to the model and may be renamed: the claim about the readings goes with any about them.
+    """
     check_same_unit(reading_unit(old, name), reading_unit(new, name))
-    kept = {"readings": (list(before.readings), list(after.readings))}
-    if _covered(before) and _covered(after):  # without them, the promise is about the readings
-        kept["protect"] = _covered(before), _covered(after)
-    for key, (promised, given) in kept.items():
-        if promised != given:
-            raise InputError(
-                f"models.{name}.{key} names what participants were promised is hidden, so it stays "
-                f"{promised!r} and cannot become {given!r}"
-            )
+    if (promised := old.readings(name)) != (given := new.readings(name)):
+        raise InputError(
+            f"the names in models.{name}.readings are part of the promise to participants, so they stay "
+            f"{list(promised)!r} and cannot become {list(given)!r}; that needs a new study"
+        )
 
 
 def check_same_unit(promised: str, given: str) -> None:
