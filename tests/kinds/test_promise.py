@@ -55,6 +55,11 @@ def test_like_keeps_the_unit_and_may_give_a_first_one(command, tmp_path, name):
         assert (kept.unit, kept.fingerprint()) == ("kWh", Study.load("bare.toml").fingerprint())
 
 
+def test_a_fit_does_not_take_an_estimates_unit_for_the_readings(command, tmp_path):
+    (tmp_path / "s.toml").write_text(level(("L = [[1]]", "L = [[100]]"), ('unit = "m"', 'unit = "cm"')).text)
+    assert "give theirs with --unit" in command("fit sample.csv --like s.toml --out t.toml", 2)
+
+
 def test_a_fit_does_not_drop_the_promise_of_lasting_noise(command):
     command(f"new {TERMS} --rho 1 --lasting 1 --out s.toml")
     assert "lasting noise" in command("fit sample.csv --like s.toml --out t.toml", 2)

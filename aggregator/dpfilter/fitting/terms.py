@@ -9,6 +9,7 @@ from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.toml_file import MAX_NAME
 
 from ..kinds.fleet.claims import check_same_unit, reading_unit
+from ..kinds.fleet.truth import readout
 from .shared import MAX_SEASON
 
 
@@ -46,8 +47,14 @@ class Terms:
             raise InputError("--like needs a study that hides and estimates the readings themselves")
         if model.lasting:
             raise InputError("--like: this study promises lasting noise, which a fitted study cannot have")
+        promised = reading_unit(like, model.name)
         if unit:
-            check_same_unit(reading_unit(like, model.name), unit)
+            check_same_unit(promised, unit)
+        elif like.unit != promised and readout(like, model.name) is not None:
+            raise InputError(
+                f"--like: {like.unit!r} is the unit of this study's estimate and not of its readings, "
+                "which a fitted study estimates; give theirs with --unit"
+            )
         return cls(
             like.name, unit or like.unit, like.epsilon, like.delta, model.rho, season, model.bounds, like
         )
