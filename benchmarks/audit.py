@@ -1,4 +1,4 @@
-"""A statistical audit of lasting noise and of `increase`: a lower bound on epsilon, from the SDK's own releases.
+"""An audit of lasting noise and of `increase`: a lower bound on epsilon, from the SDK's own releases.
 
 Reports come from the SDK's mechanism and state folder, which is closed and opened again after every cycle.
 A trial is one reading at two neighbouring places of the cycle, over all cycles. It holds either no change, or

@@ -2,10 +2,12 @@
 
 import math
 import re
+import struct
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -142,19 +144,47 @@ def of_nobody(outputs: int, places: Mapping[str, int]) -> Estimate:
     )
 
 
-def lacking_reports(estimate: Estimate, *, complete: bool) -> Estimate:
-    """Reports are missing, so the misfit is unknown. That is how `doubt` tells this from a bad model."""
-    return replace(estimate, trusted=False, misfit=math.nan, complete=complete)
+class Lack(IntEnum):
+    """Why a masked study's estimate lacks reports. The log holds these numbers."""
+
+    DISCARDED = 0
+    REJECTED = 1
+    WITHHELD = 2
+
+
+_LACKS = {
+    Lack.DISCARDED: "a masked sum was discarded, since a device or the helper is faulty",
+    Lack.REJECTED: "most reports failed their proofs, or had keys that the helper could not use",
+    Lack.WITHHELD: "the helper withheld a sum: too few reported in a group or the fleet, or too many groups",
+}
+_QUIET_NAN = 0x7FF8 << 48
+
+
+def lacking_reports(estimate: Estimate, *, complete: bool, lack: Lack = Lack.DISCARDED) -> Estimate:
+    """Reports are missing, so the misfit is unknown. That is how `doubt` tells this from a bad model.
+
+    The cause is the payload of that NaN (IEEE 754), so it goes wherever the estimate is stored or sent.
+    """
+    (misfit,) = struct.unpack("<d", struct.pack("<Q", _QUIET_NAN | lack))
+    return replace(estimate, trusted=False, misfit=misfit, complete=complete)
+
+
+def lack_of(estimate: Estimate) -> Lack | None:
+    """What `lacking_reports` was told, if the estimate is complete."""
+    if estimate.trusted or not estimate.complete or not math.isnan(estimate.misfit):
+        return None
+    payload = struct.pack("<d", estimate.misfit)[0]
+    return Lack(payload) if payload in _LACKS else Lack.DISCARDED
 
 
 def doubt(estimate: Estimate) -> str | None:
     """Why an estimate is not trusted, or None if it is. A daemon that lacks reports gives no misfit."""
     if estimate.trusted:
         return None
-    if math.isnan(estimate.misfit) and not estimate.complete:
-        return "reports were lost or given up when the aggregator was restored or upgraded"
+    if (lack := lack_of(estimate)) is not None:
+        return _LACKS[lack]
     if math.isnan(estimate.misfit):
-        return "a masked sum was discarded, since a device or the helper is faulty"
+        return "reports were lost or given up when the aggregator was restored or upgraded"
     return "the model does not fit the reports"
 
 

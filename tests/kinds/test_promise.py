@@ -2,13 +2,15 @@
 
 import argparse
 import math
+from contextlib import suppress
 
 import numpy as np
 import pytest
 from scipy.stats import norm
 
+from compatibility.surface import commands, options
 from dpfilter import FleetFilter, fit
-from dpfilter.cli.main import COMMANDS, main, make_parser
+from dpfilter.cli.main import main
 from dpfilter.kinds.fleet.kind import LocalFleet
 from dpfilter.systems import CuratorInputNoise
 from dpfilter_sdk import InputError, Study, noise_multiplier
@@ -125,18 +127,28 @@ def test_two_values_for_a_term_are_refused_unless_they_are_equal(command, line, 
     command(f"{line} {option} {first} {option} {same}")
 
 
-def test_no_option_of_any_command_lets_the_last_value_win():
-    parsers, checked = [make_parser(COMMANDS)], 0
-    for parser in parsers:
-        for action in parser._actions:
-            if isinstance(action.choices, dict):
-                parsers += action.choices.values()
-            elif action.option_strings and action.nargs != 0 and "Append" not in type(action).__name__:
+def test_only_options_that_set_no_promise_let_the_last_value_win():
+    """A new option of the commands that write a promise must be put on one side or the other."""
+    free = set()
+    for name, parser, _ in commands():
+        for action in (
+            options(parser) if name in ("dpfilter new", "dpfilter explain", "dpfilter-report") else ()
+        ):
+            if action.option_strings and action.nargs != 0 and "Append" not in type(action).__name__:
                 action(parser, given := argparse.Namespace(), action.default)
-                with pytest.raises(argparse.ArgumentError):
+                with suppress(argparse.ArgumentError):
                     action(parser, given, "another")
-                checked += 1
-    assert checked > 100
+                    free.add(action.option_strings[0])
+    assert free == {
+        "--out",
+        "--name",
+        "--statistic",
+        "--groups",
+        "--group",
+        "--ticket",
+        "--timeout",
+        "--default",
+    }
 
 
 def test_one_true_sentence_says_what_delta_is(command):

@@ -70,7 +70,7 @@ def _unwrapped(readings: Floats, first: Flags, steps: Ints, modulus: float) -> F
 
 
 def _fill_dips(level: Floats, first: Flags, steps: Ints) -> int:
-    """Hold a register at its level where it falls and soon comes back, as a device does. Returns how often."""
+    """Hold a register at its level where it falls and soon comes back, as a device does. Counts those."""
     moves = np.flatnonzero(first | (level != np.roll(level, 1)))
     down, up = moves[:-1], moves[1:]
     before = level[down - 1]

@@ -25,6 +25,7 @@ from ..participant import Participant
 from ..study import Study
 from .clipping import ClippingCheck
 from .lines import LONGEST_LINE, LineParser, split_lines
+from .single_values import take_single_values
 
 _EXIT_STATUS = (
     "The exit status is 0 if every report was delivered, and 1 if some were not or the input could not be "
@@ -44,6 +45,7 @@ class _Parser(argparse.ArgumentParser):
 
 def parser() -> argparse.ArgumentParser:
     made = _Parser(prog="dpfilter-report", description=__doc__, epilog=_EXIT_STATUS)
+    take_single_values(made)
     add = made.add_argument
     add("study", metavar="STUDY", help="the study file")
     add("invite", metavar="INVITE", help="the invite.toml that `dpfilter init` wrote")

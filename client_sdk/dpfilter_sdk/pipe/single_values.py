@@ -1,15 +1,21 @@
-"""The rule of every command line: an option that takes one value cannot be given two.
+"""The rule of every command line: an option that sets the promise to participants cannot be given two values.
 
 argparse would let the last one win without a word. Somebody who writes `--rho 2000 --rho 1` for two readings
-would then protect the first with 2,000 times too little noise.
+would then protect the first with 2,000 times too little noise. Other options may be overridden.
 """
 
 import argparse
 from typing import Any
 
+PROMISE = {
+    *("--epsilon", "--delta", "--rho", "--hide", "--for", "--unit", "--period", "--bounds"),
+    *("--lasting", "--lasting-cycle", "--like", "--study", "--model", "--combine", "--modulus"),
+    *("--min-list-size", "--max-lists"),
+}
+
 
 def take_single_values(parser: argparse.ArgumentParser) -> None:
-    """An option added after this may be repeated only with an equal value, unless its action is to append."""
+    """Applies to the options that are added after this, unless their action is to append."""
     for name in (None, "store"):
         parser.register("action", name, _StoreOnce)
 
@@ -24,8 +30,8 @@ class _StoreOnce(argparse.Action):
         values: Any,
         option_string: str | None = None,
     ) -> None:
-        if self._stored_in is namespace and getattr(namespace, self.dest) != values:
-            # The values are not shown, since one may be a URL with a password.
+        differs = self._stored_in is namespace and getattr(namespace, self.dest) != values
+        if differs and PROMISE.intersection(self.option_strings):
             raise argparse.ArgumentError(self, "takes one value, and was given two that differ; give it once")
         self._stored_in = namespace
         setattr(namespace, self.dest, values)

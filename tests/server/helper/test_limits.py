@@ -1,5 +1,6 @@
 """Which lists a helper answers, and how an honest aggregator fares when it withholds some."""
 
+import json
 import logging
 import os
 import shutil
@@ -108,6 +109,7 @@ def test_a_fleet_that_falls_under_the_least_size_is_not_trusted_and_recovers(tmp
         found = [(each.reports, each.trusted) for each in map(site.estimate, steps)]
         assert found == [(10, True), (0, False), (10, True)]
         assert site.export("--recompute", "--details") == site.export("--details")
+        assert all(row["complete"] == "1" for row in site.export("--details"))
         assert not site.view.rejections.total
 
 
@@ -120,7 +122,10 @@ def test_a_small_group_does_not_cost_the_others_their_sums(tmp_path, proofs):
         site.close(START)
         estimate = site.estimate()
         assert (estimate.reports, estimate.trusted) == (10, False)
-        assert recorded_sums(site)[START]["tank"].total[0, 0] == pytest.approx(300, abs=10 * SIGMA)
+        rows = command("export", site.folder.path, "--json", "--groups").splitlines()
+        north, south = map(json.loads, rows)
+        assert north["value"] == pytest.approx([30], abs=SIGMA) and south["value"] == [None]
+        assert "withheld" in north["doubt"] and site.get("/healthz")[0] == 200
         assert site.export("--recompute", "--details") == site.export("--details")
         assert not site.view.rejections.total
 

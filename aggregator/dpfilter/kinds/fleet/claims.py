@@ -37,7 +37,8 @@ MASKED_OBSERVER = "With one server honest, in the worst case the other"
 MASKED_LEARNED = (
     "Ordinarily the operator sees only noisy sums over many participants, and cannot tell your share from "
     "theirs. The worst case is that it knows all the others' readings, or that a sum holds you alone: "
-    "in a group of one, or because a dishonest aggregator asks for it. The other server's noise remains."
+    "in a group of one, or because a dishonest aggregator fills it with made-up participants. "
+    "The other server's noise remains."
 )
 WITHOUT_PROOFS = "A lying device can distort the sum without being seen."
 WITH_PROOFS = (

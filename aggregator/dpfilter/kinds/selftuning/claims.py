@@ -100,6 +100,8 @@ def _visible(study: Study, name: str) -> list[str]:
         f"{rhythm} It is hidden less with every repeat.",
         f"What the study's bounds cut from a habit{whose}. A clipped habit no longer repeats exactly, "
         "and the difference counts as a one-off change.",
+        f"What a step lacks of a habit{whose}, if the device observed only part of it or its meter gave a "
+        "false reading. That too counts as a one-off change, so frequent faults slowly give a habit away.",
         f"A habit that is reported from two state folders{whose}, as after a reinstall. "
         "Each draws its own lasting noise, and the operator can average them.",
         f"A habit{whose}, from whoever gets the device's state folder. The lasting noise is stored there.",

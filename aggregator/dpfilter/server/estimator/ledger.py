@@ -148,6 +148,8 @@ class Ledger:
         if first in self._lost or self._gave_up:
             self._gave_up &= first not in self._lost
             return published._replace(estimate=lacking_reports(published.estimate, complete=False))
+        if sums and (lack := records.lack_in(sums)):  # as judged when they were recorded, for good
+            return published._replace(estimate=lacking_reports(published.estimate, complete=True, lack=lack))
         return published
 
     def follow(self, entries: Iterable[Entry], sums: Mapping[int, Sums], last: int) -> bool:

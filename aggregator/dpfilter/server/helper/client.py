@@ -8,6 +8,7 @@ from itertools import compress
 
 import numpy as np
 
+from dpfilter.estimate import Lack
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Flags, Ints
 from dpfilter_sdk.mechanisms.proved import ProofTerms
@@ -175,17 +176,17 @@ class Unmasker:
             if (found := self._open(step, model, questions[model], answer))
         }
         rejected = sum(len(questions[model].reported) - len(each.ids) for model, each in opened.items())
-        sums = {
-            model: total
-            for model, each in opened.items()
-            if (total := self._sum(step, model, questions[model], each))
-        }
+        lack = None
         if 2 * rejected > sum(len(each.reported) for each in questions.values()):
-            self._discard("the helper rejected most reports", step)
-            for each in sums.values():
-                if not len(each.ids):
-                    each.total[:] = np.nan
-        return sums
+            lack = Lack.REJECTED
+        elif any(each.lists.sizes[each.withheld].any() for each in opened.values()):
+            lack = Lack.WITHHELD
+        sums = {model: self._sum(step, model, questions[model], each) for model, each in opened.items()}
+        return {
+            model: each._replace(lack=lack)
+            for model, each in sums.items()
+            if each and (len(each.ids) or each.rejected or lack)  # else it would read as given up
+        }
 
     def _open(self, step: int, model: str, question: _Question, answer: Answer | None) -> _Opened | None:
         if answer is None:
@@ -210,16 +211,15 @@ class Unmasker:
         )
 
     def _sum(self, step: int, model: str, question: _Question, opened: _Opened) -> NamedSum | None:
-        study, ids, used = self._enrolment.study, opened.ids, opened.lists.sizes > 0
+        """Those in a withheld list are left out, as if silent. None if no sum can be true."""
+        study, used = self._enrolment.study, (opened.lists.sizes > 0) & ~opened.withheld
+        ids = opened.ids[used[opened.lists.of_place]]
         point, bounds = fixed_point(study, model), study.models[model].bounds
         assert bounds is not None
-        rejected = np.setdiff1d(question.reported, ids).tolist() if records.has_proofs(study) else []
+        rejected = np.setdiff1d(question.reported, opened.ids).tolist() if records.has_proofs(study) else []
         if not len(ids):
-            return NamedSum(ids, np.zeros(len(bounds)), rejected=rejected) if rejected else None
+            return NamedSum(ids, np.zeros(len(bounds)), rejected=rejected)
         total, sizes = np.ldexp(opened.words[used].astype(float), point.exponent), opened.lists.sizes[used]
-        if (withheld := opened.withheld[used]).any():
-            event("the helper withheld the sums of small or surplus groups", warning=True, step=step)
-            total[withheld] = np.nan
         # A word lies up to a grid step beyond its bound, which adds up in a large fleet.
         grid, reach = np.ldexp(1.0, point.exponent), NOISE_REACH * point.sigma
         low, high = np.outer(sizes, bounds[:, 0] - grid) - reach, np.outer(sizes, bounds[:, 1] + grid) + reach

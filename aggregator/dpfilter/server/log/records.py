@@ -8,7 +8,8 @@ CLOSE      the last step that is closed, as an int64
 ESTIMATES  rows of `estimate_dtype`
 SUMS       in parts, JSON: the step and, for each model, how many reported and their noisy sum; with
            groups, a sum for each, then their sizes and names; sums over nobody if the step was given up;
-           with proofs, also whose reports were rejected. Then a zero byte, and who reported, as int64.
+           with proofs, also whose reports were rejected; and the `Lack`, if most were or a sum was
+           withheld. Then a zero byte, and who reported, as int64.
            Format 1 has those in the JSON, as hex, in place of their number
 GROUPS     in parts, as `groups` lays them out
 ARCHIVE    as `packs` lays them out
@@ -25,7 +26,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpfilter.estimate import Estimate
+from dpfilter.estimate import Estimate, Lack
 from dpfilter.estimation.interface import Sum
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats, Ints
@@ -47,6 +48,7 @@ class NamedSum(NamedTuple):
     sizes: Ints | None = None
     groups: Sequence[str] = ()  # "" for those in none
     rejected: Sequence[int] = ()  # with proofs: who reported, and was left out
+    lack: Lack | None = None  # why the step is not to be trusted; the same in all of its sums
 
     def placed(self, study: Study) -> Sum:
         if self.sizes is None:
@@ -148,7 +150,11 @@ def given_up(study: Study) -> Sums:
 
 
 def is_given_up(sums: Sums) -> bool:
-    return any(not len(each.ids) and not each.rejected for each in sums.values())
+    return any(not len(each.ids) and not each.rejected and not each.lack for each in sums.values())
+
+
+def lack_in(sums: Sums) -> Lack | None:
+    return next((each.lack for each in sums.values()), None)
 
 
 def encode_sums(step: int, sums: Sums) -> bytes:
@@ -158,6 +164,8 @@ def encode_sums(step: int, sums: Sums) -> bytes:
 
     record = {"step": step, "models": {name: encode(each) for name, each in sums.items()}}
     rejected = {name: each.rejected for name, each in sums.items() if each.rejected}
+    if lack := lack_in(sums):
+        record["lack"] = lack
     text = json.dumps(record | ({"rejected": rejected} if rejected else {}))
     return b"".join([text.encode(), b"\0", *(each.ids.astype("<i8").tobytes() for each in sums.values())])
 
@@ -165,12 +173,14 @@ def encode_sums(step: int, sums: Sums) -> bytes:
 def decode_sums(data: bytes) -> tuple[int, Sums]:
     text, _, rest = data.partition(b"\0")
     record, reporters = json.loads(text), io.BytesIO(rest)
+    lack = Lack(record["lack"]) if "lack" in record else None
 
     def decode(
         name: str, ids: int | str, total: object, sizes: object = None, groups: Sequence[str] = ()
     ) -> NamedSum:
         packed = bytes.fromhex(ids) if isinstance(ids, str) else reporters.read(8 * ids)
         listed, rejected = np.frombuffer(packed, "<i8"), record.get("rejected", {}).get(name, ())
-        return NamedSum(listed, np.array(total), None if sizes is None else np.array(sizes), groups, rejected)
+        lists = None if sizes is None else np.array(sizes)
+        return NamedSum(listed, np.array(total), lists, groups, rejected, lack)
 
     return record["step"], {name: decode(name, *each) for name, each in record["models"].items()}

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from dpfilter.estimate import Lack, lack_of
 from dpfilter_sdk.aliases import Clock
 
 from ..deployment.folder import Folder
@@ -63,6 +64,9 @@ class View:
             found.append("the helper does not answer")
         if self.unmasker and self.unmasker.discarding:
             found.append("masked sums are being discarded")
+        # Not for a withheld sum: a fleet that is still small could never grow behind a load balancer.
+        if self.unmasker and self.feed.latest and lack_of(self.feed.latest[1]) == Lack.REJECTED:
+            found.append("most reports are being rejected")
         if (self.enrolment.closed + 1) * self.enrolment.study.period > self.clock() + STALL:
             found.append("the clock is behind steps that have already closed")
         if self.estimator and self.lag > STALL + self.folder.settings.catch_up:
