@@ -63,10 +63,16 @@ VALID = {
     "zip": zipped({"a.csv": WIDE[:3].to_csv(), "é/b.csv": WIDE[3:].to_csv()}),
     "wide parquet": WIDE.to_parquet(),
     "long parquet": LONG.to_parquet(compression=None),
+    "delta parquet": LONG.to_parquet(use_dictionary=False, column_encoding={"meter": "DELTA_BYTE_ARRAY"}),
+    "times as columns": WIDE.T.rename(columns=lambda t: f"{t:%H:%M}")
+    .assign(day="2024-10-27")
+    .to_csv()
+    .encode(),
     "xlsx": zipped(BOOK),
 }
 
 NAMES = ["id", "meter", "time", "step", "date", "hour", "year", "month", "day", "value", "a", "b", "a+b", ""]
+NAMES += ["2", "quality", "direction", "revised"]
 DATES = [
     "2024-01-05",
     "2024-01-06",
@@ -75,7 +81,8 @@ DATES = [
     "2024-01-05T10:00+01:00",
     "10:00",
 ]
-DATES += ["0001-01-01 00:00", "9999-12-31 23:59", "5 Jan 24", "20240105", "1700000000", "1700003599"]
+DATES += ["0001-01-01 00:00", "9999-12-31 23:59", "5 Jan 24", "20240105"]
+DATES += ["24:00", "00:00-00:15", "2024-01-05 00:00", "2024-03-31 02:00 - 03:00", "1700000000", "1700003599"]
 NUMBERS = ["", "0", "1", "2", "3", "7.5", "-1", "-9999", "1e308", "-1e308", "1e-320", "9" * 30]
 ODD = [
     "1,5",
@@ -96,6 +103,7 @@ OPTIONS = {
     **{name: st.sampled_from(choices) for name, choices in CHOICES.items()},
     **dict.fromkeys(["id", "time"], st.lists(st.sampled_from(NAMES), min_size=1, max_size=3).map("+".join)),
     **dict.fromkeys(["value", "exclude"], st.lists(st.sampled_from(NAMES), max_size=2)),
+    "where": st.lists(st.sampled_from(["id=a", "meter=1", "2=0", "a=", "=", "id"]), max_size=2),
     **dict.fromkeys(["since", "before", "missing", "sheet"], CELLS),
     **dict.fromkeys(["round_times", "difference"], st.just(True)),
     "timezone": st.sampled_from(["Europe/Zurich", "+19:59", "Europe", "../x", "a" * 300, "\0", ""]),
@@ -136,6 +144,7 @@ def tables(draw):
         "meter": ["1", "2", ""],
     }
     likely = [["step", "a", "b"], ["time", "value"], ["id", "time", "value"], ["meter", "step", "a", "b"]]
+    likely += [["time", "00:00", "12:00"], ["id", "time", "12:00", "18:00", "00:00"]]
     headers = st.sampled_from([*likely, ["id", *DATES[:2]]]) | st.lists(CELLS, min_size=1, max_size=4)
     header, found = draw(headers), []
     for _ in range(draw(st.integers(1, 3))):

@@ -1,15 +1,17 @@
 """Parquet, workbooks and dates as columns, as pandas and openpyxl write them."""
 
 import io
+import re
 import sys
-from datetime import date, time
+import zipfile
+from datetime import date, datetime, time, timedelta
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 
-from dpfilter.tables import grid, read_readings
+from dpfilter.tables import files, grid, read_readings
 from dpfilter_sdk import InputError
 
 TIMES = pd.date_range("2024-01-31 22:00", periods=4, freq="h", name="time")
@@ -122,3 +124,81 @@ def test_damage_size_and_a_missing_library_each_get_a_line(read, monkeypatch, fo
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=r"needs the `tables` extra: pip install 'dpfilter\[tables\]'$"):
         read(SAME[form])
+
+
+@pytest.mark.parametrize("encoding", ["DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
+@pytest.mark.parametrize("kind", [str, "category"])
+def test_parquet_may_hold_text_in_a_delta_encoding(read, encoding, kind):
+    encodings = {"site": encoding, "time": "DELTA_BINARY_PACKED", "value": "BYTE_STREAM_SPLIT"}
+    raw = LONG.astype({"site": kind}).to_parquet(
+        use_dictionary=False, column_encoding=encodings, data_page_version="2.0", row_group_size=3
+    )
+    table = read(raw)
+    assert table.ids == ("Bern", "Zürich")
+    np.testing.assert_array_equal(table.values[:, :, 0], WIDE)
+
+
+def test_text_in_a_delta_encoding_counts_against_the_limit_as_unpacked(read, monkeypatch):
+    frame = pd.DataFrame({"id": "m" * 2000, "step": range(1000), "value": 1.5})
+    raw = frame.to_parquet(use_dictionary=False, column_encoding={"id": "DELTA_BYTE_ARRAY"})
+    monkeypatch.setattr(files, "MAX_BYTES", 2**20)
+    with pytest.raises(InputError, match="limit of 1 MiB"):
+        read(raw)
+
+
+def evening(clocks, *, iso=False, mac=False, style=None):
+    """A workbook with a day and a time of day, for the last three hours of 31 January."""
+    book = openpyxl.Workbook(iso_dates=iso)
+    book.epoch = datetime(1904, 1, 1) if mac else book.epoch
+    book.active.append(["day", "clock", "kwh"])
+    for i, clock in enumerate(clocks):
+        book.active.append([date(2024, 1, 31), clock, i + 0.5])
+        if style:
+            book.active.cell(i + 2, 2).number_format = style
+    book.save(saved := io.BytesIO())
+    return saved.getvalue()
+
+
+def assert_evening(table):
+    assert (table.period, table.first_step) == (3600, TIMES[0].timestamp() // 3600)
+    assert table.values.ravel().tolist() == [0.5, 1.5, 2.5]
+
+
+@pytest.mark.parametrize("mac", [False, True])
+@pytest.mark.parametrize("style", ["h:mm", "[h]:mm"])
+@pytest.mark.parametrize("drift", [0, -1e-3])
+def test_a_workbooks_day_may_end_at_24(read, mac, style, drift):
+    assert_evening(read(evening([(3600 * h + drift) / 86_400 for h in (22, 23, 24)], mac=mac, style=style)))
+
+
+def test_a_workbooks_times_that_drift_by_a_millisecond_stay_in_their_steps(read):
+    rows = [(t - timedelta(milliseconds=i), i + 0.5) for i, t in enumerate(TIMES[:3])]
+    assert_evening(read(workbook(data=[["time", "kwh"], *rows])))
+
+
+def test_a_workbooks_true_fractions_of_a_second_are_kept(read):
+    rows = [(TIMES[0] + timedelta(milliseconds=20 * i), i) for i in range(60)]
+    assert read(workbook(data=[["time", "kwh"], *rows]), period=0.02).values.ravel().tolist() == [*range(60)]
+
+
+@pytest.mark.parametrize(
+    "clocks",
+    [
+        ["22:00:00", "22:59:59.99999999999680", "24:00:00"],
+        ["PT22H", "PT22H59M59.99999999999680S", "PT24H"],
+        ["1899-12-30T22:00:00", "1899-12-30T23:00:00", "1899-12-31T00:00:00"],
+    ],
+)
+def test_a_workbook_may_be_saved_as_strict(read, clocks):
+    """Strict has its own namespaces, and writes dates, times and durations as ISO 8601 does."""
+    spelt = iter(clocks)
+    with (
+        zipfile.ZipFile(io.BytesIO(evening([time(1)] * 3, iso=True))) as usual,
+        zipfile.ZipFile(saved := io.BytesIO(), "w") as strict,
+    ):
+        for name in usual.namelist():
+            xml = usual.read(name).decode().replace("<workbook ", '<workbook conformance="strict" ')
+            for part in ("spreadsheetml", "officeDocument", "drawingml"):
+                xml = xml.replace(f"schemas.openxmlformats.org/{part}/2006", f"purl.oclc.org/ooxml/{part}")
+            strict.writestr(name, re.sub("01:00:00", lambda _: next(spelt), xml) if "sheet1" in name else xml)
+    assert_evening(read(saved.getvalue()))

@@ -90,7 +90,7 @@ def test_asynchronous_rows_agree_with_a_pivot_table(read):
         np.testing.assert_allclose(table.values[:, :, 0], expected, rtol=1e-12)
         assert "skipped 200 rows repeating an earlier one" in table.notes
         merged = 500 - expected.count().sum()
-        assert f"{merged} rows averaged with another of the same participant and step" in table.notes
+        assert any(note.startswith(f"{merged} rows averaged with another") for note in table.notes)
 
 
 def test_a_wide_table_its_long_form_and_a_dataframe_agree(read):

@@ -32,7 +32,13 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
         "--value",
         metavar="COLUMN",
         action="append",
-        help="the column of readings; repeat it if there are several",
+        help="the column of readings, by name or by position from 1; repeat it if there are several",
+    )
+    add(
+        "--where",
+        metavar="COLUMN=VALUE",
+        action="append",
+        help="read only the rows with this value, such as direction=import; repeat it for more",
     )
     add(
         "--exclude",
@@ -60,6 +66,11 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
         choices=CHOICES["repeats"],
         default="drop",
         help="what to do with a row that repeats another exactly (default: drop)",
+    )
+    add(
+        "--combine",
+        choices=CHOICES["combine"],
+        help="how a participant's readings in one step become one (default: mean; counts are added)",
     )
     add("--decimal", choices=CHOICES["decimal"], metavar="MARK", help="the decimal mark: a point or a comma")
     add("--separator", metavar="CHAR", help="what separates cells: one character, or the word tab or space")

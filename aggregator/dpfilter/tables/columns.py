@@ -1,6 +1,6 @@
 """What a user may say about a table, where the table does not say it itself."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from dpfilter_sdk import InputError
@@ -11,6 +11,7 @@ CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
     "repeats": ("drop", "keep"),
+    "combine": ("mean", "last", "sum"),
     "each_file": ("participant", "part"),
 }
 
@@ -24,7 +25,10 @@ class Columns:
     Attributes:
         id: The column that tells participants apart. "line+station" joins two columns.
         time: The column of times or step numbers. "date+clock" or "year+month+day+hour" joins columns.
-        value: The column of readings, or one for each number of a reading.
+        value: The column of readings, or one for each number of a reading. A number that is no column's name
+            is a position, counted from 1.
+        where: Read only the rows that hold a value in a column, as in "direction=import" or {"direction":
+            "import"}. A row must match one of the values given for each column.
         exclude: The ids of participants to leave out.
         missing: Further spellings of "no reading", such as "-999".
         layout: "wide" for a column for each participant, or "long" for a row for each reading.
@@ -35,6 +39,8 @@ class Columns:
         since: The first time, or step number, to read.
         before: The first time, or step number, not to read.
         repeats: Whether to "drop" or "keep" a row that repeats another exactly.
+        combine: How a participant's readings in one step become one: "mean", "last" or "sum". By default the
+            mean, but counts and the increases of `difference` are always added.
         decimal: The decimal mark, "." or ",".
         separator: The character between cells, or "tab" or "space".
         encoding: The text's encoding, such as "cp949".
@@ -49,6 +55,7 @@ class Columns:
     id: str | None = None
     time: str | None = None
     value: Sequence[str] = ()
+    where: Sequence[str] | Mapping[str, object] = ()
     exclude: Sequence[str] = ()
     missing: Sequence[str] = ()
     layout: str | None = None
@@ -58,6 +65,7 @@ class Columns:
     since: str | None = None
     before: str | None = None
     repeats: str = "drop"
+    combine: str | None = None
     decimal: str | None = None
     separator: str | None = None
     encoding: str | None = None
@@ -68,7 +76,9 @@ class Columns:
     difference: bool = False
 
     def __post_init__(self) -> None:
-        for key in ("value", "exclude", "missing"):
+        if isinstance(self.where, Mapping):
+            object.__setattr__(self, "where", [f"{name}={value}" for name, value in self.where.items()])
+        for key in ("value", "where", "exclude", "missing"):
             given = getattr(self, key)
             items = [given] if isinstance(given, str | int | float) else given or ()
             object.__setattr__(self, key, tuple(str(item).strip() for item in items))
@@ -78,6 +88,10 @@ class Columns:
         for key, options in CHOICES.items():
             if getattr(self, key) not in (None, *options):
                 raise InputError(f"{key} must be one of {', '.join(map(repr, options))}")
+        if not all("=" in condition for condition in self.where):
+            raise InputError("--where must be COLUMN=VALUE, such as direction=import")
+        if self.difference and self.combine not in (None, "sum"):
+            raise InputError(f"--difference adds up the increases in a step, so no --combine {self.combine}")
         if self.header_line is not None and (type(self.header_line) is not int or self.header_line < 0):
             raise InputError("header_line must be a line number, or 0 for a table with no header")
         if self.each_file == "participant" and (self.id or self.layout == "wide"):

@@ -44,7 +44,7 @@ def text_grid(text: str, columns: Columns, notes: list[str]) -> Grid:
         return _named(grid, len(rows[first]), notes)
     notes.append("no header: the columns are named 1, 2, 3 and so on")
     used = int(np.flatnonzero(grid.codes.any(axis=0))[-1]) + 1
-    return replace(grid, names=tuple(str(i + 1) for i in range(used)), codes=grid.codes[:, :used])
+    return replace(grid, names=tuple(map(str, grid.positions))).select(range(used))
 
 
 def _head(text: str, skip: int) -> dict[int, str]:
@@ -237,5 +237,6 @@ def _named(grid: Grid, width: int, notes: list[str]) -> Grid:
     if (spilt := body.codes[:, width:].any(axis=1)).any():
         raise InputError(_too_long(body.lines[np.argmax(spilt)]))
     keep = [i for i in range(width) if header[i] or body.codes[:, i].any()]
-    names = [grid.words[header[i]] for i in keep]
-    return replace(body, names=(names[0].removeprefix("# "), *names[1:]), codes=body.codes[:, keep])
+    names = grid.words[header]
+    names[keep[0]] = names[keep[0]].removeprefix("# ")
+    return replace(body, names=tuple(names)).select(keep)

@@ -26,6 +26,11 @@ _TABLE = re.compile(
     r"(?!(readme|licen[cs]e)\b).*\.(csv|tsv|psv|tab|txt|dat|parquet|pq|xls[xm]?|ods|zip|gz|bz2|xz)", re.I
 )
 _HIDDEN = re.compile(r"\.(?!\.?$)|~\$|__MACOSX$|_SUCCESS$")  # what systems and editors leave behind
+_STRICT = (  # what a workbook saved as Strict (ISO 29500) spells otherwise than openpyxl expects
+    (re.compile(rb'"http://purl\.oclc\.org/ooxml/(\w+)/'), rb'"http://schemas.openxmlformats.org/\1/2006/'),
+    (re.compile(rb't="d"([^<>]{0,99}><v>[-\dT]{0,11}24:00:00<)'), rb't="str"\1'),
+    (re.compile(rb"(<v>PT[\dHM]{1,20}\.\d{3})\d+S"), rb"\1S"),
+)
 _DAMAGE = (OSError, EOFError, ValueError, OverflowError, RuntimeError, zlib.error, lzma.LZMAError)
 
 
@@ -173,9 +178,11 @@ def _decompressed(raw: bytes, most: int) -> bytes:
 
 
 def _stored(members: dict[str, bytes]) -> bytes:
-    """A workbook again, without compression, so that its reader has nothing to unpack past the limit."""
+    """A workbook in the usual spelling, uncompressed so that its reader unpacks nothing past the limit."""
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         for name, content in members.items():
+            for strict, usual in _STRICT:
+                content = strict.sub(usual, content)
             archive.writestr(zipfile.ZipInfo(name), content)
     return packed.getvalue()

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from datetime import datetime, time
+from datetime import date, datetime, time, timedelta
 from importlib import import_module
 from typing import Any
 
@@ -16,7 +16,7 @@ from dpfilter_sdk import InputError
 
 from .columns import Columns
 from .delimited import text_grid
-from .files import ZIP_MARK
+from .files import MAX_BYTES, ZIP_MARK
 from .grid import Grid, cell_text, check_size, frame_grid
 from .text import decode_text
 from .words import listed
@@ -28,6 +28,7 @@ _FOREIGN = {  # by where a mark stands, and the mark
     (257, b"ustar\0"): "a tar archive; unpack it, and give the folder",
     (257, b"ustar  \0"): "a tar archive; unpack it, and give the folder",
 }
+_TEXT_DELTAS = frozenset(["DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
 _SHEET_ROWS = 2**20  # Excel's own limit
 
 
@@ -71,8 +72,21 @@ def _parquet_frame(raw: bytes, spend: Callable[[int], None]) -> pd.DataFrame:
         spend(max(sum(group.total_byte_size for group in groups) - len(raw), 0))
         if nested := [field.name for field in file.schema_arrow if field.type.num_fields]:
             raise InputError(f"has lists or records in {listed(nested)}; give each number its own column")
-        # As dictionaries, a text that fills many cells is held once.
-        file = parquet.ParquetFile(io.BytesIO(raw), read_dictionary=file.schema_arrow.names)
+        # As dictionaries, a text that fills many cells is held once. Arrow cannot read delta encodings so.
+        chunks = [group.column(i) for group in groups for i in range(group.num_columns)]
+        deltas = [chunk for chunk in chunks if not _TEXT_DELTAS.isdisjoint(chunk.encodings)]
+        plain = sorted({chunk.path_in_schema for chunk in deltas})
+        if any(hasattr(field.type, "index_type") for field in file.schema_arrow if field.name in plain):
+            # The writer's own schema asks for a dictionary too. Under another key it is ignored.
+            raw = b"ARROW:unused".join(raw.rsplit(b"ARROW:schema", 1))
+            file = parquet.ParquetFile(io.BytesIO(raw))
+        if deltas:
+            # A text may repeat the one before it at no cost, so these are measured a few rows at a time.
+            rows = max(1, 4 * MAX_BYTES // max(1, *(chunk.total_uncompressed_size for chunk in deltas)))
+            for batch in file.iter_batches(min(rows, 2**16), columns=plain, use_threads=False):
+                spend(batch.nbytes)
+        dictionaries = [name for name in file.schema_arrow.names if name not in plain]
+        file = parquet.ParquetFile(io.BytesIO(raw), read_dictionary=dictionaries)
         table = file.read(use_threads=False)
         table.validate(full=True)
         frame: pd.DataFrame = table.to_pandas(integer_object_nulls=True, use_threads=False)
@@ -84,6 +98,7 @@ def sheet_text(raw: bytes, columns: Columns) -> str:
     with _library("openpyxl", "an xlsx workbook") as openpyxl:
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True, keep_links=False)
         rows = list(_sheet_rows(_chosen_sheet(book.worksheets, columns.sheet)))
+        _mend_times(rows, book.epoch)
     # A workbook keeps a date as its midnight.
     days = all(cell.time() == time() for row in rows for cell in row if isinstance(cell, datetime))
 
@@ -101,6 +116,31 @@ def sheet_text(raw: bytes, columns: Columns) -> str:
     lines = ([*map(text, row), *[""] * (width - len(row))] for row in rows)
     csv.writer(out, delimiter="\t", lineterminator="\n").writerows(lines)
     return out.getvalue()
+
+
+def _mend_times(rows: list[list[object]], epoch: datetime) -> None:
+    """A workbook keeps a time as a fraction of days since its epoch, so 24:00 looks like a date.
+
+    Times that were filled down a column drift by milliseconds. They are put back on the whole second,
+    unless the sheet really holds fractions of a second.
+    """
+    times: list[tuple[list[object], int, timedelta, bool]] = []  # a cell, its time, and whether it has a day
+    for row in rows:
+        for i, cell in enumerate(row):
+            if isinstance(cell, timedelta):
+                times.append((row, i, cell, False))
+            elif isinstance(cell, time):
+                times.append((row, i, datetime.combine(epoch, cell) - epoch, False))
+            elif isinstance(cell, date):
+                since = (cell if isinstance(cell, datetime) else datetime.combine(cell, time())) - epoch
+                if since.days == 2 and epoch.year < 1904:  # day 1 is written as 1900-01-01
+                    since -= timedelta(1)
+                times.append((row, i, since, since.days not in (0, 1)))
+    near = [abs(since.microseconds - 500_000) > 450_000 for _, _, since, _ in times]
+    whole = sum(near) >= 0.9 * len(near)
+    for (row, i, since, dated), drifted in zip(times, near, strict=True):
+        exact = timedelta(seconds=round(since.total_seconds())) if whole and drifted else since
+        row[i] = epoch + exact if dated else exact
 
 
 def _chosen_sheet(sheets: list[Any], name: str | None) -> Any:

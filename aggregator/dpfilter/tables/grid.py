@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -25,12 +26,19 @@ class Grid:
     words: NDArray[np.object_]
     lines: Ints  # where each row stands in the file, counted from 1
     origin: Ints  # each row's file, as an index into `files`
+    positions: tuple[int, ...]  # where each column stands in the file, counted from 1; 0 if it is not there
     separator: str = ""  # empty for a DataFrame or Parquet
     files: tuple[str, ...] = ("",)
-    melted: bool = False  # the columns are id, time and value, and each time was the name of a column
+    # If times were the names of columns, the parts of the time. The last two columns then hold such a name
+    # and the cell below it, and the first holds the id unless it is part of the time.
+    melted: tuple[int, ...] = ()
 
     def rows(self, keep: Flags) -> "Grid":
         return replace(self, codes=self.codes[keep], lines=self.lines[keep], origin=self.origin[keep])
+
+    def select(self, keep: Sequence[int]) -> "Grid":
+        names, positions = tuple(self.names[i] for i in keep), tuple(self.positions[i] for i in keep)
+        return replace(self, names=names, positions=positions, codes=self.codes[:, keep])
 
     def with_words(self, words: Sequence[str]) -> tuple["Grid", Ints]:
         """A grid that knows these words too, and their codes."""
@@ -58,11 +66,24 @@ class Grid:
             i for i, own in enumerate(self.names) if wanted and key(own).replace(" ", "") == wanted
         ]
 
+    def distinct(self, which: Sequence[int], time: Sequence[int] | None = None) -> int:
+        """How many different rows those columns have; with `time`, counted for each time of each file."""
+        codes = self.codes[:, [*which, *(time or ())]]
+        if time is not None and len(self.files) > 1:
+            codes = np.column_stack([codes, self.origin])
+        return int((~pd.DataFrame(codes).duplicated()).sum())
+
+    def find(self, name: str) -> list[int]:
+        """The columns that a user may mean: by name, or else by position."""
+        return self.matches(name) or [i for i, at in enumerate(self.positions) if at and str(at) == name]
+
     def column(self, name: str, option: str) -> int:
-        found = self.matches(name)
-        if len(found) != 1:
-            problem = "several columns are" if found else "no column is"
-            raise InputError(f"{option}: {problem} named {name!r}; the columns are {listed(self.names)}")
+        found = self.find(name)
+        if not found:
+            raise InputError(f"{option}: no column is named {name!r}; the columns are {listed(self.names)}")
+        if len(found) > 1:
+            choices = " or ".join(str(self.positions[i]) for i in found[:8])
+            raise InputError(f"{option}: several columns are named {name!r}; give a position: {choices}")
         return found[0]
 
     def line(self, row: int) -> str:
@@ -70,7 +91,8 @@ class Grid:
         return f"{'line' if self.separator else 'row'} {self.lines[row]}{file}"
 
     def place(self, row: int, column: int) -> str:
-        name = self.words[self.codes[row, 1]] if self.melted and column else self.names[column]
+        headed = self.melted and column >= len(self.names) - 2
+        name = self.words[self.codes[row, -2]] if headed else self.names[column]
         return f"{self.line(row)}, column {name[:40]!r}"
 
 
@@ -87,7 +109,8 @@ def make_grid(names: Sequence[str], cells: NDArray[Any], lines: Ints, separator:
     # A code of -1, for None or NaN, becomes the leading "".
     codes, words = pd.factorize(np.array(["", *map(cell_text, raw)], dtype=object))
     table = codes[raw_codes + 1].reshape(cells.shape)
-    grid = Grid(tuple(names), table, words, lines, np.zeros_like(lines), separator)
+    positions = tuple(range(1, cells.shape[1] + 1))
+    grid = Grid(tuple(names), table, words, lines, np.zeros_like(lines), positions, separator)
     return grid.rows(np.asarray(grid.codes.any(axis=1)))
 
 
@@ -98,7 +121,8 @@ def frame_grid(frame: pd.DataFrame) -> Grid:
     dates = [is_date(cell_text(name)) for name in frame.columns]
     if len(dates) > 1 and all(dates) and not isinstance(frame.index, pd.DatetimeIndex):
         frame = frame.rename_axis([name or "id" for name in frame.index.names])
-    if any(name is not None for name in frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
+    timed = isinstance(frame.index, pd.DatetimeIndex) or frame.index.inferred_type == "date"
+    if timed or any(name is not None for name in frame.index.names):
         levels = [name or "time" for name in frame.index.names]
         frame = frame.rename_axis(levels).reset_index(allow_duplicates=True)
     names = [
@@ -113,6 +137,9 @@ def frame_grid(frame: pd.DataFrame) -> Grid:
 def cell_text(cell: object) -> str:
     if isinstance(cell, float | np.floating):
         return repr(float(cell)).removesuffix(".0")
+    if isinstance(cell, timedelta):  # a time of day, which may be 24:00
+        minutes, seconds = divmod(cell.total_seconds(), 60)
+        return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:09.6f}".removesuffix(".000000")
     if isinstance(cell, bytes):
         cell = cell.decode(errors="backslashreplace")
     return tidy(str(int(cell) if isinstance(cell, bool | np.bool_) else cell))

@@ -1,5 +1,6 @@
 """Notes on what was read as written, but is probably not what the user means."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from dpfilter_sdk.aliases import Floats, Ints
 
+from ..durations import DAY
 from .steps import step_numbers
 from .times import Times
 from .words import listed, plural
@@ -83,6 +85,19 @@ def total_notes(table: Floats, ids: Sequence[str]) -> list[str]:
         return []
     return [
         f"{ids[top]!r} looks like the total of the others, which counts them twice; --exclude leaves it out"
+    ]
+
+
+def hour_notes(ids: Sequence[str], period: float | None) -> list[str]:
+    """A row for each day and columns such as H1 to H24 may as well be 24 participants."""
+    if period != DAY or len(ids) not in (24, 25, 48, 50, 96, 100):
+        return []
+    numbers = [re.sub(r"^\D*0*", "", name) or "0" for name in ids]
+    if not any(numbers == [str(i + first) for i in range(len(ids))] for first in (0, 1)):
+        return []
+    return [
+        f"the columns {ids[0]!r} to {ids[-1]!r} are read as participants; if they are parts of a day, "
+        "name each by its time, such as 00:00"
     ]
 
 

@@ -14,7 +14,7 @@ from dpfilter_sdk.aliases import FilePath, Floats
 
 from .columns import Columns
 from .files import naming
-from .hints import cumulative_notes, jitter_notes, missing_code_notes, total_notes, twin_notes
+from .hints import cumulative_notes, hour_notes, jitter_notes, missing_code_notes, total_notes, twin_notes
 from .registers import difference
 from .rows import Request, Rows
 from .sources import gather_rows
@@ -24,6 +24,7 @@ from .words import listed, plural
 TableData = FilePath | Sequence[FilePath] | pd.DataFrame | NDArray[Any]
 
 _DETECT = Columns()
+_MERGED = {"mean": "averaged with", "last": "replaced by", "sum": "added to"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +76,8 @@ def read_readings(
         raise InputError(f"period must be a number of seconds from 0.001 to 1e9, not {period!r}")
     if not isinstance(columns, Columns):
         raise InputError("columns must be a dpfilter.tables.Columns")
+    if counts and columns.combine not in (None, "sum"):
+        raise InputError(f"the counts of one step are added, so no --combine {columns.combine}")
     source = [data] if isinstance(data, str | os.PathLike) else data
     if not isinstance(source, pd.DataFrame) and not _are_paths(source):
         if not isinstance(data, np.ndarray | list | tuple):
@@ -110,8 +113,8 @@ def _by_step(rows: Rows, request: Request, notes: list[str]) -> Readings:
         rows, steps = difference(rows, steps, counts, notes)
     used, who = np.unique(rows.who, return_inverse=True)
     check_span(steps, rows.line, len(used) * rows.values.shape[1], clock)
-    summed = counts or columns.difference
-    table, merged = merge(steps, who, rows.values, len(used), summed)
+    combine = columns.combine or ("sum" if counts or columns.difference else "mean")
+    table, merged = merge(steps, rows.at, who, rows.values, len(used), combine)
     if rows.wide:
         table = table.transpose(0, 2, 1)
         used = np.flatnonzero(~np.isnan(table).all(axis=(0, 2)))
@@ -128,9 +131,12 @@ def _by_step(rows: Rows, request: Request, notes: list[str]) -> Readings:
         f"{step_label(first, clock)} to {step_label(first + len(table) - 1, clock)}{rule}"
     )
     if merged:
-        how = "added to" if summed else "averaged with"
-        notes.append(f"{plural(merged, unit)} {how} another of the same participant and step")
+        hint = "; for amounts such as kWh, give --combine sum" * (combine == "mean" and not columns.combine)
+        how = _MERGED[combine]
+        notes.append(f"{plural(merged, unit)} {how} another of the same participant and step{hint}")
     notes += gap_notes(table, first, clock) + total_notes(table, ids) + twin_notes(ids) + hints
+    if rows.wide:
+        notes += hour_notes(ids, clock)
     if not columns.difference:
         notes += cumulative_notes(table, "give --difference")
     return Readings(first, tuple(ids), tuple(names or rows.names), period, table, tuple(notes))

@@ -13,8 +13,10 @@ from dpfilter_sdk.aliases import Flags, Floats, Ints
 
 from .columns import Columns
 from .grid import Grid
+from .id_column import check_id
 from .layout import Layout, find_layout
 from .numbers import read_numbers
+from .repeats import first_of_repeats
 from .steps import infer_period, step_numbers
 from .times import Times, read_times, within
 from .words import is_missing, listed, names_time, natural_order, plural
@@ -82,14 +84,16 @@ def read_rows(grid: Grid, request: Request, notes: list[str]) -> Rows:
     if len(who):
         if not grid.melted:
             notes.append(_describe(grid, layout))
-        times = read_times(grid, layout.time, who, period, columns, notes)
+        times = read_times(grid, layout.time, layout.values, who, period, columns, notes)
+        if layout.id is not None and columns.id is None and not counts:
+            check_id(grid, layout.id, who, times.at)
         keep = _in_range(times, who, period, columns, notes)
         grid, who, times = grid.rows(keep), who[keep], replace(times, at=times.at[keep])
         values = _read_values(grid, layout, columns, counts, notes)
     keep = np.asarray(~np.isnan(values).all(axis=1))
     if not keep.all():
         notes.append(f"skipped {plural((~keep).sum(), 'cell' if grid.melted else 'row')} with no reading")
-    keep &= _first_of_repeats(grid, layout, who, times.at, values, keep, columns, counts, notes)
+    keep &= first_of_repeats(grid, layout, who, times.at, values, keep, columns, counts, notes)
     if layout.wide and not wanted.all():
         values, read = np.full((len(who), len(ids)), np.nan), values
         values[:, wanted] = read
@@ -115,7 +119,7 @@ def _in_range(times: Times, who: Ints, period: float | None, columns: Columns, n
     if columns.round_times and times.dated and (columns.since or columns.before) and keep.any():
         period = period or infer_period(Times(times.at[keep], True), who[keep], [])
         steps = step_numbers(Times(np.nan_to_num(times.at), True), period, rounded=True)
-        keep = timed & within(Times(steps.astype(float) * period, True), columns)
+        keep = timed & within(replace(times, at=steps.astype(float) * period), columns)
     if outside := int((timed & ~keep).sum()):
         notes.append(f"skipped {plural(outside, 'row')} outside --since and --before")
     return keep
@@ -188,43 +192,3 @@ def _participants(grid: Grid, layout: Layout) -> tuple[Ints, list[str]]:
     ids = list(grid.words[used])
     order = sorted(range(len(ids)), key=lambda i: natural_order(ids[i]))
     return np.argsort(order)[inverse], [ids[i] for i in order]
-
-
-def _first_of_repeats(
-    grid: Grid,
-    layout: Layout,
-    who: Ints,
-    at: Floats,
-    values: Floats,
-    filled: Flags,
-    columns: Columns,
-    counts: bool,
-    notes: list[str],
-) -> Flags:
-    """False for a row that repeats an earlier one. Two events differ if any of their cells do."""
-    moment = np.column_stack([grid.origin, who, at])
-    shared = np.zeros(len(at), dtype=bool)
-    shared[filled] = pd.DataFrame(moment[filled]).duplicated(keep=False)
-    repeat = np.zeros(len(at), dtype=bool)
-    if shared.any() and columns.repeats != "keep":
-        rest = np.delete(grid.codes[shared], [*layout.time, *layout.values], axis=1)[
-            :, : None if counts else 0
-        ]
-        rows = np.column_stack([moment[shared], np.nan_to_num(values[shared], nan=np.inf) + 0.0, rest])
-        repeat[shared] = pd.Index([row.tobytes() for row in rows]).duplicated()
-    if repeat.any():
-        hint = "; if each is a further event, give --repeats keep" if counts else ""
-        notes.append(f"skipped {plural(repeat.sum(), 'row')} repeating an earlier one{hint}")
-    clashes = np.flatnonzero(shared & ~repeat)[pd.DataFrame(moment[shared & ~repeat]).duplicated()]
-    if len(clashes):
-        place = grid.place(clashes[0], layout.time[0])
-        most = (0.3 if layout.id is None else 0.6) * (filled & ~repeat).sum()
-        if len(clashes) > most and not counts and columns.repeats != "keep":
-            raise InputError(
-                f"{place}: many rows share a participant and a time; name the column that tells them apart "
-                "with --id C, --id A+B or --time DATE+CLOCK, or give --repeats keep to average them"
-            )
-        notes.append(
-            f"{plural(len(clashes), 'row')} with the participant and time of another, first at {place}"
-        )
-    return ~repeat

@@ -10,12 +10,11 @@ import pandas as pd
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import FilePath
 
-from .columns import Columns
 from .files import Loader, naming
 from .formats import read_grid
 from .grid import Grid, check_size, frame_grid
 from .joining import join_rows
-from .reshape import join_id_columns, melt_dates, stack_alike
+from .reshape import choose_rows, join_id_columns, melt_times, stack_alike
 from .rows import Request, Rows, read_rows
 from .text import NOT_UTF_8
 from .words import listed, plural
@@ -29,9 +28,9 @@ def gather_rows(data: Sequence[FilePath] | pd.DataFrame, request: Request, notes
     remarks: Remarks = {}
     try:
         if isinstance(data, pd.DataFrame):
-            grids = [_reshaped(frame_grid(data), request.columns, notes)]
+            grids = [_reshaped(frame_grid(data), request, notes)]
         else:
-            grids = _read_files(data, request.columns, notes, remarks)
+            grids = _read_files(data, request, notes, remarks)
         notes += _attributed(remarks) if len(grids) > 1 else remarks
         return _read_grids(grids, request, notes)
     except InputError as error:
@@ -55,12 +54,14 @@ def _label(files: Sequence[str]) -> str:
     return files[0] + (f" and {plural(len(files) - 1, 'other file')}" if len(files) > 1 else "")
 
 
-def _reshaped(grid: Grid, columns: Columns, notes: list[str]) -> Grid:
-    return melt_dates(join_id_columns(grid, columns.id), columns, notes)
+def _reshaped(grid: Grid, request: Request, notes: list[str]) -> Grid:
+    columns = request.columns
+    grid = join_id_columns(choose_rows(grid, columns, notes), columns.id)
+    return melt_times(grid, columns, request.counts, notes)
 
 
 def _read_files(
-    paths: Sequence[FilePath], columns: Columns, notes: list[str], remarks: Remarks
+    paths: Sequence[FilePath], request: Request, notes: list[str], remarks: Remarks
 ) -> list[Grid]:
     loader = Loader(notes)
     tables = loader.load(paths)
@@ -69,9 +70,9 @@ def _read_files(
         own: list[str] = []
         try:
             with naming(label):
-                grid = read_grid(raw, columns, loader.spend, own)
+                grid = read_grid(raw, request.columns, loader.spend, own)
                 check_size(cells := cells + grid.codes.size, 1)
-                grids.append(replace(_reshaped(grid, columns, own), files=(label,)))
+                grids.append(replace(_reshaped(grid, request, own), files=(label,)))
         finally:
             for note in own:
                 remarks.setdefault(note, []).append(label)
@@ -104,7 +105,14 @@ def _read_grids(grids: Sequence[Grid], request: Request, notes: list[str]) -> Ro
             raise InputError(f"--exclude: no participant has the id {listed(unknown)}")
         if not filled or not len(filled[0].at):
             nobody = parts and (filled or ids <= set(columns.exclude))
-            raise InputError("--exclude leaves nobody" if nobody else "has no rows of readings")
+            raise InputError("--exclude leaves nobody" if nobody else _why_empty(notes))
     if columns.exclude:
         notes.append(f"left out {listed(columns.exclude)}, as asked")
     return filled[0]
+
+
+def _why_empty(notes: list[str]) -> str:
+    """No note is shown after an error, so this repeats the first that tells where the readings went."""
+    cause = next((note for note in notes if re.search("--where: |--since|for a number", note)), None)
+    cause = cause or next((note for note in notes if "--where" in note or "with no reading" in note), None)
+    return f"no reading is left: {cause}" if cause else "has no rows of readings"

@@ -12,6 +12,7 @@ from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats
 
 from ..durations import DAY
+from .words import is_clock, is_date
 
 _EPOCH = date(1970, 1, 1)
 _ORDERS = ["dmy", "mdy", "ymd"]
@@ -31,6 +32,10 @@ _RESPELT = (  # rarer clocks, rewritten as hours:minutes
     (re.compile(r"^(.{6,}\d[ T]\d\d?)\.(\d\d)(?![\d.])"), r"\1:\2"),
     (re.compile(r"( \d\d?) ?([ap]\.?m\b)", re.IGNORECASE), r"\1:00 \2"),
 )
+_UNTIL = re.compile(r" ?(?:[-\u2013\u2014/~]+| to | bis ) ?")
+_DASHED = re.compile(
+    r"(?<![\d:+-])(\d\d?:\d\d(?::\d\d)?(?: ?[AP]M)?) ?-(\d\d?:\d\d(?::\d\d)?(?: ?[AP]M)?)", re.I
+)
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(\d\d?):?(\d\d)?")
 _NUMERIC = re.compile(r"(\d{1,4})[-/.年 ] ?(\d\d?)[-/.月 ] ?(\d{1,4})[.日]?|(\d{4})(\d\d)(\d\d)")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+", re.IGNORECASE)
@@ -42,16 +47,16 @@ _ZONES |= {"PST": -8, "PDT": -7}
 
 def read_stamps(
     words: Sequence[str], order: str | None, zoned: bool, place: Callable[[int], str], notes: list[str]
-) -> tuple[Floats, Floats]:
-    """Seconds from 1970 on the writer's own clock, and that clock's offset (NaN if it is not written).
+) -> tuple[Floats, Floats, bool]:
+    """Seconds from 1970 on the writer's clock, its offset (NaN if not written), and whether all are days.
 
     `zoned` says that the user has named the zone, so that an unknown abbreviation does no harm.
     """
-    parts = [_split(word) for word in words]
+    parts = [_split(word) for word in _starts(words, place)]
     days = _days([day for day, _ in parts], order, place, notes)
     clocks, offsets = np.zeros(len(words)), np.full(len(words), np.nan)
     if not any(clock for _, clock in parts):
-        return days * DAY, clocks  # a calendar day is that day in UTC, wherever it was written
+        return days * DAY, clocks, True  # a calendar day is that day in UTC, wherever it was written
     for i, (_, clock) in enumerate(parts):
         if clock is None:
             continue
@@ -62,7 +67,54 @@ def read_stamps(
             offsets[i] = _offset(clock["zone"].upper())
             if math.isnan(offsets[i]) and not zoned:
                 raise InputError(f"{place(i)}: the zone is unknown or ambiguous; give --timezone")
-    return days * DAY + clocks, offsets
+    return days * DAY + clocks, offsets, False
+
+
+def clock_seconds(text: str) -> float:
+    """The seconds from midnight to the first time of day in a text, or NaN."""
+    clock = _CLOCK.search(text)
+    return _seconds(clock) if clock else math.nan
+
+
+def _starts(words: Sequence[str], place: Callable[[int], str]) -> Sequence[str]:
+    """The start of each interval, if the words are intervals."""
+    if _dashes_join_clocks(words):
+        words = [_DASHED.sub(r"\1 - \2", word) for word in words]
+    if not any(_interval(word)[1] for word in (words[0], words[-1])):
+        return words
+    starts = []
+    for i, (start, end) in enumerate(map(_interval, words)):
+        first, last = _CLOCK.search(start), _CLOCK.search(end)
+        if first and last and last["half"] and not first["half"]:
+            raise InputError(f"{place(i)}: the interval's start lacks AM or PM")
+        starts.append(
+            f"{start} {last['zone']}" if first and last and last["zone"] and not first["zone"] else start
+        )
+    return starts
+
+
+def _dashes_join_clocks(words: Sequence[str]) -> bool:
+    """Whether "06:00-07:00" is an interval or a time with its offset: an end moves with its start."""
+    if not _DASHED.search(words[0]):
+        return False
+    pairs = {found.groups() for word in words if (found := _DASHED.search(word))}
+    if not 2 <= len({start for start, _ in pairs}) <= 1.1 * len({end for _, end in pairs}):
+        return False
+    spans = {(clock_seconds(start), clock_seconds(end) % DAY) for start, end in pairs}
+    loose = {end for _, end in spans} - {start for start, _ in spans}
+    return len(loose) <= max(1, len(spans) / 4) or len(
+        {(end - start) % DAY for start, end in spans}
+    ) <= 2 < len(spans)
+
+
+def _interval(word: str) -> tuple[str, str]:
+    """A start and an end, which is empty if the word is one time."""
+    for dash in _UNTIL.finditer(word[:100]):
+        start, end = word[: dash.start()], word[dash.end() :]
+        clocks = ":" in start and is_clock(end) and dash[0].lstrip() != "-"
+        if is_date(start) and (clocks or is_date(end.partition(":")[0]) or re.match(r"PT?\d", end)):
+            return start, end
+    return word, ""
 
 
 def _split(word: str) -> tuple[str, re.Match[str] | None]:

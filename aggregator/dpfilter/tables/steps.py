@@ -66,15 +66,20 @@ def check_span(steps: Ints, line: Callable[[int], str], per_step: int, period: f
         )
 
 
-def merge(steps: Ints, who: Ints, values: Floats, participants: int, summed: bool) -> tuple[Floats, int]:
+def merge(
+    steps: Ints, at: Floats, who: Ints, values: Floats, participants: int, combine: str
+) -> tuple[Floats, int]:
     """(steps, participants, readings) from rows of (readings,), and how many rows shared their place."""
     span = int(steps.max() - steps.min()) + 1
     places, inverse = np.unique((steps - steps.min()) * participants + who, return_inverse=True)
     table = np.full((span * participants, values.shape[1]), np.nan)
     for i, column in enumerate(values.T):
-        seen = ~np.isnan(column)
+        seen = np.flatnonzero(~np.isnan(column))
+        if combine == "last":  # by time, and at one time by the order of the rows
+            latest = seen[np.argsort(at[seen], kind="stable")][::-1]
+            seen = latest[np.unique(inverse[latest], return_index=True)[1]]
         number = np.bincount(inverse[seen], minlength=len(places))
-        shares = column[seen] if summed else column[seen] / number[inverse[seen]]
+        shares = column[seen] if combine == "sum" else column[seen] / number[inverse[seen]]
         table[places, i] = np.where(number > 0, np.bincount(inverse[seen], shares, len(places)), np.nan)
     if np.isinf(table).any():
         raise InputError("the readings of one step add up past the largest number")

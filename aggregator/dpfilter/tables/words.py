@@ -17,6 +17,9 @@ _PARTICIPANTS = re.compile(
     r"(participant|source|device|meter|vehicle|sensor|household|house|home|user|customer|client|station|site"
     r"|car|bus|node|building|clinic|shop|store|lcl|zaehler|zähler) ?(id|no|nr|number|name)?|id|uid|uuid"
 )
+_FLAGS = re.compile(r"(.+ )?(flag|status)|((data|read|reading) )?quality( code)?|qc|qualit(ät|aet|é)")
+_QUANTITIES = re.compile(r"(.+ )?(direction|quantity|measure|metric|parameter|obis)( (code|name|type))?")
+_REVISIONS = frozenset(["revision", "revised", "modified", "updated", "changed", "exported", "published"])
 _NUMBER = re.compile(r"[-+\u2212]?(?=[.,]?\d)[\d.,'\u2019 ]*([eE][-+]?\d+)?")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
@@ -25,6 +28,8 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _CLOCK = re.compile(r"\d\d?:\d\d")
+_TIME_OF_DAY = re.compile(r"(?:[^\d:]*[ _])?((?:[01]?\d|2[0-4])(?::[0-5]\d){1,2}(?![\d:]).*)")
+MIDNIGHT = re.compile(r"[T ](0?0:00(:00(\.0+)?)?|12:00(:00)? ?AM)$")
 
 
 def tidy(cell: str) -> str:
@@ -59,12 +64,38 @@ def is_clock(cell: str) -> bool:
     return bool(_CLOCK.match(cell))
 
 
+def is_label(cell: str) -> bool:
+    return not (is_number(cell) or is_date(cell) or is_clock(cell) or cell.lower() in ("true", "false"))
+
+
+def time_of_day(name: str) -> str | None:
+    """The time of day that names a column, as in "06:00", "06:00-06:15" or "kWh 06:00"."""
+    found = _TIME_OF_DAY.fullmatch(name)
+    return found[1] if found and not is_date(name) else None
+
+
 def names_time(name: str) -> bool:
     return key(name) in _TIME_NAMES or not _TIME_WORDS.isdisjoint(key(name).split())
 
 
 def names_participant(name: str) -> bool:
     return bool(_PARTICIPANTS.fullmatch(key(name)))
+
+
+def names_id(name: str) -> bool:
+    return key(name).rpartition(" ")[2] == "id"
+
+
+def names_flag(name: str) -> bool:
+    return bool(_FLAGS.fullmatch(key(name)))
+
+
+def names_quantity(name: str) -> bool:
+    return bool(_QUANTITIES.fullmatch(key(name)))
+
+
+def names_revision(name: str) -> bool:
+    return not _REVISIONS.isdisjoint(key(name).split())
 
 
 def natural_order(name: str) -> tuple[list[tuple[int, str]], str]:
