@@ -46,6 +46,19 @@ def test_times_of_day_as_columns_are_one_series(read, header, start):
     assert_series(read(by_day(f"date,{header}")), f"2023-05-20T{start}Z")
 
 
+@pytest.mark.parametrize(
+    "header", ["Tag;00:00;06:00;12:00;18:00", "Datum;0.00;6.00;12.00;18.00", "Datum;0000;0600;1200;1800"]
+)
+def test_times_of_day_as_columns_may_stand_below_a_title(read, header):
+    table = read(f"Lastgang\nZähler;4711\n\n{header}\n20.05.2023;1;2;3;4\n")
+    assert_series(table, period=6 * 3600, series=[[1, 2, 3, 4]])
+
+
+def test_a_time_of_day_beside_each_participant_is_no_part_of_the_time(read):
+    table = read("meter,2023-05-20,2023-05-21,read at\na,1,2,10:00\nb,3,4,11:00\n")
+    assert_series(table, period=86_400, series=[[1, 2], [3, 4]])
+
+
 def test_times_of_day_as_columns_with_an_id_are_a_fleet(read):
     one = pd.DataFrame(np.reshape(SERIES, (3, 3)), columns=CLOCKS)
     frame = pd.concat(
@@ -85,6 +98,13 @@ def test_a_revision_date_is_not_the_time(read):
     with pytest.raises(InputError, match=r"'stand', 'day\+start'; choose one with --time"):
         read(csv("day,stand,start,kwh", *rows))
     assert_series(read(csv("day,stand,start,kwh", *rows), time="day+start"))
+
+
+def test_a_revision_date_is_not_the_day(read):
+    rows = [(day, f"2023-06-0{i + 1} 04:07", y) for i, (day, y) in enumerate(zip(DAYS, SERIES, strict=False))]
+    assert_series(read(csv("day,revised,kwh", *rows)), period=86_400, series=[SERIES[:3]])
+    with pytest.raises(InputError, match="'stand', 'day'; choose one with --time"):
+        read(csv("day,stand,kwh", *rows))
 
 
 def test_a_stamp_that_agrees_with_its_day_and_clock_is_the_time(read):
@@ -127,6 +147,17 @@ def test_the_rows_of_a_step_are_combined_as_asked(read, combine):
     frame = pd.DataFrame(rng.random((24, 2)), times, ["a", "b"]).mask(rng.random((24, 2)) < 0.2)
     table = read(frame.sample(frac=1, random_state=1).to_csv(), period=3600, combine=combine)
     np.testing.assert_allclose(table.values[:, :, 0], frame.resample("h").agg(combine))
+
+
+def test_a_sum_that_lacks_a_reading_is_pointed_out(read):
+    rows = [(f"{day} {clock}", y) for day, clock, y in CELLS]
+    for first, notes in ((0, []), (1, ["1 sum of fewer than the usual 3 readings may be too low"])):
+        table = read(csv("time,kwh", *rows[first:]), period=86_400, combine="sum")
+        assert [note for note in table.notes if "too low" in note] == notes
+
+
+def test_where_takes_every_spelling_of_its_value(read):
+    assert_series(read(flows().replace(",in,", ",In.,", 1), where="flow=in"), series=[SERIES, SERIES])
 
 
 @pytest.mark.parametrize("added", [{"counts": True}, {"difference": True}])

@@ -1,6 +1,6 @@
 """Users' tables of true readings, as people save them, turned into one array by step.
 
-    files -> formats -> grid -> reshape -> layout -> rows (times, numbers) -> joining -> steps -> readings
+    files -> formats -> grid -> reshape -> melting -> layout -> rows -> joining -> steps -> readings
 
 Messages and notes point at a cell by line and column, and never quote one: it may be a true reading.
 """

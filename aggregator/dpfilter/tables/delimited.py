@@ -14,7 +14,7 @@ from dpfilter_sdk import InputError
 
 from .columns import Columns
 from .grid import MAX_COLUMNS, Grid, check_size, make_grid
-from .words import is_date, is_missing, is_number, names_participant, names_time, plural, tidy
+from .words import is_date, is_missing, is_number, names_participant, names_time, plural, tidy, time_of_day
 
 _SEPARATORS = "\t;|,"  # a tie goes to the earlier one, since a comma may also be a decimal mark
 _SPELT = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -151,6 +151,8 @@ def _telling_header(cells: Rows, width: int, columns: Columns) -> int | None:
     scores: dict[int, tuple[bool, bool, bool]] = {}
     for line, row in cells.items():
         named = [c for c in row if c.casefold() in given or names_time(c) or names_participant(c)]
+        if sum(bool(time_of_day(c)) for c in row) > 1 and not any(map(is_number, row)):
+            named.append("time")
         if sum(map(bool, row)) < max(min(2, width), width / 2) or len(row) < width - 1:
             continue
         if not all(map(is_number, named)) and not any(map(is_date, row)):

@@ -11,7 +11,7 @@ from dpfilter_sdk.aliases import Floats, Ints
 from ..durations import DAY
 from .steps import step_numbers
 from .times import Times
-from .words import listed, plural
+from .words import listed, plural, spelling
 
 # Loggers' usual codes for "no reading". Only these are ever quoted, so that a note gives no reading away.
 _NINES = [float("9" * digits + tail) for digits in range(2, 11) for tail in ("", ".9", ".99")]
@@ -56,6 +56,15 @@ def jitter_notes(times: Times, who: Ints, period: float) -> list[str]:
         f"the times scatter around the start of each step, and {plural(early, 'row')} fell just before it, "
         "which leaves gaps; --round-times puts each in the nearest step"
     ]
+
+
+def short_sum_notes(parts: Floats) -> list[str]:
+    """`parts` counts the readings in each sum. A sum that lacks one is too low, and leaves no gap to see."""
+    sizes, times = np.unique(parts[parts > 0], return_counts=True)
+    usual = sizes[times == times.max()][-1]
+    if not (short := int(times[sizes < usual].sum())):
+        return []
+    return [f"{plural(short, 'sum')} of fewer than the usual {usual:.0f} readings may be too low"]
 
 
 def cumulative_notes(table: Floats, cure: str) -> list[str]:
@@ -105,7 +114,7 @@ def twin_notes(ids: Sequence[str]) -> list[str]:
     """One participant spelt in two ways, as "007" and "7.0" or "North" and "north", would count twice."""
     seen: dict[str, str] = {}
     for name in ids:
-        twin = seen.setdefault(name.casefold().removesuffix(".0").rstrip(".").lstrip("0"), name)
+        twin = seen.setdefault(spelling(name), name)
         if twin != name:
             return [f"{listed([twin, name])} are read as two participants; if they are one, spell them alike"]
     return []

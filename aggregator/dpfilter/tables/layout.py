@@ -76,7 +76,8 @@ def find_layout(grid: Grid, columns: Columns, names: Sequence[str] | None, count
                 "or give --layout wide if each column is a participant and each row a step"
             )
         return _wide(grid, time, free, names, counts and not columns.layout)
-    values = values or _values(grid, free, names)
+    guessed = columns.id is None and who is not None and grid.distinct([], time) == len(grid.codes)
+    values = values or _values(grid, free, names, maybe_wide=guessed)
     if names is not None and len(values) != len(names):
         raise InputError(f"give one --value column for each of the study's readings: {listed(names)}")
     return Layout(time, who, values, wide=False)
@@ -107,7 +108,7 @@ def _mixes_kinds(grid: Grid, free: list[int]) -> bool:
     return len({all(cell.isdigit() or is_missing(cell) for cell in cells) for cells in varied}) > 1
 
 
-def _values(grid: Grid, free: list[int], names: Sequence[str] | None) -> tuple[int, ...]:
+def _values(grid: Grid, free: list[int], names: Sequence[str] | None, maybe_wide: bool) -> tuple[int, ...]:
     numeric = free if len(free) == 1 else [i for i in free if grid.mostly(i, is_number)]
     if len(numeric) > 1:
         numeric = [i for i in numeric if key(grid.names[i]) in _VALUE_NAMES] or numeric
@@ -115,7 +116,8 @@ def _values(grid: Grid, free: list[int], names: Sequence[str] | None) -> tuple[i
         return (numeric[0],)
     if not numeric:
         raise InputError(f"found no column of readings; name it with --value, from {listed(grid.names)}")
-    wanted = f" (one for each of {listed(names)})" if names and len(names) > 1 else ""
+    wide = ", or give --layout wide if each is a participant" * maybe_wide
+    wanted = f" (one for each of {listed(names)})" if names and len(names) > 1 else wide
     options = listed([grid.names[i] for i in numeric])
     raise InputError(f"several columns may hold the readings: {options}; choose with --value{wanted}")
 

@@ -14,7 +14,15 @@ from dpfilter_sdk.aliases import FilePath, Floats
 
 from .columns import Columns
 from .files import naming
-from .hints import cumulative_notes, hour_notes, jitter_notes, missing_code_notes, total_notes, twin_notes
+from .hints import (
+    cumulative_notes,
+    hour_notes,
+    jitter_notes,
+    missing_code_notes,
+    short_sum_notes,
+    total_notes,
+    twin_notes,
+)
 from .registers import difference
 from .rows import Request, Rows
 from .sources import gather_rows
@@ -115,6 +123,8 @@ def _by_step(rows: Rows, request: Request, notes: list[str]) -> Readings:
     check_span(steps, rows.line, len(used) * rows.values.shape[1], clock)
     combine = columns.combine or ("sum" if counts or columns.difference else "mean")
     table, merged = merge(steps, rows.at, who, rows.values, len(used), combine)
+    if columns.combine == "sum" and not (counts or columns.difference):
+        hints += short_sum_notes(merge(steps, rows.at, who, rows.values * 0 + 1, len(used), "sum")[0])
     if rows.wide:
         table = table.transpose(0, 2, 1)
         used = np.flatnonzero(~np.isnan(table).all(axis=(0, 2)))

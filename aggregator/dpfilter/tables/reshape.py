@@ -1,6 +1,5 @@
-"""Grids rearranged before their layout is found: rows chosen, ids joined, times as columns, files stacked."""
+"""Grids rearranged before their layout is found: rows chosen, ids joined, files stacked."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -8,41 +7,22 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Flags, Ints
 
 from .columns import Columns
 from .grid import Grid
-from .id_column import find_id
-from .layout import candidates
-from .stamps import clock_seconds
-from .time_column import clock_columns, find_time, holds_days
-from .times import is_digit_date
-from .words import (
-    STEP_NAMES,
-    is_date,
-    is_label,
-    key,
-    listed,
-    names_id,
-    names_participant,
-    plural,
-    tidy,
-    time_of_day,
-)
+from .words import plural, spelling, tidy
 
 
 def choose_rows(grid: Grid, columns: Columns, notes: list[str]) -> Grid:
-    """The rows that --where asks for. A value matches as written, or else in any case."""
+    """The rows that --where asks for."""
     if not columns.where:
         return grid
     wanted: dict[int, Flags] = {}
     for condition in columns.where:
         name, _, value = map(tidy, condition.partition("="))
         column = grid.column(name, "--where")
-        found = grid.words[grid.codes[:, column]] == value
-        if not found.any():
-            found = grid.test(column, partial(_alike, value))
+        found = grid.test(column, partial(_alike, value))
         if not found.any():
             notes.append(f"--where: no row has {value[:40]!r} in column {grid.names[column][:40]!r}")
         wanted[column] = wanted.get(column, found) | found
@@ -52,7 +32,7 @@ def choose_rows(grid: Grid, columns: Columns, notes: list[str]) -> Grid:
 
 
 def _alike(one: str, other: str) -> bool:
-    return one.casefold() == other.casefold()
+    return spelling(one) == spelling(other)
 
 
 def join_id_columns(grid: Grid, name: str | None) -> Grid:
@@ -73,100 +53,6 @@ def join_id_columns(grid: Grid, name: str | None) -> Grid:
         positions=(*rest.positions, 0),
         codes=np.column_stack([rest.codes, codes[inverse.ravel()]]),
     )
-
-
-def melt_times(grid: Grid, columns: Columns, counts: bool, notes: list[str]) -> Grid:
-    """A table with a column for each date, or for each time of day, as one with a row for each reading."""
-    if columns.value or not len(grid.codes):
-        return grid
-    dates = {i: name for i, name in enumerate(grid.names) if is_date(name)}
-    clocks = {i: clock for i, name in enumerate(grid.names) if (clock := time_of_day(name))}
-    # With a time in its first column, a table is wide, and its ids only look like dates.
-    if len(dates) > 1 and not (grid.mostly(0, is_date) or key(grid.names[0]) in STEP_NAMES):
-        headings, time = dates, tuple(clock_columns(grid))
-        if columns.time is not None:
-            if (named := grid.column(columns.time, "--time")) not in time:
-                return grid
-            time = (named,)
-        time = time[:1]
-    elif len(clocks) > 1 and columns.layout != "wide":
-        headings, time = _ending_at_24(clocks), _day(grid, clocks, columns)
-    else:
-        return grid
-    others = [i for i in range(len(grid.names)) if i not in headings and i not in time]
-    if columns.id is not None:
-        who: int | None = grid.column(columns.id, "--id")
-    elif not time:
-        who = _row_id(grid, others)
-    elif columns.each_file == "participant":
-        who = None
-    else:
-        free = candidates(grid, others, columns) or [i for i in others if grid.mostly(i, is_label)]
-        who = find_id(grid, free, time, spare=True, counts=counts)
-    source = "no id column" if who is None else f"id from {listed([grid.names[who] or f'column {who + 1}'])}"
-    unused = [grid.names[i] for i in others if i != who]
-    notes.append(
-        f"{'dates' if headings is dates else 'times of day'} as columns: "
-        + (f"time also from {listed([grid.names[i] for i in time])}" if time else "each row is a participant")
-        + f", {source}"
-        + (f"; not used: {listed(unused)}" if unused else "")
-    )
-    kept = grid.select([*([] if who is None else [who]), *time])
-    kept, names = kept.with_words([*headings.values()])
-    cells = np.broadcast_arrays(*kept.codes.T[:, :, None], names, grid.codes[:, [*headings]])
-    heading = len(kept.names)
-    parts = range(heading - len(time), heading)
-    return replace(
-        kept,
-        names=(*kept.names, "time", "value"),
-        positions=(*kept.positions, 0, 0),
-        codes=np.stack(cells, axis=2).reshape(-1, len(cells)),
-        lines=np.repeat(grid.lines, len(headings)),
-        origin=np.repeat(grid.origin, len(headings)),
-        melted=(heading, *parts) if headings is dates else (*parts, heading),
-    )
-
-
-def _day(grid: Grid, clocks: dict[int, str], columns: Columns) -> tuple[int, ...]:
-    """The column that gives the day of each row, or those of its year, month and day."""
-    others = [i for i in range(len(grid.names)) if i not in clocks]
-    time = find_time(grid, others, columns.time)
-    if len(time) != 3 and (
-        len(time) != 1 or not (holds_days(grid, time[0]) or grid.mostly(time[0], is_digit_date))
-    ):
-        raise InputError(
-            "has times of day as columns, but no column of days; name it with --time, "
-            "or give --layout wide if each column is a participant"
-        )
-    return time
-
-
-def _ending_at_24(clocks: dict[int, str]) -> dict[int, str]:
-    """Columns that name the ends of intervals finish with 00:00, which is the end of that row's day."""
-    seconds = np.array([clock_seconds(clock) for clock in clocks.values()])
-    falls = np.flatnonzero(np.diff(seconds) < 0)
-    if len(clocks) < 3 or len(falls) != 1 or seconds[-1] > seconds[0]:
-        return clocks
-    if seconds[-1] or "-" in clocks[max(clocks)]:
-        raise InputError(
-            f"the times of day start again at column {[*clocks.values()][falls[0] + 1][:40]!r}, which may be "
-            "on the row's day or the next; save the table with a date and a time for each reading"
-        )
-    return clocks | {max(clocks): re.sub(r"^[\d:]+( ?am)?", "24:00", clocks[max(clocks)], flags=re.I)}
-
-
-def _row_id(grid: Grid, others: list[int]) -> int:
-    """Columns that differ in every row all give the same participants, so the likeliest names them."""
-    unique = [i for i in others if len(np.unique(grid.codes[:, i])) == len(grid.codes)]
-    named = [i for i in unique if names_participant(grid.names[i]) or names_id(grid.names[i])]
-    text = [i for i in unique if grid.mostly(i, is_label)]
-    first = [i for i in unique if i == 0 and grid.mostly(i, str.isdigit)]
-    if not (found := named or text or first):
-        options = f", from {listed([grid.names[i] for i in others])}" if others else ""
-        raise InputError(
-            f"has dates as columns, but no id tells its rows apart; give --id C or --id A+B{options}"
-        )
-    return found[0]
 
 
 def stack_alike(grids: Sequence[Grid]) -> list[Grid]:

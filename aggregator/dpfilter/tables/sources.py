@@ -14,7 +14,8 @@ from .files import Loader, naming
 from .formats import read_grid
 from .grid import Grid, check_size, frame_grid
 from .joining import join_rows
-from .reshape import choose_rows, join_id_columns, melt_times, stack_alike
+from .melting import melt_times
+from .reshape import choose_rows, join_id_columns, stack_alike
 from .rows import Request, Rows, read_rows
 from .text import NOT_UTF_8
 from .words import listed, plural

@@ -102,9 +102,8 @@ def _dashes_join_clocks(words: Sequence[str]) -> bool:
         return False
     spans = {(clock_seconds(start), clock_seconds(end) % DAY) for start, end in pairs}
     loose = {end for _, end in spans} - {start for start, _ in spans}
-    return len(loose) <= max(1, len(spans) / 4) or len(
-        {(end - start) % DAY for start, end in spans}
-    ) <= 2 < len(spans)
+    lengths = {(end - start) % DAY for start, end in spans}  # a change of the clocks adds one
+    return len(loose) <= max(1, len(spans) / 4) or len(lengths) < min(3, len(spans))
 
 
 def _interval(word: str) -> tuple[str, str]:
@@ -126,7 +125,7 @@ def _split(word: str) -> tuple[str, re.Match[str] | None]:
             word = pattern.sub(spelling, word)
         clock = _CLOCK.search(word)
     day = f"{word[: clock.start()]} {word[clock.end() :]}" if clock else word
-    return _WEEKDAY.sub("", day.strip(" ,")), clock
+    return _WEEKDAY.sub("", day.strip(" ,").removesuffix(" -")), clock
 
 
 def _seconds(clock: re.Match[str]) -> float:

@@ -121,15 +121,17 @@ def _revisions(grid: Grid, dated: list[int]) -> list[int]:
 
 
 def _check_stamp(grid: Grid, stamp: int, day: int) -> None:
-    """Refuse a date and time that is not what a day and a clock beside it show, in any zone."""
-    clocks = clock_columns(grid)
-    if not clocks or stamp in clocks:
-        return
-    sample = grid.words[grid.codes[:: max(1, len(grid.codes) // 200), [stamp, *clocks]]]
-    minutes = [[int(m[1]) % 15 if (m := re.search(r":(\d\d)", c)) else 0 for c in row] for row in sample]
-    agree = 2 * sum(own in others for own, *others in minutes) > len(minutes)
-    if not agree:
-        options = listed([grid.names[stamp], f"{grid.names[day]}+{grid.names[clocks[0]]}"])
+    """Refuse a date and time if a day beside it, perhaps with a clock, may as well be the time."""
+    if clocks := [i for i in clock_columns(grid) if i != stamp]:
+        # Zones differ by quarters of an hour, so one time in two zones has the same minute of its quarter.
+        sample = grid.words[grid.codes[:: max(1, len(grid.codes) // 200), [stamp, *clocks]]]
+        minutes = [[int(m[1]) % 15 if (m := re.search(r":(\d\d)", c)) else 0 for c in row] for row in sample]
+        doubt = 2 * sum(own in others for own, *others in minutes) <= len(minutes)
+    else:
+        named = names_time(grid.names[day]) and not names_time(grid.names[stamp])
+        doubt = named and grid.distinct([day]) >= grid.distinct([stamp])
+    if doubt:
+        options = listed([grid.names[stamp], "+".join(grid.names[i] for i in (day, *clocks[:1]))])
         raise InputError(f"several columns may be the time: {options}; choose one with --time")
 
 

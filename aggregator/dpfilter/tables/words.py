@@ -48,6 +48,12 @@ def key(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
+def spelling(cell: str) -> str:
+    """A cell for comparison: "007" and "7.0" are alike, and so are "North" and "north."."""
+    bare = cell.casefold().removesuffix(".0").rstrip(".")
+    return bare.lstrip("0") or bare[:1]
+
+
 def is_missing(cell: str) -> bool:
     return cell.casefold() in MISSING
 
