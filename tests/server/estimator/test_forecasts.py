@@ -1,8 +1,10 @@
 """Forecasts from any process, and the gRPC service that gives them and the groups."""
 
 import asyncio
+import json
 import math
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 
 import pytest
@@ -158,3 +160,37 @@ def test_steps_are_published_while_a_forecast_is_stuck_and_its_caller_may_give_u
         stuck.get_loop().call_soon_threadsafe(stuck.cancel)
         assert [row["step"] for row in ahead(site, 2)] == [START + 2, START + 3]
         released.set()
+
+
+@pytest.mark.parametrize("door", ["grpc", "http"])
+def test_a_short_forecast_overtakes_a_long_one_which_still_comes_from_one_step(tmp_path, monkeypatch, door):
+    with Site(tmp_path, tuning("a"), public_estimates=True) as site, ThreadPoolExecutor() as threads:
+        site.client(group="a").send({START: 1.0, START + 1: 9.0})
+        site.close(START)
+        expected = [each.value[0] for each in site.view.estimator.ledger.forecast(range(1, 301))]
+        real, begun, overtaken = Ledger.forecast, threading.Event(), threading.Event()
+
+        def slow(ledger, steps):
+            """Until it is overtaken, the long forecast takes half a minute."""
+            if steps and ledger.done == START:
+                begun.set()
+                overtaken.wait(0.1 * len(steps) if steps[0] > 1 else 0)
+            return real(ledger, steps)
+
+        def ask(steps):
+            if door == "http":
+                rows = json.loads(site.get(f"/forecast.json?steps={steps}")[1])["estimates"]
+                return {row["step"]: row["value"][0] for row in rows}
+            return {
+                page.step: page.fleet.value[0]
+                for page in call(site, "Forecast", pb.ForecastRequest(steps=steps))
+            }
+
+        monkeypatch.setattr(Ledger, "forecast", slow)
+        long = threads.submit(ask, 300)
+        assert begun.wait(60)
+        site.close(START + 1)
+        short, waiting = ask(2), not long.done()
+        overtaken.set()
+        assert waiting and list(short) == [START + 2, START + 3] and short[START + 2] > expected[1] + 1
+        assert long.result() == dict(enumerate(expected, START + 1))

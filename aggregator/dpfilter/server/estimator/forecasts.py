@@ -2,10 +2,17 @@
 
 They come from a ledger of their own, which starts at the log's checkpoint and follows the journal and the
 recorded sums. So they never wait for the estimator or hold it up, draw no noise and ask no helper.
+
+One thread works at a time, a few steps at a go, and always for the caller who asks for least. If a step is
+published meanwhile, a long forecast finishes on a copy of the ledger, so it is all from one step.
 """
 
 import asyncio
-from collections.abc import Callable
+import copy
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass, field
+from itertools import count
 
 from dpfilter.estimate import Estimate
 from dpfilter.estimation.interface import checked_ahead
@@ -17,7 +24,47 @@ from ..log.checkpoints import load_checkpoint, read_horizon
 from ..log.records import Sums
 from .ledger import Ledger
 
-CHUNK = 64  # steps that one call on a thread forecasts; a caller who gives up stops the rest
+CHUNK = 64  # entries that one call on a thread follows
+TURN = 16  # steps that are forecast in one turn; a caller who gives up stops the rest
+
+Ticket = tuple[int, int]  # a caller's rank, and its number in the order of arrival
+
+
+class _Queue:
+    """Gives turns to the lowest rank first."""
+
+    def __init__(self) -> None:
+        self._callers: dict[Ticket, asyncio.Event] = {}
+        self._numbers, self._working = count(), asyncio.Lock()
+
+    @contextmanager
+    def ticket(self, rank: int) -> Iterator[Ticket]:
+        self._callers[ticket := (rank, next(self._numbers))] = asyncio.Event()
+        try:
+            yield ticket
+        finally:
+            del self._callers[ticket]
+            if self._callers:
+                self._callers[min(self._callers)].set()
+
+    @asynccontextmanager
+    async def turn(self, ticket: Ticket) -> AsyncIterator[None]:
+        while min(self._callers) != ticket:
+            self._callers[ticket].clear()
+            await self._callers[ticket].wait()
+        async with self._working:
+            yield
+
+
+@dataclass
+class _Forecast:
+    """As much of one step's forecast as has been asked for."""
+
+    study: Study
+    ledger: Ledger
+    start: int  # the step that it is made from
+    steps: list[tuple[int, Estimate]] = field(default_factory=list)
+    callers: int = 0  # who are still adding to it
 
 
 class Forecasts:
@@ -25,12 +72,11 @@ class Forecasts:
 
     def __init__(self, log: Log, study: Callable[[], Study]) -> None:
         self._log, self._study = log, study
-        self._turn = asyncio.Lock()
+        self._queue = _Queue()
         self._able: Study | None = None  # the last study that was found to give forecasts
-        self._ledger: Ledger | None = None
+        self._ledger: Ledger | None = None  # None if a cancelled call may have left a thread at work on it
         self._checkpoint = 0  # where the checkpoint ends that the ledger started from
-        self._made: list[tuple[int, Estimate]] = []
-        self._made_for: tuple[int, Study] | None = None
+        self._made: _Forecast | None = None
 
     async def check_study(self) -> Study:
         """The study, if it gives forecasts. Otherwise its filter says why not."""
@@ -45,23 +91,40 @@ class Forecasts:
         steps, latest = checked_ahead(study, steps), await self._published()
         if latest is None:
             return []
-        if self._is_current(latest) and len(self._made) >= steps:
-            return self._made[:steps]
-        async with self._turn:
-            # The ledger is put back only at rest, since a cancelled call may leave a thread at work on it.
-            ledger, self._ledger = self._ledger, None
-            if not ledger or not self._is_current(latest):
-                ledger = await self._caught_up(ledger)
-                if self._made_for != (ledger.done, study):
-                    self._made, self._made_for = [], (ledger.done, study)
-            while (made := len(self._made)) < steps:
-                more = await asyncio.to_thread(ledger.forecast, range(made + 1, min(made + CHUNK, steps) + 1))
-                self._made += enumerate(more, ledger.done + made + 1)
-            self._ledger = ledger
-            return self._made[:steps]
+        if (made := self._current(latest)) and len(made.steps) >= steps:
+            return made.steps[:steps]
+        # A caller overtakes only those of a higher rank, so few ranks mean few copies of the ledger.
+        with self._queue.ticket((steps // TURN).bit_length()) as ticket:
+            async with self._queue.turn(ticket):
+                made = self._current(latest) or await self._begin()
+                made.callers += 1
+            try:
+                while len(made.steps) < steps:
+                    async with self._queue.turn(ticket):
+                        await self._extend(made, steps)
+            finally:
+                made.callers -= 1
+        return made.steps[:steps]
 
-    def _is_current(self, latest: int) -> bool:
-        return bool(self._made_for and self._made_for[0] >= latest and self._made_for[1] is self._study())
+    def _current(self, latest: int) -> _Forecast | None:
+        made = self._made
+        return made if made and made.start >= latest and made.study is self._study() else None
+
+    async def _begin(self) -> _Forecast:
+        study, old, ledger = self._study(), self._made, self._ledger
+        self._made = self._ledger = None
+        if old and old.callers and old.ledger is ledger:
+            old.ledger = await asyncio.to_thread(copy.deepcopy, old.ledger)
+        self._ledger = await self._caught_up(ledger)
+        self._made = _Forecast(study, self._ledger, self._ledger.done)
+        return self._made
+
+    async def _extend(self, made: _Forecast, steps: int) -> None:
+        ahead = range(len(made.steps) + 1, min(len(made.steps) + TURN, steps) + 1)
+        ledger, self._ledger = self._ledger, None
+        more = await asyncio.to_thread(made.ledger.forecast, ahead)
+        made.steps += enumerate(more, made.start + ahead.start)
+        self._ledger = ledger
 
     async def _published(self) -> int | None:
         entry = await self._log.last(Kind.ESTIMATES)
