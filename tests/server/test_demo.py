@@ -2,6 +2,8 @@
 
 import json
 import math
+import os
+import shlex
 
 import numpy as np
 import pytest
@@ -23,7 +25,7 @@ def test_the_demo_tracks_the_truth(tmp_path, mechanism, steps):
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_demo_serves_its_page_in_real_time(tmp_path):
+def test_the_demo_serves_its_page_in_real_time_and_names_its_folder(tmp_path):
     with Server(tmp_path / "log", "demo", "--serve", "--participants", 3) as demo:
         address = demo.ready.split("/")[2]
 
@@ -34,7 +36,11 @@ def test_the_demo_serves_its_page_in_real_time(tmp_path):
             ]
 
         eventually(lambda: 3 in present())
-        assert http_get(address, "/")[0] == 200 and demo.terminate() == 0
+        assert http_get(address, "/")[0] == 200
+        os.set_blocking(demo.process.stdout.fileno(), False)  # so that a missing line is not waited for
+        hint = demo.process.stdout.readline()
+        assert ",3," in command(*shlex.split(hint.partition("try: dpfilter ")[2]))
+        assert demo.terminate() == 0
 
 
 def test_the_demo_with_groups_opens_with_a_history_and_goes_on(tmp_path):

@@ -35,7 +35,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         set-up, and leaves nothing behind but a plot.
 
         By default, cars report their noisy positions, and the command prints how well their mean speed was
-        estimated. With --serve it prints the address of the live page instead, and keeps running.
+        estimated. With --serve it keeps running instead, and prints the address of the live page and the
+        aggregator's folder, on which you can try `export`, `watch` and `admin`.
         """,
         "dpfilter demo",
         "dpfilter demo --serve --groups",

@@ -1,6 +1,7 @@
 """`dpfilter demo --serve`: a made-up fleet that keeps reporting, for the live page."""
 
 import math
+import shlex
 import signal
 import time
 from collections.abc import Iterator
@@ -90,4 +91,6 @@ def _served(show: Show, options: Options, **settings: Any) -> Iterator[tuple[Dep
 
 
 def _announce(live: Deployment) -> None:
-    print(f"ready: page on http://{live.view.http}/", flush=True)
+    folder = shlex.quote(str(live.view.folder.path))
+    hint = f"its folder lasts until the demo stops; try: dpfilter export {folder}"
+    print(f"ready: page on http://{live.view.http}/\n{hint}", flush=True)
