@@ -8,6 +8,7 @@ from contextlib import aclosing
 from dpfilter_sdk import Study
 
 from ..estimate import Z95, Estimate, doubt, json_groups, json_row, only_groups, parse_step, step_time
+from ..kinds.bands import Bands
 from ..server.deployment.folder import Folder
 from ..server.log.published import Feed, latest_study
 from ..server.log.retry import persist
@@ -24,13 +25,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         parser,
         """
         Print a line for each estimate as it is published, until Ctrl-C. The number after +- is half the width
-        of the 95% band. It reads the aggregator's folder, so run it where that is.
+        of the 95% band. Where the study's bounds cut the band, its edges follow. It reads the aggregator's
+        folder, so run it where that is.
         """,
         "dpfilter watch data --groups",
     )
     add_folder_argument(parser)
     add = parser.add_argument
-    start = "start at this step, or at a time such as 2026-01-31T10:00Z (default: the latest estimate)"
+    start = "start at this step, unix time, or time such as 2026-01-31T10:00Z (default: the latest estimate)"
     add("--from", dest="first", metavar="STEP", help=start)
     add("--count", metavar="N", type=natural, help="stop after N estimates")
     add_group_options(parser, "print each group's estimate after the fleet's")
@@ -46,6 +48,7 @@ async def _watch(folder: Folder, args: argparse.Namespace) -> None:
         study = await latest_study(log, study) if args.groups or args.group else study
         feed, chosen, left = Feed(log, len(study.names), study.groups), chosen_groups(study, args), args.count
         start = None if args.first is None else parse_step(args.first, study.period)
+        bands = Bands(study)
         await persist(feed.refresh)
         if not feed.latest:
             note("waiting for the first estimate")
@@ -63,7 +66,7 @@ async def _watch(folder: Folder, args: argparse.Namespace) -> None:
                             json_row(found, study.period, estimate) | {"doubt": doubt(estimate)} | groups
                         )
                     else:
-                        print(_text(study, found, estimate), flush=True)
+                        print(_text(study, bands, found, estimate), flush=True)
                     step, left = found + 1, left and left - 1
 
         jobs = [asyncio.create_task(job) for job in (feed.run(), _explain_silence(folder, study, feed))]
@@ -89,20 +92,24 @@ async def _explain_silence(folder: Folder, study: Study, feed: Feed) -> None:
                 await asyncio.sleep(0.5)
 
 
-def _figures(study: Study, estimate: Estimate) -> str:
+def _figures(study: Study, bands: Bands, estimate: Estimate) -> str:
     parts = [f"{estimate.participants:,} participants"]
     if estimate.participants:
-        columns = zip(study.names, estimate.value, estimate.std, strict=True)
-        parts += [f"{name} {x:.6g} +- {Z95 * std:.3g} {study.unit}".rstrip() for name, x, std in columns]
+        edges = bands.edges(estimate.value, estimate.std, estimate.participants)
+        for name, x, reach, low, high in zip(
+            study.names, estimate.value, Z95 * estimate.std, *edges, strict=True
+        ):
+            cut = f" (band {low:.6g} to {high:.6g})" if low > x - reach or high < x + reach else ""
+            parts.append(f"{name} {x:.6g} +- {reach:.3g} {study.unit}".rstrip() + cut)
     return "  ".join(parts)
 
 
-def _text(study: Study, step: int, estimate: Estimate) -> str:
+def _text(study: Study, bands: Bands, step: int, estimate: Estimate) -> str:
     """A line for the fleet, and one for each group."""
-    parts = [step_time(step, study.period), f"step {step}", _figures(study, estimate)]
+    parts = [step_time(step, study.period), f"step {step}", _figures(study, bands, estimate)]
     if why := doubt(estimate):
         parts.append(f"({why}: do not trust the band)")
     elif not estimate.complete:
         parts.append("(incomplete: a source is behind)")
-    groups = (f"    {name}  {_figures(study, own)}" for name, own in estimate.groups.items())
+    groups = (f"    {name}  {_figures(study, bands, own)}" for name, own in estimate.groups.items())
     return "\n".join(["  ".join(parts), *groups])

@@ -12,6 +12,7 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import FilePath, Floats
 
 from ..estimate import Z95
+from ..kinds.bands import Bands
 from ..plot_files import plot_format
 
 MOST_PANELS = 6
@@ -28,23 +29,29 @@ def plot_estimates(
     *,
     title: str,
     truth_label: str = "truth",
+    participants: ArrayLike | None = None,
 ) -> Figure:
-    """Save the truth, the estimate and its 95% band, and below them the error. Arrays are (steps, names)."""
+    """Save the truth, the estimate and its 95% band, and below them the error. Arrays are (steps, names).
+
+    `participants` says how many were present at each step, which a sum's bounds depend on.
+    """
     kind, x = plot_format(path), np.asarray(steps)
     stride = max(1, -(-len(x) // MOST_POINTS))
     true, value, std = (np.asarray(a, float).reshape(len(x), -1)[::stride] for a in (truth, values, stds))
     x, names = x[::stride], study.names[:MOST_PANELS]
+    present = None if participants is None else np.asarray(participants)[::stride]
+    lower, upper = Bands(study).edges(value, std, present)
 
     figure = Figure(figsize=(10, 1 + 4.5 * len(names)), layout="constrained")
     figure.suptitle(title, parse_math=False)
     axes = figure.subplots(2 * len(names), sharex=True, height_ratios=[2, 1] * len(names))
     for i, name in enumerate(names):
         top, bottom = axes[2 * i : 2 * i + 2]
-        _band(top, x, value[:, i], Z95 * std[:, i])
+        _band(top, x, lower[:, i], upper[:, i])
         top.plot(x, true[:, i], color="black", linewidth=1, label=truth_label)
         top.plot(x, value[:, i], color="C0", linewidth=1, label="private estimate")
         top.set_ylabel(f"{name} ({study.unit})" if study.unit else name, parse_math=False)
-        _band(bottom, x, np.zeros(len(x)), Z95 * std[:, i])
+        _band(bottom, x, -Z95 * std[:, i], Z95 * std[:, i])
         bottom.plot(x, value[:, i] - true[:, i], color="C3", linewidth=0.8)
         bottom.set_ylabel("error")
     axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
@@ -57,7 +64,7 @@ def plot_estimates(
     return figure
 
 
-def _band(axes: Axes, x: Floats, centre: Floats, reach: Floats) -> None:
-    axes.fill_between(x, centre - reach, centre + reach, color="C0", alpha=0.2, linewidth=0, label="95% band")
+def _band(axes: Axes, x: Floats, lower: Floats, upper: Floats) -> None:
+    axes.fill_between(x, lower, upper, color="C0", alpha=0.2, linewidth=0, label="95% band")
     axes.grid(alpha=0.3)
     axes.margins(x=0)

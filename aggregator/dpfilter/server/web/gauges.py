@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from prometheus_client.core import GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from dpfilter.estimate import Z95, Estimate, group_table
+from dpfilter.estimate import Estimate, group_table
+from dpfilter.kinds.bands import Bands
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats
 
@@ -33,27 +34,27 @@ class LatestEstimate(Collector):
         yield gauge("estimate_trusted", "1 if it and its groups are both trusted and complete.", usable)
         yield gauge("estimate_participants", "Present at its step.", estimate.participants)
         yield gauge("estimate_reports", "Used at its step.", estimate.reports)
-        names = [(name,) for name in study.names]
-        yield from _band("estimate", ["name"], names, estimate.value, estimate.std)
+        names, bands = [(name,) for name in study.names], Bands(study)
+        edges = bands.edges(estimate.value, estimate.std, estimate.participants)
+        yield from _band("estimate", ["name"], names, estimate.value, edges)
         if table := group_table(estimate):
             groups = [(group,) for group in table.places]
             yield _family("group_participants", "Present.", ["group"], groups, table.participants.tolist())
             yield _family("group_reports", "Used at the step.", ["group"], groups, table.reports.tolist())
             both = [(group, name) for group in table.places for name in study.names]
-            yield from _band(
-                "group_estimate", ["group", "name"], both, table.value.ravel(), table.std.ravel()
-            )
+            edges = bands.edges(table.value, table.std, table.participants)
+            yield from _band("group_estimate", ["group", "name"], both, table.value, edges)
 
 
 def _band(
-    name: str, labels: Sequence[str], series: Sequence[Sequence[str]], value: Floats, std: Floats
+    name: str, labels: Sequence[str], series: Sequence[Sequence[str]], value: Floats, edges: Sequence[Floats]
 ) -> Iterator[Metric]:
     for suffix, meaning, numbers in (
         ("", "The latest estimate.", value),
-        ("_lower", "The lower edge of its 95% band.", value - Z95 * std),
-        ("_upper", "The upper edge of its 95% band.", value + Z95 * std),
+        ("_lower", "The lower edge of its 95% band.", edges[0]),
+        ("_upper", "The upper edge of its 95% band.", edges[1]),
     ):
-        yield _family(name + suffix, meaning, labels, series, numbers.tolist())
+        yield _family(name + suffix, meaning, labels, series, numbers.ravel().tolist())
 
 
 def _family(
