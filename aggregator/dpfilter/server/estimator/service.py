@@ -11,6 +11,7 @@ from dpfilter_sdk._proto import estimates_pb2 as pb
 from ..deployment.tokens import Tokens
 from ..log.enrolment import Enrolment
 from ..log.published import Feed
+from ..rpc.readers import Readers, Stalled, TooManyReaders
 from ..rpc.serving import Code, Refusal
 from .forecasts import Forecasts
 
@@ -21,7 +22,7 @@ PAGE = 500  # groups; one takes at most about 1,100 bytes
 class EstimatesService:
     def __init__(self, enrolment: Enrolment, feed: Feed, forecasts: Forecasts, tokens: Tokens) -> None:
         self._enrolment, self._feed, self._forecasts, self._tokens = enrolment, feed, forecasts, tokens
-        self._readers = 0
+        self._readers = Readers(MAX_READERS)
 
     async def GetGroups(self, request: pb.GetGroupsRequest, context: Any) -> None:
         with self._reading(context):
@@ -61,13 +62,15 @@ class EstimatesService:
     @contextmanager
     def _reading(self, context: Any) -> Iterator[None]:
         self._tokens.require_reader(context)
-        if self._readers >= MAX_READERS:
-            raise Refusal(Code.RESOURCE_EXHAUSTED, f"there are already {MAX_READERS} readers")
-        self._readers += 1
         try:
-            yield
-        finally:
-            self._readers -= 1
+            with self._readers.place():
+                yield
+        except TooManyReaders:
+            raise Refusal(Code.RESOURCE_EXHAUSTED, f"there are already {MAX_READERS} readers") from None
+        except Stalled:
+            raise Refusal(
+                Code.RESOURCE_EXHAUSTED, "you stopped reading, and another needed the place"
+            ) from None
 
     def _chosen(self, names: Sequence[str]) -> list[str] | None:
         groups = self._enrolment.study.groups
@@ -77,7 +80,7 @@ class EstimatesService:
     async def _send(self, context: Any, step: int, estimate: Estimate, chosen: list[str] | None) -> None:
         self._tokens.require_reader(context)  # the token may have been replaced since the call began
         for page in _pages(step, only_groups(estimate, chosen)):
-            await context.write(page)
+            await self._readers.sent(context.write(page))
 
 
 @contextmanager

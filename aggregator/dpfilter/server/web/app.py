@@ -15,6 +15,7 @@ from dpfilter_sdk.delivery.channel import is_loopback
 from ..deployment.tokens import FOR_READING
 from ..log import LogError
 from ..messages import event
+from ..rpc.readers import Readers, TooManyReaders
 from ..rpc.serving import cannot_listen
 from .estimates import EstimateRoutes
 from .gauges import LatestEstimate
@@ -36,7 +37,8 @@ _HEADERS = {
 
 
 def _application(view: View) -> web.Application:
-    app, guard, estimates = web.Application(client_max_size=1024), _Guard(view), EstimateRoutes(view)
+    app, readers = web.Application(client_max_size=1024), Readers(MAX_READERS)
+    guard, estimates = _Guard(view, readers), EstimateRoutes(view, readers)
     app.on_response_prepare.append(_add_headers)
     add = app.router.add_get
     add("/", guard.page)
@@ -111,8 +113,8 @@ async def _gauges(view: View, request: web.Request) -> web.Response:
 class _Guard:
     """Wraps the routes that need a token, and turns their errors into answers."""
 
-    def __init__(self, view: View) -> None:
-        self._view, self._readers = view, 0
+    def __init__(self, view: View, readers: Readers) -> None:
+        self._view, self._readers = view, readers
 
     def _allowed(self, request: web.Request) -> bool:
         return self._view.tokens.may_read(_secret(request))
@@ -121,19 +123,30 @@ class _Guard:
         async def guarded(request: web.Request) -> web.StreamResponse:
             if not self._allowed(request):
                 raise web.HTTPUnauthorized(text=f"this needs {FOR_READING}\n", headers=_CHALLENGE)
-            if self._readers >= MAX_READERS:
-                raise web.HTTPServiceUnavailable(text="too many readers\n", headers={"Retry-After": "1"})
-            self._readers += 1
             try:
-                return await handler(request)
+                with self._readers.place():
+                    response = await handler(request)
+                    await self._finish(request, response)
+                    return response
+            except TooManyReaders:
+                raise web.HTTPServiceUnavailable(
+                    text="too many readers\n", headers={"Retry-After": "1"}
+                ) from None
             except InputError as error:
                 raise web.HTTPBadRequest(text=f"{error}\n") from None
             except LogError:
                 raise web.HTTPServiceUnavailable(text="the log is unavailable\n") from None
-            finally:
-                self._readers -= 1
 
         return guarded
+
+    async def _finish(self, request: web.Request, response: web.StreamResponse) -> None:
+        """An answer keeps its place until it is sent, so those that nobody reads cannot fill the memory."""
+        try:
+            await response.prepare(request)
+            await self._readers.sent(response.write_eof())
+        except ConnectionError:
+            if request.transport:
+                request.transport.abort()
 
     async def page(self, request: web.Request) -> web.Response:
         """The page holds no data. It asks for the token and sends it as a header, never as a cookie,

@@ -4,6 +4,7 @@ import asyncio
 import csv
 import io
 import json
+import math
 from collections.abc import AsyncGenerator, Iterable, Sequence
 from contextlib import aclosing
 
@@ -21,11 +22,13 @@ from dpfilter.estimate import (
 )
 from dpfilter.guarantee import explain
 from dpfilter.kinds import kind_of
+from dpfilter.kinds.bands import Bands
 from dpfilter.rounding import rounded_up
 from dpfilter_sdk import InputError, Study
 
 from ..log import LogError
 from ..log.records import has_proofs
+from ..rpc.readers import Readers
 from .history import FEWEST_POINTS, History, Steps, narrowed
 from .query import Query
 from .view import View
@@ -36,8 +39,8 @@ Rows = AsyncGenerator[Iterable[Sequence[str]]]  # of a CSV file, a few at a time
 
 
 class EstimateRoutes:
-    def __init__(self, view: View) -> None:
-        study = view.enrolment.study
+    def __init__(self, view: View, readers: Readers) -> None:
+        study, self._readers = view.enrolment.study, readers
         self._view, self._history = view, History(view.log, len(study.names), study.groups)
 
     async def study(self, _: web.Request) -> web.Response:
@@ -46,6 +49,7 @@ class EstimateRoutes:
         keys = "name", "period", "names", "unit", "statistic", "epsilon", "delta", "trust"
         privacy = {key: getattr(told, key) for key in ("hidden", "visible", "learned", "longer", "trust")}
         terms = f"ε = {rounded_up(told.epsilon)}, δ = {rounded_up(told.delta)}"
+        limits = [pair if all(map(math.isfinite, pair)) else None for pair in Bands(study).limits.tolist()]
         optional = {
             "groups": study.groups,
             "forecast_steps": kind_of(study).forecast_steps,
@@ -53,7 +57,7 @@ class EstimateRoutes:
         }
         return web.json_response(
             {key: getattr(study, key) for key in keys}
-            | {"terms": terms, "privacy": privacy}
+            | {"terms": terms, "privacy": privacy, "limits": limits}
             | {key: value for key, value in optional.items() if value}
         )
 
@@ -73,14 +77,21 @@ class EstimateRoutes:
 
     async def history_csv(self, request: web.Request) -> web.StreamResponse:
         query = Query(request, self._view)
-        wanted, group = query.steps(), query.group()
+        (first, last), group, count = query.steps(), query.group(), query.whole("forecast")
+        ahead = [] if count is None else await self._view.forecasts.ahead(count)
+        if ahead:  # steps may have been published meanwhile, and none must be missing or come twice
+            end = query.step("to")
+            last = ahead[0][0] - 1 if end is None else min(end, ahead[0][0] - 1)
+            ahead = [each for each in ahead if first <= each[0] and (end is None or each[0] <= end)]
+        marked = count is not None
 
         async def rows() -> Rows:
-            async with aclosing(self._view.feed.read(*wanted, groups=group is not None)) as published:
+            async with aclosing(self._view.feed.read(first, last, groups=group is not None)) as published:
                 async for each in published:
-                    yield _csv_rows(query.study, narrowed([each], group))
+                    yield [row + ["0"] * marked for row in _csv_rows(query.study, narrowed([each], group))]
+            yield [[*row, "1"] for row in _csv_rows(query.study, narrowed(ahead, group))]
 
-        return await _send_csv(request, csv_header(query.study.names), rows())
+        return await self._send_csv(request, csv_header(query.study.names) + ["is_forecast"] * marked, rows())
 
     async def groups_json(self, request: web.Request) -> web.Response:
         """The fleet's latest estimate, and beside it those of the groups at the same step."""
@@ -98,7 +109,7 @@ class EstimateRoutes:
                 async for step, estimate in published:
                     yield group_csv_rows(step, query.study.period, estimate)
 
-        return await _send_csv(request, group_csv_header(query.study.names), rows())
+        return await self._send_csv(request, group_csv_header(query.study.names), rows())
 
     async def forecast_json(self, request: web.Request) -> web.Response:
         query = Query(request, self._view)
@@ -111,7 +122,7 @@ class EstimateRoutes:
         async def rows() -> Rows:
             yield _csv_rows(query.study, steps)
 
-        return await _send_csv(request, csv_header(query.study.names), rows())
+        return await self._send_csv(request, csv_header(query.study.names), rows())
 
     async def _forecast(self, query: Query) -> Steps:
         group, count = query.group(), query.whole("steps")
@@ -128,27 +139,26 @@ class EstimateRoutes:
         body = await asyncio.to_thread(text, self._view.lag, self._view.problems)
         return web.Response(text=body, content_type="application/json")
 
+    async def _send_csv(self, request: web.Request, header: Sequence[str], rows: Rows) -> web.StreamResponse:
+        response = web.StreamResponse(headers={"Content-Type": "text/csv; charset=utf-8"})
+        await response.prepare(request)
+        writer = csv.writer(buffer := io.StringIO(), lineterminator="\n")
+        writer.writerow(header)
+        try:
+            async with aclosing(rows):
+                async for some in rows:
+                    writer.writerows(some)
+                    if buffer.tell() > 1 << 15:
+                        await self._readers.sent(response.write(buffer.getvalue().encode()))
+                        await asyncio.sleep(0)  # a quick client never makes the write wait
+                        buffer.seek(0)
+                        buffer.truncate()
+            await self._readers.sent(response.write_eof(buffer.getvalue().encode()))
+        except (LogError, ConnectionError):
+            if request.transport:
+                request.transport.abort()  # a file that is cut short must not look whole
+        return response
+
 
 def _csv_rows(study: Study, steps: Iterable[tuple[int, Estimate]]) -> list[list[str]]:
     return [csv_row(step, study.period, estimate) for step, estimate in steps]
-
-
-async def _send_csv(request: web.Request, header: Sequence[str], rows: Rows) -> web.StreamResponse:
-    response = web.StreamResponse(headers={"Content-Type": "text/csv; charset=utf-8"})
-    await response.prepare(request)
-    writer = csv.writer(buffer := io.StringIO(), lineterminator="\n")
-    writer.writerow(header)
-    try:
-        async with aclosing(rows):
-            async for some in rows:
-                writer.writerows(some)
-                if buffer.tell() > 1 << 15:
-                    await response.write(buffer.getvalue().encode())
-                    await asyncio.sleep(0)  # a quick client never makes the write wait
-                    buffer.seek(0)
-                    buffer.truncate()
-        await response.write_eof(buffer.getvalue().encode())
-    except (LogError, ConnectionError):
-        if request.transport:
-            request.transport.abort()  # a file that is cut short must not look whole
-    return response

@@ -22,7 +22,7 @@ class Query:
             raise InputError(f"`{name}` must be a whole number, from 0 on")
         return None if text is None else int(text)
 
-    def _step(self, name: str) -> int | None:
+    def step(self, name: str) -> int | None:
         try:
             return parse_step(self._given[name], self.study.period) if name in self._given else None
         except InputError as error:
@@ -30,7 +30,7 @@ class Query:
 
     def steps(self, default: int | None = None) -> tuple[int, int]:
         """The first and the last. `from` and `to` are steps or times; `last` keeps so many at the end."""
-        first, last, count = self._step("from"), self._step("to"), self.whole("last")
+        first, last, count = self.step("from"), self.step("to"), self.whole("last")
         last = self._latest if last is None else min(last, self._latest)
         count = default if first is None and count is None else count
         return max(first or 0, 0 if count is None else last - count + 1), last
