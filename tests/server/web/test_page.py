@@ -1,6 +1,7 @@
 """The live page, in headless Chromium."""
 
 import os
+import signal
 from contextlib import closing
 
 import numpy as np
@@ -8,8 +9,8 @@ import pytest
 from playwright.sync_api import expect
 
 from rigs.canvas import painted
-from rigs.masked import Helper
-from rigs.processes import eventually
+from rigs.masked import Helper, grouped
+from rigs.processes import Server, eventually
 from rigs.site import START, Site, level
 
 NAME = "<img src=x onerror=alert(1)> & <b>co</b>"
@@ -90,3 +91,63 @@ def test_the_page_says_that_sums_are_discarded(page, tmp_path):
         expect(page.locator("#misfit")).to_contain_text("a masked sum was discarded")
         expect(page.locator("#state")).to_have_text("masked sums are being discarded")
         expect(page.locator(".band")).to_have_text("no estimate")
+
+
+def test_the_figure_is_marked_stale_soon_after_the_daemon_freezes(page, tmp_path):
+    with Server(tmp_path / "log", "demo", "--serve", "--participants", 1) as demo:
+        page.goto(demo.ready.split()[-1])
+        expect(page.locator(".band")).to_contain_text("±")
+        expect(page.locator("#state")).to_have_text("live")
+        demo.process.send_signal(signal.SIGSTOP)
+        try:
+            # Sooner than the 30 s after which a request is given up, which says "no connection".
+            expect(page.locator("#state")).to_contain_text("stale", timeout=15_000)
+            expect(page.locator("figcaption").get_by_text("stale")).to_be_in_viewport()
+            page.click("#zoom-in")
+            assert "stale" in page.inner_text("figcaption")
+        finally:
+            demo.process.send_signal(signal.SIGCONT)
+        expect(page.locator("figcaption")).not_to_contain_text("stale")
+        assert demo.terminate() == 0
+
+
+@pytest.fixture(scope="module")
+def streets(tmp_path_factory):
+    names = [f"Substation Nord-Ost at the old gasworks, transformer {i}, feeder {i}" for i in range(30)]
+    study = grouped("O'Neil Street", "St John\u2019s\u2013East", "W" * 70, *names)
+    with Site(tmp_path_factory.mktemp("streets"), study, public_estimates=True) as site:
+        site.client(group=names[0]).send({START: 1.0})
+        site.close(START)
+        yield site
+
+
+def test_long_names_are_shown_whole(page, streets):
+    page.goto(f"http://{streets.view.http}/")
+    expect(page.locator(".group-name").first).to_be_visible()
+    whole = """() => [...document.querySelectorAll(".group-name")].every((name) => {
+      const own = name.getBoundingClientRect(), row = name.parentNode.getBoundingClientRect();
+      return name.scrollWidth <= name.clientWidth && own.top >= row.top && own.bottom <= row.bottom;
+    })"""
+    for width in 1400, 320:
+        page.set_viewport_size({"width": width, "height": 740})
+        for key in "End", "Home":
+            page.press("#group-list", key)
+            eventually(lambda: page.evaluate(whole), 10)
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def test_a_search_ignores_the_shape_of_apostrophes_and_dashes(page, streets):
+    page.goto(f"http://{streets.view.http}/")
+    for typed, name in zip(("o\u2019neil", "john's-east"), streets.study.groups, strict=False):
+        page.fill("#search", typed)
+        assert page.locator(".group-name").all_inner_texts() == [name]
+
+
+def test_the_notice_of_a_failed_download_goes_away(page, streets):
+    page.clock.install()
+    page.goto(f"http://{streets.view.http}/")
+    page.route("**/estimates.csv*", lambda route: route.abort())
+    page.click("#download")
+    expect(page.locator("#download")).to_contain_text("failed")
+    page.clock.fast_forward(10_000)
+    assert page.inner_text("#download") == "every step"

@@ -145,3 +145,58 @@ def test_the_chart_is_read_zoomed_and_moved(page, feeders):
     assert chosen(page) == {"last": str((LAST - START + 1) // 2)}
     page.click("#spans >> text=All")
     expect(page.locator("#spans [aria-pressed=true]")).to_have_text("All")
+
+
+def test_the_csv_of_a_range_holds_the_forecast_that_is_drawn(page, feeders):
+    for query, past, ahead in (
+        ({"from": LAST - 2, "to": LAST + 5}, 3, range(1, 6)),
+        ({"from": LAST + 3, "to": LAST + 9, "group": MARKUP}, 0, range(3, 10)),
+    ):
+        page.evaluate("hash => { location.hash = hash }", urlencode(query))
+        expect(page.locator("#subject")).to_have_text(query.get("group", "Whole fleet"))
+        expect(page.locator("#to-now")).to_be_visible()
+        with page.expect_download() as download:
+            page.click("#download-shown")
+        header, *history = served(feeders, "/estimates.csv", **query).splitlines()
+        forecast = served(feeders, "/forecast.csv", steps=9, **query).splitlines()
+        assert len(history) == past
+        assert download.value.path().read_text().splitlines() == [
+            f"{header},is_forecast",
+            *(f"{line},0" for line in history),
+            *(f"{forecast[step]},1" for step in ahead),
+        ]
+
+
+def test_later_moves_through_the_forecast_and_says_where_it_ends(page):
+    page.route("**/forecast.json?*", lambda route: route.fulfill(json={"estimates": []}))  # they take long
+    page.evaluate(f"location.hash = 'from={LAST - 100}&to={LAST + 500}'")
+    expect(page.locator("#to-now")).to_be_visible()
+    expect(page.locator("#chart-note")).to_be_hidden()
+    for end in 800, 1000, 1000:
+        page.press("#later", "Enter")
+        assert chosen(page) == {"from": str(LAST + end - 600), "to": str(LAST + end)}
+    expect(page.locator("#later")).to_have_attribute("aria-disabled", "true")
+    expect(page.locator("#chart-note")).to_contain_text(re.compile("end 1,000 steps ahead, at .*9:34:09"))
+
+    page.evaluate(f"location.hash = 'from={LAST - 30}&to={LAST - 10}'")
+    expect(page.locator("#later")).to_have_attribute("aria-disabled", "false")
+    page.click("#later")
+    assert chosen(page) == {"last": "21"}
+    page.click("#later")
+    assert int(chosen(page)["from"]) < LAST < LAST + 10 < int(chosen(page)["to"])
+
+
+def test_no_line_stands_under_the_name_of_a_group_that_is_loading(page):
+    held = []
+    page.route("**/estimates.json?group=*", lambda route: held.append(route))
+    eventually(lambda: painted(page, "--line"))
+    page.fill("#search", "feeder 9")
+    page.press("#search", "Enter")
+    expect(page.locator("#subject")).to_have_text("feeder 9")
+    assert not painted(page, "--line") and not painted(page, "--forecast-back")
+    expect(page.get_by_text("Loading…")).to_be_visible()
+    expect(page.locator(".nothing")).to_be_hidden()
+    expect(page.locator(".value")).to_have_text("\u2013")
+    page.unroute("**/estimates.json?group=*")  # which lets the held requests go on
+    expect(page.get_by_text("Loading…")).to_be_hidden()
+    eventually(lambda: painted(page, "--line"))

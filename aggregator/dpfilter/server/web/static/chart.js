@@ -31,14 +31,14 @@ function valueRange(_, low, high) {
 }
 
 // Low, high and value of the estimates, the same of the forecast, and the fleet's value.
-function columns(points, output, period) {
-  const three = (bands) => [-1, 1, 0].map((side) => bands.map((each) => each && each.value + side * each.reach));
-  const past = points.map((point) => band(point.estimate, output));
+function columns(points, output, study) {
+  const three = (bands) => ["low", "high", "value"].map((key) => bands.map((each) => each && each[key]));
+  const past = points.map((point) => band(study, point.estimate, output));
   // The forecast's line sets out from the last estimate.
-  const ahead = points.map((point, i) => band(point.forecast, output) ?? (points[i + 1]?.forecast ? past[i] : null));
+  const ahead = points.map((point, i) => band(study, point.forecast, output) ?? (points[i + 1]?.forecast ? past[i] : null));
   const fleet = points.map((point) => (point.fleet ? point.fleet.value[output] : undefined));
   const gaps = three(past).map((values) => values.map((value, i) => (points[i].estimate || points[i].forecast ? value : undefined)));
-  return [points.map((point) => point.step * period), fleet, ...gaps, ...three(ahead)];
+  return [points.map((point) => point.step * study.period), fleet, ...gaps, ...three(ahead)];
 }
 
 export class Chart {
@@ -48,7 +48,7 @@ export class Chart {
   constructor(box, study, output) {
     Object.assign(this, { box, study, output });
     this.readout = new Readout(this);
-    this.plot = new uPlot(this.#options(), columns([], output, study.period), box);
+    this.plot = new uPlot(this.#options(), columns([], output, study), box);
     this.plot.over.append(this.readout.dot);
     listenForGestures(this);
     this.sizes = new ResizeObserver(() => box.clientWidth && this.plot.setSize({ width: box.clientWidth, height: box.clientHeight }));
@@ -108,8 +108,9 @@ export class Chart {
 
   show(view, points) {
     [this.view, this.points] = [view, points];
-    this.plot.setData(columns(points, this.output, this.study.period));
-    const drawn = (point) => point.step >= view.from && point.step <= view.to && band(point.estimate ?? point.forecast, this.output);
+    this.plot.setData(columns(points, this.output, this.study));
+    this.readout.update();
+    const drawn = (point) => point.step >= view.from && point.step <= view.to && band(this.study, point.estimate ?? point.forecast, this.output);
     this.box.querySelector(".nothing").hidden = points.some(drawn);
   }
 

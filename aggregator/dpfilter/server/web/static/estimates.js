@@ -5,6 +5,7 @@ import { $, fromTemplate, say, setText } from "./dom.js";
 import { offerDownload } from "./downloads.js";
 import { showLatest } from "./latest.js";
 import { doubted } from "./marks.js";
+import { counted } from "./numbers.js";
 import { setUpRange, showRange } from "./range.js";
 import { selectGroup } from "./selection.js";
 import { Forecast, History } from "./series.js";
@@ -35,10 +36,9 @@ export async function show(given, signal) {
   const wanted = new Viewport(now);
   if (!own.holds(wanted)) {
     $("outputs").classList.add("loading");
-    if (own.rows.length) {
-      draw();
-      await new Promise((resolve) => setTimeout(resolve, SETTLE));
-    }
+    draw(); // at once, so that one group's line never stands under another's name
+    if (own.rows.length) await new Promise((resolve) => setTimeout(resolve, SETTLE));
+    signal.throwIfAborted();
   }
   try {
     const [latest] = await Promise.all([
@@ -48,7 +48,7 @@ export async function show(given, signal) {
   } finally {
     if (!signal.aborted) {
       $("outputs").classList.remove("loading");
-      draw(); // even after a failure, so that one group's line never stays under another's name
+      draw();
     }
   }
   forecast.renew(view);
@@ -59,7 +59,7 @@ function open(study, group) {
   wholeFleet = group !== null && study.statistic === "mean" ? new History(null) : null;
   setText($("subject"), group ?? "Whole fleet");
   $("to-fleet").hidden = group === null;
-  showLatest(study, null);
+  showLatest(study, null, "");
 }
 
 function forecastArrived(which) {
@@ -81,7 +81,21 @@ function draw() {
   $("key-fleet").hidden = !wholeFleet;
   $("key-doubt").hidden = !points.some(doubted);
   const thinned = own.thinned ? "Only some steps of this range are drawn. Zoom in to see them all." : "";
-  say($("chart-note"), `${thinned} ${forecast.refusal && `No forecast: ${forecast.refusal}.`}`.trim());
+  say($("chart-note"), `${thinned} ${forecastNote()}`.trim());
+}
+
+// The end moves on with each step, so it is named while it is near, and not only while it is in view.
+function forecastNote() {
+  if (forecast.refusal) return `No forecast: ${forecast.refusal}.`;
+  const end = view.latest + view.horizon, near = view.ahead && end - view.to < (view.to - view.from) / 2;
+  return near ? `Forecasts here end ${counted(view.horizon, "step")} ahead, at ${now.study.calendar.full(end)}.` : "";
+}
+
+// The parameters of estimates.csv for what is drawn.
+function drawn() {
+  if (!view) return {};
+  const ahead = forecast.refusal ? 0 : view.ahead, to = Math.min(view.to, view.latest + ahead);
+  return { from: Math.min(view.from, to + 1), to, forecast: ahead || null };
 }
 
 $("to-fleet").onclick = () => {
@@ -90,4 +104,4 @@ $("to-fleet").onclick = () => {
 };
 const fileName = () => (own.group === null ? "estimates.csv" : `estimates-${own.group}.csv`);
 offerDownload($("download"), () => ["estimates.csv", { group: own.group }, fileName()]);
-offerDownload($("download-shown"), () => ["estimates.csv", { group: own.group, from: view?.from, to: view?.to }, fileName()]);
+offerDownload($("download-shown"), () => ["estimates.csv", { group: own.group, ...drawn() }, fileName()]);

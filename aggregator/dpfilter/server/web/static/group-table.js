@@ -1,19 +1,23 @@
 // The groups' latest estimates, to be searched and sorted. A group is known by its place in the study.
 
-import { Z95 } from "./numbers.js";
+import { band } from "./numbers.js";
 
 const natural = new Intl.Collator(undefined, { numeric: true }); // "feeder 9" before "feeder 10"
 
-// A search ignores case and accents.
-const folded = (text) => text.normalize("NFKD").replace(/[\u0300-\u036f]/g, "").toLowerCase();
+// A search ignores case and accents, and the shapes that a keyboard gives to apostrophes, quotes and dashes.
+function folded(text) {
+  const plain = text.replace(/[‘’‚‛ʻʼ′´`]/g, "'").replace(/[“”„‟″«»]/g, '"').replace(/[\p{Pd}−]/gu, "-");
+  return plain.normalize("NFKD").replace(/[\u0300-\u036f]/g, "").toLowerCase();
+}
 
 export class GroupTable {
   fleet = null; // the whole fleet's estimate, at the same step as the groups'
   output = 0;
   #rows = [];
 
-  constructor(names) {
-    this.names = names;
+  constructor(study) {
+    const names = study.groups ?? [];
+    Object.assign(this, { study, names });
     this.folded = names.map(folded);
     this.byName = [...names.keys()].sort((a, b) => natural.compare(names[a], names[b]));
   }
@@ -26,7 +30,8 @@ export class GroupTable {
 
   participants = (place) => this.#rows[place]?.participants ?? null;
   value = (place) => this.#rows[place]?.value[this.output] ?? null;
-  reach = (place) => (this.value(place) === null ? null : Z95 * this.#rows[place].std[this.output]);
+  band = (place) => band(this.study, this.#rows[place], this.output);
+  reach = (place) => this.band(place)?.reach ?? null;
 
   // The groups whose names have every word. Those with no estimate come last in either direction.
   find(search, key, descending) {
@@ -39,11 +44,11 @@ export class GroupTable {
 
   // The span of all the bands, and the width of a typical one.
   extent() {
-    const known = this.byName.filter((place) => this.value(place) !== null);
-    const reaches = Float64Array.from(known, this.reach).sort();
+    const known = this.byName.map(this.band).filter(Boolean);
+    const reaches = Float64Array.from(known, (each) => each.reach).sort();
     return {
-      low: known.reduce((low, place) => Math.min(low, this.value(place) - this.reach(place)), Infinity),
-      high: known.reduce((high, place) => Math.max(high, this.value(place) + this.reach(place)), -Infinity),
+      low: known.reduce((low, each) => Math.min(low, each.low), Infinity),
+      high: known.reduce((high, each) => Math.max(high, each.high), -Infinity),
       reach: reaches[reaches.length >> 1],
     };
   }

@@ -1,25 +1,50 @@
 // The panel that lists the groups, and opens one's chart.
 
 import { json } from "./api.js";
-import { $, element, fromTemplate, say, setText } from "./dom.js";
+import { $, element, fromTemplate, say, setText, style } from "./dom.js";
 import { offerDownload } from "./downloads.js";
 import { GroupTable } from "./group-table.js";
 import { Listbox } from "./listbox.js";
-import { decimalsFor, fixed } from "./numbers.js";
+import { bandText, decimalsFor, fixed } from "./numbers.js";
 import { selectGroup } from "./selection.js";
 
 const PAUSE = 0.3; // milliseconds between fetches, for each group: a long list is fetched less often
-let study, table, extent, chosen, fetchedAt;
+const PROBED = 20; // of the widest names, which decide the rows' height
+let study, table, extent, chosen, fetchedAt, widest = [];
 let order = { key: "name", descending: false };
 
 const list = new Listbox($("group-list"), { makeRow: () => fromTemplate("group"), fillRow, choose });
 
 export function setUp(given) {
-  [study, table, fetchedAt] = [given, new GroupTable(given.groups ?? []), -Infinity];
+  [study, table, fetchedAt] = [given, new GroupTable(given), -Infinity];
   $("groups").hidden = !table.names.length;
   $("group-output").hidden = study.names.length < 2;
   $("group-output").replaceChildren(...study.names.map((textContent) => element("option", { textContent })));
+  const ruler = Object.assign(element("canvas").getContext("2d"), { font: `13px ${style(document.body, "font-family")}` });
+  const widths = table.names.map((name) => ruler.measureText(name).width);
+  widest = [...widths.keys()].sort((a, b) => widths[b] - widths[a]).slice(0, PROBED);
   arrange();
+  fitNames();
+}
+
+// If a name is too long for its column, all names go above their figures. Rows share the height of the tallest.
+function fitNames() {
+  const box = $("group-list"), top = box.scrollTop, rows = widest.map((place) => {
+    const row = Object.assign(fromTemplate("group"), { ariaSelected: true }); // which makes it bold
+    row.querySelector(".group-name").textContent = table.names[place];
+    row.style.height = "auto";
+    return row;
+  });
+  box.classList.remove("stacked");
+  box.style.removeProperty("--row");
+  box.append(...rows);
+  if (rows.map((row) => row.querySelector(".group-name")).some((name) => name.scrollWidth > name.clientWidth)) {
+    box.classList.add("stacked");
+    box.style.setProperty("--row", `${Math.max(...rows.map((row) => row.offsetHeight))}px`);
+  }
+  rows.forEach((row) => row.remove());
+  box.scrollTop = top;
+  list.draw();
 }
 
 export async function show({ fleet, selection }, signal) {
@@ -63,15 +88,16 @@ function rescale() {
 }
 
 function fillRow(row, place) {
-  const name = table.names[place], size = table.participants(place), value = table.value(place), reach = table.reach(place);
+  const name = table.names[place], size = table.participants(place), found = table.band(place);
   const part = (className) => row.querySelector(`.${className}`), decimals = decimalsFor(extent.reach);
   row.ariaSelected = name === chosen;
-  setText(part("group-name"), (row.title = name));
+  setText(part("group-name"), name);
   setText(part("group-size"), size === null ? "–" : fixed(size, 0));
-  setText(part("group-value"), value === null ? "–" : fixed(value, decimals));
-  setText(part("group-band"), value === null ? "" : `± ${fixed(reach, Math.max(decimals, decimalsFor(reach) - 1))}`);
-  part("interval").hidden = value === null;
-  Object.assign(part("interval").style, { left: `${percent(value - reach)}%`, right: `${100 - percent(value + reach)}%` });
+  setText(part("group-value"), found ? fixed(found.value, decimals) : "–");
+  setText(part("group-band"), found ? bandText(found, Math.max(decimals, decimalsFor(found.reach) - 1)) : "");
+  part("group-band").classList.toggle("cut", Boolean(found?.cut));
+  part("interval").hidden = !found;
+  if (found) Object.assign(part("interval").style, { left: `${percent(found.low)}%`, right: `${100 - percent(found.high)}%` });
 }
 
 function choose(place) {
@@ -79,6 +105,7 @@ function choose(place) {
   if ($("subject").getBoundingClientRect().top < 0) $("estimates").scrollIntoView();
 }
 
+new ResizeObserver(fitNames).observe($("search")); // as wide as the list, and its height is its own
 $("search").oninput = () => arrange();
 $("search").onkeydown = (event) => {
   if (event.key === "Enter" && !event.isComposing) list.openActive();

@@ -3,20 +3,31 @@
 import { $, say, setText } from "./dom.js";
 
 const LATE = 5; // seconds
+let timer = null;
 
-export function setState(text) {
+// The seconds without an answer after which the figures are stale: three periods, but from 3 to 10.
+const patience = (period) => Math.min(Math.max(3 * period, 3), 10);
+
+// The state is repeated beside each figure, since on a phone the header is seldom in view.
+export function setState(text, offline = text === "no connection") {
+  clearTimeout(timer);
+  for (const notice of document.querySelectorAll(".notice")) say(notice, text !== "live" && text);
   setText($("state"), text);
   $("state").classList.toggle("live", text === "live");
-  document.body.classList.toggle("offline", text === "no connection");
+  document.body.classList.toggle("offline", offline);
 }
 
 export function setUp(study) {
   $("name").textContent = document.title = study.name;
 }
 
-export function show({ fleet, lag, problems }) {
+export function show({ study, fleet, lag, problems, heardAt }) {
   say($("misfit"), fleet?.doubt && `Do not trust the band: ${fleet.doubt}.`);
   $("incomplete").hidden = !fleet || fleet.complete || !fleet.trusted;
   const timely = fleet?.doubt ? "not trusted" : "live";
+  const stale = () => setState(`stale: no update since ${new Date(heardAt).toLocaleTimeString()}`, true);
+  const left = heardAt + 1000 * patience(study.period) - Date.now();
+  if (left <= 0) return stale();
   setState(problems[0] ?? (lag > LATE ? `${Math.round(lag)} s behind` : timely));
+  timer = setTimeout(stale, left);
 }

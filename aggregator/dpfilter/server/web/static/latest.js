@@ -1,14 +1,13 @@
 // The latest estimate in figures, above and below the charts.
 
 import { $, setText } from "./dom.js";
-import { band, fixed, rounded } from "./numbers.js";
+import { band, bandText, fixed, rounded } from "./numbers.js";
 
-export function showLatest(study, estimate) {
+export function showLatest(study, estimate, absent = estimate?.doubt ? "no estimate" : "waiting for reports") {
   [...$("outputs").children].forEach((figure, output) => {
-    const found = band(estimate, output);
-    const absent = estimate?.doubt ? "no estimate" : "waiting for reports";
+    const found = band(study, estimate, output);
     setText(figure.querySelector(".value"), found ? rounded(found.value, found.reach) : "–");
-    setText(figure.querySelector(".band"), found ? `± ${rounded(found.reach, found.reach)} ${study.unit} (95% band)` : absent);
+    setText(figure.querySelector(".band"), found ? `${bandText(found)} ${study.unit} (95% band)` : absent);
   });
   setText($("participants"), estimate ? fixed(estimate.participants, 0) : "–");
   setText($("reports"), estimate ? fixed(estimate.reports, 0) : "–");

@@ -1,6 +1,6 @@
 // Numbers, with as many decimals as their uncertainty deserves.
 
-export const Z95 = 1.96;
+const Z95 = 1.96;
 const formats = new Map();
 
 export function decimalsFor(uncertainty) {
@@ -30,8 +30,18 @@ export function tickLabels(ticks, gap) {
 
 export const counted = (count, noun) => `${fixed(count, 0)} ${noun}${count === 1 ? "" : "s"}`;
 
-// One output of an estimate: its value and half the width of its band, or null if it has none.
-export function band(estimate, output) {
+// One output of an estimate, or null if it has none. Its band is `reach` to either side of `value`, unless the
+// study's bounds `cut` it; `low` and `high` are its edges in both cases. kinds/bands.py does the same.
+export function band(study, estimate, output) {
   const value = estimate?.value[output] ?? null;
-  return value === null ? null : { value, reach: Z95 * estimate.std[output] };
+  if (value === null) return null;
+  const reach = Z95 * estimate.std[output], count = study.statistic === "sum" ? estimate.participants : 1;
+  const [least, most] = study.limits[output]?.map((limit) => count * limit) ?? [-Infinity, Infinity];
+  const [low, high] = [value - reach, value + reach].map((edge) => Math.min(Math.max(edge, least), most));
+  return { value, reach, low, high, cut: low > value - reach || high < value + reach };
+}
+
+// What follows a value: "± 0.4", or "(0.0 to 5.4)" if the band is cut.
+export function bandText({ reach, low, high, cut }, decimals = decimalsFor(reach)) {
+  return cut ? `(${fixed(low, decimals)} to ${fixed(high, decimals)})` : `± ${fixed(reach, decimals)}`;
 }

@@ -14,7 +14,8 @@ import { onSelection, selection } from "./selection.js";
 // A panel is a module with either or both of these, and a section in page.html:
 //   setUp(study)       at the start, and after a retune
 //   show(now, signal)  at each poll and each change of the selection. `now` has the study, the fleet's latest
-//                      estimate, the daemon's lag and problems, and the selection. Pass `signal` to `json`.
+//                      estimate, the daemon's lag and problems, when those were heard, and the selection.
+//                      Pass `signal` to `json`.
 const PANELS = [health, estimates, groups, rejections, privacy];
 const STUDY_LASTS = 30_000; // milliseconds
 
@@ -24,7 +25,7 @@ let round = new AbortController(), timer = null;
 async function poll(signal) {
   const told = performance.now() > studyAt + STUDY_LASTS ? await json("study.json", {}, signal) : null;
   const { estimates: [fleet], lag, problems } = await json("estimates.json", { last: 1 }, signal);
-  heard = { fleet, lag, problems };
+  heard = { fleet, lag, problems, heardAt: Date.now() };
   $("main").hidden = false;
   if (!told) return;
   studyAt = performance.now();

@@ -17,7 +17,7 @@ export function setUpRange(study) {
 export function showRange(shown) {
   view = shown;
   for (const button of $("spans").children) button.setAttribute("aria-pressed", Number(button.value) === view.last);
-  $("later").setAttribute("aria-disabled", view.live); // unlike `disabled`, it keeps the keyboard's focus
+  $("later").setAttribute("aria-disabled", view.atEnd); // unlike `disabled`, it keeps the keyboard's focus
   $("to-now").hidden = view.live;
   setText($("shown"), calendar.between(view.from, view.to));
 }

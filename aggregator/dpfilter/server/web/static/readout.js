@@ -1,7 +1,7 @@
 // The box that gives the values under a chart's cursor.
 
 import { element } from "./dom.js";
-import { band, counted, rounded } from "./numbers.js";
+import { band, bandText, counted, rounded } from "./numbers.js";
 
 const GAP = 14; // pixels between the cursor and the box
 
@@ -57,7 +57,7 @@ export class Readout {
   }
 
   #placeDot(point) {
-    const { plot, output, leftOf } = this.chart, own = point && band(point.estimate ?? point.forecast, output);
+    const { plot, study, output, leftOf } = this.chart, own = point && band(study, point.estimate ?? point.forecast, output);
     this.dot.hidden = !own;
     if (!own) return;
     this.dot.classList.toggle("ahead", !point.estimate);
@@ -66,8 +66,8 @@ export class Readout {
 
   #lines({ step, estimate, forecast, fleet }) {
     const { study, output } = this.chart, row = estimate ?? forecast;
-    const text = ({ value, reach }) => `${rounded(value, reach)} ± ${rounded(reach, reach)} ${study.unit}`;
-    const own = band(row, output), whole = band(fleet, output);
+    const text = (found) => `${rounded(found.value, found.reach)} ${bandText(found)} ${study.unit}`;
+    const own = band(study, row, output), whole = band(study, fleet, output);
     return [
       [study.calendar.full(step), "quiet"],
       [own ? `${estimate ? "" : "Forecast "}${text(own)}` : "No estimate", "strong"],

@@ -28,7 +28,8 @@ export class History {
   async load(view, signal) {
     const to = Math.min(view.to, view.latest), held = this.holds(view) && to - this.#until <= POINTS / 10;
     if (held && to <= this.#until) return;
-    const from = held ? Math.max(view.from, this.#until + 1) : view.from;
+    // The daemon would take the number of a step far in the future for a unix time.
+    const from = Math.min(held ? Math.max(view.from, this.#until + 1) : view.from, to + 1);
     const answer = await json("estimates.json", { group: this.group, from, to, points: POINTS }, signal);
     this.rows = [...(held ? this.rows.filter((row) => row.step >= view.from) : []), ...answer.estimates];
     this.thinned = answer.thinned || (held && this.thinned);

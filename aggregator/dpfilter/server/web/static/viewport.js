@@ -61,9 +61,18 @@ export class Viewport {
     this.show(from + inwards, Math.min(to - inwards, limit), replace);
   }
 
-  // By a share of the width. Moving up to the latest step makes the view live again.
+  // Whether there is nothing later to move to.
+  get atEnd() {
+    return this.horizon ? this.to >= this.latest + this.horizon : this.live;
+  }
+
+  // By a share of the width. Moving up to the latest step makes the view live; moving on goes into the forecast.
   move(share) {
-    if (this.live && share > 0) return;
+    if (share > 0 && this.atEnd) return;
+    if (share > 0 && this.ahead) {
+      const by = Math.min(Math.round((this.to - this.from) * share), this.latest + this.horizon - this.to);
+      return this.show(this.from + by, this.to + by);
+    }
     const width = (this.live ? this.latest : this.to) - this.from, from = Math.max(0, this.from + Math.round(width * share));
     if (share > 0 && from + width >= this.latest) selectRange({ last: width + 1 });
     else this.show(from, from + width);
