@@ -168,13 +168,14 @@ def test_a_short_forecast_overtakes_a_long_one_which_still_comes_from_one_step(t
         site.client(group="a").send({START: 1.0, START + 1: 9.0})
         site.close(START)
         expected = [each.value[0] for each in site.view.estimator.ledger.forecast(range(1, 301))]
-        real, begun, overtaken = Ledger.forecast, threading.Event(), threading.Event()
+        real, begun, overtaken, made = Ledger.forecast, threading.Event(), threading.Event(), []
 
         def slow(ledger, steps):
             """Until it is overtaken, the long forecast takes half a minute."""
             if steps and ledger.done == START:
                 begun.set()
                 overtaken.wait(0.1 * len(steps) if steps[0] > 1 else 0)
+                made.extend(steps)
             return real(ledger, steps)
 
         def ask(steps):
@@ -190,7 +191,7 @@ def test_a_short_forecast_overtakes_a_long_one_which_still_comes_from_one_step(t
         long = threads.submit(ask, 300)
         assert begun.wait(60)
         site.close(START + 1)
-        short, waiting = ask(2), not long.done()
+        short, waiting = ask(2), 300 not in made
         overtaken.set()
         assert waiting and list(short) == [START + 2, START + 3] and short[START + 2] > expected[1] + 1
         assert long.result() == dict(enumerate(expected, START + 1))
