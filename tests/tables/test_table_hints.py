@@ -127,7 +127,8 @@ def test_registers_are_pointed_out_and_differenced(read):
     ("register", "increases", "note"),
     [
         ([100, 101, 103, 2, 5, 9], [1, 2, nan, 3, 4], "1 fall"),
-        ([100, 101, 0, 0, 106, 110], [1, nan, 0, nan, 4], "1 jump"),
+        ([100, 101, 0, 0, 106, 110], [1, 0, 0, 5, 4], "1 dip"),
+        ([100, 104, 100, 104, 105, 110], [4, 0, 0, 1, 5], "1 dip"),
         ([100, 101, 9e9, 105, 106, 110], [1, nan, nan, 1, 4], "1 jump"),
         ([100, 101, nan, nan, 110, 114], [1, nan, nan, nan, 4], "over 1 gap is left out"),
     ],
@@ -136,6 +137,23 @@ def test_a_reset_a_glitch_or_a_gap_gives_no_spike(read, register, increases, not
     table = read(wide(np.column_stack([register, range(6)])), difference=True)
     np.testing.assert_array_equal(table.values[:, :, 0], np.column_stack([increases, np.ones(5)]))
     assert note in "\n".join(table.notes)
+
+
+def test_a_register_that_is_down_for_long_leaves_gaps(read):
+    table = read(wide(np.column_stack([[100, 101, 0, 0, 0, 0, 106, 110], range(8)])), difference=True)
+    np.testing.assert_array_equal(table.values[:, 0, 0], [1, nan, 0, 0, 0, nan, 4])
+
+
+def test_a_register_that_wraps_gives_its_use_whatever_its_level(read):
+    use = np.random.default_rng(0).integers(0, 20, (200, 3))
+    registers = (use.cumsum(axis=0) + np.array([0, 100, 250])) % 256
+    table = read(wide(registers), difference=True, modulus=256)
+    np.testing.assert_array_equal(table.values[:, :, 0], use[1:])
+    assert "--modulus" in "\n".join(read(wide(registers), difference=True).notes)
+    faulty = read(wide(np.column_stack([[130, 0, 132, 3, 5], range(5)])), difference=True, modulus=256)
+    np.testing.assert_array_equal(faulty.values[:, 0, 0], [0, 2, nan, 2])  # a false 0, and a reset
+    with pytest.raises(InputError, match="give --difference too"):
+        read(wide(registers), modulus=256)
 
 
 def test_cumulative_counts_lose_nothing_in_a_gap(read):

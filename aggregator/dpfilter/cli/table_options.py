@@ -91,6 +91,8 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--difference", action="store_true", help="the readings are cumulative: use the increase in each step"
     )
+    wraps = "with --difference: the reading at which the register wraps round to 0, such as 65536"
+    add("--modulus", type=float, metavar="N", help=wraps)
 
 
 def data_files(args: argparse.Namespace) -> list[Path]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from dpfilter_sdk import InputError
+from dpfilter_sdk.observing.combiners import checked_modulus
 
 CHOICES = {
     "layout": ("wide", "long"),
@@ -50,6 +51,7 @@ class Columns:
             table.
         round_times: Put each time in the step whose start is nearest, not in the step that holds it.
         difference: The readings are cumulative, like a meter's register, so use the increase in each step.
+        modulus: With `difference`, the reading at which the register wraps round to 0, such as 65536.
     """
 
     id: str | None = None
@@ -74,6 +76,7 @@ class Columns:
     each_file: str | None = None
     round_times: bool = False
     difference: bool = False
+    modulus: float | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.where, Mapping):
@@ -92,6 +95,8 @@ class Columns:
             raise InputError("--where must be COLUMN=VALUE, such as direction=import")
         if self.difference and self.combine not in (None, "sum"):
             raise InputError(f"--difference adds up the increases in a step, so no --combine {self.combine}")
+        if checked_modulus(self.modulus, whole=False) and not self.difference:
+            raise InputError("--modulus is for a register that wraps, so give --difference too")
         if self.header_line is not None and (type(self.header_line) is not int or self.header_line < 0):
             raise InputError("header_line must be a line number, or 0 for a table with no header")
         if self.each_file == "participant" and (self.id or self.layout == "wide"):

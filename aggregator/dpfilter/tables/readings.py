@@ -118,7 +118,7 @@ def _by_step(rows: Rows, request: Request, notes: list[str]) -> Readings:
         rows = rows.long()
     steps = step_numbers(rows.times, period, columns.round_times)
     if columns.difference:
-        rows, steps = difference(rows, steps, counts, notes)
+        rows, steps = difference(rows, steps, counts, notes, columns.modulus)
     used, who = np.unique(rows.who, return_inverse=True)
     check_span(steps, rows.line, len(used) * rows.values.shape[1], clock)
     combine = columns.combine or ("sum" if counts or columns.difference else "mean")

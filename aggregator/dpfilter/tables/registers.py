@@ -13,7 +13,7 @@ from .words import plural
 
 
 def difference(
-    rows: Rows, steps: Ints, counts: bool, notes: list[str], modulus: float | None = None
+    rows: Rows, steps: Ints, counts: bool, notes: list[str], modulus: float | None
 ) -> tuple[Rows, Ints]:
     """Each row's increase since its participant's last reading, and its step. `rows` must be long.
 
