@@ -9,6 +9,18 @@ from pathlib import Path
 
 from .errors import StateError
 
+OLDEST_SQLITE = (3, 24)
+
+
+def check_sqlite() -> None:
+    """Call this before opening any database."""
+    if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+        needed = ".".join(map(str, OLDEST_SQLITE))
+        raise StateError(
+            f"dpfilter needs SQLite {needed} or later, and this Python has {sqlite3.sqlite_version}; "
+            "use a Python with a newer one"
+        )
+
 
 def private_file(path: Path) -> int:
     """A descriptor for reading and writing a file that only its owner may open."""
@@ -31,6 +43,7 @@ def lock_folder(folder: Path) -> int:
 
 def lock_folder_by_sqlite(folder: Path) -> sqlite3.Connection:
     """Where there is no `flock`: take the folder for as long as the returned connection stays open."""
+    check_sqlite()
     path = folder / "lock.db"
     if not path.exists():
         os.close(private_file(path))
@@ -52,6 +65,7 @@ def open_database(path: Path, schema: str, version: int, *, small: bool = False)
 
     A `small` one writes 512 bytes at a time and keeps its journal short, to spare a device's flash.
     """
+    check_sqlite()
     if not path.exists():
         os.close(private_file(path))  # SQLite gives its journal files the same mode
     # A process that was killed in a commit leaves it readable, but not yet safe from a power cut.

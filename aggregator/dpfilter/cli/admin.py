@@ -10,7 +10,6 @@ from dpfilter_sdk._proto import admin_pb2 as pb
 from ..group_names import quoted
 from ..server.deployment import admin, restore, tokens
 from ..server.deployment.folder import Folder
-from ..server.deployment.private_files import write_private
 from . import participants
 from .arguments import add_folder_argument, load_study
 from .init import add_certificate_options, has_own_certificate
@@ -78,7 +77,11 @@ _ACTIONS = {
     ),
     "backup": (
         "copy the folder and its log",
-        "The daemon may keep running. `dpfilter serve` runs from the copy.",
+        "The daemon may keep running. The copy is checked, and `dpfilter serve` runs from it.",
+    ),
+    "check": (
+        "look for damage in a folder or a backup",
+        f"It reads the settings, the study and every entry of the log, and changes none. {_ANY_TIME}",
     ),
     "restored": (
         "say that the log was put back to an earlier state",
@@ -184,16 +187,16 @@ def run(args: argparse.Namespace) -> None:
             for sentence in remains:
                 note(f"- {sentence}")
         case "retune":
-            study, before = load_study(args.study), set(Study.load(folder.study_file).groups)
-            admin.ask(folder, "Retune", pb.RetuneRequest(study=study.text))
-            write_private(folder.study_file, study.text)
+            added = admin.retune(folder, load_study(args.study))
             note("The new study applies from the next step to close.")
-            if added := [name for name in study.groups if name not in before]:
+            if added:
                 note(f"It adds {len(added):,} group(s), which cannot be removed: {quoted(added)}.")
         case "backup":
             asyncio.run(admin.back_up(folder, args.target))
             note(f"{args.target} is a whole copy: `dpfilter serve` runs from it.")
             warn_if_masked(Study.load(folder.study_file))
+        case "check":
+            note(f"No damage was found in the log's {asyncio.run(admin.check(folder)):,} entries.")
         case "restored":
             asyncio.run(admin.declare_restored(folder))
             note(f"The daemon will start as a restored copy. {restore.UNKNOWN}")

@@ -42,7 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     first = (
         "the first step, or a time in it such as 2026-01-31T10:00Z; with no offset, UTC (default: the oldest)"
     )
-    add("--from", dest="first", metavar="STEP", default="0", help=first)
+    add("--from", dest="first", metavar="STEP", help=first)
     add(
         "--to",
         dest="last",
@@ -79,7 +79,8 @@ def run(args: argparse.Namespace) -> None:
 
 async def _export(args: argparse.Namespace) -> None:
     async with Folder(args.folder).reading() as (log, study):
-        args.first, args.last = (parse_step(text, study.period) for text in (args.first, args.last))
+        since = None if args.first is None else parse_step(args.first, study.period)
+        args.first, args.last = since or 0, parse_step(args.last, study.period)
         if args.reports:
             warn_if_masked(study)
             async with spooled(log, study) as spool:
@@ -89,7 +90,9 @@ async def _export(args: argparse.Namespace) -> None:
             study = await latest_study(log, study)
         rows, again = EstimateRows(study, args), args.recompute or args.lag is not None
         feed = Feed(log, len(study.names), study.groups)
-        source = recompute(log, study, args.lag) if again else feed.read(args.first, groups=rows.by_group)
+        source = (
+            recompute(log, study, args.lag, since) if again else feed.read(args.first, groups=rows.by_group)
+        )
         rows.write_header()
         async with aclosing(source) as estimates:
             heard = await _write_estimates(estimates, rows, args)

@@ -36,7 +36,7 @@ from .log.retry import persist, repeat
 from .messages import event
 from .rpc.serving import serving
 from .web.app import serving_http
-from .web.view import View
+from .web.view import STALL, View
 
 ROLES = ("all", "ingest", "estimate")
 
@@ -64,6 +64,7 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
         restore.notice_old_backup(folder)
         log = await folder.open_log(options.log)
         stack.push_async_callback(log.aclose)
+        await _prepare(partial(folder.refuse_emptied, log), log.shared)
         enrolment = Enrolment(log, study, settings.invite_sha256, settings.tickets)
         await _prepare(enrolment.start, log.shared)
         if not log.shared:
@@ -139,17 +140,29 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
 def _serving_grpc(view: View, listen: str) -> AbstractAsyncContextManager[None]:
     settings, certificates = view.folder.settings, view.folder.certificates
     estimates = EstimatesService(view.enrolment, view.feed, view.forecasts, view.tokens)
+    admin = AdminService(settings, view.tokens, view.enrolment, partial(_obstacle, view))
     services = {
         estimates_pb2.DESCRIPTOR.services_by_name["Estimates"]: estimates,
         aggregator_pb2.DESCRIPTOR.services_by_name["Aggregator"]: view.service,
         gateway_pb2.DESCRIPTOR.services_by_name["Gateway"]: view.gateway,
-        admin_pb2.DESCRIPTOR.services_by_name["Admin"]: AdminService(settings, view.tokens, view.enrolment),
+        admin_pb2.DESCRIPTOR.services_by_name["Admin"]: admin,
     }
     certificate = certificates.server if settings.tls else None
     if certificate:
         event("certificate", expires=certificates.expiry().isoformat())
     calls = settings.limits.streams + MAX_WATCHERS + MAX_READERS + 1000
     return serving(services, listen, certificate, MAX_MESSAGE, calls, lambda: not view.problems)
+
+
+def _obstacle(view: View) -> str | None:
+    """What keeps the estimator from its work, as far as this process can tell."""
+    if trouble := view.log.trouble:
+        return f"the log is unavailable ({trouble})"
+    if view.unmasker and view.unmasker.trouble:
+        return f"the helper does not answer ({view.unmasker.trouble})"
+    if not (view.estimator and view.estimator.ledger) and view.lag > STALL + view.folder.settings.catch_up:
+        return f"the next estimate is {view.lag:.0f} s overdue (see the estimator's messages)"
+    return None
 
 
 async def _probe(ingest: Ingest, enrolment: Enrolment) -> None:

@@ -241,3 +241,14 @@ def test_recomputing_gives_every_step_from_the_first_late_report(site):
     site.close(START + 1)
     site.client().send({START - 600: 1.0})
     assert [int(row["step"]) for row in site.export("--recompute")] == list(range(START - 600, START + 2))
+
+
+@pytest.mark.parametrize("period", [900, 86_400])
+def test_a_report_dated_1970_does_not_move_the_start_of_a_recomputation(tmp_path, period):
+    site, today = Site(tmp_path, level(("period = 1.0", f"period = {period}"))), 1_800_000_000 // period
+    site.clock.now = (today + 0.5) * period
+    with site:
+        assert site.client().send({0: 50.0, today: 1.0}) == ["late", "stored"]
+        site.close(today + 1)
+    assert site.export("--recompute") == site.export()
+    assert [row["step"] for row in site.export("--recompute", "--from", 0, "--to", 1)] == ["0", "1"]

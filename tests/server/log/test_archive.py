@@ -51,7 +51,7 @@ async def fill(log, steps, ids=range(4)):
             rows["values"][:, 0] = rng.integers(0, 1000, len(ids))
             end = await log.append(Kind.REPORTS, rows.tobytes())
             sent += [(step - 1, row) for row in rows]
-    await save_checkpoint(log, end, b"ledger")
+    await save_checkpoint(log, end, snapshot("ledger"))
     return sent, end
 
 
@@ -236,16 +236,21 @@ def test_a_rival_that_is_packing_cannot_undo_an_erasure(new_log):
     at_every_point(new_log, trial)
 
 
+def snapshot(name):
+    """A zip file that holds only its comment."""
+    return b"PK\5\6" + bytes(16) + len(name).to_bytes(2, "little") + name.encode()
+
+
 def test_a_rival_cannot_replace_a_checkpoint_with_an_older_one(new_log):
     async def work():
         async with await new_log() as log:
-            await save_checkpoint(log, 50, b"newer")
+            await save_checkpoint(log, 50, snapshot("newer"))
             for position in (50, 20):
                 await checkpoints.advance_horizon(log, position)
-            await save_checkpoint(log, 20, b"older")
-            assert (await load_checkpoint(log), await read_horizon(log)) == ((50, b"newer"), 50)
-            await save_checkpoint(log, 50, b"again")
-            assert [each.data[8:] async for each in log.scan_large(Kind.CHECKPOINT)] == [b"again"]
+            await save_checkpoint(log, 20, snapshot("older"))
+            assert (await load_checkpoint(log), await read_horizon(log)) == ((50, snapshot("newer")), 50)
+            await save_checkpoint(log, 50, snapshot("again"))
+            assert [each.data[8:] async for each in log.scan_large(Kind.CHECKPOINT)] == [snapshot("again")]
             await log.trim(Kind.CHECKPOINT, await log.end(Kind.CHECKPOINT) + 1)
             with pytest.raises(StateError, match="lost the checkpoint"):
                 await load_checkpoint(log)

@@ -8,19 +8,20 @@ from typing import Any
 import grpc
 from google.protobuf.message import Message
 
-from dpfilter_sdk import InputError, StateError
+from dpfilter_sdk import InputError, StateError, Study
 from dpfilter_sdk._proto import admin_pb2 as pb
 from dpfilter_sdk.delivery.channel import bearer, describe, method
 from dpfilter_sdk.delivery.invite import Invite
 
+from ..log.checking import check_log
 from ..log.copying import copy_log
 from ..log.enrolment import Enrolment
 from ..log.sqlite import SqliteLog
-from ..rpc.serving import Code, new_token
+from ..rpc.serving import LOG_UNAVAILABLE, Code, new_token
 from . import restore
 from .folder import Folder
 from .mqtt.deferred import Deferred
-from .private_files import new_folder, write_private
+from .private_files import exclusively, new_folder, write_private
 from .settings import HOLDERS
 from .ticket_text import normal_label
 from .tokens import announce_token, ensure_gateway_token
@@ -36,7 +37,7 @@ class Connection(ExitStack):
         self._answered: dict[str, Any] = {}  # the address that last did, and its channel
 
     def ask(self, name: str, request: Message, timeout: float = 30, attempts: int = 1) -> Any:
-        failures = []
+        failures, reached = [], []
         for attempt in range(attempts):
             time.sleep(attempt)
             for address in dict.fromkeys([*self._answered, *self._addresses]):
@@ -49,9 +50,15 @@ class Connection(ExitStack):
                     if error.code() not in (Code.UNAVAILABLE, Code.DEADLINE_EXCEEDED):
                         raise InputError(error.details()) from None
                     failures.append(f"{address}: {describe(error)}")
+                    if str(error.details()).startswith(LOG_UNAVAILABLE):
+                        reached.append(f"the daemon is running, but {error.details()}")
+                    elif error.code() == Code.DEADLINE_EXCEEDED:
+                        reached.append(f"{address} did not answer in {timeout:g} s; it may still do this")
                 else:
                     self._answered[address] = channel
                     return answer
+        if reached:
+            raise StateError(reached[0])
         raise StateError(
             f"the daemon must be running for this, and did not answer ({failures[0]}); "
             f"start it with `dpfilter serve {self._folder.path}`"
@@ -81,8 +88,18 @@ def suspend(folder: Folder, who: str, resume: bool) -> int:
 def rotate_invite(folder: Folder, shipped: Path | None = None) -> None:
     """Make a new token, or take over that of an invite which apps already have."""
     token = Invite.load(shipped).token if shipped else new_token()
-    ask(folder, "RotateInvite", pb.RotateInviteRequest(token=token))
-    folder.write_invite(token)
+    with exclusively(folder.path):
+        ask(folder, "RotateInvite", pb.RotateInviteRequest(token=token))
+        folder.write_invite(token)
+
+
+def retune(folder: Folder, study: Study) -> list[str]:
+    """Returns the groups that it adds."""
+    with exclusively(folder.path):
+        before = set(Study.load(folder.study_file).groups)
+        ask(folder, "Retune", pb.RetuneRequest(study=study.text))
+        write_private(folder.study_file, study.text)
+    return [name for name in study.groups if name not in before]
 
 
 def erase(folder: Folder, who: str) -> tuple[list[int], list[str]]:
@@ -124,17 +141,24 @@ def rotate_certificate(folder: Folder, own: tuple[Path, Path] | None) -> None:
         raise InputError("this aggregator runs without TLS, so it has no certificate to replace")
     if own and folder.certificates.ca_key.exists():
         raise InputError("devices trust only this folder's own authority; leave out --cert and --key")
-    if own:
-        folder.certificates.adopt(folder.settings.addresses, *own)
-    else:
-        folder.certificates.issue(folder.settings.addresses)
+    with exclusively(folder.path):
+        if own:
+            folder.certificates.adopt(folder.settings.addresses, *own)
+        else:
+            folder.certificates.issue(folder.settings.addresses)
+
+
+async def check(folder: Folder) -> int:
+    """Read the settings, the study and all of the log. Returns the number of entries."""
+    async with folder.reading() as (log, study):
+        return await check_log(log, study)
 
 
 async def back_up(folder: Folder, target: Path) -> None:
     """The copy holds its log in SQLite, wherever the original's is."""
     if target.resolve().is_relative_to(folder.path.resolve()):
         raise InputError(f"{target} lies inside {folder.path}; choose a folder outside it")
-    async with folder.reading() as (log, _):
+    async with folder.reading() as (log, study):
         own = folder.log_file, folder.url_file, folder.origin_file, folder.lock_file, folder.deferred_file
         skipped = (*(path.name for path in own), ".")
         files = [path for path in folder.path.glob("*") if not path.name.startswith(skipped)]
@@ -146,6 +170,12 @@ async def back_up(folder: Folder, target: Path) -> None:
                 async with aclosing(SqliteLog(Folder(target).log_file)) as copy:
                     await copy_log(log, copy)
             _copy(folder, [*files, *folder.path.glob("tls/*")], target)
+            try:
+                async with aclosing(SqliteLog(Folder(target).log_file, writable=False)) as copy:
+                    await check_log(copy, study)
+            finally:
+                for suffix in ("-wal", "-shm"):  # a reader leaves them, empty
+                    Path(f"{Folder(target).log_file}{suffix}").unlink(missing_ok=True)
 
 
 async def declare_restored(folder: Folder) -> None:
@@ -159,6 +189,11 @@ async def declare_restored(folder: Folder) -> None:
 
 
 async def migrate(folder: Folder, url: str) -> int:
+    with exclusively(folder.path):
+        return await _migrate(folder, url)
+
+
+async def _migrate(folder: Folder, url: str) -> int:
     if folder.log_url or not folder.log_file.exists():
         raise InputError(
             f"{folder.path} has no SQLite log to move: it is on NATS already, or was never served"
@@ -167,7 +202,9 @@ async def migrate(folder: Folder, url: str) -> int:
     if restore.is_copy(folder):
         raise InputError(f"{folder.path} is a copy; serve it once, so that its log records that")
     # The writable log holds the folder's lock, so no daemon runs meanwhile.
-    async with aclosing(SqliteLog(folder.log_file)) as source, aclosing(await folder.connect(url)) as target:
+    async with aclosing(await folder.open_log()) as source, aclosing(await folder.connect(url)) as target:
+        await folder.refuse_emptied(source)
+        await check_log(source, Study.load(folder.study_file))  # or half of it would be left in the stream
         count = await copy_log(source, target)
         # A log that was on NATS before may name a token that has been replaced since.
         for holder in HOLDERS:
@@ -200,5 +237,6 @@ async def gateway_folder(folder: Folder, target: Path) -> None:
 
 
 def _copy(folder: Folder, files: list[Path], target: Path) -> None:
-    for path in filter(Path.is_file, files):
-        write_private(target / path.relative_to(folder.path), path.read_bytes())
+    with exclusively(folder.path):  # or a token might not match its hash
+        for path in filter(Path.is_file, files):
+            write_private(target / path.relative_to(folder.path), path.read_bytes())

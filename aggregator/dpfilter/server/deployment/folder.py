@@ -18,7 +18,7 @@ from dpfilter_sdk.delivery.channel import open_channel
 from dpfilter_sdk.storage import lock_folder
 from dpfilter_sdk.toml_file import read_text
 
-from ..log import Log
+from ..log import Damaged, Kind, Log, records
 from ..log.base import NatsSettings
 from ..log.sqlite import SqliteLog
 from ..rpc.serving import digest, free_address, new_token, public_and_listen
@@ -158,7 +158,11 @@ class Folder:
     @property
     def log_url(self) -> str | None:
         """The NATS servers that hold the log, or None if it is in this folder."""
-        return read_text(self.url_file).strip() if self.url_file.exists() else None
+        if not self.url_file.exists():
+            return None
+        if not (url := read_text(self.url_file).strip()):
+            raise InputError(f"{self.url_file} is empty; write the URL of the NATS servers in it")
+        return url
 
     def is_served(self) -> bool:
         """Whether a process holds the SQLite log. Finding out takes a free lock for an instant."""
@@ -181,20 +185,40 @@ class Folder:
         """The folder's log. A URL is remembered, so that later commands need only the folder."""
         _, known = self.settings, self.log_url
         url = url or known
+        if url:
+            _check_url(url)
+        # Before SQLite opens it, which would fill an empty file and remove its journal.
+        if not known and (
+            not self.log_file.stat().st_size if self.log_file.exists() else self.origin_file.exists()
+        ):
+            raise self._lost()
         if not url:
             if not writable and not self.log_file.exists():
                 raise InputError(f"{self.path} has no log yet; run `dpfilter serve` first")
             return SqliteLog(self.log_file, writable=writable)
         if not known and self.log_file.exists():
-            _check_url(url)
             raise InputError(f"{self.path} already has a SQLite log; move it with `dpfilter admin migrate`")
         log = await self.connect(url, create=not known)
         if url != known:
             write_private(self.url_file, url + "\n")
         return log
 
+    async def refuse_emptied(self, log: Log) -> None:
+        """A log begins with its study, which is never removed. `origin.toml` is written after that."""
+        if await log.was_written() or (not log.shared and self.origin_file.exists()):
+            async with aclosing(log.scan(Kind.CONTROL, limit=1)) as entries:
+                if not ((first := await anext(entries, None)) and records.is_study(first)):
+                    raise self._lost()
+
+    def _lost(self) -> Damaged:
+        where = f"the stream {self.settings.nats.stream}" if self.log_url else self.log_file
+        return Damaged(
+            f"{where} was emptied or removed, and a fresh start would let in revoked devices and old invites"
+        )
+
     @asynccontextmanager
     async def reading(self) -> AsyncIterator[tuple[Log, Study]]:
         """The log and the study, for a reader beside a daemon that may be running."""
         async with aclosing(await self.open_log(writable=False)) as log:
+            await self.refuse_emptied(log)
             yield log, Study.load(self.study_file)

@@ -1,14 +1,18 @@
 """The files of a daemon's folder: owner-only, and written whole or not at all."""
 
+import fcntl
 import os
 import shutil
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dpfilter_sdk import InputError
+from dpfilter_sdk import InputError, StateError
 from dpfilter_sdk.toml_file import read_text
+
+TURN_WAIT = 30.0  # seconds for which a command waits for another
 
 
 def read_token(path: Path) -> str:
@@ -28,6 +32,8 @@ def write_private(path: Path, content: str | bytes) -> None:
             file.flush()
             os.fsync(descriptor)
         os.replace(draft, path)
+    except OSError as error:  # a full disk's names no file
+        raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         Path(draft).unlink(missing_ok=True)
     folder = os.open(path.parent, os.O_RDONLY)
@@ -35,6 +41,24 @@ def write_private(path: Path, content: str | bytes) -> None:
         os.fsync(folder)
     finally:
         os.close(folder)
+
+
+@contextmanager
+def exclusively(folder: Path) -> Iterator[None]:
+    """For commands that change or copy a folder's files. The folder itself is locked, which takes no room."""
+    lock, deadline = os.open(folder, os.O_RDONLY), time.monotonic() + TURN_WAIT
+    try:
+        while True:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                if time.monotonic() > deadline:
+                    raise StateError(f"another admin command is at work on {folder}; try again") from None
+                time.sleep(0.02)
+        yield
+    finally:
+        os.close(lock)
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from ..log import Kind, Log, records
 from ..log.enrolment import Enrolment
 from ..rpc.serving import Code, Refusal, digest, matches, new_token, require, secret_of
 from .folder import Folder
-from .private_files import write_private
+from .private_files import exclusively, write_private
 from .settings import Holder, Settings, token_line
 
 SPREAD = 1.0  # seconds in which every process on NATS reads a new control entry
@@ -57,6 +57,11 @@ class Tokens:
 
 async def rotate_token(folder: Folder, holder: Holder) -> None:
     """It needs neither the old token nor the daemon, so if it is cut short it can be run again."""
+    with exclusively(folder.path):
+        await _rotate(folder, holder)
+
+
+async def _rotate(folder: Folder, holder: Holder) -> None:
     if not folder.log_url:
         _write_token(folder, holder)
         return
@@ -67,8 +72,14 @@ async def rotate_token(folder: Folder, holder: Holder) -> None:
 
 async def ensure_gateway_token(folder: Folder) -> None:
     """A folder that release 1 made has none. One without the operator's token gets none."""
-    if folder.token_file.exists() and not Settings.load(folder.settings_file).gateway_sha256:
-        await rotate_token(folder, "gateway")
+
+    def lacks() -> bool:
+        return folder.token_file.exists() and not Settings.load(folder.settings_file).gateway_sha256
+
+    if lacks():
+        with exclusively(folder.path):
+            if lacks():  # another command may have come first
+                await _rotate(folder, "gateway")
 
 
 async def announce_token(log: Log, holder: Holder, hashed: str) -> None:

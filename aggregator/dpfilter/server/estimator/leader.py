@@ -13,7 +13,7 @@ from ..helper.client import Unmasker
 from ..log import Conflict, Entry, Kind, Log, LogError, records
 from ..log.archive import Archive
 from ..log.base import MAX_ENTRY
-from ..log.checkpoints import load_checkpoint, read_horizon, save_checkpoint
+from ..log.checkpoints import read_horizon, save_checkpoint
 from ..log.enrolment import Enrolment
 from ..log.groups import encode_groups, table_bytes
 from ..log.labels import erase_labels
@@ -24,6 +24,7 @@ from ..messages import event
 from .closer import Closer
 from .ledger import Ledger
 from .pacing import Pacing
+from .recovery import recover
 
 TICK = 0.02  # seconds between looks at the clock
 RENEW = 0.5  # between renewals of the lease
@@ -101,14 +102,11 @@ class Estimator:
 
     async def _recover(self) -> Ledger:
         self.ledger, self._archive = None, Archive(self._log, self._enrolment)
-        found = await persist(partial(load_checkpoint, self._log))
-        ledger = await asyncio.to_thread(
-            partial(Ledger.restore, *found) if found else partial(Ledger, self._enrolment.study)
-        )
+        ledger, size = await persist(partial(recover, self._log, self._enrolment.study))
         await persist(self._find_published)
         await persist(self._enrolment.refresh)
         self._unpublished, self._checkpoint = [], ledger.position
-        self._pacing = Pacing(self._upkeep, len(found[1]) if found else 0, self._settings.pack_after)
+        self._pacing = Pacing(self._upkeep, size, self._settings.pack_after)
         if self._unmasker:
             self._unmasker.rewind(ledger.position)
         self.ledger = ledger

@@ -8,7 +8,7 @@ import heapq
 import json
 import sqlite3
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator
-from contextlib import aclosing, asynccontextmanager, closing
+from contextlib import aclosing, asynccontextmanager, closing, contextmanager
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from dpfilter.estimate import Estimate
 from dpfilter.kinds import kind_of
 from dpfilter_sdk import Study
+from dpfilter_sdk.storage import check_sqlite
 
 from ..log import Entry, Kind, Log, LogError, records
 from ..log.archive import archived_reports
@@ -28,6 +29,7 @@ from .ledger import Ledger
 from .membership import Membership
 
 LONGEST_GAP = 100_000  # steps with nobody present, before the daemon's first, that still get rows
+LONGEST_BACKLOG = 60 * 86_400.0  # seconds; a report that is further from all later ones has a wrong date
 CHUNK = 20_000  # reports
 
 
@@ -63,9 +65,9 @@ class Spool:
         async for reports in archived_reports(log, self.study):
             self._add(reports.only(np.argsort(reports.rows["step"], kind="stable")), packed=True)
         if erased:  # an erasure may still be under way
-            self._db.execute(
-                "DELETE FROM reports WHERE id IN (SELECT value FROM json_each(?))", (json.dumps(erased),)
-            )
+            self._db.execute("CREATE TABLE erased (id)")
+            self._db.executemany("INSERT INTO erased VALUES (?)", zip(erased))
+            self._db.execute("DELETE FROM reports WHERE id IN erased")
         if leavers:
             for who, last in self._db.execute("SELECT id, max(step) FROM reports GROUP BY id"):
                 if who in leavers:
@@ -80,8 +82,8 @@ class Spool:
         blobs = (data[at : at + size] for at in range(0, len(data), size))
         columns = rows["step"].tolist(), rows["id"].tolist(), ranks.tolist(), blobs
         self._db.executemany(
-            "INSERT INTO reports VALUES (?, ?, ?, ?)"
-            " ON CONFLICT DO UPDATE SET rank = excluded.rank, row = excluded.row WHERE excluded.rank < rank",
+            "INSERT INTO reports VALUES (?, ?, ?, ?) ON CONFLICT (step, id)"
+            " DO UPDATE SET rank = excluded.rank, row = excluded.row WHERE excluded.rank < rank",
             zip(*columns, strict=True),
         )
 
@@ -111,35 +113,55 @@ class Spool:
             yield from close(min(int(rows["step"][-1]) - 1, self.closed))
         yield from close(self.closed)
 
-    def first_step(self) -> int | None:
-        first: int | None = self._db.execute("SELECT min(step) FROM reports").fetchone()[0]
+    def first_step(self, begins: int, since: int | None) -> int | None:
+        """The first with a report, from `since` on or in the backlog that leads up to the step `begins`."""
+        reach = min(LONGEST_GAP, LONGEST_BACKLOG / self.study.period)
+        query = "SELECT DISTINCT step FROM reports WHERE step < ? ORDER BY step DESC"
+        for (step,) in self._db.execute(query, [begins]).fetchall():
+            if begins - step > reach and (since is None or step < since):
+                break
+            begins = step
+        query = "SELECT min(step) FROM reports WHERE step >= ?"
+        first: int | None = self._db.execute(query, [begins]).fetchone()[0]
         return first
 
 
-@asynccontextmanager
-async def spooled(log: Log, study: Study) -> AsyncIterator[Spool]:
+@contextmanager
+def scratch_database() -> Iterator[sqlite3.Connection]:
+    check_sqlite()
     with closing(sqlite3.connect("")) as db:  # SQLite's own temporary file, removed on closing
         try:
-            spool = Spool(db, study)
-            await spool.fill(log)
-            yield spool
+            yield db
         except sqlite3.Error as error:
             raise LogError(f"the temporary file for sorting failed ({error}); set TMPDIR") from None
 
 
-def recompute(log: Log, study: Study, lag: int | None = None) -> AsyncGenerator[tuple[int, Estimate]]:
+@asynccontextmanager
+async def spooled(log: Log, study: Study) -> AsyncIterator[Spool]:
+    with scratch_database() as db:
+        spool = Spool(db, study)
+        await spool.fill(log)
+        yield spool
+
+
+def recompute(
+    log: Log, study: Study, lag: int | None = None, since: int | None = None
+) -> AsyncGenerator[tuple[int, Estimate]]:
     """Every closed step's estimate, from the reports that are still kept, late ones included.
 
     With `lag`, it is the estimate as known that many steps later, under this study throughout.
+    Reports from long before the published series are left out, unless they are from `since` on.
     """
-    return _estimates(log, study, None if lag is None else HindsightLedger(study, lag))
+    hindsight = None if lag is None else HindsightLedger(study, lag)
+    ledger = hindsight or Ledger(study)
+    source = _from_sums(log, ledger) if kind_of(study).masked else _from_reports(log, ledger, since)
+    return _estimates(source, hindsight)
 
 
 async def _estimates(
-    log: Log, study: Study, hindsight: HindsightLedger | None
+    source: AsyncGenerator[Published], hindsight: HindsightLedger | None
 ) -> AsyncGenerator[tuple[int, Estimate]]:
-    source = _from_sums if kind_of(study).masked else _from_reports
-    async with aclosing(source(log, hindsight or Ledger(study))) as estimated:
+    async with aclosing(source) as estimated:
         async for published in estimated:
             for each in hindsight.settled(published) if hindsight else [published]:
                 for item in records.each_step(each):
@@ -149,11 +171,14 @@ async def _estimates(
             yield item
 
 
-async def _from_reports(log: Log, ledger: Ledger) -> AsyncGenerator[Published]:
+async def _from_reports(log: Log, ledger: Ledger, since: int | None) -> AsyncGenerator[Published]:
     async with spooled(log, ledger.study) as spool:
         if spool.first_close is None:
             return
-        first, ledger.membership = spool.first_step(), spool.membership
+        oldest = await log.read(Kind.ESTIMATES, 0, limit=1)  # closings expire, and estimates do not
+        begins = records.decode_step(oldest[0].data) if oldest else spool.first_close + 1
+        first = spool.first_step(begins, since)
+        ledger.membership = spool.membership
         for entry in spool.journal(spool.first_close if first is None else min(spool.first_close, first - 1)):
             ledger.apply(entry)
             while ledger.behind:

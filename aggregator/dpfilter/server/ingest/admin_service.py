@@ -1,6 +1,8 @@
 """The gRPC service behind `dpfilter admin`. proto/dpfilter/v1/admin.proto documents each method."""
 
 import asyncio
+import time
+from collections.abc import Callable
 from typing import Any
 
 from dpfilter.kinds import kind_of
@@ -16,10 +18,16 @@ from ..rpc.serving import Code, Refusal, digest
 from .admission import TURNOVER
 from .issuer import Issuer, checked_label
 
+PATIENCE = 10.0  # seconds for which `erase` waits for an obstacle to pass
+
 
 class AdminService:
-    def __init__(self, settings: Settings, tokens: Tokens, enrolment: Enrolment) -> None:
-        self._tokens, self._enrolment = tokens, enrolment
+    """`obstacle` says what holds the estimator up, if anything does."""
+
+    def __init__(
+        self, settings: Settings, tokens: Tokens, enrolment: Enrolment, obstacle: Callable[[], str | None]
+    ) -> None:
+        self._tokens, self._enrolment, self._obstacle = tokens, enrolment, obstacle
         self._tickets = enrolment.tickets
         self._issuer = Issuer(enrolment, TURNOVER * settings.limits.participants)
 
@@ -96,8 +104,7 @@ class AdminService:
             await self._record("erase", "revoked", who)
         if tickets:
             await self._enrolment.record("forget", tickets=[ticket.digest for ticket in tickets])
-        while self._tickets.forgetting or not self._enrolment.erasing.isdisjoint(ids):
-            await asyncio.sleep(0.1)
+        await self._wait_until_erased(ids)
         remains = [sentence for who in ids for sentence in self._enrolment.remains[who]]
         remains += self._tickets.remains if tickets else []
         if not labels.isdisjoint(self._tickets.by_label):
@@ -105,6 +112,20 @@ class AdminService:
                 "Another ticket has its label. Erase by label to remove that, with all its devices."
             )
         return pb.Done(remains=dict.fromkeys(remains), participants=ids)
+
+    async def _wait_until_erased(self, ids: list[int]) -> None:
+        clear = time.monotonic()
+        while self._tickets.forgetting or not self._enrolment.erasing.isdisjoint(ids):
+            if not (obstacle := self._obstacle()):
+                clear = time.monotonic()
+            elif time.monotonic() > clear + PATIENCE:
+                done = f"participant {', '.join(map(str, ids))} is revoked" if ids else "it is cancelled"
+                raise Refusal(
+                    Code.FAILED_PRECONDITION,
+                    f"{done}, but not yet erased, because {obstacle}. The daemon goes on by itself once "
+                    "that is mended; `admin erase` with the pseudonym then says what remains",
+                )
+            await asyncio.sleep(0.1)
 
     async def IssueTickets(self, request: pb.IssueTicketsRequest, context: Any) -> pb.IssueTicketsResponse:
         await self._authorise(context)

@@ -209,7 +209,9 @@ class Archive:
     async def _drop(self, expired: Callable[[Span], bool]) -> None:
         async for head in self._log.heads(Kind.ARCHIVE, HEAD_SIZE, self._listed):
             self._spans[head.position], self._listed = span_of(head.data), head.position
-        await self._log.delete(old := [at for at, span in self._spans.items() if expired(span)])
+        for position in (old := [at for at, span in self._spans.items() if expired(span)]):
+            await self._entry(Kind.ARCHIVE, position)  # so that a damaged head cannot make it expire early
+        await self._log.delete(old)
         for position in old:
             del self._spans[position]
 

@@ -2,9 +2,11 @@
 
 import asyncio
 import heapq
+import json
 import secrets
 import struct
 import time
+import zlib
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator, Sequence
@@ -13,7 +15,9 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
-from dpfilter_sdk import DpfilterError
+from dpfilter_sdk import DpfilterError, StateError
+
+from ..messages import event
 
 FORMAT = 2  # of the entries, as `records` lays them out; a log of format 1 is marked 2 before any write
 MAX_ENTRY = 900_000  # bytes; a NATS server takes 1 MiB by default
@@ -73,8 +77,48 @@ class LogFull(LogError):
     """There is no room for an entry. Reading and removing still work."""
 
 
+class Damaged(LogError, StateError):
+    """What the log holds is not what was written, so trying again is of no use."""
+
+    def __init__(self, problem: str, kind: int | None = None, position: int = 0) -> None:
+        rebuilt = "`dpfilter serve` rebuilds a checkpoint when it starts"
+        restore = "restore the latest backup that passes `dpfilter admin check`"
+        super().__init__(f"{problem}; {rebuilt if kind == Kind.CHECKPOINT else restore}")
+        self.kind, self.position = kind, position
+
+
+def damaged(position: int, kind: int) -> Damaged:
+    name = next((each.name.lower() for each in Kind if each == kind), "of no known kind")
+    error = Damaged(f"entry {position} of the log ({name}) is damaged", kind, position)
+    event("the log is damaged", warning=True, error=str(error))
+    return error
+
+
+def checksum(kind: int, data: bytes) -> bytes:
+    """CRC-32 of an entry, started from its kind. Its steps and pseudonyms are among its bytes."""
+    return zlib.crc32(data, kind).to_bytes(4)
+
+
+def verified(position: int, kind: int, data: bytes, stored: bytes | None = None) -> Entry:
+    """An entry as it was read. Releases 1 and 2 stored no checksum, so of theirs only the form is checked."""
+    with suppress(ValueError, TypeError, KeyError):
+        entry = Entry(position, Kind(kind), data)
+        if stored is not None:
+            whole = stored == checksum(kind, data)
+        elif kind == Kind.CONTROL:
+            whole = bool(json.loads(data)["type"])
+        else:
+            whole = len(data) == 8 or kind not in (Kind.CLOSE, Kind.HORIZON)
+        if whole:
+            return entry
+    raise damaged(position, kind)
+
+
 class Log(ABC):
-    """Entries in one total order. Positions start at 1, increase, and are never used twice."""
+    """Entries in one total order. Positions start at 1, increase, and are never used twice.
+
+    Each is stored with its `checksum` beside it, where release 2 does not look, and is read `verified`.
+    """
 
     shared: bool  # whether other processes may append
 
@@ -114,8 +158,8 @@ class Log(ABC):
         """
         with self._noting_refusal():
             position = await self._append(kind, data, after)
-        if event := self._appended.pop(kind, None):
-            event.set()
+        if waiting := self._appended.pop(kind, None):
+            waiting.set()
         return position
 
     @abstractmethod
@@ -128,6 +172,14 @@ class Log(ABC):
     @abstractmethod
     async def last(self, kind: Kind) -> Entry | None:
         """The last entry of a kind; never stale."""
+
+    @abstractmethod
+    async def was_written(self) -> bool:
+        """Whether it has ever held an entry."""
+
+    @abstractmethod
+    async def check_storage(self) -> None:
+        """Raise `Damaged` for what reading every entry would not show."""
 
     @abstractmethod
     async def delete(self, positions: list[int]) -> None:
@@ -185,7 +237,10 @@ class Log(ABC):
     async def heads(
         self, kind: Kind, size: int, after: int = 0, end: int | None = None
     ) -> AsyncGenerator[Entry]:
-        """A scan that gives only the first bytes of each entry, which some logs can do much faster."""
+        """A scan that gives only the first bytes of each entry, which some logs can do much faster.
+
+        They may be damaged, since the checksum is of the whole.
+        """
         async for entry in self.scan(kind, after, end):
             yield entry._replace(data=entry.data[:size])
 

@@ -8,12 +8,15 @@ A CHECKPOINT is in parts: the position that it covers, as an int64, and the ledg
 A HORIZON is a position, as an int64.
 """
 
+import asyncio
+import io
+import zipfile
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 
-from dpfilter_sdk import StateError
-
-from . import Conflict, Kind, Log
-from .base import PART
+from . import Conflict, Damaged, Entry, Kind, Log
+from .base import PART, damaged
 from .records import STEP, decode_step
 
 
@@ -34,6 +37,22 @@ async def save_checkpoint(log: Log, position: int, snapshot: bytes) -> None:
     One that covers more stays. It is a rival estimator's, which may have packed what it covers.
     """
     first = await log.append_large(Kind.CHECKPOINT, STEP.pack(position) + snapshot)
+    await removing_damaged(log, partial(_remove_superseded, position=position, first=first))
+
+
+async def removing_damaged(log: Log, job: Callable[[Log], Awaitable[object]]) -> None:
+    """Do a job, and remove each damaged part of a checkpoint that it meets."""
+    while True:
+        try:
+            await job(log)
+            return
+        except Damaged as damage:
+            if damage.kind != Kind.CHECKPOINT or not damage.position:
+                raise
+            await log.delete([damage.position])
+
+
+async def _remove_superseded(log: Log, position: int, first: int) -> None:
     ahead, superseded = set(), []
     async for part in log.heads(Kind.CHECKPOINT, PART.size + STEP.size, end=first - 1):
         name, number, _ = PART.unpack_from(part.data)
@@ -49,11 +68,20 @@ async def load_checkpoint(log: Log) -> tuple[int, bytes] | None:
     while True:
         horizon, end, best = await read_horizon(log), await log.end(Kind.CHECKPOINT), None
         async for entry in log.scan_large(Kind.CHECKPOINT):
+            if not await asyncio.to_thread(_is_whole, entry):
+                raise damaged(entry.position, entry.kind)
             if not best or decode_step(entry.data) >= decode_step(best):
                 best = entry.data
         if best and decode_step(best) >= horizon:
             return decode_step(best), best[STEP.size :]
         if end == await log.end(Kind.CHECKPOINT):  # else it was replaced while being read
             if horizon:
-                raise StateError("the log has lost the checkpoint of its packed reports; restore a backup")
+                raise Damaged("the log has lost the checkpoint of its packed reports", Kind.CHECKPOINT)
             return None
+
+
+def _is_whole(checkpoint: Entry) -> bool:
+    """A snapshot is a zip file, whose own checksums also cover the checkpoints of earlier releases."""
+    with suppress(Exception), zipfile.ZipFile(io.BytesIO(checkpoint.data[STEP.size :])) as snapshot:
+        return snapshot.testzip() is None
+    return False

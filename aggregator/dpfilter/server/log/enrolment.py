@@ -21,7 +21,7 @@ from dpfilter_sdk.study.fingerprint import device_differences
 
 from ..messages import event
 from . import Conflict, Kind, Log, records
-from .base import MAX_ENTRY
+from .base import MAX_ENTRY, damaged
 from .devices import Devices, keyed_pseudonyms
 from .tickets import Tickets
 
@@ -205,7 +205,12 @@ class Enrolment:
                 return
             try:
                 async for entry in self._log.scan(Kind.CONTROL, self._position):
-                    self._apply(entry.data)
+                    try:
+                        self._apply(entry.data)
+                    except InputError:  # a study that this release cannot use
+                        raise
+                    except (KeyError, TypeError, ValueError):  # it is of a release without checksums
+                        raise damaged(entry.position, entry.kind) from None
                     self._position = entry.position
             finally:
                 self._add_devices()

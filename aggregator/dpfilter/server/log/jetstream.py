@@ -2,18 +2,20 @@
 
 Positions are the stream's sequence numbers. A conditional append is JetStream's
 `Nats-Expected-Last-Subject-Sequence`. Reads are batched direct gets, so a reader keeps nothing on the
-servers and loses nothing when one of them dies.
+servers and loses nothing when one of them dies. An entry's checksum is a header of its message.
 """
 
 import asyncio
 import json
 import secrets
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 
 import nats
 from nats.aio.msg import Msg
 from nats.js import JetStreamContext
+from nats.js.api import RawStreamMsg
 from nats.js.errors import APIError
 
 from .base import (
@@ -27,6 +29,8 @@ from .base import (
     LogError,
     LogFull,
     NatsSettings,
+    checksum,
+    verified,
 )
 from .connection import Connection, translated
 from .stream import TIMEOUT, mark_format, prepare_stream
@@ -36,6 +40,17 @@ CONNECT_TIMEOUT = 15.0
 
 _ONLY_LATEST = {"Nats-Rollup": "sub"}
 _NO_SUCH_MESSAGE = 10037
+_CHECKSUM = "C"
+
+
+def _entry(position: int, kind: int, data: bytes, headers: Mapping[str, str] | None) -> Entry:
+    """Any header that is not NATS's own counts, so that damage to its name does not hide the checksum."""
+    ours = {name: value for name, value in (headers or {}).items() if not name.startswith("Nats-")}
+    try:
+        stored = bytes.fromhex(ours[_CHECKSUM]) if ours else None
+    except (KeyError, ValueError):
+        stored = b""
+    return verified(position, kind, data, stored)
 
 
 class JetStreamLog(Log):
@@ -95,7 +110,9 @@ class JetStreamLog(Log):
             async with self._marking:  # in turn, so that appends keep their order
                 await mark_format(self._connection.client, self._stream)
                 self._format = FORMAT
-        return await self._publish(self._subjects[kind], data, after)
+        return await self._publish(
+            self._subjects[kind], data, after, **{_CHECKSUM: checksum(kind, data).hex()}
+        )
 
     async def read(self, kind: Kind | None, after: int, limit: int = PAGE_ENTRIES) -> list[Entry]:
         subject = self._subjects[kind] if kind else f"{self._stream}.journal.*"
@@ -124,21 +141,19 @@ class JetStreamLog(Log):
                     # Replies travel at most once, so each names the one before it.
                     if int(headers.get("Nats-Last-Sequence", 0)) != (page[-1].position if page else 0):
                         raise LogError("a reply from JetStream was lost")
-                    page.append(
-                        Entry(int(headers["Nats-Sequence"]), self._kinds[headers["Nats-Subject"]], reply.data)
-                    )
+                    found = self._kinds.get(headers["Nats-Subject"], 0)
+                    page.append(_entry(int(headers["Nats-Sequence"]), found, reply.data, headers))
             finally:
                 with suppress(nats.errors.Error):
                     await subscription.unsubscribe()
 
-    async def _get(self, position: int | None = None, subject: str | None = None) -> tuple[int, bytes] | None:
+    async def _get(self, position: int | None = None, subject: str | None = None) -> RawStreamMsg | None:
         """The message at a position, or a subject's last, from the stream's leader."""
         found = None
         try:
             with translated():
                 try:
-                    message = await self._js.get_msg(self._stream, position, subject)
-                    found = message.seq or 0, message.data or b""
+                    found = await self._js.get_msg(self._stream, position, subject)
                 except APIError as error:
                     if error.err_code != _NO_SUCH_MESSAGE:
                         raise
@@ -150,7 +165,14 @@ class JetStreamLog(Log):
 
     async def last(self, kind: Kind) -> Entry | None:
         found = await self._get(subject=self._subjects[kind])
-        return Entry(found[0], kind, found[1]) if found else None
+        return _entry(found.seq or 0, kind, found.data or b"", found.headers) if found else None
+
+    async def was_written(self) -> bool:
+        with translated():
+            return (await self._js.stream_info(self._stream)).state.last_seq > 0
+
+    async def check_storage(self) -> None:
+        """NATS checks its own files."""
 
     async def delete(self, positions: list[int]) -> None:
         for position in positions:
@@ -189,10 +211,11 @@ class JetStreamLog(Log):
     async def lead(self) -> bool:
         subject, now = f"{self._stream}.lease", time.monotonic()
         try:
-            position, holder = await self._get(subject=subject) or (0, self._name)
+            found = await self._get(subject=subject)
         except LogError:
             self._lease_seen = (0, now)  # the holder cannot renew during an outage either
             raise
+        position, holder = (found.seq or 0, found.data or b"") if found else (0, self._name)
         if position != self._lease_seen[0]:
             self._lease_seen = (position, now)
         if holder not in (self._name, b"") and now - self._lease_seen[1] < LEASE:

@@ -18,7 +18,7 @@ from dpfilter_sdk import StateError
 from dpfilter_sdk.aliases import Flags, Ints
 from dpfilter_sdk.mechanisms.report import LAST_STEP
 
-from .base import MAX_ENTRY
+from .base import MAX_ENTRY, Damaged
 from .columns import read_bytes, read_column, write_bytes, write_column
 from .records import STEP, Rows, decode_step
 
@@ -141,4 +141,4 @@ def _opened(data: bytes) -> Iterator[tuple[io.BytesIO, int]]:
     try:
         yield source, _HEAD.unpack(source.read(HEAD_SIZE))[-1]
     except (zlib.error, struct.error, ValueError) as error:
-        raise StateError(f"a pack of reports in the log is damaged ({error}); restore a backup") from None
+        raise Damaged(f"a pack of reports in the log is damaged ({error})") from None

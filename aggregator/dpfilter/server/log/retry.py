@@ -7,7 +7,7 @@ from typing import NoReturn, TypeVar
 from dpfilter_sdk import DpfilterError
 
 from ..messages import event
-from . import LogError
+from . import Damaged, LogError
 
 RETRY = 0.1
 _T = TypeVar("_T")
@@ -20,6 +20,8 @@ async def persist(
     while True:
         try:
             return await job()
+        except Damaged:
+            raise
         except trouble as error:
             event(f"{party} is unavailable; trying again until it is back", warning=True, error=str(error))
             await asyncio.sleep(RETRY)

@@ -2,30 +2,38 @@
 
 import asyncio
 import os
+import re
+import shutil
 import sqlite3
 import time
 from collections.abc import AsyncGenerator, Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from dpfilter_sdk.storage import database_version, lock_folder, open_database, transaction
+from dpfilter_sdk.storage import check_sqlite, database_version, lock_folder, open_database, transaction
 
 from ..messages import event
-from .base import FORMAT, PAGE_BYTES, PAGE_ENTRIES, Conflict, Entry, Kind, Log, LogError, LogFull
+from . import Conflict, Damaged, Entry, Kind, Log, LogError, LogFull
+from .base import FORMAT, PAGE_BYTES, PAGE_ENTRIES, checksum, verified
 
 READER_WAIT = 5.0  # seconds for which `scrub` waits for readers
 SHRINK_PAGES = 512  # given back at once; appends wait meanwhile
 SLACK = 1 / 16  # of the file, which may stay free
 REWRITE_AGAIN = 3600.0  # seconds after a rewriting of the file that failed
+COMPARED = 100_000  # of the newest entries, which are compared with the index on opening
 
 _T = TypeVar("_T")
 _INCREMENTAL = 2  # SQLite's number for that kind of `auto_vacuum`
+_OTHER_SCHEMA = "no such (table|column|index)|already exists|unsupported file format"
 _SCHEMA = """
 CREATE TABLE entries (position INTEGER PRIMARY KEY AUTOINCREMENT, kind INTEGER NOT NULL, data BLOB NOT NULL);
 CREATE INDEX by_kind ON entries (kind, position)
 """
+# An entry on whose kind or position the table and the index disagree. Some scans would pass over it.
+_MISFILED = """position IS NOT (
+    SELECT position FROM entries AS i INDEXED BY by_kind WHERE i.kind = e.kind AND i.position = e.position)"""
 
 
 class _Append(NamedTuple):
@@ -35,6 +43,22 @@ class _Append(NamedTuple):
     done: "asyncio.Future[int]"
 
 
+def _translated(error: Exception, path: Path, name: str) -> LogError:
+    """A damaged schema shows as an error in our SQL, or as a message that is not text."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or re.search(_OTHER_SCHEMA, str(error)):
+        return Damaged(f"{name} is damaged ({error})")
+    if isinstance(error, UnicodeDecodeError):
+        return Damaged(f"{name} is damaged (in its schema)")
+    with suppress(OSError):  # SQLite has other words for having no room for its small files
+        if (
+            code in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN)
+            and not shutil.disk_usage(path.parent).free
+        ):
+            return LogFull(f"{name}: the disk is full ({error})")
+    return (LogFull if code == sqlite3.SQLITE_FULL else LogError)(f"{name}: {error}")
+
+
 class SqliteLog(Log):
     """A writable log locks its folder. Any number of read-only ones may be open beside it."""
 
@@ -42,6 +66,7 @@ class SqliteLog(Log):
 
     def __init__(self, path: Path, *, writable: bool = True) -> None:
         super().__init__()
+        check_sqlite()
         self._path = path
         self._queue: list[_Append] = []
         self._committer: asyncio.Task[None] | None = None
@@ -56,9 +81,11 @@ class SqliteLog(Log):
                 uri = f"{path.absolute().as_uri()}?mode=ro"
                 self._reader = sqlite3.connect(uri, uri=True, check_same_thread=False)
                 opened.callback(self._reader.close)
+                self._reader.text_factory = bytes  # one bit tells a blob from text
                 database_version(self._reader, path, FORMAT)
-            except sqlite3.Error as error:
-                raise LogError(f"{path}: {error}") from None
+                self._compare_index()
+            except (sqlite3.Error, UnicodeDecodeError) as error:
+                raise _translated(error, path, str(path)) from None
             self._writing = opened.enter_context(ThreadPoolExecutor(1, "log-writer"))
             self._reading = opened.enter_context(ThreadPoolExecutor(1, "log-reader"))
             self._opened = opened.pop_all()
@@ -67,16 +94,36 @@ class SqliteLog(Log):
         self._pragma(f"journal_size_limit = {2 * PAGE_BYTES}")
         if self._pragma("user_version") < FORMAT:
             self._writer.execute(f"PRAGMA user_version = {FORMAT}")
+        if len(self._writer.execute("SELECT * FROM entries LIMIT 0").description) == 3:
+            # No single bit turns a blob of four bytes into NULL, which is what older entries have.
+            self._writer.execute("ALTER TABLE entries ADD COLUMN checksum BLOB")
         empty = not self._writer.execute("SELECT 1 FROM entries LIMIT 1").fetchall()
         if empty and self._pragma("auto_vacuum") != _INCREMENTAL:
             self._make_shrinkable()
 
+    def _compare_index(self) -> None:
+        recent = "position > (SELECT max(position) FROM entries) - ?"
+        query = f"SELECT position FROM entries AS e WHERE {recent} AND {_MISFILED} LIMIT 1"
+        for (position,) in self._reader.execute(query, [COMPARED]).fetchall():
+            raise Damaged(f"the kind or position of entry {position} of the log is damaged")
+
+    async def check_storage(self) -> None:
+        def work() -> None:
+            ((found,),) = self._reader.execute("PRAGMA integrity_check(1)").fetchall()
+            if found != b"ok":
+                raise Damaged(f"{self._path} is damaged ({found.decode(errors='replace').splitlines()[-1]})")
+
+        await self._on(self._reading, work)
+
+    async def was_written(self) -> bool:
+        query = "SELECT 1 FROM sqlite_sequence"
+        return bool(await self._on(self._reading, lambda: self._reader.execute(query).fetchall()))
+
     async def _on(self, thread: ThreadPoolExecutor, work: Callable[..., _T], *args: object) -> _T:
         try:
             return await asyncio.get_running_loop().run_in_executor(thread, work, *args)
-        except sqlite3.Error as error:
-            full = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
-            raise (LogFull if full else LogError)(f"{self._path.name}: {error}") from None
+        except (sqlite3.Error, UnicodeDecodeError) as error:
+            raise _translated(error, self._path, self._path.name) from None
 
     async def _append(self, kind: Kind, data: bytes, after: int | None) -> int:
         append = _Append(kind, data, after, asyncio.get_running_loop().create_future())
@@ -91,7 +138,7 @@ class SqliteLog(Log):
             try:
                 results = await self._on(self._writing, self._insert, group)
             except LogError as error:
-                results = [type(error)(str(error)) for _ in group]
+                results = [error] * len(group)
             for append, result in zip(group, results, strict=True):
                 if append.done.cancelled():
                     continue
@@ -108,26 +155,40 @@ class SqliteLog(Log):
                 if after is not None and self._writer.execute(query, (kind,)).fetchone()[0] != after:
                     results.append(Conflict(f"another {kind.name.lower()} entry came first"))
                 else:
-                    row = self._writer.execute("INSERT INTO entries (kind, data) VALUES (?, ?)", (kind, data))
+                    query = "INSERT INTO entries (kind, data, checksum) VALUES (?, ?, ?)"
+                    row = self._writer.execute(query, (kind, data, checksum(kind, data)))
                     results.append(row.lastrowid or 0)
         return results
 
     def _select(self, where: str, *values: int) -> list[Entry]:
         page, size = [], 0
-        with closing(
-            self._reader.execute(f"SELECT position, kind, data FROM entries WHERE {where}", values)
-        ) as rows:
-            for position, kind, data in rows:
-                page.append(Entry(position, Kind(kind), data))
-                size += len(data)
+        # A log that only earlier releases have written lacks the last column.
+        with closing(self._reader.execute(f"SELECT * FROM entries AS e WHERE {where}", values)) as rows:
+            for row in rows:
+                page.append(entry := verified(*row))
+                size += len(entry.data)
                 if size > PAGE_BYTES:
                     break
         return page
 
     async def read(self, kind: Kind | None, after: int, limit: int = PAGE_ENTRIES) -> list[Entry]:
         # The unary plus keeps SQLite off the index, which would make it sort.
-        where = f"{'kind = ?' if kind else '+kind <= ?'} AND position > ? ORDER BY position LIMIT ?"
-        return await self._on(self._reading, self._select, where, kind or Kind.CLOSE, after, limit)
+        which = "kind = ?" if kind else f"(+kind <= ? OR {_MISFILED})"
+        where = f"{which} AND position > ? ORDER BY position LIMIT ?"
+
+        def work() -> list[Entry]:
+            """A damaged index can end a search early, or lead it to the wrong row."""
+            last = "SELECT coalesce(max(position), 0) FROM entries WHERE kind = ?"
+            ((end,),) = self._reader.execute(last, [kind or Kind.CLOSE]).fetchall()
+            page = self._select(where, kind or Kind.CLOSE, after, limit)
+            if not page and after < end == self._reader.execute(last, [kind or Kind.CLOSE]).fetchall()[0][0]:
+                raise Damaged(f"the index of {self._path.name} is damaged")
+            for before, entry in zip([after, *(each.position for each in page)], page, strict=False):
+                if entry.position <= before or not (kind or entry.kind.in_journal):
+                    raise Damaged(f"the index of {self._path.name} is damaged")
+            return page
+
+        return await self._on(self._reading, work)
 
     async def last(self, kind: Kind) -> Entry | None:
         page = await self._on(self._reading, self._select, "kind = ? ORDER BY position DESC LIMIT 1", kind)

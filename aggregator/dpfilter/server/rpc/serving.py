@@ -25,6 +25,7 @@ from .standard_services import add_reflection, health_checks
 
 Code = grpc.StatusCode
 DRAIN = 1.0  # seconds for calls in progress when the server stops
+LOG_UNAVAILABLE = "the log is unavailable: "
 _M = TypeVar("_M", bound=Message)
 
 
@@ -158,7 +159,7 @@ def _handler(described: Any, method: Any) -> Any:
         except Refusal as refusal:
             code, reason = refusal.code, str(refusal)
         except LogError as error:
-            code, reason = Code.UNAVAILABLE, f"the log is unavailable: {error}"
+            code, reason = Code.UNAVAILABLE, f"{LOG_UNAVAILABLE}{error}"
         return await context.abort(code, reason)
 
     make = getattr(grpc, f"{shape}_rpc_method_handler")
