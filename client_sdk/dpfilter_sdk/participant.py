@@ -246,6 +246,7 @@ class Participant:
         Args:
             timeout: The most seconds to wait, or None for no limit.
             discard: Drop what is pending, and the step that `observe` has open, as when consent is withdrawn.
+                A batch that is already on its way may still arrive.
 
         Returns:
             True once the aggregator has confirmed. After False, the SDK goes on trying in the background,

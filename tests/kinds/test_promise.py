@@ -148,6 +148,7 @@ def test_only_options_that_set_no_promise_let_the_last_value_win():
         "--ticket",
         "--timeout",
         "--default",
+        "--separator",
     }
 
 

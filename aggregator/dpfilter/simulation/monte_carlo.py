@@ -78,7 +78,14 @@ class Simulation(Scored):
         run, size = whole("run", run, 0, len(self.truth) - 1), sum(self.counts.values())
         title = f"{self.study.name}: {size:,} synthetic participants, mechanism {self.mechanism}"
         arrays = self.truth[run], self.value[run], self.std[run]
-        return plot_estimates(path, self.study, range(self.truth.shape[1]), *arrays, title=title)
+        return plot_estimates(
+            path,
+            self.study,
+            range(self.truth.shape[1]),
+            *arrays,
+            title=title,
+            participants=self.participants[run],
+        )
 
 
 @dataclass(frozen=True, eq=False)

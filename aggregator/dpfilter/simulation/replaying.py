@@ -124,7 +124,10 @@ class Replay(Scored):
         title = f"{self.study.name}: {self.participants:,} participants, mechanism {self.mechanism}"
         label = "truth" if self.reference == "readings" else self.reference
         arrays = self.truth, self.value, self.std
-        return plot_estimates(path, self.study, self.steps, *arrays, title=title, truth_label=label)
+        present = [each.participants for each in self.estimates]
+        return plot_estimates(
+            path, self.study, self.steps, *arrays, title=title, truth_label=label, participants=present
+        )
 
 
 def replay(

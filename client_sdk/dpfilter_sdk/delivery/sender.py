@@ -145,7 +145,7 @@ class Sender(Drain):
             while self._enrolled and (left := end - time.monotonic()) > 0 and self._await_work(left):
                 self._sleep(lambda: self._waiters or self._outbox.status().pending >= BATCH, LINGER)
                 parcel = self._outbox.oldest(BATCH)
-                if parcel is None:
+                if parcel is None or self._outbox.discarded:
                     return
                 batches.put(_batch(parcel))
                 self._await_ack(acks, parcel)
@@ -154,10 +154,13 @@ class Sender(Drain):
             acks.cancel()
 
     def _await_ack(self, acks: Any, parcel: Parcel) -> None:
+        # Unless it is refused for a revocation, the parcel may now be stored, whether or not we hear of it.
+        earlier, self._earlier = self._earlier, max(self._earlier, parcel.last_id)
         try:
             ack = next(acks, pb.Ack())
         except grpc.RpcError as error:
             if (error.code(), error.details()) == _REVOKED:
+                self._earlier = earlier
                 self._was_revoked()
                 return
             if error.code() == _Code.INVALID_ARGUMENT:  # resending would block the outbox

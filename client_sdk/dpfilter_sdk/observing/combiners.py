@@ -83,12 +83,16 @@ class Increase(Combiner):
         self._open = False  # whether there was one since `take`
 
     def add(self, step: int, reading: float) -> None:
-        level = self._unwrapped(*self._wraps.read(reading)) if self._wraps else _exact(reading)
-        rise = self._rises.to(level, new_step=not self._open)
-        if not self._open:
+        if new_step := not self._open:
             self._divisor = 0 if self._step is None else self._span(step - self._step)
         elif not self._lasting:
             self._divisor = self._divisor or 1
+        level = _exact(reading)
+        if self._wraps:
+            if after_gap := new_step and not self._divisor:  # how far it turned is not known
+                self._rises = Rises()
+            level = self._unwrapped(*self._wraps.read(reading, after_gap))
+        rise = self._rises.to(level, new_step)
         self._total += rise if self._divisor else 0
         self._step, self._open = step, True
 

@@ -11,15 +11,16 @@ a modulus, if it moves forward by less than a quarter of that between readings.
 What is left, for the same fault at the same time in both:
 
 - A reading that is too low, such as 0 or a stale one, rises by nothing, and the next true reading makes up
-  for it. Nothing is lost, and the level plays no part, if the true reading comes within MEMORY steps. But use
-  is then reported late. If k steps in a row end on such a reading, one step holds use from k + 1. More use in
-  one step still moves one value, by as much; a change spread over all of them counts up to sqrt(k + 1) times.
-  No rule can avoid that: a stale reading looks exactly like one after no use.
+  for it. Nothing is lost, and the level plays no part, if the low readings do not rise among themselves and
+  the last true one is at most MEMORY steps before the next. But use is then reported late. If k steps in a
+  row end on such a reading, one step holds use from k + 1. More use in one step still moves one value, by as
+  much; a change spread over all of them counts up to sqrt(k + 1) times. No rule can avoid that: a stale
+  reading looks exactly like one after no use.
 - A reset loses the use since the reading before, which only makes a change smaller. The old level plays no
   part unless the register gets near it again within MEMORY steps.
-- Any other fault can make up to two steps' values depend on the level: a reading that is too high, a low one
-  that lasts longer, and with a modulus a reset, or a 0 that could be true (see `Wraps`). The study's bounds
-  limit those values, so such a fault counts as a one-off change of at most their width in each.
+- Any other fault can make its step's value, and the next MEMORY, depend on the level: a reading that is too
+  high, other low ones, a false first reading, and with a modulus a reset. The study's bounds limit those
+  values, so such a fault counts as a one-off change of at most their width in each. `Wraps` has one more.
 - A habit repeats only where the values do. So each step that a fault touches counts, besides, as a one-off
   change by the part of the habit that it lacks or gains.
 
@@ -61,6 +62,7 @@ class Wraps:
     0 is believed until the register has jumped to or from 0 by a quarter turn, which a sound one never does.
     What is left: the first false 0 may be believed, and more only if each came just as the register wrapped.
     After that, a true 0 counts as a reading that is too low, and whether there is one depends on the level.
+    So in such a meter, each wrap that lands on exactly 0 counts as a fault of the last kind.
     """
 
     def __init__(self, modulus: float) -> None:
@@ -69,14 +71,14 @@ class Wraps:
         self._turns = 0
         self._zero_waits = self._has_false_zeros = False
 
-    def read(self, reading: float) -> tuple[int, float]:
+    def read(self, reading: float, after_gap: bool = False) -> tuple[int, float]:
         """The whole turns so far, and the position in the turn. A 0 waits until `settle`."""
         position = reading % self.modulus
-        if self._position is None:
+        if self._position is None or (after_gap and not self._has_false_zeros):
             self._position = position
         before = 0.0 if self._zero_waits else self._position
-        if 0 in (before, position) and (position - before) % self.modulus >= self.modulus / 4:
-            self._has_false_zeros = True
+        jumped = not after_gap and (position - before) % self.modulus >= self.modulus / 4
+        self._has_false_zeros |= jumped and 0 in (before, position)
         self._zero_waits = position == 0
         return self._move(self._position if self._zero_waits else position)
 

@@ -31,6 +31,7 @@ _EXIT_STATUS = (
     "The exit status is 0 if every report was delivered, and 1 if some were not or the input could not be "
     "read. It is 2 if an argument, a file or the state is bad, or if there were lines but no reading."
 )
+_SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": " "}
 _UNEVEN = (
     "some lines have a reading and others do not. The aggregator sees which steps have none, so if that "
     "depends on the value, it gives the value away. Have the device print every value in one way, or give "
@@ -80,6 +81,11 @@ def parser() -> argparse.ArgumentParser:
         type=float,
         metavar="VALUE",
         help="the reading where a JSON field is left out or a cell is empty, as some devices do for 0",
+    )
+    add(
+        "--separator",
+        choices=list(_SEPARATORS),
+        help="what separates a row's cells, where that is in doubt, as in `room 1,840`",
     )
     add("--model", metavar="NAME", help="which of the study's models this device is, if there are several")
     add(
@@ -196,7 +202,8 @@ def _run(args: argparse.Namespace) -> int:
     watched = os.isatty(2) and not study.events and args.combine != "increase"
     clipping = ClippingCheck(study.models[study.model_name(args.model)]) if watched else None
     default = math.nan if args.default is None else args.default
-    reader = _Reader(LineParser(study.readings(args.model), args.field, default), clipping)
+    lines = LineParser(study.readings(args.model), args.field, default, _SEPARATORS.get(args.separator, ""))
+    reader = _Reader(lines, clipping)
     for name in ("SIGTERM", "SIGINT", "SIGHUP"):
         if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, reader.stop)

@@ -14,6 +14,7 @@ import math
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 from ..errors import InputError
@@ -48,14 +49,18 @@ class LineParser:
     """`fields` says where each of the study's `readings` is: a JSON key, or a column's name or number."""
 
     def __init__(
-        self, readings: Sequence[str], fields: Sequence[str] = (), default: float = math.nan
+        self,
+        readings: Sequence[str],
+        fields: Sequence[str] = (),
+        default: float = math.nan,
+        separator: str = "",
     ) -> None:
         if fields and len(fields) != len(readings):
             raise InputError(f"give --field once for each reading, in this order: {', '.join(readings)}")
         self._names, self._default = list(fields or readings), default
         self._whole_row = not fields  # until a header says otherwise
         self._columns: list[int] = []
-        self._delimiter = ""  # the header's
+        self._separator = separator
         self._width = 0  # how many cells a row must have; zero for any number
         self._begun = ""  # JSON that goes on in the next line
         if fields and all(re.fullmatch(r"[0-9]{1,9}", field) for field in fields):
@@ -79,29 +84,27 @@ class LineParser:
         """JSON may follow a prefix, such as the topic that `mosquitto_sub -v` prints, or `[12:00]`."""
         begun, self._begun = self._begun, ""
         if begun:
-            return self._go_on(f"{begun}\n{line.strip()}", line.strip())
+            if len(text := f"{begun}\n{line.strip()}") > LONGEST_LINE or text.count("\n") >= MOST_LINES:
+                raise InputError(f"its JSON is longer than {LONGEST_LINE // 1024} KiB or {MOST_LINES} lines")
+            with suppress(json.JSONDecodeError):  # else it was cut short, and this line is a new one
+                return self._from_text(text, may_go_on=True)
+        if "{" not in line and not line.lstrip().startswith("["):
+            with suppress(InputError):
+                return self._from_row(line)
         for opener in sorted(line.index(each) for each in "[{" if each in line):
             text = line[opener:].rstrip()
             try:
-                document = _loads(text)
-            except json.JSONDecodeError as error:
-                if error.pos == len(text) and text.endswith(("{", "[")):  # as indented JSON begins
-                    self._begun = text
-                    return None
+                return self._from_text(text, may_go_on=text.endswith(("{", "[")))  # as indented JSON begins
+            except json.JSONDecodeError:
                 if text.startswith("{"):
                     raise
-            else:
-                return self._from_json(document)
         return self._from_row(line)
 
-    def _go_on(self, text: str, line: str) -> list[float] | None:
-        if len(text) > LONGEST_LINE or text.count("\n") >= MOST_LINES:
-            raise InputError(f"its JSON is longer than {LONGEST_LINE // 1024} KiB or {MOST_LINES} lines")
+    def _from_text(self, text: str, may_go_on: bool) -> list[float] | None:
         try:
-            return self._from_json(_loads(text))
+            return self._from_json(json.loads(text, parse_int=str, parse_float=str, parse_constant=str))
         except json.JSONDecodeError as error:
-            if error.pos < len(text):
-                self._begun = line if line in ("{", "[") else ""  # the last one was cut short
+            if not may_go_on or error.pos < len(text):
                 raise
         self._begun = text
         return None
@@ -118,23 +121,26 @@ class LineParser:
         return [self._default if each is _ABSENT else _number(str(each)) for each in found]
 
     def _from_row(self, line: str) -> list[float] | None:
-        delimiter = self._delimiter or self._delimiter_of(line)
+        """A comma is a decimal one if each is a number's own, between spaces or alone on the line."""
+        words, alone = line.split(), self._whole_row and len(self._names) == 1
+        if self._separator:
+            return self._split(line, self._separator)
+        if (alone or len(words) > 1) and all(_DECIMAL.fullmatch(x) for x in words if "," in x):
+            with suppress(InputError):
+                return self._split(line, next((each for each in "\t;" if each in line), " "))
+        return self._split(line, next((each for each in "\t;," if each in line), " "))
+
+    def _split(self, line: str, delimiter: str) -> list[float] | None:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
         cells, names = [cell.strip() for cell in cells], self._names
         if len({name.casefold() for name in names}) == len(names):  # a header may have other capitals
             cells, names = [cell.casefold() for cell in cells], [name.casefold() for name in names]
         if (self._width or not self._columns) and all(name in cells for name in names):
             self._columns, self._width = [cells.index(name) for name in names], len(cells)
-            self._delimiter = delimiter if len(cells) > 1 else "\t"
+            if not self._separator and (delimiter == "," or len(cells) == 1):  # it says what a comma means
+                self._separator = "," if len(cells) > 1 else "\t"
             return None
         return self._from_cells(cells)
-
-    def _delimiter_of(self, line: str) -> str:
-        """A comma separates nothing if each is a number's own, between spaces or alone on the line."""
-        words = line.split()
-        alone = self._whole_row and len(self._names) == 1
-        decimal = (alone or len(words) > 1) and all(_DECIMAL.fullmatch(x) for x in words if "," in x)
-        return next((each for each in ("\t;" if decimal else "\t;,") if each in line), " ")
 
     def _from_cells(self, cells: list[str]) -> list[float]:
         if not self._columns and not self._whole_row:
@@ -148,10 +154,6 @@ class LineParser:
         if len(cells) <= max(columns) or width not in (0, len(cells)):
             raise InputError(f"expected {width or max(columns) + 1} column(s); --field chooses among more")
         return [_number(cells[i]) if cells[i] else self._default for i in columns]
-
-
-def _loads(text: str) -> Any:
-    return json.loads(text, parse_int=str, parse_float=str, parse_constant=str)
 
 
 def _look_up(value: Any, path: str) -> object:

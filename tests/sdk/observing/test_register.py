@@ -55,6 +55,11 @@ def test_a_reading_that_is_too_low_adds_nothing_and_loses_nothing(readings, use,
         ([[250, 0, 251], [0], [253]], [1, 0, 2]),  # 0 is false, as the next reading shows
         ([[120], [-128], [-120]], [NAN, 8, 8]),  # a signed register
         ([[1], [], [9], [], [20, 22]], [NAN, NAN, NAN, NAN, 2]),  # it may have turned in a gap
+        (
+            [[10], [], [200, 215], [240], [250], [5], [30]],
+            [NAN, NAN, 15, 25, 10, 11, 25],
+        ),  # past its old peak
+        ([[10], [], [0], [50], [100], [150], [200], [250], [0]], [NAN, NAN, NAN, *[50] * 5, 6]),
         ([[1.7e308], [-1.7e308]], [NAN, 0]),
     ],
 )

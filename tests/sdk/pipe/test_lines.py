@@ -45,6 +45,13 @@ def last_reading(text, readings="a", fields=()):
         ('tele/plug/SENSOR {"ENERGY": {"Power": [7, 8]}}', "a", ["ENERGY.Power.1"], [8]),
         ('{"1.8.0": 5}', "a", ["1.8.0"], [5]),
         ("0,5", "a", [], [0.5]),
+        ("25 Dec 2026,840", "a", ["2"], [840]),
+        ("840 [1]", "a", ["1"], [840]),
+        ("12:00,840,[]", "a", ["2"], [840]),
+        ("time,power[1]\n12:00,840", "a", ["power[1]"], [840]),
+        ("time a\n12:00\t840", "a", [], [840]),
+        ('{"a":{\n{"a": 840}', "a", [], [840]),
+        ("topic [1, 2]", "ab", [], [1, 2]),
         ("a\n0,5", "a", [], [0.5]),
         ("0,5 -1,5", "ab", [], [0.5, -1.5]),
         ("12:00 0,45", "a", ["2"], [0.45]),
@@ -123,7 +130,11 @@ def test_indented_json_that_is_cut_short_or_endless_costs_one_reading():
             found.append(parser.parse(line))
         except InputError:
             found.append("bad")
-    assert list(filter(None, found)) == ["bad", [2], "bad", [3]]
+    assert list(filter(None, found)) == [[2], "bad", [3]]
+
+
+def test_the_separator_settles_a_comma_that_may_be_either():
+    assert [LineParser(["a"], ["2"], separator=each).parse("room 1,840") for each in ", "] == [[840], [1.84]]
 
 
 def _without_zero(number):

@@ -11,7 +11,7 @@ from dpfilter_sdk._proto import estimates_pb2 as pb
 from ..deployment.tokens import Tokens
 from ..log.enrolment import Enrolment
 from ..log.published import Feed
-from ..rpc.readers import Readers, Stalled, TooManyReaders
+from ..rpc.readers import Readers
 from ..rpc.serving import Code, Refusal
 from .forecasts import Forecasts
 
@@ -62,15 +62,8 @@ class EstimatesService:
     @contextmanager
     def _reading(self, context: Any) -> Iterator[None]:
         self._tokens.require_reader(context)
-        try:
-            with self._readers.place():
-                yield
-        except TooManyReaders:
-            raise Refusal(Code.RESOURCE_EXHAUSTED, f"there are already {MAX_READERS} readers") from None
-        except Stalled:
-            raise Refusal(
-                Code.RESOURCE_EXHAUSTED, "you stopped reading, and another needed the place"
-            ) from None
+        with self._readers.call():
+            yield
 
     def _chosen(self, names: Sequence[str]) -> list[str] | None:
         groups = self._enrolment.study.groups

@@ -13,6 +13,7 @@ from ..deployment.settings import Settings
 from ..deployment.tokens import Tokens
 from ..log.enrolment import Enrolment, Member
 from ..log.published import Feed
+from ..rpc.readers import Readers
 from ..rpc.serving import Code, Refusal, parse, secret_of
 from .admission import Admission
 from .batches import Ingest
@@ -37,7 +38,7 @@ class AggregatorService:
         self._settings, self._enrolment, self._ingest, self._feed = settings, enrolment, ingest, feed
         self.admission = Admission(settings, enrolment)
         self.refused_enrolments = Counter[str]()
-        self._watchers = 0
+        self._watchers = Readers(MAX_WATCHERS)
 
     async def _caller(self, context: Any) -> Member:
         if member := await self.admission.find(secret_of(context)):
@@ -92,18 +93,13 @@ class AggregatorService:
 
     async def WatchEstimates(self, request: pb.WatchEstimatesRequest, context: Any) -> None:
         self._tokens.require_reader(context)
-        if self._watchers >= MAX_WATCHERS:
-            raise Refusal(Code.RESOURCE_EXHAUSTED, f"there are already {MAX_WATCHERS} watchers")
         latest = self._feed.latest[0] if self._feed.latest else 0
-        self._watchers += 1
-        try:
+        with self._watchers.call():
             first = request.from_step if request.HasField("from_step") else latest
             async with aclosing(self._feed.read(first, follow=True)) as estimates:
                 async for step, estimate in estimates:
                     self._tokens.require_reader(context)  # the token may have been replaced since
-                    await context.write(_message(step, estimate))
-        finally:
-            self._watchers -= 1
+                    await self._watchers.sent(context.write(_message(step, estimate)))
 
 
 def _message(step: int, estimate: Estimate) -> pb.Estimate:

@@ -5,6 +5,8 @@ import time
 from collections.abc import Awaitable, Iterator
 from contextlib import contextmanager
 
+from .serving import Code, Refusal
+
 STALL = 3.0  # seconds for which a write must have waited before its reader may be dropped
 
 
@@ -36,6 +38,19 @@ class Readers:
             yield
         finally:
             self._count -= 1
+
+    @contextmanager
+    def call(self) -> Iterator[None]:
+        """A place for a gRPC call, which is told why if it gets none or loses it."""
+        try:
+            with self.place():
+                yield
+        except TooManyReaders:
+            raise Refusal(Code.RESOURCE_EXHAUSTED, f"there are already {self._most} readers") from None
+        except Stalled:
+            raise Refusal(
+                Code.RESOURCE_EXHAUSTED, "you stopped reading, and another needed the place"
+            ) from None
 
     async def sent(self, write: Awaitable[object]) -> None:
         """Wait for a write to a reader who has a place. It may raise `Stalled`."""
