@@ -66,6 +66,7 @@ async def consumption(folder: Folder, url: str) -> float:
     rows["id"], rows["sigma"] = rng.integers(2**63, size=FLEET), STUDY.sigma()
     rows["exponent"] = exponent = grid_exponent(STUDY.sigma())
     async with aclosing(await folder.open_log(url)) as log:
+        await log.append(Kind.CONTROL, records.control("study", text=STUDY.text))
         await log.append(Kind.CLOSE, records.STEP.pack(first - 1))
         for step in range(first, first + STEPS):
             rng.shuffle(rows)

@@ -11,7 +11,7 @@ from dpfilter.server.deployment.mqtt.topics import TopicFilter
 from dpfilter.server.log.devices import Newcomer, encode_devices, keyed_pseudonyms
 from rigs.gateway import deliver, packet
 from rigs.site import START, Site, admin, level
-from rigs.tickets import issue, listed
+from rigs.tickets import issue, listed, rows_of
 
 pytestmark = pytest.mark.usefixtures("quick_stops")
 FIRST, SECOND = packet(level(), START), packet(level(), START + 1)
@@ -103,3 +103,27 @@ def test_an_erasure_removes_deferred_packets_in_every_spelling(site):
         deferred.add([*(Delivery(each, SECOND) for each in SPELLINGS), other := Delivery("rese", SECOND)], 0)
         admin(site, "erase", COMPOSED)
         assert deferred.due(1) == [other]
+
+
+@pytest.mark.parametrize("stored", [COMPOSED, DECOMPOSED])
+def test_admin_commands_take_every_spelling(site, stored):
+    (who,) = enrol_bytes(site, stored)
+    for each in SPELLINGS:
+        assert rows_of(admin(site, "list", "--device", each))[0]["participant"] == str(who)
+        admin(site, "suspend", each)
+        assert deliver(site, (stored, FIRST)) == ["suspended"]
+        admin(site, "resume", each)
+    assert deliver(site, (stored, FIRST)) == ["stored"]
+    admin(site, "erase", MIXED)
+    assert not site.export("--reports")
+
+
+def test_a_restored_copy_bars_every_spelling_ahead(site):
+    deliver(site, ("a", FIRST))
+    admin(site, "backup", site.root / "copy")
+    site.folder = Folder(site.root / "copy")
+    site.restart()
+    enrolment = site.view.enrolment
+    admin(site, "revoke", keyed_pseudonyms(enrolment.devices.secret, [DECOMPOSED.encode()])[0])
+    admin(site, "revoke", "u\u0308")
+    assert deliver(site, *((each, SECOND) for each in (*SPELLINGS, "\xfc", "u\u0308"))) == ["revoked"] * 6

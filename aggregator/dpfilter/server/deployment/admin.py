@@ -23,7 +23,6 @@ from .folder import Folder
 from .mqtt.deferred import Deferred
 from .private_files import exclusively, new_folder, write_private
 from .settings import HOLDERS
-from .ticket_text import normal_label
 from .tokens import announce_token, ensure_gateway_token
 
 
@@ -129,8 +128,6 @@ def _erase_deferred(folder: Folder, who: str, by_pseudonym: bool) -> list[str]:
     try:
         with closing(Deferred(folder.deferred_file)) as deferred:
             deferred.forget(who)
-            if folder.settings.tickets:  # the daemon has erased the label in this form
-                deferred.forget(normal_label(who))
     except (StateError, OSError) as error:
         return [f"{remains} They could not be removed ({error})."]
     return ["If it still publishes to the broker, its new packets may wait in deferred.db: stop it there."]

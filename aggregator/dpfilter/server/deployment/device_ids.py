@@ -35,7 +35,7 @@ def as_enrolled(enrolment: Enrolment, ids: Sequence[str]) -> list[str]:
         for spelling in some:
             if member := members[spelling]:
                 return normal if _is_replaced(enrolment, member, normal) else spelling
-        return normal
+        return next(filter(enrolment.is_barred_ahead, some), normal)
 
     return list(map(choose, choices))
 

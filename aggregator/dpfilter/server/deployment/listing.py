@@ -16,6 +16,7 @@ from ..log.enrolment import LEFT, REVOKED, SUSPENDED, Enrolment, Member
 from ..log.heard import LastHeard
 from ..log.rejections import Rejections
 from ..log.tickets import Ticket, Tickets
+from .device_ids import as_enrolled
 
 _MEMBER_STATES = {"": "enrolled", SUSPENDED: "suspended", LEFT: "left", REVOKED: "revoked"}
 STATES = (*_MEMBER_STATES.values(), "erased", "unused", "held", "enrolling", "cancelled", "unknown")
@@ -53,7 +54,7 @@ async def read_rows(log: Log, study: Study, ids: Sequence[str] | None = None) ->
         return chain(map(row, enrolment.everybody()), _ticket_rows(enrolment))
     return (
         row(member)._replace(label=name) if member else Row(None, name, "", "unknown")
-        for name, member in zip(ids, enrolment.devices_named(ids), strict=True)
+        for name, member in zip(ids, enrolment.devices_named(as_enrolled(enrolment, ids)), strict=True)
     )
 
 

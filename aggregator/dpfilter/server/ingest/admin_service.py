@@ -9,6 +9,7 @@ from dpfilter.kinds import kind_of
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk._proto import admin_pb2 as pb
 
+from ..deployment.device_ids import as_enrolled, spellings
 from ..deployment.settings import Settings
 from ..deployment.tokens import Tokens
 from ..log.devices import keyed_pseudonyms
@@ -66,7 +67,8 @@ class AdminService:
     def _participant(self, request: pb.RevokeRequest | pb.SuspendRequest) -> int:
         """The pseudonym that a request means."""
         label = request.label and checked_label(request.label)
-        if device := next(self._enrolment.devices_named([request.label])):
+        (spelled,) = as_enrolled(self._enrolment, [request.label])
+        if device := next(self._enrolment.devices_named([spelled])):
             return device.id
         if ticket := self._tickets.latest(label):
             if ticket.holder is None:
@@ -77,7 +79,7 @@ class AdminService:
         if who < 0:
             vouched = self._enrolment.devices.secret and not self._tickets.required
             if label and vouched and self._enrolment.restored:  # this log may lack the device's enrolment
-                return int(self._enrolment.pseudonyms_of([request.label.encode()])[0])
+                return int(self._enrolment.pseudonyms_of([spelled.encode()])[0])
             also = ", and no gateway's device has that id" * bool(self._enrolment.devices.secret)
             raise Refusal(Code.NOT_FOUND, f"no ticket has the label {label!r}{also}")
         if not (self._enrolment.member(who) or who in self._tickets.by_holder or self._enrolment.restored):
@@ -98,8 +100,9 @@ class AdminService:
                 await self._enrolment.record("cancel", ticket=ticket.digest)
         ids = ids or [ticket.holder for ticket in tickets if ticket.holder is not None]
         if (secret := self._enrolment.devices.secret) and request.label:  # it may be older than its tickets
-            (first,) = keyed_pseudonyms(secret, [request.label.encode()]).tolist()
-            ids += [first] * (first not in ids and bool(self._enrolment.member(first)))
+            found = keyed_pseudonyms(secret, [each.encode() for each in spellings(request.label)]).tolist()
+            first = [who for who in found if self._enrolment.member(who)][:1]
+            ids += [who for who in first if who not in ids]
         for who in ids:
             await self._record("erase", "revoked", who)
         if tickets:

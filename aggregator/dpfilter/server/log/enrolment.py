@@ -186,6 +186,12 @@ class Enrolment:
             found[list(digests)] = keyed_pseudonyms(devices.secret, digests.values(), b"ticket")
         return found
 
+    def is_barred_ahead(self, device: str) -> bool:
+        """Whether an operator has named this id in a restored log, which lacks its enrolment."""
+        if not (self._barred_ahead and self.devices.secret) or self.tickets.required:
+            return False
+        return int(self.pseudonyms_of([device.encode(errors="surrogatepass")])[0]) in self._barred_ahead
+
     def devices_named(self, ids: Sequence[str]) -> Iterator[Member | None]:
         """The gateway's device that has each id, or None where none is enrolled."""
         rows = np.full(len(ids), -1)

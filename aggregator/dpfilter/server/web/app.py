@@ -13,7 +13,7 @@ from dpfilter_sdk.addresses import split_address
 from dpfilter_sdk.delivery.channel import is_loopback
 
 from ..deployment.tokens import FOR_READING
-from ..log import LogError
+from ..log import Damaged, LogError
 from ..messages import event
 from ..rpc.readers import Readers, TooManyReaders
 from ..rpc.serving import cannot_listen
@@ -134,8 +134,9 @@ class _Guard:
                 ) from None
             except InputError as error:
                 raise web.HTTPBadRequest(text=f"{error}\n") from None
-            except LogError:
-                raise web.HTTPServiceUnavailable(text="the log is unavailable\n") from None
+            except LogError as error:
+                state = "damaged" if isinstance(error, Damaged) else "unavailable"
+                raise web.HTTPServiceUnavailable(text=f"the log is {state}\n") from None
 
         return guarded
 

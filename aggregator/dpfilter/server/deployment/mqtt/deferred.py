@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dpfilter_sdk import StateError
+from dpfilter_sdk.storage import check_sqlite
 
 from ...messages import event
 from ..gateway_client import Delivery
@@ -60,6 +61,7 @@ class Deferred:
 
     def _open(self) -> None:
         os.close(os.open(self._path, os.O_CREAT | os.O_RDWR, 0o600))
+        check_sqlite()
         self._db, self._is_open = sqlite3.connect(self._path, timeout=30, check_same_thread=False), True
         if (found := self._number("PRAGMA user_version")) > FORMAT:
             self.close()
