@@ -23,8 +23,8 @@ from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.embedded import ManualClock
 from dpfilter.server.estimator.recompute import spooled
 from dpfilter.server.log import Kind, records
-from dpfilter.server.log.enrolment import pseudonym
 from dpfilter.server.log.retry import persist
+from dpfilter.server.registry.enrolment import pseudonym
 from dpfilter.server.web.view import View
 from dpfilter_sdk import Study
 from dpfilter_sdk.study.calibration import grid_exponent

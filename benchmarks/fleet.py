@@ -16,8 +16,8 @@ import numpy as np
 from dpfilter.cli.process import serve_until_signal
 from dpfilter.server.daemon import Options, running
 from dpfilter.server.deployment.folder import Folder
-from dpfilter.server.deployment.gateway_client import Delivery, GatewayClient, Outcome
 from dpfilter.server.deployment.settings import Limits
+from dpfilter.server.gateway.client import Delivery, GatewayClient, Outcome
 from dpfilter_sdk import Packet, Study
 from dpfilter_sdk.delivery.packet import CHECK_BYTES, HEAD, write_packet
 from dpfilter_sdk.study.calibration import grid_exponent

@@ -14,7 +14,7 @@ from common import STUDY, finish, new_aggregator, server, target
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.log import Kind, records
 from dpfilter.server.log.base import MAX_ENTRY
-from dpfilter.server.log.enrolment import pseudonym
+from dpfilter.server.registry.enrolment import pseudonym
 
 SCALE = float(sys.argv[1]) if len(sys.argv) > 1 else 1.0
 

@@ -9,7 +9,7 @@ import pytest
 
 import dpfilter
 import dpfilter_sdk
-from dpfilter.server.log.sqlite import SqliteLog
+from dpfilter.server.log.backends.sqlite import SqliteLog
 from dpfilter_sdk import Participant, StateError
 from rigs.site import Site, command, level
 

@@ -14,9 +14,9 @@ from pathlib import Path
 
 from dpfilter.server.deployment import restore
 from dpfilter.server.deployment.folder import Folder
-from dpfilter.server.deployment.gateway_client import Delivery
-from dpfilter.server.deployment.mqtt.deferred import Deferred
 from dpfilter.server.embedded import embedded
+from dpfilter.server.gateway.client import Delivery
+from dpfilter.server.gateway.mqtt.deferred import Deferred
 from dpfilter.server.helper.daemon import HelperFolder, running
 from dpfilter.server.log import Kind
 from dpfilter.server.rpc.serving import free_address

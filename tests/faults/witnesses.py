@@ -16,10 +16,10 @@ import grpc
 import numpy as np
 
 from dpfilter import FleetFilter
+from dpfilter.server.archive.packing import archived_reports
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.estimator.ledger import Ledger
 from dpfilter.server.log import Entry, Kind, records
-from dpfilter.server.log.archive import archived_reports
 from dpfilter.server.log.rejections import Rejections
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import aggregator_pb2 as pb

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from dpfilter.server.deployment.settings import Limits
 from dpfilter.server.ingest.batches import Ingest, Terms
 from dpfilter.server.log import Kind, records
-from dpfilter.server.log.enrolment import Enrolment, Member
-from dpfilter.server.log.sqlite import SqliteLog
+from dpfilter.server.log.backends.sqlite import SqliteLog
+from dpfilter.server.registry.enrolment import Enrolment, Member
 from dpfilter.server.rpc.serving import Code, Refusal, parse
 from dpfilter_sdk._proto import aggregator_pb2 as pb
 from dpfilter_sdk.mechanisms.report import MISSING

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from dpfilter.server.deployment.gateway_client import Delivery, GatewayClient
+from dpfilter.server.gateway.client import Delivery, GatewayClient
 from dpfilter_sdk import Packet, Participant
 from dpfilter_sdk.delivery.packet import CHECK_BYTES, write_packet
 from dpfilter_sdk.mechanisms import mechanism_for

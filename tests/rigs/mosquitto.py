@@ -18,9 +18,9 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from dpfilter.server.deployment.certificates import Certificates
-from dpfilter.server.deployment.mqtt.bridge import bridging
-from dpfilter.server.deployment.mqtt.broker import Broker, tls_context
-from dpfilter.server.deployment.mqtt.topics import TopicFilter
+from dpfilter.server.gateway.mqtt.bridge import bridging
+from dpfilter.server.gateway.mqtt.broker import Broker, tls_context
+from dpfilter.server.gateway.mqtt.topics import TopicFilter
 from dpfilter.server.rpc.serving import free_address
 from rigs.gateway import packet
 from rigs.processes import Server, eventually

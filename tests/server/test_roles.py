@@ -4,7 +4,7 @@ import asyncio
 import math
 
 from dpfilter.server.daemon import Options, running
-from dpfilter.server.log.jetstream import JetStreamLog
+from dpfilter.server.log.backends.jetstream import JetStreamLog
 from dpfilter.server.rpc.serving import free_address
 from rigs.processes import eventually
 from rigs.site import START, Site, command, refused

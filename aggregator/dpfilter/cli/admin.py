@@ -8,7 +8,8 @@ from dpfilter_sdk import Study
 from dpfilter_sdk._proto import admin_pb2 as pb
 
 from ..group_names import quoted
-from ..server.deployment import admin, restore, tokens
+from ..server.admin import actions as admin
+from ..server.deployment import restore, tokens
 from ..server.deployment.folder import Folder
 from . import participants
 from .arguments import add_folder_argument, load_study

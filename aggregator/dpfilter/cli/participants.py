@@ -14,9 +14,9 @@ from dpfilter_sdk._proto import admin_pb2 as pb
 from dpfilter_sdk.toml_file import MAX_NAME, is_name
 
 from ..estimate import csv_text, step_time
+from ..server.admin.issuing import Order, issue
+from ..server.admin.listing import STATES, list_columns, read_rows
 from ..server.deployment.folder import Folder
-from ..server.deployment.issuing import Order, issue
-from ..server.deployment.listing import STATES, list_columns, read_rows
 from .arguments import add_json_flag
 from .output import note, print_json
 

@@ -13,6 +13,7 @@ from dpfilter_sdk import InputError, Study
 from dpfilter_sdk._proto import admin_pb2, aggregator_pb2, estimates_pb2, gateway_pb2
 from dpfilter_sdk.aliases import Clock
 
+from .admin.service import AdminService
 from .deployment import restore
 from .deployment.folder import Folder
 from .deployment.private_files import read_token
@@ -24,16 +25,15 @@ from .estimator.schedule import LEAP, Schedule
 from .estimator.service import MAX_READERS, EstimatesService
 from .helper.client import Unmasker
 from .helper.proved import warn_if_unproved
-from .ingest.admin_service import AdminService
 from .ingest.batches import Ingest
 from .ingest.gateway import GatewayService
 from .ingest.services import MAX_MESSAGE, MAX_WATCHERS, AggregatorService
-from .log.enrolment import Enrolment
 from .log.published import Feed
 from .log.records import has_proofs
 from .log.rejections import Rejections
 from .log.retry import persist, repeat
 from .messages import event
+from .registry.enrolment import Enrolment
 from .rpc.serving import serving
 from .web.app import serving_http
 from .web.view import STALL, View

@@ -14,7 +14,7 @@ from dpfilter.server.daemon import Options, running
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.estimator.membership import Membership
 from dpfilter.server.log import Kind, LogError, records
-from dpfilter.server.log.jetstream import JetStreamLog
+from dpfilter.server.log.backends.jetstream import JetStreamLog
 from rigs.grouped import ODD, as_json, fleet_at, tuning
 from rigs.processes import eventually
 from rigs.site import START, Site, admin, command, export

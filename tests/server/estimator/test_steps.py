@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 from dpfilter import FleetFilter
+from dpfilter.server.archive import checkpoints
 from dpfilter.server.estimator.schedule import LEAP, Schedule
-from dpfilter.server.log import Kind, checkpoints
+from dpfilter.server.log import Kind
 from dpfilter_sdk._proto import aggregator_pb2 as pb
 from dpfilter_sdk.delivery.channel import bearer, method
 from rigs.processes import eventually

@@ -12,14 +12,14 @@ import numpy as np
 import pytest
 
 from dpfilter.guarantee import explain
+from dpfilter.server.archive.copying import copy_log
 from dpfilter.server.daemon import Options, running
 from dpfilter.server.helper import client, link, vault
 from dpfilter.server.helper.service import HelperService
 from dpfilter.server.helper.vault import Vault
 from dpfilter.server.log import Kind
-from dpfilter.server.log.copying import copy_log
+from dpfilter.server.log.backends.sqlite import SqliteLog
 from dpfilter.server.log.rejections import Rejections
-from dpfilter.server.log.sqlite import SqliteLog
 from dpfilter.server.rpc.serving import Code, Refusal, free_address
 from dpfilter_sdk import Study
 from dpfilter_sdk.mechanisms.proved import proof_size

@@ -5,9 +5,10 @@ import os
 
 import pytest
 
-from dpfilter.server.deployment.gateway_client import Undelivered
 from dpfilter.server.deployment.settings import Limits
-from dpfilter.server.log import Kind, LogError, devices
+from dpfilter.server.gateway.client import Undelivered
+from dpfilter.server.log import Kind, LogError
+from dpfilter.server.registry import devices
 from dpfilter_sdk._proto import gateway_pb2 as pb
 from dpfilter_sdk.delivery.channel import bearer, method
 from rigs.gateway import deliver, leaving, packet

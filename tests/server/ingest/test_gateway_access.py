@@ -8,8 +8,8 @@ from contextlib import closing
 import pytest
 
 from dpfilter.server.deployment.folder import Folder
-from dpfilter.server.deployment.gateway_client import Delivery, GatewayClient, Outcome, Undelivered
-from dpfilter.server.deployment.mqtt.deferred import Deferred
+from dpfilter.server.gateway.client import Delivery, GatewayClient, Outcome, Undelivered
+from dpfilter.server.gateway.mqtt.deferred import Deferred
 from dpfilter_sdk._proto import admin_pb2, aggregator_pb2, estimates_pb2, gateway_pb2
 from dpfilter_sdk.delivery.channel import bearer, method
 from dpfilter_sdk.delivery.invite import Invite

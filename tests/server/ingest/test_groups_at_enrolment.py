@@ -4,7 +4,7 @@ import asyncio
 import unicodedata
 from contextlib import aclosing
 
-from dpfilter.server.log.enrolment import Enrolment
+from dpfilter.server.registry.enrolment import Enrolment
 from dpfilter_sdk import InputError
 from rigs.site import START, Site, admin, level, refused
 from rigs.tickets import grouped, listed

@@ -10,7 +10,7 @@ import pytest
 
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.log import LogError
-from dpfilter.server.log.enrolment import Enrolment
+from dpfilter.server.registry.enrolment import Enrolment
 from rigs.processes import eventually
 from rigs.site import START, Site, admin, refused
 from rigs.tickets import client_at, grouped, issue, listed, rows_of, start_ingest

@@ -4,7 +4,7 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from dpfilter.server.log import LogError
-from dpfilter.server.log.sqlite import SqliteLog
+from dpfilter.server.log.backends.sqlite import SqliteLog
 from rigs.processes import eventually
 from rigs.site import START, refused
 

@@ -9,8 +9,8 @@ import pytest
 
 from dpfilter.estimate import Estimate, GroupTable, group_places, of_nobody, with_groups
 from dpfilter.server.log import Kind, records
+from dpfilter.server.log.backends.sqlite import SqliteLog
 from dpfilter.server.log.groups import encode_groups
-from dpfilter.server.log.sqlite import SqliteLog
 from dpfilter.server.web import history
 
 GROUPS = ["a", "b"]

@@ -1,1 +1,1 @@
-"""An aggregator's folder, and what an operator does to it."""
+"""An aggregator's folder: its settings, certificates and tokens."""

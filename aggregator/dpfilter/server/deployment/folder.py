@@ -19,8 +19,8 @@ from dpfilter_sdk.storage import lock_folder
 from dpfilter_sdk.toml_file import read_text
 
 from ..log import Damaged, Kind, Log, records
+from ..log.backends.sqlite import SqliteLog
 from ..log.base import NatsSettings
-from ..log.sqlite import SqliteLog
 from ..rpc.serving import digest, free_address, new_token, public_and_listen
 from .certificates import Certificates
 from .private_files import new_folder, read_token, write_private
@@ -176,7 +176,7 @@ class Folder:
     async def connect(self, url: str, *, create: bool = True) -> Log:
         _check_url(url)
         try:
-            from ..log.jetstream import JetStreamLog
+            from ..log.backends.jetstream import JetStreamLog
         except ModuleNotFoundError:
             raise InputError("a log on NATS needs the `nats` extra: pip install '.[nats]'") from None
         return await JetStreamLog.connect(url, self.settings.nats, create=create)

@@ -11,8 +11,8 @@ import tomli_w
 from dpfilter.kinds import kind_of
 from dpfilter_sdk.toml_file import Table, read_text
 
-from ..log.enrolment import Enrolment
 from ..messages import event
+from ..registry.enrolment import Enrolment
 from .folder import Folder
 from .private_files import write_private
 

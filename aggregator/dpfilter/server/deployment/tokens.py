@@ -13,7 +13,7 @@ from dpfilter_sdk import InputError
 from dpfilter_sdk.toml_file import read_text
 
 from ..log import Kind, Log, records
-from ..log.enrolment import Enrolment
+from ..registry.enrolment import Enrolment
 from ..rpc.serving import Code, Refusal, digest, matches, new_token, require, secret_of
 from .folder import Folder
 from .private_files import exclusively, write_private

@@ -8,9 +8,9 @@ import numpy as np
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Ints
 
+from ..archive.packing import archived_reports, with_arrivals
+from ..archive.packs import Stored
 from ..log import Kind, Log, records
-from ..log.archive import archived_reports, with_arrivals
-from ..log.packs import Stored
 from ..log.records import Rows
 
 MODELS = 256  # a report holds its model in one byte

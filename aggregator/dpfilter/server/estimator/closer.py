@@ -5,8 +5,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from ..log import Conflict, Kind, Log
-from ..log.enrolment import Enrolment
 from ..log.records import STEP
+from ..registry.enrolment import Enrolment
 from .schedule import Schedule
 
 OUTAGE = 3  # times `catch_up`, for which nothing has closed; a failover takes less

@@ -19,8 +19,8 @@ from dpfilter.estimation.interface import checked_ahead
 from dpfilter.kinds import kind_of
 from dpfilter_sdk import Study
 
+from ..archive.checkpoints import load_checkpoint, read_horizon
 from ..log import Kind, Log, records
-from ..log.checkpoints import load_checkpoint, read_horizon
 from ..log.records import Sums
 from .ledger import Ledger
 

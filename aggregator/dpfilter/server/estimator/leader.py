@@ -8,19 +8,19 @@ from typing import NoReturn
 
 from dpfilter.estimate import doubt, group_table
 
+from ..archive.checkpoints import read_horizon, save_checkpoint
+from ..archive.packing import Archive
 from ..deployment.settings import Settings
 from ..helper.client import Unmasker
 from ..log import Conflict, Entry, Kind, Log, LogError, records
-from ..log.archive import Archive
 from ..log.base import MAX_ENTRY
-from ..log.checkpoints import read_horizon, save_checkpoint
-from ..log.enrolment import Enrolment
 from ..log.groups import encode_groups, table_bytes
-from ..log.labels import erase_labels
 from ..log.published import expire_groups
 from ..log.records import Published, Sums
 from ..log.retry import persist, repeat
 from ..messages import event
+from ..registry.enrolment import Enrolment
+from ..registry.labels import erase_labels
 from .closer import Closer
 from .ledger import Ledger
 from .pacing import Pacing

@@ -21,8 +21,8 @@ from dpfilter_sdk import InputError, StateError, Study
 from dpfilter_sdk.mechanisms.report import LAST_STEP
 
 from ..log import Entry, Kind, records
-from ..log.heard import LastHeard
 from ..log.records import Published, Rows, Sums
+from ..registry.heard import LastHeard
 from .membership import Membership
 from .triangles import folded, unfolded
 

@@ -9,8 +9,8 @@ import numpy as np
 from dpfilter.estimate import group_places
 from dpfilter_sdk.aliases import Arrays, Ints
 
-from ..log.devices import decode_devices
-from ..log.enrolment import pseudonym
+from ..registry.devices import decode_devices
+from ..registry.enrolment import pseudonym
 
 _PAIR = struct.Struct("<qq")
 

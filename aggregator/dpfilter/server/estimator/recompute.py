@@ -18,10 +18,10 @@ from dpfilter.kinds import kind_of
 from dpfilter_sdk import Study
 from dpfilter_sdk.storage import check_sqlite
 
+from ..archive.packing import archived_reports
+from ..archive.packs import Stored
 from ..log import Entry, Kind, Log, LogError, records
-from ..log.archive import archived_reports
 from ..log.base import merged
-from ..log.packs import Stored
 from ..log.records import STEP, Published, Rows, Sums
 from .attendance import Attendance
 from .hindsight import HindsightLedger

@@ -13,9 +13,9 @@ import numpy as np
 
 from dpfilter_sdk import Study
 
+from ..archive.checkpoints import load_checkpoint, read_horizon, removing_damaged, save_checkpoint
+from ..archive.packing import archived_reports
 from ..log import Damaged, Entry, Kind, Log, LogFull, records
-from ..log.archive import archived_reports
-from ..log.checkpoints import load_checkpoint, read_horizon, removing_damaged, save_checkpoint
 from ..log.records import Sums
 from ..messages import event
 from .ledger import Ledger

@@ -9,8 +9,8 @@ from dpfilter_sdk import InputError
 from dpfilter_sdk._proto import estimates_pb2 as pb
 
 from ..deployment.tokens import Tokens
-from ..log.enrolment import Enrolment
 from ..log.published import Feed
+from ..registry.enrolment import Enrolment
 from ..rpc.readers import Readers
 from ..rpc.serving import Code, Refusal
 from .forecasts import Forecasts

@@ -15,11 +15,11 @@ from dpfilter_sdk.mechanisms.proved import ProofTerms
 from dpfilter_sdk.study.fixed_point import NOISE_REACH, fixed_point
 
 from ..log import Kind, Log, records
-from ..log.enrolment import Enrolment, Member
 from ..log.records import NamedSum, Rows, Sums
 from ..log.rejections import Rejections
 from ..log.retry import persist
 from ..messages import event
+from ..registry.enrolment import Enrolment, Member
 from ..rpc.serving import new_token
 from .limits import withheld_lists
 from .link import HelperError, Link

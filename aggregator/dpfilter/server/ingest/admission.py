@@ -12,9 +12,9 @@ from dpfilter_sdk.mechanisms.masking import SEALED_BYTES
 from dpfilter_sdk.toml_file import MAX_NAME
 
 from ..deployment.settings import Settings
-from ..deployment.ticket_text import ticket_digest
-from ..log.enrolment import Enrolment, Member, pseudonym
-from ..log.tickets import Ticket
+from ..registry.enrolment import Enrolment, Member, pseudonym
+from ..registry.ticket_text import ticket_digest
+from ..registry.tickets import Ticket
 from ..rpc.serving import Code, Refusal, digest, require
 
 TURNOVER = 10  # enrolments ever, for each participant allowed at once: those who left are remembered

@@ -20,8 +20,8 @@ from dpfilter_sdk.study.calibration import grid_exponent
 from ..deployment.settings import Limits
 from ..log import Kind, Log, LogError, records
 from ..log.base import MAX_ENTRY
-from ..log.enrolment import Enrolment, Member
 from ..messages import event
+from ..registry.enrolment import Enrolment, Member
 from ..rpc.serving import Code, Refusal
 
 MAX_BATCH = 4096  # reports

@@ -8,11 +8,11 @@ import numpy as np
 
 from dpfilter_sdk._proto import gateway_pb2 as pb
 
-from ..deployment.gateway_client import MAX_PACKETS, Outcome
 from ..deployment.settings import Limits
 from ..deployment.tokens import Tokens
+from ..gateway.client import MAX_PACKETS, Outcome
 from ..log import records
-from ..log.enrolment import BARS, LEFT, REVOKED, SUSPENDED, Enrolment
+from ..registry.enrolment import BARS, LEFT, REVOKED, SUSPENDED, Enrolment
 from ..rpc.serving import Code, Refusal
 from .admission import Admission
 from .batches import BURST, Ingest

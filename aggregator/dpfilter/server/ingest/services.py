@@ -11,8 +11,8 @@ from dpfilter_sdk._proto import aggregator_pb2 as pb
 
 from ..deployment.settings import Settings
 from ..deployment.tokens import Tokens
-from ..log.enrolment import Enrolment, Member
 from ..log.published import Feed
+from ..registry.enrolment import Enrolment, Member
 from ..rpc.readers import Readers
 from ..rpc.serving import Code, Refusal, parse, secret_of
 from .admission import Admission

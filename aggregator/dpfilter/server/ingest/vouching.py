@@ -11,9 +11,9 @@ from dpfilter_sdk._proto import gateway_pb2 as pb
 from dpfilter_sdk.aliases import Flags, Ints
 from dpfilter_sdk.delivery.packet import read_name
 
-from ..deployment.device_ids import sent_as_enrolled
-from ..log.devices import Newcomer, encode_devices
-from ..log.enrolment import LEFT, Enrolment
+from ..registry.device_ids import sent_as_enrolled
+from ..registry.devices import Newcomer, encode_devices
+from ..registry.enrolment import LEFT, Enrolment
 from ..rpc.serving import Refusal, new_token
 from .admission import Admission, known_group
 from .packets import Packets

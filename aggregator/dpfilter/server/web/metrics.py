@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 
 from dpfilter_sdk import InputError
 
-from ..deployment.gateway_client import Outcome
+from ..gateway.client import Outcome
 from ..ingest.batches import OUTCOMES
 from ..ingest.services import REFUSALS
 from ..log.records import has_proofs

@@ -14,9 +14,9 @@ from ..ingest.batches import Ingest
 from ..ingest.gateway import GatewayService
 from ..ingest.services import AggregatorService
 from ..log import Log
-from ..log.enrolment import Enrolment
 from ..log.published import Feed
 from ..log.rejections import Rejections
+from ..registry.enrolment import Enrolment
 
 STALL = 60.0  # seconds by which an estimate may be overdue before the daemon calls itself unhealthy
 

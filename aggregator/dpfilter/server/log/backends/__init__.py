@@ -1,0 +1,1 @@
+"""The log on SQLite, and on NATS JetStream."""
