@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dpfilter.tables import Columns, files, read_readings
+from dpfilter.tables import Columns, read_readings
+from dpfilter.tables.formats import files
 from dpfilter_sdk import InputError
 from support import STUDIES, dpfilter
 

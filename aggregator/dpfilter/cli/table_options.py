@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..tables import Columns
 from ..tables.columns import CHOICES
-from ..tables.files import table_paths
+from ..tables.formats.files import table_paths
 
 
 def add_table_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,8 +9,8 @@ import pandas as pd
 from dpfilter_sdk.aliases import Floats, Ints
 
 from ..durations import DAY
-from .steps import step_numbers
-from .times import Times
+from .times.parsing import Times
+from .times.steps import step_numbers
 from .words import listed, plural, spelling
 
 # Loggers' usual codes for "no reading". Only these are ever quoted, so that a note gives no reading away.

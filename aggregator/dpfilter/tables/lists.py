@@ -19,9 +19,9 @@ from dpfilter_sdk.aliases import FilePath
 from dpfilter_sdk.toml_file import MAX_NAME, is_name
 
 from .columns import Columns
-from .files import ZIP_MARK, Loader, naming
-from .formats import refuse_foreign, sheet_text
-from .text import NOT_UTF_8, decode_text
+from .formats.detection import refuse_foreign, sheet_text
+from .formats.files import ZIP_MARK, Loader, naming
+from .formats.text import NOT_UTF_8, decode_text
 from .words import key, listed, names_participant, tidy
 
 MAX_ROWS = 2_000_000

@@ -13,7 +13,7 @@ from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import FilePath, Floats
 
 from .columns import Columns
-from .files import naming
+from .formats.files import naming
 from .hints import (
     cumulative_notes,
     hour_notes,
@@ -26,7 +26,16 @@ from .hints import (
 from .registers import difference
 from .rows import Request, Rows
 from .sources import gather_rows
-from .steps import MAX_STEPS, MAX_VALUES, check_span, gap_notes, infer_period, merge, step_label, step_numbers
+from .times.steps import (
+    MAX_STEPS,
+    MAX_VALUES,
+    check_span,
+    gap_notes,
+    infer_period,
+    merge,
+    step_label,
+    step_numbers,
+)
 from .words import listed, plural
 
 TableData = FilePath | Sequence[FilePath] | pd.DataFrame | NDArray[Any]

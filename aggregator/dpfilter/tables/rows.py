@@ -13,12 +13,12 @@ from dpfilter_sdk.aliases import Flags, Floats, Ints
 
 from .columns import Columns
 from .grid import Grid
-from .id_column import check_id
-from .layout import Layout, find_layout
+from .layout.finding import Layout, find_layout
+from .layout.id_column import check_id
+from .layout.repeats import first_of_repeats
 from .numbers import read_numbers
-from .repeats import first_of_repeats
-from .steps import infer_period, step_numbers
-from .times import Times, read_times, within
+from .times.parsing import Times, read_times, within
+from .times.steps import infer_period, step_numbers
 from .words import is_missing, listed, names_time, natural_order, plural
 
 

@@ -10,14 +10,14 @@ import pandas as pd
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import FilePath
 
-from .files import Loader, naming
-from .formats import read_grid
+from .formats.detection import read_grid
+from .formats.files import Loader, naming
+from .formats.text import NOT_UTF_8
 from .grid import Grid, check_size, frame_grid
 from .joining import join_rows
-from .melting import melt_times
-from .reshape import choose_rows, join_id_columns, stack_alike
+from .layout.melting import melt_times
+from .layout.reshape import choose_rows, join_id_columns, stack_alike
 from .rows import Request, Rows, read_rows
-from .text import NOT_UTF_8
 from .words import listed, plural
 
 Remarks = dict[str, list[str]]  # for each note, the files of which it holds

@@ -8,11 +8,11 @@ from datetime import date, datetime, time
 import numpy as np
 from dateutil import parser
 
+from dpfilter.durations import DAY
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats
 
-from ..durations import DAY
-from .words import is_clock, is_date
+from ..words import is_clock, is_date
 
 _EPOCH = date(1970, 1, 1)
 _ORDERS = ["dmy", "mdy", "ymd"]

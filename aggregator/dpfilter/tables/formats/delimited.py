@@ -12,9 +12,9 @@ import pandas as pd
 
 from dpfilter_sdk import InputError
 
-from .columns import Columns
-from .grid import MAX_COLUMNS, Grid, check_size, make_grid
-from .words import is_date, is_missing, is_number, names_participant, names_time, plural, tidy, time_of_day
+from ..columns import Columns
+from ..grid import MAX_COLUMNS, Grid, check_size, make_grid
+from ..words import is_date, is_missing, is_number, names_participant, names_time, plural, tidy, time_of_day
 
 _SEPARATORS = "\t;|,"  # a tie goes to the earlier one, since a comma may also be a decimal mark
 _SPELT = {"tab": "\t", "\\t": "\t", "space": " "}

@@ -10,7 +10,8 @@ import zipfile
 import numpy as np
 import pytest
 
-from dpfilter.tables import files, read_readings
+from dpfilter.tables import read_readings
+from dpfilter.tables.formats import files
 from dpfilter_sdk import InputError
 
 TABLE = "step,Bern,Zürich\n4,1.5,20.25\n5,,-3.0\n6,0.0,1234.5\n"

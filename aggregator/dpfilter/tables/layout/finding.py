@@ -8,11 +8,9 @@ import pandas as pd
 
 from dpfilter_sdk import InputError
 
-from .columns import Columns
-from .grid import Grid
-from .id_column import MOST_TRIED, find_id
-from .time_column import ROW_NUMBERS, find_time
-from .words import (
+from ..columns import Columns
+from ..grid import Grid
+from ..words import (
     CALENDAR,
     is_clock,
     is_date,
@@ -26,6 +24,8 @@ from .words import (
     names_time,
     natural_order,
 )
+from .id_column import MOST_TRIED, find_id
+from .time_column import ROW_NUMBERS, find_time
 
 _VALUE_NAMES = frozenset(["value", "reading", "count", "counts", "wert"])
 _CALENDAR_EXTRAS = frozenset([*CALENDAR, "week", "weekday", "day of week"])

@@ -11,7 +11,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from dpfilter.tables import files, grid, read_readings
+from dpfilter.tables import grid, read_readings
+from dpfilter.tables.formats import files
 from dpfilter_sdk import InputError
 
 TIMES = pd.date_range("2024-01-31 22:00", periods=4, freq="h", name="time")

@@ -6,11 +6,11 @@ import pandas as pd
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Flags, Floats, Ints
 
-from .columns import Columns
-from .grid import Grid
+from ..columns import Columns
+from ..grid import Grid
+from ..words import is_clock, is_date, is_label, plural
+from .finding import Layout
 from .id_column import MOST_TRIED, where_option
-from .layout import Layout
-from .words import is_clock, is_date, is_label, plural
 
 _ANY_CURE = "name the column that tells them apart with --id C, --id A+B, --time DATE+CLOCK or --where C=V"
 

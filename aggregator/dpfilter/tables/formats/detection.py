@@ -14,12 +14,12 @@ import pandas as pd
 
 from dpfilter_sdk import InputError
 
-from .columns import Columns
+from ..columns import Columns
+from ..grid import Grid, cell_text, check_size, frame_grid
+from ..words import listed
 from .delimited import text_grid
 from .files import MAX_BYTES, ZIP_MARK
-from .grid import Grid, cell_text, check_size, frame_grid
 from .text import decode_text
-from .words import listed
 
 _FOREIGN = {  # by where a mark stands, and the mark
     (0, b"\xd0\xcf\x11\xe0"): "an old or encrypted spreadsheet; save it as CSV or xlsx",

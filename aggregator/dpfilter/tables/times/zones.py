@@ -7,11 +7,11 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 import pandas as pd
 
+from dpfilter.durations import DAY
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats, Ints
 
-from ..durations import DAY
-from .words import plural
+from ..words import plural
 
 
 def _zone(name: str) -> tzinfo:

@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from dpfilter.durations import DAY
 from dpfilter_sdk import InputError
 
-from ..durations import DAY
-from .columns import Columns
-from .grid import Grid
+from ..columns import Columns
+from ..grid import Grid
+from ..times.parsing import is_digit_date
+from ..times.stamps import clock_seconds
+from ..words import STEP_NAMES, is_date, is_label, key, listed, names_id, names_participant, time_of_day
+from .finding import candidates
 from .id_column import find_id
-from .layout import candidates
-from .stamps import clock_seconds
 from .time_column import clock_columns, find_time, holds_days
-from .times import is_digit_date
-from .words import STEP_NAMES, is_date, is_label, key, listed, names_id, names_participant, time_of_day
 
 Headings = dict[int, str]  # the time that each column of readings stands for
 

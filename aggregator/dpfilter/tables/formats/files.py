@@ -15,7 +15,7 @@ from pathlib import Path, PurePath
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import FilePath
 
-from .words import listed, natural_order, plural
+from ..words import listed, natural_order, plural
 
 MAX_BYTES = 128 * 2**20  # of all files together, once unpacked
 MAX_FILES = 10_000

@@ -8,9 +8,9 @@ import pandas as pd
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats, Ints
 
-from .grid import Grid
-from .times import usual_spacing
-from .words import is_label, listed, names_flag, names_id, names_participant, names_quantity
+from ..grid import Grid
+from ..times.parsing import usual_spacing
+from ..words import is_label, listed, names_flag, names_id, names_participant, names_quantity
 
 MOST_TRIED = 50  # columns that are examined as a possible id or time
 _MOST_PAIRED = 8

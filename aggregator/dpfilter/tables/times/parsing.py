@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dpfilter.durations import DAY
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Flags, Floats, Ints
 
-from ..durations import DAY
-from .columns import Columns
-from .grid import Grid
-from .numbers import read_numbers, to_number
+from ..columns import Columns
+from ..grid import Grid
+from ..numbers import read_numbers, to_number
+from ..words import MIDNIGHT, STEP_NAMES, is_missing, is_number, key
 from .stamps import read_stamps
-from .words import MIDNIGHT, STEP_NAMES, is_missing, is_number, key
 from .zones import both_ways, settled
 
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dpfilter.estimate import step_time
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats, Ints
 
-from ..estimate import step_time
-from .times import Times, usual_spacing
-from .words import plural
+from ..words import plural
+from .parsing import Times, usual_spacing
 
 MAX_STEPS = 2_000_000
 MAX_VALUES = 50_000_000  # steps x participants x readings

@@ -9,9 +9,9 @@ import pandas as pd
 
 from dpfilter_sdk.aliases import Flags, Ints
 
-from .columns import Columns
-from .grid import Grid
-from .words import plural, spelling, tidy
+from ..columns import Columns
+from ..grid import Grid
+from ..words import plural, spelling, tidy
 
 
 def choose_rows(grid: Grid, columns: Columns, notes: list[str]) -> Grid:

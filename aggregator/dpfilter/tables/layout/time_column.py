@@ -9,11 +9,10 @@ import pandas as pd
 
 from dpfilter_sdk import InputError
 
-from .grid import Grid
-from .id_column import MOST_TRIED
-from .numbers import to_number
-from .times import is_unix_time
-from .words import (
+from ..grid import Grid
+from ..numbers import to_number
+from ..times.parsing import is_unix_time
+from ..words import (
     CALENDAR,
     MIDNIGHT,
     STEP_NAMES,
@@ -28,6 +27,7 @@ from .words import (
     names_time,
     time_of_day,
 )
+from .id_column import MOST_TRIED
 
 ROW_NUMBERS = frozenset(["", "index", "row", "unnamed 0"])
 

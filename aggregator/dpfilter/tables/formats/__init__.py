@@ -1,0 +1,1 @@
+"""From a path to a grid of cells, whatever the file's format."""
