@@ -4,7 +4,7 @@ import argparse
 
 import pytest
 
-from dpfilter.cli import gateway
+from dpfilter.cli.commands import gateway
 from dpfilter.server.gateway.mqtt.topics import TopicFilter
 from dpfilter_sdk import InputError
 from rigs.mosquitto import write_client_certificate

@@ -2,13 +2,14 @@
 
 import argparse
 
-from ..server.daemon import ROLES, Options, running
-from ..server.deployment.folder import Folder
-from ..server.rpc.serving import free_address
-from ..server.web.view import View
-from .arguments import add_folder_argument
-from .parser import describe
-from .process import serve_until_signal
+from dpfilter.server.daemon import ROLES, Options, running
+from dpfilter.server.deployment.folder import Folder
+from dpfilter.server.rpc.serving import free_address
+from dpfilter.server.web.view import View
+
+from ..arguments import add_folder_argument
+from ..parser import describe
+from ..process import serve_until_signal
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -8,21 +8,21 @@ from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import aclosing
 from typing import Any
 
+from dpfilter.estimate import Estimate, csv_text, parse_step
+from dpfilter.estimation.interface import MAX_LAG
+from dpfilter.kinds import kind_of
+from dpfilter.server.deployment.folder import Folder
+from dpfilter.server.estimator.recompute import Spool, recompute, spooled
+from dpfilter.server.log import records
+from dpfilter.server.log.published import Feed, latest_study
 from dpfilter_sdk import InputError
 from dpfilter_sdk.mechanisms.proved import proof_size
 from dpfilter_sdk.mechanisms.report import LAST_STEP
 
-from ..estimate import Estimate, csv_text, parse_step
-from ..estimation.interface import MAX_LAG
-from ..kinds import kind_of
-from ..server.deployment.folder import Folder
-from ..server.estimator.recompute import Spool, recompute, spooled
-from ..server.log import records
-from ..server.log.published import Feed, latest_study
-from .arguments import add_folder_argument, add_json_flag, natural
-from .estimate_rows import EstimateRows, add_group_options
-from .output import note, print_json, warn_if_masked
-from .parser import describe
+from ..arguments import add_folder_argument, add_json_flag, natural
+from ..estimate_rows import EstimateRows, add_group_options
+from ..output import note, print_json, warn_if_masked
+from ..parser import describe
 
 _DETAILS = ("model", "sigma", "late")
 

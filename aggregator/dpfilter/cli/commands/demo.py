@@ -8,20 +8,20 @@ from pathlib import Path
 
 import numpy as np
 
+from dpfilter.estimation.steady import fleet_errors
+from dpfilter.kinds.fleet.synthetic import synthetic_table
+from dpfilter.simulation.checks import whole
+from dpfilter.simulation.plots import plot_estimates
+from dpfilter.simulation.scores import score
+from dpfilter.study_edits import edited
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.study.selftuning import MAX_GROUPS
 
-from ..estimation.steady import fleet_errors
-from ..kinds.fleet.synthetic import synthetic_table
-from ..simulation.checks import whole
-from ..simulation.plots import plot_estimates
-from ..simulation.scores import score
-from ..study_edits import edited
-from .arguments import add_json_flag, check_outputs, natural
+from ..arguments import add_json_flag, check_outputs, natural
+from ..live import run_live
+from ..output import note, print_json, progress_bar
+from ..parser import describe
 from .demo_page import Show, serve_in_real_time, serve_with_history
-from .live import run_live
-from .output import note, print_json, progress_bar
-from .parser import describe
 
 STEPS, WARM_UP, GROUPS = 600, 100, 12
 _DISTRICTS = "Harbour", "Hillside", "Mill Lane", "Old Town", "Orchard", "Riverside"

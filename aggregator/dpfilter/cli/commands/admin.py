@@ -4,18 +4,18 @@ import argparse
 import asyncio
 from pathlib import Path
 
+from dpfilter.group_names import quoted
+from dpfilter.server.admin import actions as admin
+from dpfilter.server.deployment import restore, tokens
+from dpfilter.server.deployment.folder import Folder
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import admin_pb2 as pb
 
-from ..group_names import quoted
-from ..server.admin import actions as admin
-from ..server.deployment import restore, tokens
-from ..server.deployment.folder import Folder
+from ..arguments import add_folder_argument, load_study
+from ..output import note, warn_if_masked
+from ..parser import describe
 from . import participants
-from .arguments import add_folder_argument, load_study
 from .init import add_certificate_options, has_own_certificate
-from .output import note, warn_if_masked
-from .parser import describe
 
 _RUNNING, _ANY_TIME = "The daemon must be running.", "The daemon need not be running."
 _STOPPED = "The daemon must be stopped."

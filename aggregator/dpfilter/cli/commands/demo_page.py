@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dpfilter.kinds import kind_of
+from dpfilter.kinds.base import Conditions
+from dpfilter.server.daemon import Options
+from dpfilter.server.deployment.settings import Limits
+from dpfilter.server.embedded import ManualClock
+from dpfilter.server.rpc.serving import free_address
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats
 
-from ..kinds import kind_of
-from ..kinds.base import Conditions
-from ..server.daemon import Options
-from ..server.deployment.settings import Limits
-from ..server.embedded import ManualClock
-from ..server.rpc.serving import free_address
-from .live import TIMEOUT, Deployment, deployed
-from .output import note, progress_bar
+from ..live import TIMEOUT, Deployment, deployed
+from ..output import note, progress_bar
 
 HISTORY, BLOCK = 240, 24  # steps reported before the page opens, and at a time
 PACE = 2.0  # seconds for each later step

@@ -4,16 +4,16 @@ import argparse
 import asyncio
 import time
 
+from dpfilter.estimate import step_time
+from dpfilter.server.deployment.folder import Folder
+from dpfilter.server.estimator.forecasts import Forecasts
+from dpfilter.server.log.published import latest_study
 from dpfilter_sdk import StateError
 
-from ..estimate import step_time
-from ..server.deployment.folder import Folder
-from ..server.estimator.forecasts import Forecasts
-from ..server.log.published import latest_study
-from .arguments import add_folder_argument, add_json_flag, natural
-from .estimate_rows import EstimateRows, add_group_options
-from .output import note
-from .parser import describe
+from ..arguments import add_folder_argument, add_json_flag, natural
+from ..estimate_rows import EstimateRows, add_group_options
+from ..output import note
+from ..parser import describe
 
 OVERDUE = 60.0  # seconds by which the next estimate may be overdue before that is said
 

@@ -5,11 +5,12 @@ import math
 import textwrap
 from dataclasses import asdict
 
-from ..guarantee import Explanation, TimedChange, amount, explain
-from ..rounding import rounded_down, rounded_up
-from .arguments import add_json_flag, add_study_argument, load_study
-from .output import number_table, print_json
-from .parser import describe
+from dpfilter.guarantee import Explanation, TimedChange, amount, explain
+from dpfilter.rounding import rounded_down, rounded_up
+
+from ..arguments import add_json_flag, add_study_argument, load_study
+from ..output import number_table, print_json
+from ..parser import describe
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -5,12 +5,13 @@ from pathlib import Path
 
 import tomli_w
 
-from ..server.helper.daemon import DEFAULT_ADDRESS, HelperFolder, running
-from ..server.helper.limits import Limits
-from .arguments import LISTEN, add_json_flag, load_study, natural
-from .output import note, print_json
-from .parser import describe
-from .process import serve_until_signal
+from dpfilter.server.helper.daemon import DEFAULT_ADDRESS, HelperFolder, running
+from dpfilter.server.helper.limits import Limits
+
+from ..arguments import LISTEN, add_json_flag, load_study, natural
+from ..output import note, print_json
+from ..parser import describe
+from ..process import serve_until_signal
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -6,12 +6,13 @@ import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 
-from ..simulation import Simulation, simulate
-from ..simulation.checks import whole
-from .arguments import FLEET_SIZE, add_study_argument, check_outputs, load_study, participant_counts
-from .output import note, print_json, progress_bar
-from .parser import describe
-from .scoring import add_scoring_options, score_table, scores_as_json
+from dpfilter.simulation import Simulation, simulate
+from dpfilter.simulation.checks import whole
+
+from ..arguments import FLEET_SIZE, add_study_argument, check_outputs, load_study, participant_counts
+from ..output import note, print_json, progress_bar
+from ..parser import describe
+from ..scoring import add_scoring_options, score_table, scores_as_json
 
 MAX_WORKERS = 61  # the most that a process pool takes on every system
 

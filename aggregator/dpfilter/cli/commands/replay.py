@@ -5,19 +5,19 @@ import math
 from dataclasses import asdict
 from pathlib import Path
 
+from dpfilter.durations import DAY, spoken
+from dpfilter.kinds import kind_of
+from dpfilter.simulation import Replay, replay
+from dpfilter.simulation.exposure import Exposure
+from dpfilter.simulation.live import RunLive
+from dpfilter.simulation.table_groups import GroupScores
 from dpfilter_sdk import InputError
 
-from ..durations import DAY, spoken
-from ..kinds import kind_of
-from ..simulation import Replay, replay
-from ..simulation.exposure import Exposure
-from ..simulation.live import RunLive
-from ..simulation.table_groups import GroupScores
-from .arguments import add_study_argument, check_outputs, load_study, natural
-from .output import note, number_table, print_json, progress_bar
-from .parser import describe
-from .scoring import add_scoring_options, score_table, scores_as_json
-from .table_options import add_table_arguments, columns_from, data_files
+from ..arguments import add_study_argument, check_outputs, load_study, natural
+from ..output import note, number_table, print_json, progress_bar
+from ..parser import describe
+from ..scoring import add_scoring_options, score_table, scores_as_json
+from ..table_options import add_table_arguments, columns_from, data_files
 
 LISTED = 20  # groups in the printed table
 
@@ -107,7 +107,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _run_live() -> RunLive:
-    from .live import run_live  # only a live run pays for gRPC
+    from ..live import run_live  # only a live run pays for gRPC
 
     return run_live
 

@@ -6,18 +6,18 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
+from dpfilter.durations import parse_duration, spoken
+from dpfilter.group_names import quoted
+from dpfilter.guarantee import explain
+from dpfilter.kinds import kind_of
+from dpfilter.kinds.selftuning.study_text import keys_like, study_text
+from dpfilter.kinds.spans import steps_in
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.toml_file import is_name
 
-from ..durations import parse_duration, spoken
-from ..group_names import quoted
-from ..guarantee import explain
-from ..kinds import kind_of
-from ..kinds.selftuning.study_text import keys_like, study_text
-from ..kinds.spans import steps_in
-from .arguments import add_json_flag, add_privacy_terms, check_outputs, duration, load_study
-from .output import note, number_table, print_json
-from .parser import describe
+from ..arguments import add_json_flag, add_privacy_terms, check_outputs, duration, load_study
+from ..output import note, number_table, print_json
+from ..parser import describe
 
 FLEETS = (10, 100, 1_000, 10_000, 100_000)
 MODEL = "participant"
@@ -170,7 +170,7 @@ def _estimate_keys(args: argparse.Namespace, keys: dict[str, Any]) -> dict[str, 
             raise InputError(
                 f"--groups: there is no file {args.groups}; write the groups' names in one, a line each"
             )
-        from ..tables.lists import read_group_names  # only this pays for pandas
+        from dpfilter.tables.lists import read_group_names  # only this pays for pandas
 
         kept, notes = keys["estimate"].get("groups", []), list[str]()
         estimate["groups"] = list(dict.fromkeys([*kept, *read_group_names(args.groups, notes=notes)]))

@@ -3,14 +3,14 @@
 import argparse
 from pathlib import Path
 
+from dpfilter.server.deployment.folder import DEFAULT_ADDRESS, DEFAULT_HTTP, Folder
+from dpfilter.server.deployment.private_files import read_token
+from dpfilter.server.deployment.settings import usual_grace
 from dpfilter_sdk import InputError
 
-from ..server.deployment.folder import DEFAULT_ADDRESS, DEFAULT_HTTP, Folder
-from ..server.deployment.private_files import read_token
-from ..server.deployment.settings import usual_grace
-from .arguments import LISTEN, add_json_flag, load_study
-from .output import note, print_json
-from .parser import describe
+from ..arguments import LISTEN, add_json_flag, load_study
+from ..output import note, print_json
+from ..parser import describe
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

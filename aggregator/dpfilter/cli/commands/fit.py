@@ -3,17 +3,17 @@
 import argparse
 from pathlib import Path
 
+from dpfilter.fitting.fitter import Fitted, fit_readings
+from dpfilter.fitting.study_text import PUBLIC_SAMPLE
+from dpfilter.fitting.terms import Terms, as_bounds
+from dpfilter.tables import Readings, read_readings
 from dpfilter_sdk import InputError
 from dpfilter_sdk.toml_file import is_name
 
-from ..fitting.fitter import Fitted, fit_readings
-from ..fitting.study_text import PUBLIC_SAMPLE
-from ..fitting.terms import Terms, as_bounds
-from ..tables import Readings, read_readings
-from .arguments import add_json_flag, add_privacy_terms, check_outputs, duration, load_study
-from .output import note, print_json
-from .parser import describe
-from .table_options import add_table_arguments, columns_from, data_files
+from ..arguments import add_json_flag, add_privacy_terms, check_outputs, duration, load_study
+from ..output import note, print_json
+from ..parser import describe
+from ..table_options import add_table_arguments, columns_from, data_files
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -9,16 +9,16 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from dpfilter.estimate import csv_text, step_time
+from dpfilter.server.admin.issuing import Order, issue
+from dpfilter.server.admin.listing import STATES, list_columns, read_rows
+from dpfilter.server.deployment.folder import Folder
 from dpfilter_sdk import InputError
 from dpfilter_sdk._proto import admin_pb2 as pb
 from dpfilter_sdk.toml_file import MAX_NAME, is_name
 
-from ..estimate import csv_text, step_time
-from ..server.admin.issuing import Order, issue
-from ..server.admin.listing import STATES, list_columns, read_rows
-from ..server.deployment.folder import Folder
-from .arguments import add_json_flag
-from .output import note, print_json
+from ..arguments import add_json_flag
+from ..output import note, print_json
 
 
 def name(text: str) -> str:
@@ -78,7 +78,7 @@ def _table(columns: Sequence[str], as_json: bool) -> Callable[[Mapping[str, Any]
 
 
 def _read_orders(path: Path, encoding: str | None = None) -> list[Order]:
-    from ..tables.lists import read_labels  # only the actions that read a table pay for pandas
+    from dpfilter.tables.lists import read_labels  # only the actions that read a table pay for pandas
 
     notes: list[str] = []
     orders = [Order(row.name, row.group, row.ticket) for row in read_labels(path, encoding, notes)]

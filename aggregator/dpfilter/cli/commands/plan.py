@@ -6,13 +6,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from dpfilter.kinds import kind_of
+from dpfilter.planning import FleetSize, Outcome, plan
+from dpfilter.planning.comparison import chosen_mechanisms, fleet_sizes
+from dpfilter.systems.plant import MAX_PARTICIPANTS
 from dpfilter_sdk import InputError, Study
 
-from ..kinds import kind_of
-from ..planning import FleetSize, Outcome, plan
-from ..planning.comparison import chosen_mechanisms, fleet_sizes
-from ..systems.plant import MAX_PARTICIPANTS
-from .arguments import (
+from ..arguments import (
     FLEET_SIZE,
     add_json_flag,
     add_study_argument,
@@ -20,8 +20,8 @@ from .arguments import (
     load_study,
     participant_counts,
 )
-from .output import note, print_json
-from .parser import describe
+from ..output import note, print_json
+from ..parser import describe
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -5,17 +5,17 @@ import asyncio
 import time
 from contextlib import aclosing
 
+from dpfilter.estimate import Z95, Estimate, doubt, json_groups, json_row, only_groups, parse_step, step_time
+from dpfilter.kinds.bands import Bands
+from dpfilter.server.deployment.folder import Folder
+from dpfilter.server.log.published import Feed, latest_study
+from dpfilter.server.log.retry import persist
 from dpfilter_sdk import Study
 
-from ..estimate import Z95, Estimate, doubt, json_groups, json_row, only_groups, parse_step, step_time
-from ..kinds.bands import Bands
-from ..server.deployment.folder import Folder
-from ..server.log.published import Feed, latest_study
-from ..server.log.retry import persist
-from .arguments import add_folder_argument, add_json_flag, natural
-from .estimate_rows import add_group_options, chosen_groups
-from .output import note, print_json
-from .parser import describe
+from ..arguments import add_folder_argument, add_json_flag, natural
+from ..estimate_rows import add_group_options, chosen_groups
+from ..output import note, print_json
+from ..parser import describe
 
 OVERDUE = 5.0  # seconds by which an estimate may be overdue before that is said
 

@@ -7,14 +7,14 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
 
+from dpfilter.server.gateway.mqtt.broker import Broker, parse_url, tls_context
+from dpfilter.server.gateway.mqtt.topics import TopicFilter
+from dpfilter.server.messages import event
 from dpfilter_sdk import InputError
 from dpfilter_sdk.toml_file import is_name
 
-from ..server.gateway.mqtt.broker import Broker, parse_url, tls_context
-from ..server.gateway.mqtt.topics import TopicFilter
-from ..server.messages import event
-from .parser import describe
-from .process import serve_until_signal
+from ..parser import describe
+from ..process import serve_until_signal
 
 PASSWORD = "DPFILTER_MQTT_PASSWORD"
 MAX_PASSWORD = 65_535  # bytes: MQTT's limit
@@ -71,7 +71,7 @@ def run(args: argparse.Namespace) -> None:
     topics, broker = TopicFilter(args.topic), broker_of(args)
     client_id = _name("--client-id", args.client_id) or topics.client_id
     try:
-        from ..server.gateway.mqtt.bridge import bridging
+        from dpfilter.server.gateway.mqtt.bridge import bridging
     except ModuleNotFoundError:
         raise InputError("this command needs the `mqtt` extra: pip install '.[mqtt]'") from None
 
