@@ -20,7 +20,7 @@ import pandas as pd
 
 from common import HERE, finish, target
 from dpfilter import replay
-from dpfilter.estimate import Z95
+from dpfilter.estimation.estimate import Z95
 from dpfilter.kinds.fleet.noise import LastingDraws, local_reports
 from dpfilter.kinds.selftuning.study_text import study_text
 from dpfilter.simulation.exposure import exposure

@@ -4,9 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .estimate import Estimate
+    from .estimation.estimate import Estimate
     from .fitting import fit
-    from .fleet_filter import FleetFilter
+    from .kinds.fleet_filter import FleetFilter
     from .planning import plan
     from .simulation import replay, simulate
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dpfilter.cli.main import main
-from dpfilter.durations import parse_duration, spoken
+from dpfilter.text.durations import parse_duration, spoken
 from dpfilter_sdk import InputError, Study
 from support import STUDIES, example
 

@@ -20,7 +20,7 @@ from dpfilter.server.gateway.mqtt.deferred import Deferred
 from dpfilter.server.helper.daemon import HelperFolder, running
 from dpfilter.server.log import Kind
 from dpfilter.server.rpc.serving import free_address
-from dpfilter.study_edits import document
+from dpfilter.text.study_edits import document
 from dpfilter_sdk import Participant, Study, read_packet
 from rigs.gateway import deliver, packets_of
 from rigs.masked import grouped

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dpfilter.estimate import Z95
+from dpfilter.estimation.estimate import Z95
 from dpfilter.kinds.selftuning.study_text import study_text
 from dpfilter_sdk import Study
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dpfilter.guarantee import explain
 from dpfilter.kinds.fleet.synthetic import synthetic_table
+from dpfilter.kinds.guarantee import explain
 from rigs.processes import Server, eventually
 from rigs.site import command, http_get, level
 from support import STUDIES, dpfilter, example

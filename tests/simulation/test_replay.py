@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from dpfilter import FleetFilter, replay
-from dpfilter.estimate import Estimate
+from dpfilter.estimation.estimate import Estimate
 from dpfilter.kinds.fleet.synthetic import synthetic_table
 from dpfilter.kinds.fleet.truth import plain_mean, readout
 from dpfilter.tables import Columns

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from dpfilter_sdk import InputError, Study, StudyError
 
-from ..durations import parse_duration
-from ..plot_files import plot_format
-from ..study_edits import GUARANTEE
+from ..text.durations import parse_duration
+from ..text.plot_files import plot_format
+from ..text.study_edits import GUARANTEE
 
 FLEET_SIZE = "the fleet's size, split evenly over the models; or a count for each, such as car=180,truck=20"
 LISTEN = "(default: the address itself if it is loopback, or else its port on every interface)"

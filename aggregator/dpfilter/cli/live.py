@@ -18,7 +18,7 @@ import numpy as np
 from dpfilter_sdk import InputError, Participant, StateError, Study
 from dpfilter_sdk.aliases import Floats, Ints
 
-from ..estimate import Estimate
+from ..estimation.estimate import Estimate
 from ..server import daemon
 from ..server.deployment.folder import Folder
 from ..server.deployment.private_files import read_token
@@ -30,7 +30,7 @@ from ..server.log import records
 from ..server.web.view import View
 from ..simulation.checks import Progress
 from ..simulation.live import Delivery
-from ..study_edits import document, with_helper
+from ..text.study_edits import document, with_helper
 from .process import allow_many_files
 
 BLOCK = 100  # steps that each participant reports before the clock moves

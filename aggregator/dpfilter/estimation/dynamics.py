@@ -9,7 +9,7 @@ from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.study import Study
 from dpfilter_sdk.study.values import Model
 
-from ..linalg import block_diagonal
+from ..numerics.linalg import block_diagonal
 
 SOON, LASTING = 8, 128  # steps of readings by which states are compared, to explain a jump
 

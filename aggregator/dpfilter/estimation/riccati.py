@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats
 
-from ..linalg import root
+from ..numerics.linalg import root
 from ..systems.plant import without_hidden_modes
 from .dynamics import transition
 

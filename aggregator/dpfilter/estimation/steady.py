@@ -13,7 +13,7 @@ from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.study.fixed_point import fixed_point
 
-from ..linalg import block_diagonal
+from ..numerics.linalg import block_diagonal
 from .dynamics import jump_shapes, own_dynamics, shared_dynamics
 from .riccati import Problem, limit
 from .sums.filter import SumFilter

@@ -11,7 +11,7 @@ from dpfilter_sdk.aliases import Flags
 from dpfilter_sdk.mechanisms.prefilter import CLOCK_JUMP, EventNoise, events_of
 from dpfilter_sdk.study.events import Events
 
-from ..estimate import Estimate
+from ..estimation.estimate import Estimate
 from ..estimation.interface import Filter, Reports
 from .equaliser import FOR_EVER, RUN, Equaliser, Records
 from .intake import HOLE, Intake

@@ -9,7 +9,7 @@ from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.mechanisms.prefilter import EventNoise, events_of
 from dpfilter_sdk.study.events import MECHANISMS
 
-from ..study_edits import edited
+from ..text.study_edits import edited
 from .output import OUTPUT_MECHANISMS, OutputNoise
 from .running import RunningEqualiser
 from .stable import StableEqualiser

@@ -12,9 +12,9 @@ from dpfilter_sdk.mechanisms.prefilter import EventNoise, events_of
 from dpfilter_sdk.study import as_study
 from dpfilter_sdk.study.events import MECHANISMS
 
-from ..estimate import Estimate
-from ..study_edits import edited
+from ..estimation.estimate import Estimate
 from ..systems.exact import OneStream, Unpicklable
+from ..text.study_edits import edited
 from .aggregate import equaliser_for, event_estimate
 from .equaliser import RUN
 from .errors import with_mechanism

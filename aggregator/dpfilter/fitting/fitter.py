@@ -12,10 +12,10 @@ from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.study.parsing import MAX_READINGS, MAX_STATES
 from dpfilter_sdk.toml_file import MAX_NAME
 
-from ..durations import DAY
 from ..tables import Columns, Readings, read_readings
 from ..tables.readings import TableData
 from ..tables.words import plural
+from ..text.durations import DAY
 from . import extremes
 from .noisy import refuse_reports
 from .own import fit_own

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from dpfilter_sdk.aliases import Floats
 
-from ..study_edits import GUARANTEE, comment, document, toml_string, toml_strings
+from ..text.study_edits import GUARANTEE, comment, document, toml_string, toml_strings
 from .parts import Part
 from .terms import Terms
 

@@ -11,7 +11,7 @@ import numpy as np
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats, Ints
 
-from ..estimate import Estimate
+from ..estimation.estimate import Estimate
 from ..estimation.interface import Filter, Reports
 from ..estimation.retuning import check_same_devices
 

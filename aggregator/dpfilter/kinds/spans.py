@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
-from ..durations import DAY, HOUR, MINUTE, MONTH, WEEK, YEAR
+from ..text.durations import DAY, HOUR, MINUTE, MONTH, WEEK, YEAR
 
 CHANGES = (MINUTE, HOUR, DAY, WEEK, YEAR)
 AVERAGES = (DAY, MONTH, YEAR)

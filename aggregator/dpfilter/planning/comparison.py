@@ -13,9 +13,9 @@ from dpfilter_sdk.study.calibration import EPSILON_RANGE
 
 from ..kinds import kind_of
 from ..kinds.base import Outcome
-from ..plot_files import plot_format
-from ..study_edits import edited_text
 from ..systems.plant import Counts, fleet_counts
+from ..text.plot_files import plot_format
+from ..text.study_edits import edited_text
 from .sizing import FleetSize, fleet_size
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ import numpy as np
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats
 
-from ..durations import DAY, WEEK
 from ..kinds.fleet.claims import reading_unit
+from ..text.durations import DAY, WEEK
 
 FEWEST_PARTICIPANTS = 3  # any two have a correlation of 1 or -1
 FEWEST_CYCLES = 2  # one day's readings are no routine

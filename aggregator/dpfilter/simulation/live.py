@@ -7,7 +7,7 @@ from typing import Protocol
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats, Ints
 
-from ..estimate import Estimate
+from ..estimation.estimate import Estimate
 from ..kinds.base import Mechanism
 from .checks import Progress
 

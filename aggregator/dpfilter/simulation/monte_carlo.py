@@ -16,10 +16,10 @@ from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Arrays, FilePath
 from dpfilter_sdk.study import as_study
 
-from ..counts import split_evenly
 from ..kinds import kind_of
 from ..kinds.base import Conditions, Jump
 from ..kinds.fleet.synthetic import LARGEST_STATE
+from ..numerics.counts import split_evenly
 from .checks import Progress, chosen_seed, probability, whole
 from .scores import Scored, score
 

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import FilePath, Floats
 
-from ..estimate import Z95
+from ..estimation.estimate import Z95
 from ..kinds.bands import Bands
-from ..plot_files import plot_format
+from ..text.plot_files import plot_format
 
 MOST_PANELS = 6
 MOST_POINTS = 5000  # more than the picture has pixels across

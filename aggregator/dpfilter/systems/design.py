@@ -11,7 +11,7 @@ from scipy.linalg import block_diag, solve_discrete_are
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats
 
-from ..linalg import square_root
+from ..numerics.linalg import square_root
 from .coordinates import norm2
 from .exact import Noise
 from .linear import System, spectral_radius

@@ -15,7 +15,7 @@ from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.study.values import Model
 
-from ..counts import split_evenly
+from ..numerics.counts import split_evenly
 
 MAX_PARTICIPANTS = 10**9
 MAX_STATES = 100

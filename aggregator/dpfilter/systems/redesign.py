@@ -15,7 +15,7 @@ import numpy as np
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats
 
-from ..linalg import square_root
+from ..numerics.linalg import square_root
 from .design import Design, Estimator, for_design, kalman, standard_deviations, stationary, verified
 from .linear import spectral_radius
 from .lmi import proposer

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dpfilter_sdk.aliases import Floats, Ints
 
-from ..durations import DAY
+from ..text.durations import DAY
 from .times.parsing import Times
 from .times.steps import step_numbers
 from .words import listed, plural, spelling

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dpfilter import FleetFilter, replay, simulate
-from dpfilter.estimate import group_table
+from dpfilter.estimation.estimate import group_table
 from dpfilter.kinds import kind_of
 from dpfilter.kinds.base import Conditions
 from dpfilter_sdk import InputError, StateError

@@ -11,7 +11,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from dpfilter.guarantee import explain
+from dpfilter.kinds.guarantee import explain
 from dpfilter.server.archive.copying import copy_log
 from dpfilter.server.daemon import Options, running
 from dpfilter.server.helper import client, link, vault

@@ -4,10 +4,10 @@ import argparse
 import asyncio
 from pathlib import Path
 
-from dpfilter.group_names import quoted
 from dpfilter.server.admin import actions as admin
 from dpfilter.server.deployment import restore, tokens
 from dpfilter.server.deployment.folder import Folder
+from dpfilter.text.group_names import quoted
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import admin_pb2 as pb
 

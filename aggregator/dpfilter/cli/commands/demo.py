@@ -13,7 +13,7 @@ from dpfilter.kinds.fleet.synthetic import synthetic_table
 from dpfilter.simulation.checks import whole
 from dpfilter.simulation.plots import plot_estimates
 from dpfilter.simulation.scores import score
-from dpfilter.study_edits import edited
+from dpfilter.text.study_edits import edited
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.study.selftuning import MAX_GROUPS
 

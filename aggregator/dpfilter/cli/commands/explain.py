@@ -5,8 +5,8 @@ import math
 import textwrap
 from dataclasses import asdict
 
-from dpfilter.guarantee import Explanation, TimedChange, amount, explain
-from dpfilter.rounding import rounded_down, rounded_up
+from dpfilter.kinds.guarantee import Explanation, TimedChange, amount, explain
+from dpfilter.text.rounding import rounded_down, rounded_up
 
 from ..arguments import add_json_flag, add_study_argument, load_study
 from ..output import number_table, print_json

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import aclosing
 from typing import Any
 
-from dpfilter.estimate import Estimate, csv_text, parse_step
+from dpfilter.estimation.estimate import Estimate, csv_text, parse_step
 from dpfilter.estimation.interface import MAX_LAG
 from dpfilter.kinds import kind_of
 from dpfilter.server.deployment.folder import Folder

@@ -6,12 +6,12 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
-from dpfilter.durations import parse_duration, spoken
-from dpfilter.group_names import quoted
-from dpfilter.guarantee import explain
 from dpfilter.kinds import kind_of
+from dpfilter.kinds.guarantee import explain
 from dpfilter.kinds.selftuning.study_text import keys_like, study_text
 from dpfilter.kinds.spans import steps_in
+from dpfilter.text.durations import parse_duration, spoken
+from dpfilter.text.group_names import quoted
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.toml_file import is_name
 

@@ -5,12 +5,12 @@ import math
 from dataclasses import asdict
 from pathlib import Path
 
-from dpfilter.durations import DAY, spoken
 from dpfilter.kinds import kind_of
 from dpfilter.simulation import Replay, replay
 from dpfilter.simulation.exposure import Exposure
 from dpfilter.simulation.live import RunLive
 from dpfilter.simulation.table_groups import GroupScores
+from dpfilter.text.durations import DAY, spoken
 from dpfilter_sdk import InputError
 
 from ..arguments import add_study_argument, check_outputs, load_study, natural

@@ -5,7 +5,16 @@ import asyncio
 import time
 from contextlib import aclosing
 
-from dpfilter.estimate import Z95, Estimate, doubt, json_groups, json_row, only_groups, parse_step, step_time
+from dpfilter.estimation.estimate import (
+    Z95,
+    Estimate,
+    doubt,
+    json_groups,
+    json_row,
+    only_groups,
+    parse_step,
+    step_time,
+)
 from dpfilter.kinds.bands import Bands
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.log.published import Feed, latest_study

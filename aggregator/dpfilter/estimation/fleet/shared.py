@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dpfilter.linalg import root
+from dpfilter.numerics.linalg import root
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays, Floats
 from dpfilter_sdk.study.values import Shared

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dpfilter.linalg import block_diagonal
+from dpfilter.numerics.linalg import block_diagonal
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays, Flags, Floats, Ints
 

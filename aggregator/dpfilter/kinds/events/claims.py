@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from dpfilter.text.durations import DAY, MONTH, WEEK, YEAR, spoken
+from dpfilter.text.rounding import rounded_down
 from dpfilter_sdk import Study
 from dpfilter_sdk.mechanisms.prefilter import EventNoise, design_prefilter, events_of
 from dpfilter_sdk.mechanisms.prefilter_buffers import POLE_BITS, WEIGHT_BITS, Buffers
 from dpfilter_sdk.mechanisms.prefilter_taps import UNIT, Taps
 from dpfilter_sdk.study.values import own_rho
 
-from ...durations import DAY, MONTH, WEEK, YEAR, spoken
-from ...rounding import rounded_down
 from .. import spans
 from ..base import Claims, Pattern
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from dpfilter.estimate import Estimate
+from dpfilter.estimation.estimate import Estimate
 from dpfilter.estimation.interface import Reports
 from dpfilter.events.aggregate import EventFilter
 from dpfilter.events.errors import with_mechanism

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from dpfilter.text.durations import spoken
+from dpfilter.text.rounding import rounded_down
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.study.fixed_point import fixed_point
 from dpfilter_sdk.study.values import Model, own_rho
 
-from ...durations import spoken
-from ...rounding import rounded_down
 from .. import spans
 from ..base import Claims, Pattern
 from .truth import readout

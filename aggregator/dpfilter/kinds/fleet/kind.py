@@ -6,12 +6,12 @@ import numpy as np
 
 from dpfilter.estimation.fleet.filter import FleetKalman
 from dpfilter.estimation.sums.filter import SumFilter
+from dpfilter.text.study_edits import edited
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.study.values import Helper
 
 from ...estimation.interface import Filter
-from ...study_edits import edited
 from ..base import Batch, Claims, Conditions, Counts, Outcome, StudyKind, Truth
 from . import claims
 from .mechanisms import MECHANISMS

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dpfilter.numerics.counts import split_evenly
+from dpfilter.numerics.linalg import square_root
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Flags, Floats, Ints
 from dpfilter_sdk.study.values import Model
 
-from ...counts import split_evenly
-from ...linalg import square_root
 from ..base import Batch, Jump
 
 LARGEST_STATE = 1e100  # squares and sums of anything smaller stay finite

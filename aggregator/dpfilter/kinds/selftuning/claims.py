@@ -10,11 +10,11 @@ keep the epsilons that they have without it.
 import math
 from functools import partial
 
+from dpfilter.text.durations import parse_duration, spoken
+from dpfilter.text.rounding import rounded_down
 from dpfilter_sdk import Study
 from dpfilter_sdk.study.values import tau
 
-from ...durations import parse_duration, spoken
-from ...rounding import rounded_down
 from .. import spans
 from ..base import Claims, Pattern
 from ..fleet import claims as fleet

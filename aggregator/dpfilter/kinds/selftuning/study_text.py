@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from dpfilter.text.durations import spoken
+from dpfilter.text.study_edits import GUARANTEE, comment, document, toml_string, toml_strings
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.study.selftuning import FORMAT, LASTING, usual_cycles
 
-from ...durations import spoken
-from ...study_edits import GUARANTEE, comment, document, toml_string, toml_strings
 from ..fleet.claims import hides_readings
 from ..fleet.truth import readout
 

@@ -3,7 +3,7 @@
 import asyncio
 import re
 
-from dpfilter.group_names import no_such_groups
+from dpfilter.text.group_names import no_such_groups
 from dpfilter_sdk._proto import admin_pb2 as pb
 from dpfilter_sdk.toml_file import MAX_NAME, is_name
 

@@ -14,7 +14,7 @@ from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from itertools import count
 
-from dpfilter.estimate import Estimate
+from dpfilter.estimation.estimate import Estimate
 from dpfilter.estimation.interface import checked_ahead
 from dpfilter.kinds import kind_of
 from dpfilter_sdk import Study

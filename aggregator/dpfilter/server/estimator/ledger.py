@@ -13,7 +13,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from dpfilter.estimate import Estimate, group_places, lacking_reports, of_nobody
+from dpfilter.estimation.estimate import Estimate, group_places, lacking_reports, of_nobody
 from dpfilter.estimation.interface import Reports
 from dpfilter.estimation.saving import section
 from dpfilter.kinds import kind_of

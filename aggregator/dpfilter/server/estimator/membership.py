@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dpfilter.estimate import group_places
+from dpfilter.estimation.estimate import group_places
 from dpfilter_sdk.aliases import Arrays, Ints
 
 from ..registry.devices import decode_devices

@@ -26,7 +26,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpfilter.estimate import Estimate, Lack
+from dpfilter.estimation.estimate import Estimate, Lack
 from dpfilter.estimation.interface import Sum
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats, Ints

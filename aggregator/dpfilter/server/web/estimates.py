@@ -10,7 +10,7 @@ from contextlib import aclosing
 
 from aiohttp import web
 
-from dpfilter.estimate import (
+from dpfilter.estimation.estimate import (
     Estimate,
     csv_header,
     csv_row,
@@ -20,10 +20,10 @@ from dpfilter.estimate import (
     json_groups,
     json_row,
 )
-from dpfilter.guarantee import explain
 from dpfilter.kinds import kind_of
 from dpfilter.kinds.bands import Bands
-from dpfilter.rounding import rounded_up
+from dpfilter.kinds.guarantee import explain
+from dpfilter.text.rounding import rounded_up
 from dpfilter_sdk import InputError, Study
 
 from ..log import LogError

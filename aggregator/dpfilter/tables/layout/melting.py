@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dpfilter.durations import DAY
+from dpfilter.text.durations import DAY
 from dpfilter_sdk import InputError
 
 from ..columns import Columns

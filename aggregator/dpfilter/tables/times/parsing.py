@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dpfilter.durations import DAY
+from dpfilter.text.durations import DAY
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Flags, Floats, Ints
 

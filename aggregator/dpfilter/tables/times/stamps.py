@@ -8,7 +8,7 @@ from datetime import date, datetime, time
 import numpy as np
 from dateutil import parser
 
-from dpfilter.durations import DAY
+from dpfilter.text.durations import DAY
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats
 

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 import pandas as pd
 
-from dpfilter.durations import DAY
+from dpfilter.text.durations import DAY
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats, Ints
 

@@ -9,12 +9,12 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import FilePath
 from dpfilter_sdk.study import as_study
 
-from .estimate import Estimate
-from .estimation.assignments import Assignments
-from .estimation.interface import Reports, checked_ahead
-from .estimation.roster import as_ids
-from .estimation.saving import prefixed, section
-from .kinds import kind_of
+from ..estimation.assignments import Assignments
+from ..estimation.estimate import Estimate
+from ..estimation.interface import Reports, checked_ahead
+from ..estimation.roster import as_ids
+from ..estimation.saving import prefixed, section
+from . import kind_of
 
 
 class FleetFilter:

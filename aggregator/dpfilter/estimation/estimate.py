@@ -15,7 +15,7 @@ import numpy as np
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats, Ints
 
-from .group_names import no_such_groups
+from ..text.group_names import no_such_groups
 
 Z95 = 1.959963984540054  # the 95% band is value +- Z95 x std
 NO_GROUPS = "this study has no groups; they need a study without matrices, with estimate.groups"

@@ -10,9 +10,9 @@ from scipy import stats
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
 from dpfilter.cli.main import main
-from dpfilter.guarantee import explain
-from dpfilter.rounding import rounded_down, rounded_up
-from dpfilter.study_edits import edited
+from dpfilter.kinds.guarantee import explain
+from dpfilter.text.rounding import rounded_down, rounded_up
+from dpfilter.text.study_edits import edited
 from dpfilter_sdk.mechanisms.prefilter import design_prefilter
 from dpfilter_sdk.study.fixed_point import fixed_point, to_word
 from rigs.tuning import HOME, bare

@@ -10,11 +10,11 @@ from dpfilter_sdk.study.calibration import epsilon_for
 from dpfilter_sdk.study.fixed_point import fixed_point
 from dpfilter_sdk.study.values import tau
 
-from .durations import spoken
-from .kinds import kind_of
-from .kinds.base import Claims, StudyKind
-from .kinds.fleet.claims import whose
-from .rounding import rounded_down, rounded_up
+from ..text.durations import spoken
+from ..text.rounding import rounded_down, rounded_up
+from . import kind_of
+from .base import Claims, StudyKind
+from .fleet.claims import whose
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Arithmetic that every part needs, and that loads no SciPy."""

@@ -1,0 +1,1 @@
+"""What people type and read: durations, figures, names and study files."""
