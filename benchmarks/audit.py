@@ -29,10 +29,10 @@ from scipy import stats
 from common import finish, target
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats
-from dpfilter_sdk.delivery import lasting_table
-from dpfilter_sdk.delivery.outbox import Outbox
 from dpfilter_sdk.mechanisms import mechanism_for
 from dpfilter_sdk.observing.combiners import combiners_for
+from dpfilter_sdk.state import lasting_table
+from dpfilter_sdk.state.outbox import Outbox
 from dpfilter_sdk.study.calibration import epsilon_for
 
 EPSILON, RHO, LASTING = 1.0, 1.0, 4.0

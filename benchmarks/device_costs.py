@@ -13,7 +13,7 @@ import psutil
 
 from common import STUDY, finish, new_aggregator, server, target
 from dpfilter_sdk import Participant
-from dpfilter_sdk.delivery import sender
+from dpfilter_sdk.transport import sender
 
 RELEASE_1_FLASH = 9600
 HEADERS = 52  # of IPv4 and TCP with timestamps, in each packet

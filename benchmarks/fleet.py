@@ -19,8 +19,8 @@ from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.deployment.settings import Limits
 from dpfilter.server.gateway.client import Delivery, GatewayClient, Outcome
 from dpfilter_sdk import Packet, Study
-from dpfilter_sdk.delivery.packet import CHECK_BYTES, HEAD, write_packet
 from dpfilter_sdk.study.calibration import grid_exponent
+from dpfilter_sdk.transport.packet import CHECK_BYTES, HEAD, write_packet
 
 PERIOD, FIRST = 900, 2_000_000  # seconds; the first step
 CALL, CALLS = 5000, 3  # packets in a call, and calls at once

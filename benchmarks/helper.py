@@ -15,8 +15,8 @@ from dpfilter.server.helper.service import MAX_REGISTER
 from dpfilter.server.helper.vault import handle_of
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import helper_pb2 as pb
-from dpfilter_sdk.delivery.channel import bearer, method, open_channel
 from dpfilter_sdk.mechanisms import masking
+from dpfilter_sdk.transport.channel import bearer, method, open_channel
 
 PARTICIPANTS, GROUPS = 100_000, 10_000
 

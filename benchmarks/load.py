@@ -19,9 +19,9 @@ from common import STUDY, cpu_seconds
 from dpfilter.cli.process import allow_many_files
 from dpfilter.server.deployment.folder import Folder
 from dpfilter_sdk._proto import aggregator_pb2 as pb
-from dpfilter_sdk.delivery.channel import bearer, method, open_channel
-from dpfilter_sdk.delivery.invite import Invite
 from dpfilter_sdk.study.calibration import grid_exponent
+from dpfilter_sdk.transport.channel import bearer, method, open_channel
+from dpfilter_sdk.transport.invite import Invite
 
 SIGMA, FINGERPRINT = STUDY.sigma(), STUDY.fingerprint()
 EXPONENT = grid_exponent(SIGMA)

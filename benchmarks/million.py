@@ -17,7 +17,7 @@ import psutil
 
 from common import HERE, cpu_seconds, finish, server, target
 from dpfilter_sdk._proto import estimates_pb2 as pb
-from dpfilter_sdk.delivery.channel import bearer, method
+from dpfilter_sdk.transport.channel import bearer, method
 from fleet import FIRST, Fleet
 
 STEPS = 5

@@ -4,7 +4,7 @@ import time
 
 from common import cpu_seconds, finish, load, new_aggregator, server, target
 from dpfilter_sdk._proto import aggregator_pb2 as pb
-from dpfilter_sdk.delivery.channel import bearer, method
+from dpfilter_sdk.transport.channel import bearer, method
 
 
 def measure(participants: int) -> dict[str, float]:

@@ -43,7 +43,7 @@ with (
 print(f"one observe: {observing * 1e6:.1f} us")
 target("observe / one release", observing / ours, most=1)
 
-imports = "dpfilter_sdk", "numpy, grpc", "dpfilter_sdk.delivery.sender"
+imports = "dpfilter_sdk", "numpy, grpc", "dpfilter_sdk.transport.sender"
 with tempfile.TemporaryDirectory() as cache:  # bytecode is cached for both sides, as after any install
     os.environ.update(PYTHONPYCACHEPREFIX=cache, PYTHONDONTWRITEBYTECODE="")
     rounds = [[import_seconds(modules) for modules in imports] for _ in range(41)][1:]  # the first compiles

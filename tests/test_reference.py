@@ -15,8 +15,8 @@ from dpfilter.cli.main import COMMANDS, make_parser
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.helper.daemon import HelperFolder
 from dpfilter_sdk import Study
-from dpfilter_sdk.delivery.invite import Invite
 from dpfilter_sdk.toml_file import Table
+from dpfilter_sdk.transport.invite import Invite
 from reference_pages import PAGES, REFERENCE, Docstring, arguments, attributes, is_error, methods
 from rigs.site import level, with_helper
 from support import ROOT, STUDIES

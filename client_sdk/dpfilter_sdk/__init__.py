@@ -2,21 +2,21 @@
 
 from typing import TYPE_CHECKING
 
-from .delivery.outbox import Status
 from .errors import AlreadyReportedError, DpfilterError, InputError, StateError, StudyError
 from .participant import Participant
+from .state.outbox import Status
 from .study import Study
 from .study.calibration import noise_multiplier
 
 if TYPE_CHECKING:
-    from .delivery.packet import Packet, read_packet
+    from .transport.packet import Packet, read_packet
 else:
 
     def __getattr__(name: str) -> object:
         """Only an app that has its own transport loads the code for packets."""
         if name not in ("Packet", "read_packet"):
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from .delivery import packet
+        from .transport import packet
 
         return getattr(packet, name)
 

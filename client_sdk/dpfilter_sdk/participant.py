@@ -19,21 +19,21 @@ from typing import NoReturn, Self
 from .aliases import FilePath
 from .arguments import Reading, checked_reading, checked_step, checked_timeout
 from .awaiting import in_thread, retry_in_thread
-from .delivery.drain import Drain
-from .delivery.enrolment import checked_group, checked_ticket, enrolment
-from .delivery.host import prepare_grpc
-from .delivery.invite import Invite
-from .delivery.outbox import HAS_LEFT, LEAVING, Outbox, Status
-from .delivery.own_rho import remembered_rho
-from .delivery.route import Send, route_of
-from .delivery.state import CLOSED
 from .errors import AlreadyReportedError, InputError, StateError
 from .mechanisms import mechanism_for
 from .observing.combiners import combiners_for
 from .observing.observer import Observer
+from .state.folder import CLOSED
+from .state.outbox import HAS_LEFT, LEAVING, Outbox, Status
+from .state.own_rho import remembered_rho
 from .study import Study, as_study
 from .study.calibration import as_double
 from .toml_file import path_text
+from .transport.drain import Drain
+from .transport.enrolment import checked_group, checked_ticket, enrolment
+from .transport.host import prepare_grpc
+from .transport.invite import Invite
+from .transport.route import Send, route_of
 
 CLOSE_TIMEOUT = 2.0
 _NEEDS_COMBINE = 'to observe events, make the Participant with combine="sum", so that it reports every step'
@@ -92,7 +92,7 @@ class Participant:
             if send is None:
                 prepare_grpc()
                 # Imported here so that a process which only reads studies, or has `send`, loads no gRPC.
-                from .delivery.sender import Sender
+                from .transport.sender import Sender
             if not isinstance(outbox_limit, int) or outbox_limit < 1:
                 raise InputError(f"outbox_limit must be a positive whole number, not {outbox_limit!r}")
             if not 1 <= as_double(max_backoff) < math.inf:
@@ -121,7 +121,7 @@ class Participant:
                         rejoin,
                     )
                 else:
-                    from .delivery.publisher import Publisher  # likewise, only for an app that has `send`
+                    from .transport.publisher import Publisher  # likewise, only for an app that has `send`
 
                     self._sender = Publisher(route, self._outbox, self._study, model, group)
                 self._refusal = "" if combiners else _NEEDS_COMBINE  # why `observe` takes no readings

@@ -10,8 +10,8 @@ from pathlib import Path
 import dpfilter
 from dpfilter.cli.main import COMMANDS, make_parser
 from dpfilter_sdk._proto import admin_pb2, aggregator_pb2, estimates_pb2, gateway_pb2, helper_pb2
-from dpfilter_sdk.delivery.channel import call_shape
 from dpfilter_sdk.pipe import command as report_command
+from dpfilter_sdk.transport.channel import call_shape
 
 PINNED = set((Path(__file__).parent / "surface.txt").read_text().splitlines())
 PROTOS = [module.DESCRIPTOR for module in (admin_pb2, aggregator_pb2, estimates_pb2, gateway_pb2, helper_pb2)]

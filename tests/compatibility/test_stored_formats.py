@@ -14,7 +14,7 @@ from compatibility.record import FLEETS, KINDS, LAST, fields_of, resume, serve
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.log import LogError
 from dpfilter_sdk import AlreadyReportedError, StateError, read_packet
-from dpfilter_sdk.delivery.packet import write_packet
+from dpfilter_sdk.transport.packet import write_packet
 from rigs.gateway import deliver, packets_of
 from rigs.processes import NatsNode
 from rigs.site import START, admin, refused

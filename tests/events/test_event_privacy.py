@@ -10,9 +10,9 @@ from scipy.stats import norm
 
 from dpfilter.events import EventStream
 from dpfilter_sdk import AlreadyReportedError, Study
-from dpfilter_sdk.delivery.outbox import Outbox
 from dpfilter_sdk.mechanisms import noise
 from dpfilter_sdk.mechanisms.prefilter import EventNoise
+from dpfilter_sdk.state.outbox import Outbox
 from events.rig import BURSTY, PAPER, WEEK, study
 
 RHO = 3

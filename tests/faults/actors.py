@@ -56,7 +56,7 @@ def helper(folder, witness_file):
 def devices(study_file, invite, root, *names):
     """Report every step, and try old ones again. A line on stdin is a jump of the clock, or `stop`."""
     from dpfilter_sdk import AlreadyReportedError, Participant, StateError, Study
-    from dpfilter_sdk.delivery import outbox
+    from dpfilter_sdk.state import outbox
 
     def tell(*fact):
         os.write(1, json.dumps(fact).encode() + b"\n")  # one write, so a kill cannot tear it

@@ -23,8 +23,8 @@ from dpfilter.server.embedded import ManualClock, embedded
 from dpfilter.server.log.published import Feed
 from dpfilter.tables import Columns, read_readings
 from dpfilter_sdk import Packet
-from dpfilter_sdk.delivery.packet import CHECK_BYTES, write_packet
 from dpfilter_sdk.mechanisms import mechanism_for
+from dpfilter_sdk.transport.packet import CHECK_BYTES, write_packet
 from rigs.mosquitto import Mosquitto
 from rigs.processes import Server, eventually
 from rigs.site import export

@@ -24,7 +24,7 @@ from dpfilter.server.log.rejections import Rejections
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import aggregator_pb2 as pb
 from dpfilter_sdk._proto import helper_pb2
-from dpfilter_sdk.delivery.channel import bearer, method, open_channel
+from dpfilter_sdk.transport.channel import bearer, method, open_channel
 from faults.actors import is_faulty, reading
 from rigs.site import export, level, refused
 from rigs.tuning import HOME, bare

@@ -13,10 +13,10 @@ from dpfilter.server.ingest.batches import Terms
 from dpfilter.server.ingest.packets import Packets, PacketTerms
 from dpfilter_sdk import InputError, Packet, read_packet
 from dpfilter_sdk._proto import aggregator_pb2 as pb
-from dpfilter_sdk.delivery.packet import MAX_PACKET, write_packet
 from dpfilter_sdk.mechanisms.report import MISSING
 from dpfilter_sdk.proofs.prio3 import NONCE_SIZE, Prio3Sum
 from dpfilter_sdk.study.parsing import MAX_READINGS
+from dpfilter_sdk.transport.packet import MAX_PACKET, write_packet
 from fuzz.test_fuzz_batches import STUDIES
 from rigs.site import level, with_helper
 

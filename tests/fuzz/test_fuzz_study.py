@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 
 from dpfilter_sdk import InputError, Study, StudyError
 from dpfilter_sdk.addresses import split_address
-from dpfilter_sdk.delivery.channel import bearer
-from dpfilter_sdk.delivery.invite import Invite
 from dpfilter_sdk.mechanisms import mechanism_for
 from dpfilter_sdk.mechanisms.proved import proof_size
+from dpfilter_sdk.transport.channel import bearer
+from dpfilter_sdk.transport.invite import Invite
 from rigs.site import LEVEL, level, with_helper
 from support import STUDIES
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from dpfilter.server.gateway.client import Delivery, GatewayClient
 from dpfilter_sdk import Packet, Participant
-from dpfilter_sdk.delivery.packet import CHECK_BYTES, write_packet
 from dpfilter_sdk.mechanisms import mechanism_for
+from dpfilter_sdk.transport.packet import CHECK_BYTES, write_packet
 
 
 def packet(study, step, value=0.0, model=None, **changes):

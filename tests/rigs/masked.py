@@ -12,12 +12,12 @@ from dpfilter.server.helper.vault import handle_of
 from dpfilter.server.log import Kind, records
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import helper_pb2 as pb
-from dpfilter_sdk.delivery.channel import bearer, method, open_channel
 from dpfilter_sdk.mechanisms import masking
 from dpfilter_sdk.mechanisms.masked import Masked
 from dpfilter_sdk.mechanisms.proved import Proved, proof_size
 from dpfilter_sdk.proofs.circuit import Circuit
 from dpfilter_sdk.study.fixed_point import fixed_point
+from dpfilter_sdk.transport.channel import bearer, method, open_channel
 from rigs.site import LEVEL, command, with_helper
 
 SIGMA = 3.730632 * 0.25  # of each server's noise, for the `level` study

@@ -19,9 +19,9 @@ from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.embedded import ManualClock, embedded
 from dpfilter_sdk import Participant, Study
 from dpfilter_sdk._proto import aggregator_pb2 as pb
-from dpfilter_sdk.delivery.channel import bearer, method
-from dpfilter_sdk.delivery.invite import Invite
 from dpfilter_sdk.mechanisms import mechanism_for
+from dpfilter_sdk.transport.channel import bearer, method
+from dpfilter_sdk.transport.invite import Invite
 from rigs.processes import eventually
 
 START = 1000  # the first open step

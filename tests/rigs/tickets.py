@@ -8,7 +8,7 @@ import math
 from dpfilter.server.daemon import Options, running
 from dpfilter.server.rpc.serving import free_address
 from dpfilter_sdk import Study
-from dpfilter_sdk.delivery.invite import Invite
+from dpfilter_sdk.transport.invite import Invite
 from rigs.site import Client, admin
 
 GROUPED = """

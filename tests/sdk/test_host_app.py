@@ -28,7 +28,7 @@ def test_the_code_for_packets_is_loaded_only_when_it_is_asked_for(app, wire):
     before = """
         import sys, dpfilter_sdk
         dpfilter_sdk.Participant("study.toml", "invite.toml", "state").close()
-        print("dpfilter_sdk.delivery.packet" in sys.modules, hasattr(dpfilter_sdk, "write_packet"))
+        print("dpfilter_sdk.transport.packet" in sys.modules, hasattr(dpfilter_sdk, "write_packet"))
     """
     assert app("print(Packet.__name__)", before) == ["False", "False", "Packet"]
 

@@ -13,7 +13,8 @@ import pytest
 
 from dpfilter_sdk import AlreadyReportedError, InputError, Participant, StateError
 from dpfilter_sdk._proto import aggregator_pb2 as pb
-from dpfilter_sdk.delivery import backoff, released, sender
+from dpfilter_sdk.state import released
+from dpfilter_sdk.transport import backoff, sender
 from rigs.capture import write_invite
 from rigs.processes import eventually
 from rigs.site import level, with_helper

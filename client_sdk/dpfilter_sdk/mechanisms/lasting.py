@@ -19,7 +19,7 @@ cycle, (|a| / rho)^2 + (|h| / lasting)^2 <= 1. Their reports then keep the study
    for the rounding of sigma and tau to doubles, 2^-53 each.
 
 A participant's own rho only raises sigma, so w and g depend on the study alone. Step 2 needs the same w in
-every cycle: `delivery/lasting_table.py` sees to that. Whoever has w can subtract it, so it is as secret as a
+every cycle: `state/lasting_table.py` sees to that. Whoever has w can subtract it, so it is as secret as a
 reading. docs/explanation/privacy.md lists what the claim leaves out.
 """
 

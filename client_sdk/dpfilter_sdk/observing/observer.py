@@ -12,8 +12,8 @@ from collections import deque
 from collections.abc import Callable
 from functools import cache
 
-from ..delivery.locks import Wakeup
 from ..errors import DpfilterError, StateError
+from ..state.locks import Wakeup
 from ..study import Study
 from .combiners import Combiner
 

@@ -17,11 +17,11 @@ from contextlib import suppress
 from dataclasses import asdict
 from typing import NoReturn
 
-from ..delivery.locks import Wakeup
-from ..delivery.outbox import Status
 from ..errors import DpfilterError, InputError
 from ..observing.combiners import FOR_READINGS
 from ..participant import Participant
+from ..state.locks import Wakeup
+from ..state.outbox import Status
 from ..study import Study
 from .clipping import ClippingCheck
 from .lines import LONGEST_LINE, LineParser, split_lines

@@ -11,8 +11,8 @@ from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.registry.enrolment import Enrolment
 from dpfilter_sdk._proto import admin_pb2, gateway_pb2
 from dpfilter_sdk._proto import aggregator_pb2 as pb
-from dpfilter_sdk.delivery.channel import bearer, method
-from dpfilter_sdk.delivery.invite import Invite
+from dpfilter_sdk.transport.channel import bearer, method
+from dpfilter_sdk.transport.invite import Invite
 from rigs.site import START, Client, Site, admin, command, level, refused
 
 

@@ -19,7 +19,7 @@ from dpfilter.server.registry.labels import erase_labels
 from dpfilter.server.registry.ticket_text import MAX_ISSUE
 from dpfilter_sdk._proto import admin_pb2 as pb
 from dpfilter_sdk._proto import aggregator_pb2
-from dpfilter_sdk.delivery.channel import bearer, method
+from dpfilter_sdk.transport.channel import bearer, method
 from rigs.processes import eventually
 from rigs.site import START, Client, Site, admin, command, level, refused
 from rigs.tickets import grouped, issue, listed, rows_of, run_tickets

@@ -13,10 +13,10 @@ from scipy import stats
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.helper.own_noise import own_noise
 from dpfilter.server.helper.vault import Answer, Vault
-from dpfilter_sdk.delivery.invite import Invite
 from dpfilter_sdk.mechanisms import masking
 from dpfilter_sdk.mechanisms.masked import Masked
 from dpfilter_sdk.study.fixed_point import fixed_point
+from dpfilter_sdk.transport.invite import Invite
 from rigs.masked import SIGMA, Helper, recorded_sums
 from rigs.processes import eventually
 from rigs.site import START, Client, Site, admin, command, level, refused, with_helper

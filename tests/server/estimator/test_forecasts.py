@@ -16,7 +16,7 @@ from dpfilter.server.log import Kind
 from dpfilter.server.rpc.serving import free_address
 from dpfilter_sdk import InputError
 from dpfilter_sdk._proto import estimates_pb2 as pb
-from dpfilter_sdk.delivery.channel import bearer, method
+from dpfilter_sdk.transport.channel import bearer, method
 from rigs.grouped import as_json, fleet_at, tuning
 from rigs.site import START, Site, admin, command, refused
 

@@ -12,7 +12,7 @@ from dpfilter.server.archive import checkpoints
 from dpfilter.server.estimator.schedule import LEAP, Schedule
 from dpfilter.server.log import Kind
 from dpfilter_sdk._proto import aggregator_pb2 as pb
-from dpfilter_sdk.delivery.channel import bearer, method
+from dpfilter_sdk.transport.channel import bearer, method
 from rigs.processes import eventually
 from rigs.site import START, Site, command, level
 from support import example

@@ -20,10 +20,10 @@ from dpfilter.server.helper.proved import LeaderShares
 from dpfilter.server.helper.vault import handle_of
 from dpfilter_sdk import InputError
 from dpfilter_sdk._proto import helper_pb2 as pb
-from dpfilter_sdk.delivery.channel import bearer, method
 from dpfilter_sdk.mechanisms.proved import ProofTerms
 from dpfilter_sdk.proofs.prio3 import Prio3Sum
 from dpfilter_sdk.study.fixed_point import fixed_point
+from dpfilter_sdk.transport.channel import bearer, method
 from rigs.masked import SIGMA, Helper, proof_of
 from rigs.site import level, refused
 

@@ -10,7 +10,7 @@ from dpfilter.server.gateway.client import Undelivered
 from dpfilter.server.log import Kind, LogError
 from dpfilter.server.registry import devices
 from dpfilter_sdk._proto import gateway_pb2 as pb
-from dpfilter_sdk.delivery.channel import bearer, method
+from dpfilter_sdk.transport.channel import bearer, method
 from rigs.gateway import deliver, leaving, packet
 from rigs.site import LEVEL, START, Site, admin, level, refused
 from rigs.tickets import grouped, listed, rows_of

@@ -11,8 +11,8 @@ from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.gateway.client import Delivery, GatewayClient, Outcome, Undelivered
 from dpfilter.server.gateway.mqtt.deferred import Deferred
 from dpfilter_sdk._proto import admin_pb2, aggregator_pb2, estimates_pb2, gateway_pb2
-from dpfilter_sdk.delivery.channel import bearer, method
-from dpfilter_sdk.delivery.invite import Invite
+from dpfilter_sdk.transport.channel import bearer, method
+from dpfilter_sdk.transport.invite import Invite
 from rigs.gateway import deliver, leaving, packet
 from rigs.site import START, Site, admin, level, refused
 from rigs.tickets import grouped, issue, listed, rows_of, start_ingest

@@ -16,9 +16,9 @@ from dpfilter.server.deployment.settings import Limits
 from dpfilter.server.ingest import batches
 from dpfilter_sdk._proto import admin_pb2
 from dpfilter_sdk._proto import aggregator_pb2 as pb
-from dpfilter_sdk.delivery.channel import bearer, method, open_channel
-from dpfilter_sdk.delivery.invite import Invite
 from dpfilter_sdk.study.calibration import grid_exponent
+from dpfilter_sdk.transport.channel import bearer, method, open_channel
+from dpfilter_sdk.transport.invite import Invite
 from rigs.processes import eventually
 from rigs.site import START, Client, Site, level, refused
 

@@ -8,7 +8,7 @@ import pytest
 
 from dpfilter_sdk._proto import estimates_pb2 as pb
 from dpfilter_sdk.addresses import split_address
-from dpfilter_sdk.delivery.channel import bearer, method
+from dpfilter_sdk.transport.channel import bearer, method
 from rigs.masked import grouped
 from rigs.processes import eventually
 from rigs.site import START, Site, level, refused

@@ -10,8 +10,8 @@ from google.protobuf.message import Message
 
 from dpfilter_sdk import InputError, StateError, Study
 from dpfilter_sdk._proto import admin_pb2 as pb
-from dpfilter_sdk.delivery.channel import bearer, describe, method
-from dpfilter_sdk.delivery.invite import Invite
+from dpfilter_sdk.transport.channel import bearer, describe, method
+from dpfilter_sdk.transport.invite import Invite
 
 from ..archive.checking import check_log
 from ..archive.copying import copy_log

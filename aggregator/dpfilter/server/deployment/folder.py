@@ -13,10 +13,10 @@ import tomli_w
 from dpfilter.kinds import kind_of
 from dpfilter_sdk import InputError, StateError, Study
 from dpfilter_sdk.addresses import split_address
-from dpfilter_sdk.delivery import invite
-from dpfilter_sdk.delivery.channel import open_channel
 from dpfilter_sdk.storage import lock_folder
 from dpfilter_sdk.toml_file import read_text
+from dpfilter_sdk.transport import invite
+from dpfilter_sdk.transport.channel import open_channel
 
 from ..log import Damaged, Kind, Log, records
 from ..log.backends.sqlite import SqliteLog

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 
-from dpfilter_sdk.delivery.channel import describe, open_channel
+from dpfilter_sdk.transport.channel import describe, open_channel
 
 
 def handshake_failure(server_pem: bytes, roots: bytes, host: str) -> str | None:

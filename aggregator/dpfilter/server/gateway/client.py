@@ -22,10 +22,10 @@ import grpc
 
 from dpfilter_sdk import DpfilterError, InputError
 from dpfilter_sdk._proto import gateway_pb2 as pb
-from dpfilter_sdk.delivery.channel import bearer, describe, method, open_channel
-from dpfilter_sdk.delivery.invite import Invite
-from dpfilter_sdk.delivery.packet import MAX_PACKET
 from dpfilter_sdk.toml_file import MAX_NAME
+from dpfilter_sdk.transport.channel import bearer, describe, method, open_channel
+from dpfilter_sdk.transport.invite import Invite
+from dpfilter_sdk.transport.packet import MAX_PACKET
 
 from ..deployment.folder import Folder
 from ..deployment.tokens import ensure_gateway_token

@@ -8,7 +8,7 @@ import numpy as np
 
 from dpfilter_sdk import DpfilterError, Study
 from dpfilter_sdk._proto import helper_pb2 as pb
-from dpfilter_sdk.delivery.channel import bearer, describe, method, open_channel
+from dpfilter_sdk.transport.channel import bearer, describe, method, open_channel
 
 from .lists import Lists
 from .proved import Bytes, is_verification_key

@@ -9,9 +9,9 @@ from dpfilter.kinds import kind_of
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import gateway_pb2 as pb
 from dpfilter_sdk.aliases import Flags, Ints
-from dpfilter_sdk.delivery import packet as wire
 from dpfilter_sdk.mechanisms.masking import SEALED_BYTES
 from dpfilter_sdk.mechanisms.report import LAST_STEP, MISSING
+from dpfilter_sdk.transport import packet as wire
 
 from ..log import records
 from .batches import Terms

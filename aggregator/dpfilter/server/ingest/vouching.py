@@ -9,7 +9,7 @@ import numpy as np
 
 from dpfilter_sdk._proto import gateway_pb2 as pb
 from dpfilter_sdk.aliases import Flags, Ints
-from dpfilter_sdk.delivery.packet import read_name
+from dpfilter_sdk.transport.packet import read_name
 
 from ..registry.device_ids import sent_as_enrolled
 from ..registry.devices import Newcomer, encode_devices

@@ -18,7 +18,7 @@ from google.protobuf.message import DecodeError, Message
 
 from dpfilter_sdk import InputError
 from dpfilter_sdk.addresses import split_address
-from dpfilter_sdk.delivery.channel import call_shape, is_loopback
+from dpfilter_sdk.transport.channel import call_shape, is_loopback
 
 from ..log import LogError
 from .standard_services import add_reflection, health_checks

@@ -10,7 +10,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 
 from dpfilter_sdk import InputError
 from dpfilter_sdk.addresses import split_address
-from dpfilter_sdk.delivery.channel import is_loopback
+from dpfilter_sdk.transport.channel import is_loopback
 
 from ..deployment.tokens import FOR_READING
 from ..log import Damaged, LogError

@@ -16,7 +16,7 @@ from paho.mqtt.client import MQTTMessage
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.messages import event
 from dpfilter_sdk import DpfilterError
-from dpfilter_sdk.delivery.packet import MAX_PACKET
+from dpfilter_sdk.transport.packet import MAX_PACKET
 
 from ..client import Delivery, GatewayClient, Outcome, Undelivered
 from .broker import Broker

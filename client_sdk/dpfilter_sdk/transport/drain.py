@@ -8,9 +8,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from ..errors import StateError
+from ..state.locks import Wakeup
+from ..state.outbox import LEAVING, Outbox, Status
 from .backoff import Backoff
-from .locks import Wakeup
-from .outbox import LEAVING, Outbox, Status
 
 
 class Drain(ABC):

@@ -18,7 +18,7 @@ from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 from ..errors import AlreadyReportedError, StateError
 from ..mechanisms.report import LARGEST, Mechanism, Report
 from . import lasting_table, released
-from .state import State
+from .folder import State
 
 PARCEL_BYTES = 1_000_000  # a batch may have 1 MiB
 MAX_RESENT = 2  # after a crash, this many reports may be sent again although they were answered

@@ -11,13 +11,13 @@ import grpc
 
 from .._proto import aggregator_pb2 as pb
 from ..errors import StateError
+from ..state.locks import Wakeup
+from ..state.outbox import LEFT, Outbox, Parcel
 from .backoff import Backoff
 from .channel import Option, bearer, describe, frugal_options, is_tls_failure, method, open_channel
 from .drain import Drain
 from .enrolment import mismatch
 from .invite import Invite
-from .locks import Wakeup
-from .outbox import LEFT, Outbox, Parcel
 from .spread import Spread
 
 BATCH = 2048  # reports

@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 from dpfilter_sdk import InputError, Participant, StateError, read_packet
-from dpfilter_sdk.delivery import publisher, spread
+from dpfilter_sdk.transport import publisher, spread
 from rigs.gateway import packets_of
 from rigs.processes import eventually
 from rigs.site import level, with_helper

@@ -17,9 +17,9 @@ import numpy as np
 import pytest
 
 from dpfilter_sdk import AlreadyReportedError, StateError
-from dpfilter_sdk.delivery.outbox import Outbox
 from dpfilter_sdk.mechanisms import mechanism_for, noise
 from dpfilter_sdk.mechanisms.lasting import unpack
+from dpfilter_sdk.state.outbox import Outbox
 from rigs.frames import SDK, sdk_variables
 from rigs.processes import eventually
 from rigs.tuning import HOME, bare

@@ -7,7 +7,7 @@ import pytest
 
 from dpfilter.server.deployment import certificates
 from dpfilter_sdk import InputError
-from dpfilter_sdk.delivery import backoff
+from dpfilter_sdk.transport import backoff
 from rigs.capture import Capture, write_invite
 from rigs.processes import eventually
 from rigs.proxy import Proxy

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 from dpfilter_sdk._proto import aggregator_pb2 as pb
-from dpfilter_sdk.delivery import sender, spread
-from dpfilter_sdk.delivery.spread import Spread
+from dpfilter_sdk.transport import sender, spread
+from dpfilter_sdk.transport.spread import Spread
 from rigs.processes import eventually
 from rigs.site import level
 

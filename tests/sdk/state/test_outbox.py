@@ -11,9 +11,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from dpfilter_sdk import AlreadyReportedError, StateError
-from dpfilter_sdk.delivery import released
-from dpfilter_sdk.delivery.outbox import MAX_RESENT, Outbox
 from dpfilter_sdk.mechanisms.local import LocalNoise
+from dpfilter_sdk.state import released
+from dpfilter_sdk.state.outbox import MAX_RESENT, Outbox
 from rigs.site import level
 
 NOISE, LIMIT, STEPS = LocalNoise(level(), "tank"), 4, 16

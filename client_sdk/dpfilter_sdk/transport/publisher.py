@@ -7,10 +7,10 @@ from dataclasses import replace
 
 from ..errors import StateError, one_line
 from ..mechanisms import sealed_key
+from ..state.outbox import LEFT, Outbox, Parcel
 from ..study import Study
 from .backoff import Backoff
 from .drain import Drain
-from .outbox import LEFT, Outbox, Parcel
 from .packet import CHECK_BYTES, Packet, write_packet
 from .route import NOT_A_FUNCTION, Send
 from .spread import Spread

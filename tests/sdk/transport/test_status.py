@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from dpfilter_sdk import AlreadyReportedError, Status, participant
-from dpfilter_sdk.delivery import backoff, sender
+from dpfilter_sdk.transport import backoff, sender
 from rigs.processes import eventually
 from rigs.site import START, Site, command
 

@@ -14,8 +14,8 @@ import pytest
 
 import dpfilter_sdk
 from dpfilter_sdk import AlreadyReportedError, StateError
-from dpfilter_sdk.delivery.outbox import MAX_RESENT
 from dpfilter_sdk.mechanisms import noise
+from dpfilter_sdk.state.outbox import MAX_RESENT
 from rigs.frames import SDK, sdk_variables
 from rigs.site import level
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 from ..errors import InputError
 from ..mechanisms import sealed_key
+from ..state.outbox import Outbox
 from ..study import Study
 from ..toml_file import is_name
-from .outbox import Outbox
 
 if TYPE_CHECKING:
     from .._proto.aggregator_pb2 import EnrolRequest, EnrolResponse

@@ -6,8 +6,8 @@ from dataclasses import replace
 import pytest
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.delivery import backoff
 from dpfilter_sdk.mechanisms.local import LocalNoise
+from dpfilter_sdk.transport import backoff
 from rigs.frames import sdk_variables
 from rigs.processes import eventually
 

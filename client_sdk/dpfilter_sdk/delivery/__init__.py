@@ -1,1 +1,0 @@
-"""From a report to the aggregator: the outbox, and the thread that empties it."""

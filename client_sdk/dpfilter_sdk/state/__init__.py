@@ -1,0 +1,1 @@
+"""The state folder: which steps were released, the reports that wait, and lasting noise."""
