@@ -20,9 +20,9 @@ import pandas as pd
 
 from common import HERE, finish, target
 from dpfilter import replay
-from dpfilter.estimation.estimate import Z95
 from dpfilter.kinds.fleet.noise import LastingDraws, local_reports
 from dpfilter.kinds.selftuning.study_text import study_text
+from dpfilter.results.estimate import Z95
 from dpfilter.simulation.exposure import exposure
 from dpfilter.tables import read_readings
 from dpfilter.tables.lists import read_groups

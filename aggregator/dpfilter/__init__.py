@@ -4,18 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .estimation.estimate import Estimate
     from .fitting import fit
     from .kinds.fleet_filter import FleetFilter
     from .planning import plan
+    from .results.estimate import Estimate
     from .simulation import replay, simulate
 
 __all__ = ["Estimate", "FleetFilter", "fit", "plan", "replay", "simulate"]
 
 # Loaded on first use, so that the daemon does not pay for pandas, nor a script for gRPC.
 _HOMES = {
-    "Estimate": "estimate",
-    "FleetFilter": "fleet_filter",
+    "Estimate": "results.estimate",
+    "FleetFilter": "kinds.fleet_filter",
     "fit": "fitting",
     "plan": "planning",
     "replay": "simulation",

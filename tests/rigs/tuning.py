@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dpfilter.estimation.estimate import Z95
 from dpfilter.kinds.selftuning.study_text import study_text
+from dpfilter.results.estimate import Z95
 from dpfilter_sdk import Study
 
 HOME = {"readings": ["load"], "bounds": [[-100, 100]], "rho": 1.0}

@@ -7,7 +7,7 @@ from collections import Counter
 
 from dpfilter_sdk import Study
 
-from ..estimation.estimate import (
+from ..results.estimate import (
     Estimate,
     checked_groups,
     csv_header,

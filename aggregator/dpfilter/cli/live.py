@@ -18,7 +18,7 @@ import numpy as np
 from dpfilter_sdk import InputError, Participant, StateError, Study
 from dpfilter_sdk.aliases import Floats, Ints
 
-from ..estimation.estimate import Estimate
+from ..results.estimate import Estimate
 from ..server import daemon
 from ..server.deployment.folder import Folder
 from ..server.deployment.private_files import read_token

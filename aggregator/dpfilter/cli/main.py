@@ -80,7 +80,7 @@ def make_parser(loaded: Container[str]) -> argparse.ArgumentParser:
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary)
         if name in loaded:
-            module = import_module(f"dpfilter.cli.{name}")
+            module = import_module(f"dpfilter.cli.commands.{name}")
             module.configure(command)
             command.set_defaults(run=module.run)
     return parser

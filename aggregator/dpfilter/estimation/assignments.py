@@ -7,7 +7,7 @@ import numpy as np
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays, Ints
 
-from .estimate import Estimate, group_places
+from ..results.estimate import Estimate, group_places
 from .interface import Filter, Reports
 from .roster import Roster
 from .rows import ids_and_groups

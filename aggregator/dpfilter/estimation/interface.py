@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Arrays, Floats, Ints
 
-from .estimate import Estimate
+from ..results.estimate import Estimate
 from .roster import Roster
 
 LAST_STEP = 2**62

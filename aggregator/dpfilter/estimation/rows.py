@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats, Ints
 
-from .estimate import NO_GROUPS
+from ..results.estimate import NO_GROUPS
 from .interface import Reports
 from .roster import Roster, as_ids, check_distinct, remove
 

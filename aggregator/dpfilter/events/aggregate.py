@@ -11,8 +11,8 @@ from dpfilter_sdk.aliases import Flags
 from dpfilter_sdk.mechanisms.prefilter import CLOCK_JUMP, EventNoise, events_of
 from dpfilter_sdk.study.events import Events
 
-from ..estimation.estimate import Estimate
 from ..estimation.interface import Filter, Reports
+from ..results.estimate import Estimate
 from .equaliser import FOR_EVER, RUN, Equaliser, Records
 from .intake import HOLE, Intake
 from .running import RunningEqualiser

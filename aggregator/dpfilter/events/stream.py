@@ -12,7 +12,7 @@ from dpfilter_sdk.mechanisms.prefilter import EventNoise, events_of
 from dpfilter_sdk.study import as_study
 from dpfilter_sdk.study.events import MECHANISMS
 
-from ..estimation.estimate import Estimate
+from ..results.estimate import Estimate
 from ..systems.exact import OneStream, Unpicklable
 from ..text.study_edits import edited
 from .aggregate import equaliser_for, event_estimate

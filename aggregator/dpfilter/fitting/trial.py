@@ -7,8 +7,8 @@ import numpy as np
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats
 
-from ..estimation.estimate import Z95
 from ..kinds.fleet_filter import FleetFilter
+from ..results.estimate import Z95
 
 FORGET_AFTER = 10  # steps; even with half of all reports lost, few participants are silent for longer
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats
 
-from ..estimation.estimate import Z95
+from ..results.estimate import Z95
 from .fleet.truth import readout
 
 UNBOUNDED = -np.inf, np.inf

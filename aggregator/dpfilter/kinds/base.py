@@ -11,9 +11,9 @@ import numpy as np
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats, Ints
 
-from ..estimation.estimate import Estimate
 from ..estimation.interface import Filter, Reports
 from ..estimation.retuning import check_same_devices
+from ..results.estimate import Estimate
 
 Counts = Mapping[str, int]  # participants, by model
 

@@ -10,10 +10,10 @@ from dpfilter_sdk.aliases import FilePath
 from dpfilter_sdk.study import as_study
 
 from ..estimation.assignments import Assignments
-from ..estimation.estimate import Estimate
 from ..estimation.interface import Reports, checked_ahead
 from ..estimation.roster import as_ids
 from ..estimation.saving import prefixed, section
+from ..results.estimate import Estimate
 from . import kind_of
 
 

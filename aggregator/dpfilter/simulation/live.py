@@ -7,8 +7,8 @@ from typing import Protocol
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats, Ints
 
-from ..estimation.estimate import Estimate
 from ..kinds.base import Mechanism
+from ..results.estimate import Estimate
 from .checks import Progress
 
 

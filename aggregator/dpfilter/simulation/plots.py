@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import FilePath, Floats
 
-from ..estimation.estimate import Z95
 from ..kinds.bands import Bands
+from ..results.estimate import Z95
 from ..text.plot_files import plot_format
 
 MOST_PANELS = 6

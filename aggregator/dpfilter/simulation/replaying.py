@@ -15,10 +15,10 @@ from dpfilter_sdk.aliases import FilePath, Floats, Ints
 from dpfilter_sdk.study import as_study
 from dpfilter_sdk.study.values import tau
 
-from ..estimation.estimate import Estimate, csv_header, csv_row, group_csv_header, group_csv_rows
 from ..kinds import kind_of
 from ..kinds.fleet.noise import LastingDraws, local_reports
 from ..kinds.fleet.truth import plain_mean, table_statistic
+from ..results.estimate import Estimate, csv_header, csv_row, group_csv_header, group_csv_rows
 from .checks import Progress, chosen_seed, probability, whole
 from .exposure import Exposure, exposure
 from .live import RunLive, check_live

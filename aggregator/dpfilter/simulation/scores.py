@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats
 
-from ..estimation.estimate import Z95
+from ..results.estimate import Z95
 
 POOR_COVERAGE = 0.8
 

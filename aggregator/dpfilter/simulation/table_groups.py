@@ -10,7 +10,7 @@ import numpy as np
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import FilePath, Floats, Ints
 
-from ..estimation.estimate import Estimate, group_places, group_table
+from ..results.estimate import Estimate, group_places, group_table
 from ..text.group_names import no_such_groups
 from ..text.study_edits import edited
 from .scores import Score, score

@@ -7,9 +7,9 @@ import numpy as np
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats, Ints
 
-from ..estimation.estimate import Estimate, group_places, of_nobody
 from ..estimation.interface import MAX_AHEAD, MAX_LAG, NO_MATRICES
 from ..kinds.base import Batch, FilterRun, Mechanism
+from ..results.estimate import Estimate, group_places, of_nobody
 from .checks import Progress, whole
 
 

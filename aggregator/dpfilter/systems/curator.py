@@ -14,7 +14,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpfilter.estimation.estimate import Estimate
+from dpfilter.results.estimate import Estimate
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import FilePath, Floats
 from dpfilter_sdk.study import as_study

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dpfilter import FleetFilter, replay
-from dpfilter.estimation.estimate import Z95
+from dpfilter.results.estimate import Z95
 from dpfilter_sdk import InputError
 from rigs.tuning import bare, homes, noised
 

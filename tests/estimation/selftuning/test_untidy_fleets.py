@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from dpfilter import FleetFilter, replay, simulate
-from dpfilter.estimation.estimate import group_table
 from dpfilter.kinds import kind_of
 from dpfilter.kinds.base import Conditions
+from dpfilter.results.estimate import group_table
 from dpfilter_sdk import InputError, StateError
 from rigs.tuning import HOME, bare, homes, judged, noised
 from support import example

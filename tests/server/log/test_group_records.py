@@ -5,14 +5,7 @@ from contextlib import aclosing
 import numpy as np
 import pytest
 
-from dpfilter.estimation.estimate import (
-    Estimate,
-    GroupTable,
-    group_places,
-    group_table,
-    of_nobody,
-    with_groups,
-)
+from dpfilter.results.estimate import Estimate, GroupTable, group_places, group_table, of_nobody, with_groups
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.embedded import embedded
 from dpfilter.server.log import Kind, records

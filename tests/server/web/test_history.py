@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from dpfilter.estimation.estimate import Estimate, GroupTable, group_places, of_nobody, with_groups
+from dpfilter.results.estimate import Estimate, GroupTable, group_places, of_nobody, with_groups
 from dpfilter.server.log import Kind, records
 from dpfilter.server.log.backends.sqlite import SqliteLog
 from dpfilter.server.log.groups import encode_groups

@@ -8,9 +8,9 @@ from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import aclosing
 from typing import Any
 
-from dpfilter.estimation.estimate import Estimate, csv_text, parse_step
 from dpfilter.estimation.interface import MAX_LAG
 from dpfilter.kinds import kind_of
+from dpfilter.results.estimate import Estimate, csv_text, parse_step
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.estimator.recompute import Spool, recompute, spooled
 from dpfilter.server.log import records

@@ -4,7 +4,7 @@ import argparse
 import asyncio
 import time
 
-from dpfilter.estimation.estimate import step_time
+from dpfilter.results.estimate import step_time
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.estimator.forecasts import Forecasts
 from dpfilter.server.log.published import latest_study

@@ -5,7 +5,8 @@ import asyncio
 import time
 from contextlib import aclosing
 
-from dpfilter.estimation.estimate import (
+from dpfilter.kinds.bands import Bands
+from dpfilter.results.estimate import (
     Z95,
     Estimate,
     doubt,
@@ -15,7 +16,6 @@ from dpfilter.estimation.estimate import (
     parse_step,
     step_time,
 )
-from dpfilter.kinds.bands import Bands
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.log.published import Feed, latest_study
 from dpfilter.server.log.retry import persist

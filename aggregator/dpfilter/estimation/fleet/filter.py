@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dpfilter.results.estimate import Estimate
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays, Ints
 
-from ..estimate import Estimate
 from ..interface import Filter, Reports
 from ..misfit import AFTERMATH, ALARM, DOUBTFUL_SHARE, fresh_misfit, misfit_of, update_misfit
 from ..retuning import check_same_devices, same_shared_states, same_states

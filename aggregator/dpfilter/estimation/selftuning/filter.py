@@ -8,10 +8,17 @@ from typing import Generic, NamedTuple, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dpfilter.results.estimate import (
+    Estimate,
+    GroupTable,
+    group_places,
+    lacking_reports,
+    of_nobody,
+    with_groups,
+)
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays, Floats, Ints
 
-from ..estimate import Estimate, GroupTable, group_places, lacking_reports, of_nobody, with_groups
 from ..interface import Filter, Reports
 from ..roster import Roster, as_ids, remove
 from ..rows import align_to_roster, drop_model_changers, split_rows

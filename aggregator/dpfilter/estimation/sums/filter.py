@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dpfilter.results.estimate import Estimate, lacking_reports
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Arrays, Floats, Ints
 from dpfilter_sdk.study.fixed_point import fixed_point
@@ -13,7 +14,6 @@ from dpfilter_sdk.study.values import Model
 
 from ..batch import positive
 from ..dynamics import jump_shapes, own_dynamics
-from ..estimate import Estimate, lacking_reports
 from ..interface import Filter, Reports
 from ..misfit import ALARM, InnovationSums, fresh_misfit, misfit_of, update_misfit
 from ..outliers import COVER, GATE, LARGEST, WIDEST

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from dpfilter.estimation.estimate import Estimate
 from dpfilter.estimation.interface import Reports
 from dpfilter.events.aggregate import EventFilter
 from dpfilter.events.errors import with_mechanism
 from dpfilter.events.moments import as_counts
 from dpfilter.events.output import OUTPUT_MECHANISMS, OutputNoise
 from dpfilter.events.synthetic import SimulatedSources, TrueOutput, synthetic_counts
+from dpfilter.results.estimate import Estimate
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.mechanisms.prefilter import EventNoise, events_of

@@ -14,9 +14,9 @@ from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from itertools import count
 
-from dpfilter.estimation.estimate import Estimate
 from dpfilter.estimation.interface import checked_ahead
 from dpfilter.kinds import kind_of
+from dpfilter.results.estimate import Estimate
 from dpfilter_sdk import Study
 
 from ..archive.checkpoints import load_checkpoint, read_horizon

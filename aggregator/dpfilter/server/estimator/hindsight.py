@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
-from dpfilter.estimation.estimate import Estimate, group_table, with_groups
+from dpfilter.results.estimate import Estimate, group_table, with_groups
 from dpfilter_sdk import Study
 
 from ..log.records import Published

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 from typing import NoReturn
 
-from dpfilter.estimation.estimate import doubt, group_table
+from dpfilter.results.estimate import doubt, group_table
 
 from ..archive.checkpoints import read_horizon, save_checkpoint
 from ..archive.packing import Archive

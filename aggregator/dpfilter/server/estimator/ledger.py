@@ -13,10 +13,10 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from dpfilter.estimation.estimate import Estimate, group_places, lacking_reports, of_nobody
 from dpfilter.estimation.interface import Reports
 from dpfilter.estimation.saving import section
 from dpfilter.kinds import kind_of
+from dpfilter.results.estimate import Estimate, group_places, lacking_reports, of_nobody
 from dpfilter_sdk import InputError, StateError, Study
 from dpfilter_sdk.mechanisms.report import LAST_STEP
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dpfilter.estimation.estimate import group_places
+from dpfilter.results.estimate import group_places
 from dpfilter_sdk.aliases import Arrays, Ints
 
 from ..registry.devices import decode_devices

@@ -13,8 +13,8 @@ from contextlib import aclosing, asynccontextmanager, closing, contextmanager
 import numpy as np
 from numpy.typing import NDArray
 
-from dpfilter.estimation.estimate import Estimate
 from dpfilter.kinds import kind_of
+from dpfilter.results.estimate import Estimate
 from dpfilter_sdk import Study
 from dpfilter_sdk.storage import check_sqlite
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import aclosing, contextmanager
 from typing import Any
 
-from dpfilter.estimation.estimate import Estimate, checked_groups, group_table, only_groups
+from dpfilter.results.estimate import Estimate, checked_groups, group_table, only_groups
 from dpfilter_sdk import InputError
 from dpfilter_sdk._proto import estimates_pb2 as pb
 

@@ -8,7 +8,7 @@ from itertools import compress
 
 import numpy as np
 
-from dpfilter.estimation.estimate import Lack
+from dpfilter.results.estimate import Lack
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Flags, Ints
 from dpfilter_sdk.mechanisms.proved import ProofTerms

@@ -6,7 +6,7 @@ from typing import Any
 
 import grpc
 
-from dpfilter.estimation.estimate import Estimate
+from dpfilter.results.estimate import Estimate
 from dpfilter_sdk._proto import aggregator_pb2 as pb
 
 from ..deployment.settings import Settings

@@ -17,7 +17,7 @@ from contextlib import aclosing
 
 import numpy as np
 
-from dpfilter.estimation.estimate import GroupTable, group_places, group_table, of_nobody, with_groups
+from dpfilter.results.estimate import GroupTable, group_places, group_table, of_nobody, with_groups
 from dpfilter_sdk import StateError, Study
 
 from . import Entry, Kind, Log, records

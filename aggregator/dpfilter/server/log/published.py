@@ -6,7 +6,7 @@ from collections.abc import AsyncGenerator, Sequence
 
 import numpy as np
 
-from dpfilter.estimation.estimate import Estimate
+from dpfilter.results.estimate import Estimate
 from dpfilter_sdk import Study
 
 from . import Entry, Kind, Log, records

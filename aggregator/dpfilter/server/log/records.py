@@ -26,8 +26,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpfilter.estimation.estimate import Estimate, Lack
 from dpfilter.estimation.interface import Sum
+from dpfilter.results.estimate import Estimate, Lack
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats, Ints
 from dpfilter_sdk.mechanisms.proved import proof_size

@@ -10,7 +10,10 @@ from contextlib import aclosing
 
 from aiohttp import web
 
-from dpfilter.estimation.estimate import (
+from dpfilter.kinds import kind_of
+from dpfilter.kinds.bands import Bands
+from dpfilter.kinds.guarantee import explain
+from dpfilter.results.estimate import (
     Estimate,
     csv_header,
     csv_row,
@@ -20,9 +23,6 @@ from dpfilter.estimation.estimate import (
     json_groups,
     json_row,
 )
-from dpfilter.kinds import kind_of
-from dpfilter.kinds.bands import Bands
-from dpfilter.kinds.guarantee import explain
 from dpfilter.text.rounding import rounded_up
 from dpfilter_sdk import InputError, Study
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from prometheus_client.core import GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from dpfilter.estimation.estimate import Estimate, group_table
 from dpfilter.kinds.bands import Bands
+from dpfilter.results.estimate import Estimate, group_table
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats
 

@@ -10,7 +10,7 @@ from itertools import groupby
 
 import numpy as np
 
-from dpfilter.estimation.estimate import Estimate
+from dpfilter.results.estimate import Estimate
 
 from ..log import Entry, Kind, Log, records
 from ..log.groups import GroupReader

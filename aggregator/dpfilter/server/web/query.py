@@ -5,7 +5,7 @@ import unicodedata
 
 from aiohttp import web
 
-from dpfilter.estimation.estimate import parse_step
+from dpfilter.results.estimate import parse_step
 from dpfilter_sdk import InputError, Study
 
 from .view import View

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dpfilter.estimation.estimate import Lack, lack_of
+from dpfilter.results.estimate import Lack, lack_of
 from dpfilter_sdk.aliases import Clock
 
 from ..deployment.folder import Folder

@@ -1,0 +1,1 @@
+"""What is published, as values and as rows of CSV and JSON."""
