@@ -25,7 +25,7 @@ from dpfilter.server.estimator.recompute import spooled
 from dpfilter.server.log import Kind, records
 from dpfilter.server.log.retry import persist
 from dpfilter.server.registry.enrolment import pseudonym
-from dpfilter.server.web.view import View
+from dpfilter.server.web.running import Daemon
 from dpfilter_sdk import Study
 from dpfilter_sdk.study.calibration import grid_exponent
 
@@ -46,13 +46,13 @@ rho = 1.0
 """)
 
 
-async def report(view: View, clock: ManualClock, devices: int, steps: int, entry_size: int) -> int:
+async def report(daemon: Daemon, clock: ManualClock, devices: int, steps: int, entry_size: int) -> int:
     """Homes with habits and a daily cycle. Some reports are lost, some late, and all in a random order."""
-    log, rng, sigma = view.log, np.random.default_rng(0), STUDY.sigma()
+    log, rng, sigma = daemon.log, np.random.default_rng(0), STUDY.sigma()
     digests = [secrets.token_hex(32) for _ in range(devices)]
     for digest in digests:
         await log.append(Kind.CONTROL, records.control("enrol", digest=digest, model="home", sealed=""))
-    await view.enrolment.sync()
+    await daemon.enrolment.sync()
     rows = np.zeros(devices, records.report_dtype(STUDY))
     rows["id"], rows["sigma"], rows["exponent"] = list(map(pseudonym, digests)), sigma, grid_exponent(sigma)
     at_once = 50 if log.shared else 1000  # NATS syncs each entry, and must answer within a second
@@ -69,7 +69,7 @@ async def report(view: View, clock: ManualClock, devices: int, steps: int, entry
             some = (partial(log.append, Kind.REPORTS, entry) for entry in entries[at : at + at_once])
             await asyncio.gather(*map(persist, some))
         clock.now = (step + 1.5) * STUDY.period
-        while view.enrolment.closed < step:
+        while daemon.enrolment.closed < step:
             await asyncio.sleep(0.002)
     return count
 
@@ -82,17 +82,17 @@ async def measure(root: Path, case: str, url: str | None, devices: int, steps: i
     kind, entries = case.split("-")
     clock = ManualClock((START + 0.5) * STUDY.period)
     folder = Folder.create(root / "aggregator", STUDY, ["127.0.0.1:0"], grace=0.0, catch_up=0.0)
-    async with running(folder, Options(log=url, http="", clock=clock, leap=math.inf)) as view:
-        count = await report(view, clock, devices, steps, 1 if entries == "single" else 20_000)
+    async with running(folder, Options(log=url, http="", clock=clock, leap=math.inf)) as daemon:
+        count = await report(daemon, clock, devices, steps, 1 if entries == "single" else 20_000)
         await asyncio.sleep(SETTLE[kind])
         target(f"{case}: bytes for each of {count:,} reports", bytes_in(root) / count, most=5)
-        packed = sum([len(entry.data) async for entry in view.log.scan(Kind.ARCHIVE)])
-        waiting = sum([len(entry.data) async for entry in view.log.scan(Kind.REPORTS)])
+        packed = sum([len(entry.data) async for entry in daemon.log.scan(Kind.ARCHIVE)])
+        waiting = sum([len(entry.data) async for entry in daemon.log.scan(Kind.REPORTS)])
         print(f"  of which packs {packed / count:.2f}, and reports not packed yet {waiting / count:.2f}")
         files = [path for path in root.rglob("*") if path.is_file() and path.stat().st_size > count / 20]
         print("  files:", ", ".join(f"{path.name} {path.stat().st_size / count:.2f}" for path in files))
         began = time.perf_counter()
-        async with spooled(view.log, STUDY) as spool:
+        async with spooled(daemon.log, STUDY) as spool:
             assert sum(len(rows) for rows, _ in spool.chunks()) == count
         print(f"  all were read back in {time.perf_counter() - began:.1f} s")
 

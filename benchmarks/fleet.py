@@ -17,7 +17,7 @@ from dpfilter.cli.process import serve_until_signal
 from dpfilter.server.daemon import Options, running
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.deployment.settings import Limits
-from dpfilter.server.gateway.client import Delivery, GatewayClient, Outcome
+from dpfilter.server.gateway.client import Delivery, GatewayClient, PacketOutcome
 from dpfilter_sdk import Packet, Study
 from dpfilter_sdk.study.calibration import grid_exponent
 from dpfilter_sdk.transport.packet import CHECK_BYTES, HEAD, write_packet
@@ -79,7 +79,7 @@ class Fleet:
         return [sent[at : at + CALL] for at in range(0, len(sent), CALL)]
 
     async def deliver(self, calls: list[list[Delivery]]) -> None:
-        waiting, outcomes = iter(calls), Counter[Outcome]()
+        waiting, outcomes = iter(calls), Counter[PacketOutcome]()
 
         async def work() -> None:
             for call in waiting:
@@ -87,7 +87,7 @@ class Fleet:
 
         async with GatewayClient(self.folder.path, timeout=600) as daemon:
             await asyncio.gather(*(work() for _ in range(CALLS)))
-        if outcomes != {Outcome.STORED: len(self._ids)}:
+        if outcomes != {PacketOutcome.STORED: len(self._ids)}:
             raise SystemExit(f"not every packet was stored: {outcomes}")
 
 

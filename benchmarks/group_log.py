@@ -19,15 +19,15 @@ from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.embedded import ManualClock
 from dpfilter.server.log import Kind, records
 from dpfilter.server.web.history import History
-from dpfilter.server.web.view import View
+from dpfilter.server.web.running import Daemon
 from dpfilter_sdk import Study
 from fleet import PERIOD, STUDY
 
 START, EXPONENT = 1000, -10
 
 
-async def measure(view: View, clock: ManualClock, size: int, steps: int) -> None:
-    log, study, rng = view.log, view.enrolment.study, np.random.default_rng(0)
+async def measure(daemon: Daemon, clock: ManualClock, size: int, steps: int) -> None:
+    log, study, rng = daemon.log, daemon.enrolment.study, np.random.default_rng(0)
     rows = np.zeros(size, records.report_dtype(study))
     rows["id"], rows["sigma"], rows["exponent"] = np.arange(size), study.sigma(), EXPONENT
     groups = (study.groups[who % len(study.groups)] for who in range(size))
@@ -43,7 +43,7 @@ async def measure(view: View, clock: ManualClock, size: int, steps: int) -> None
         for at in range(0, size, 10_000):
             await log.append(Kind.REPORTS, rows[at : at + 10_000].tobytes())
         clock.now, began = (step + 1.5) * PERIOD, time.perf_counter()
-        while not view.feed.latest or view.feed.latest[0] < step:
+        while not daemon.feed.latest or daemon.feed.latest[0] < step:
             await asyncio.sleep(0.002)
         return time.perf_counter() - began
 
@@ -51,21 +51,21 @@ async def measure(view: View, clock: ManualClock, size: int, steps: int) -> None
     stored = sum([len(entry.data) async for entry in log.scan(Kind.GROUPS)])
     target("bytes of groups' estimates for a step", stored / steps, most=24 * len(study.groups) + 100)
     print(f"bytes of its reports: {rows.nbytes:,}")
-    assert view.estimator
-    assert view.estimator.ledger
-    print(f"bytes of a checkpoint: {len(view.estimator.ledger.snapshot()):,}")
+    assert daemon.estimator
+    assert daemon.estimator.machine
+    print(f"bytes of a checkpoint: {len(daemon.estimator.machine.snapshot()):,}")
 
     began = time.perf_counter()
     history, _ = await History(log, 1, study.groups).read(0, START + steps - 1, 2000, study.groups[0])
     points = len(history)
     print(f"one group's history, {points:,} points of {steps:,} steps: {time.perf_counter() - began:.2f} s")
     began = time.perf_counter()
-    await view.forecasts.ahead(96)
+    await daemon.forecasts.ahead(96)
     print(f"the first forecast of 96 steps: {time.perf_counter() - began:.2f} s")
 
     async def keep_forecasting() -> None:
         while True:
-            await view.forecasts.ahead(96)
+            await daemon.forecasts.ahead(96)
             await asyncio.sleep(0.001)
 
     reader = asyncio.create_task(keep_forecasting())
@@ -81,8 +81,8 @@ async def main(groups: int = 1000, size: int = 20_000, steps: int = 1000) -> Non
     clock = ManualClock((START + 0.5) * PERIOD)
     with tempfile.TemporaryDirectory() as root:
         folder = Folder.create(Path(root, "aggregator"), study, ["127.0.0.1:0"], grace=0.0, catch_up=0.0)
-        async with running(folder, Options(http="", clock=clock, leap=math.inf)) as view:
-            await measure(view, clock, size, steps)
+        async with running(folder, Options(http="", clock=clock, leap=math.inf)) as daemon:
+            await measure(daemon, clock, size, steps)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from common import TRAFFIC, finish, server, target
 from dpfilter.server.helper.daemon import HelperFolder
 from dpfilter.server.helper.own_noise import own_noise
 from dpfilter.server.helper.service import MAX_REGISTER
-from dpfilter.server.helper.vault import handle_of
+from dpfilter.server.helper.store import handle_of
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import helper_pb2 as pb
 from dpfilter_sdk.mechanisms import masking

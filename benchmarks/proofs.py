@@ -22,7 +22,7 @@ from dpfilter.server.helper.daemon import HelperFolder
 from dpfilter.server.helper.link import Link
 from dpfilter.server.helper.lists import Lists
 from dpfilter.server.helper.proved import LeaderShares
-from dpfilter.server.helper.vault import handle_of
+from dpfilter.server.helper.store import handle_of
 from dpfilter.text.study_edits import with_helper
 from dpfilter_sdk import Study
 from dpfilter_sdk.mechanisms import mechanism_for, sealed_key

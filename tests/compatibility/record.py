@@ -141,7 +141,7 @@ def record(root, kind):
                     me.report([1.0], at=step * study.period)
                 assert me.leave(30) if name == "gone" else me.flush(30)
         site.close(LAST - 1)
-        eventually(lambda: not site.servers.call(site.view.log.last(Kind.REPORTS)))
+        eventually(lambda: not site.servers.call(site.daemon.log.last(Kind.REPORTS)))
         expected = {"published": site.export(), "reports": site.export("--reports")}
         if tickets:
             expected |= {"groups": site.export("--groups"), "tickets": tickets}

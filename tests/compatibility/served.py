@@ -28,8 +28,8 @@ def served():
                 assert me.flush(30)
             _send_a_false_proof(site, helper)
             site.close(START)
-            eventually(lambda: site.view.rejections.total)
-            paths = {each.canonical for each in app._application(site.view).router.resources()}
+            eventually(lambda: site.daemon.rejections.total)
+            paths = {each.canonical for each in app._application(site.daemon).router.resources()}
             routes = {path: _parameters(site, path) for path in paths if path[1:] not in page_files()}
             texts = [_get(site, path) for path in routes if path.startswith("/metrics")]
     samples = (x for text in texts for family in text_string_to_metric_families(text) for x in family.samples)

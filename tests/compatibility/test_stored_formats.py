@@ -62,7 +62,7 @@ def check_packets(site, expected):
     assert [write_packet(read_packet(each)) for each in packets] == packets
     outcomes = deliver(site, *(("stranger", each) for each in packets))
     assert outcomes == ["late"] * (len(packets) - 1) + ["stored"]
-    assert next(site.view.enrolment.devices_named(["stranger"])).gone
+    assert next(site.daemon.enrolment.devices_named(["stranger"])).gone
 
 
 @pytest.mark.parametrize("fixture", fixtures(*KINDS))
@@ -101,7 +101,7 @@ def test_a_released_fleet_goes_on_with_its_groups_tickets_gateway_and_noise(fixt
 
         (packet,) = packets_of(site.study, root / "meter", {LAST + 1: 2.0})
         assert deliver(site, ("meter", packet), folder=root / "gateway") == ["stored"]
-        meter = next(site.view.enrolment.devices_named(["meter"]))
+        meter = next(site.daemon.enrolment.devices_named(["meter"]))
         assert read_packet(packet).sealed_key == meter.sealed_key
         assert query(root / "meter" / "state.db", "SELECT * FROM lasting") == noise
         if not site.study.helper:
@@ -158,7 +158,7 @@ def test_a_released_stream_goes_on(fixture, tmp_path, nats_url):
     asyncio.run(move_to_stream(Folder(root / "aggregator"), nats_url, version))
     with ExitStack() as stack:
         site, _ = resume(root, stack)
-        assert site.view.log.shared
+        assert site.daemon.log.shared
         check_estimates(site, expected)
 
 

@@ -37,9 +37,9 @@ def daemon(folder, offset_file):
 def helper(folder, witness_file):
     """Notes the inputs and the result of each verification that the helper lets out."""
     from dpfilter.cli.main import main
-    from dpfilter.server.helper.vault import Vault
+    from dpfilter.server.helper.store import HelperStore
 
-    verify = Vault.verify
+    verify = HelperStore.verify
 
     def telling_verify(self, study, model, step, handles, lists, queries, key):
         answer = verify(self, study, model, step, handles, lists, queries, key)
@@ -48,7 +48,7 @@ def helper(folder, witness_file):
             witness.write(json.dumps([step, asked, answer.excluded, answer.words]).encode() + b"\n")
         return answer
 
-    Vault.verify = telling_verify
+    HelperStore.verify = telling_verify
     with open(witness_file, "wb", buffering=0) as witness:  # a named pipe, which a full disk does not stop
         main(["helper", "serve", folder])
 

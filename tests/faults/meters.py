@@ -48,10 +48,10 @@ def run(readings, skip):
     def with_faults(*args, **settings):
         with deployed(*args, **settings) as made:
             for participant, fault in zip(made.fleet[FAULTY], cycle(FAULTS.values())):
-                spoil(participant, made.view.enrolment.study, fault)
+                spoil(participant, made.daemon.enrolment.study, fault)
             yield made
             places = {each.status.participant: place for place, each in enumerate(made.fleet)}
-            rejected.update({places[each.id]: each.reports for each in made.view.rejections.latest()})
+            rejected.update({places[each.id]: each.reports for each in made.daemon.rejections.latest()})
 
     with mock.patch.object(live, "deployed", with_faults):
         found = replay(study, readings, mechanism="masked", live=live.run_live)

@@ -18,7 +18,7 @@ import numpy as np
 from dpfilter import FleetFilter
 from dpfilter.server.archive.packing import archived_reports
 from dpfilter.server.deployment.folder import Folder
-from dpfilter.server.estimator.ledger import Ledger
+from dpfilter.server.estimator.state_machine import StateMachine
 from dpfilter.server.log import Entry, Kind, records
 from dpfilter.server.log.rejections import Rejections
 from dpfilter_sdk import Study
@@ -242,7 +242,7 @@ async def _unpacked_journal(log, study):
 
 async def _read_journal(folder, study):
     """An unbroken run's estimates, the first report of each participant and step if on time, and the sums."""
-    ledger, implied, on_time, sums, closed = Ledger(study), [], defaultdict(dict), {}, -1
+    machine, implied, on_time, sums, closed = StateMachine(study), [], defaultdict(dict), {}, -1
     async with folder.reading() as (log, _):
         async for entry in log.scan_large(Kind.SUMS):
             sums.setdefault(*records.decode_sums(entry.data))
@@ -254,9 +254,9 @@ async def _read_journal(folder, study):
                     if row["step"] > closed:
                         value = math.ldexp(row["values"][0], int(row["exponent"]))
                         on_time[int(row["step"])].setdefault(int(row["id"]), value)
-            ledger.apply(entry)
-            while ledger.behind:
-                published = ledger.advance(sums.get(ledger.done + 1))
+            machine.apply(entry)
+            while machine.behind:
+                published = machine.advance(sums.get(machine.done + 1))
                 implied += [repr(float(each.value[0])) for _, each in records.each_step(published)]
     return implied, on_time, sums
 

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dpfilter.server.deployment.settings import Limits
-from dpfilter.server.ingest.batches import Ingest, Terms
+from dpfilter.server.ingest.batches import Ingest, ReportTerms
 from dpfilter.server.log import Kind, records
 from dpfilter.server.log.backends.sqlite import SqliteLog
 from dpfilter.server.registry.enrolment import Enrolment, Member
@@ -71,7 +71,7 @@ def messages(draw, terms):
 
 async def check(study, log, model, raw):
     """Whether the batch was accepted."""
-    enrolment, terms = Enrolment(log, study), Terms.of(study, model)
+    enrolment, terms = Enrolment(log, study), ReportTerms.of(study, model)
     enrolment.closed = CLOSED
     ingest = Ingest(log, enrolment, Limits(clock_skew=0), lambda: NOW * study.period)
     ingest._boot = -math.inf  # so that only the clock above counts
@@ -109,7 +109,9 @@ def test_any_batch_is_refused_whole_or_stored_as_acknowledged(study, tmp_path):
     @given(st.data())
     def fuzz(data):
         model = data.draw(st.sampled_from(study.model_names))
-        accepted.append(runner.run(check(study, log, model, data.draw(messages(Terms.of(study, model))))))
+        accepted.append(
+            runner.run(check(study, log, model, data.draw(messages(ReportTerms.of(study, model)))))
+        )
 
     with asyncio.Runner() as runner:
         log = SqliteLog(tmp_path / "log.db")

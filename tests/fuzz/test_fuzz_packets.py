@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dpfilter.kinds import kind_of
-from dpfilter.server.ingest.batches import Terms
+from dpfilter.server.ingest.batches import ReportTerms
 from dpfilter.server.ingest.packets import Packets, PacketTerms
 from dpfilter_sdk import InputError, Packet, read_packet
 from dpfilter_sdk._proto import aggregator_pb2 as pb
@@ -31,7 +31,7 @@ ALL = STUDIES | {"proofs": with_helper(level(), HELPER)}
 
 def good_packets(study):
     for model in study.model_names:
-        terms, check = Terms.of(study, model), study.fingerprint(model)[:8]
+        terms, check = ReportTerms.of(study, model), study.fingerprint(model)[:8]
         key = bytes(range(80)) * kind_of(study).masked
         words, proof = () if terms.proof_size else tuple(range(5, 5 + terms.width)), b"p" * terms.proof_size
         origin = 3 if terms.events else None
@@ -92,7 +92,7 @@ def check(study, models, terms, sent):
 @pytest.mark.parametrize("name", ALL)
 def test_both_readers_agree(name):
     study = ALL[name]
-    models = {study.fingerprint(model)[:8]: Terms.of(study, model) for model in study.model_names}
+    models = {study.fingerprint(model)[:8]: ReportTerms.of(study, model) for model in study.model_names}
     terms, originals = PacketTerms(study), [write_packet(each) for each in good_packets(study)]
     assert not Packets(terms, originals).outcomes.any()
     for data in originals:

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 
 from dpfilter.server.embedded import embedded
 from dpfilter.server.helper.daemon import HelperFolder, running
-from dpfilter.server.helper.vault import handle_of
+from dpfilter.server.helper.store import handle_of
 from dpfilter.server.log import Kind, records
 from dpfilter_sdk import Study
 from dpfilter_sdk._proto import helper_pb2 as pb
@@ -124,6 +124,6 @@ class Device:
 
 def recorded_sums(site):
     async def read():
-        return dict([records.decode_sums(e.data) async for e in site.view.feed._log.scan_large(Kind.SUMS)])
+        return dict([records.decode_sums(e.data) async for e in site.daemon.feed._log.scan_large(Kind.SUMS)])
 
     return site.servers.call(read())

@@ -151,8 +151,8 @@ class Site:
         with ExitStack() as stack:
             self.servers = stack.enter_context(embedded())
             options = Options(log=self.log, clock=self.clock, leap=math.inf)
-            self.view = self.servers.start(running(self.folder, options))
-            self.channel = stack.enter_context(self.folder.channel(self.view.listen))
+            self.daemon = self.servers.start(running(self.folder, options))
+            self.channel = stack.enter_context(self.folder.channel(self.daemon.listen))
             self._stack = stack.pop_all()
         return self
 
@@ -174,9 +174,9 @@ class Site:
     def close(self, step, wait=True):
         """Move the clock on until this step has closed."""
         self.clock.now = (step + 1.5) * self.study.period + self.folder.settings.grace
-        eventually(lambda: self.view.enrolment.closed >= step)
+        eventually(lambda: self.daemon.enrolment.closed >= step)
         if wait:
-            eventually(lambda: self.view.feed.latest and self.view.feed.latest[0] >= step)
+            eventually(lambda: self.daemon.feed.latest and self.daemon.feed.latest[0] >= step)
 
     def estimate(self, step=None):
         call = method(self.channel, "Aggregator.GetEstimate")
@@ -186,4 +186,4 @@ class Site:
         return export(self.folder, *flags)
 
     def get(self, path, token=None):
-        return http_get(self.view.http, path, token)
+        return http_get(self.daemon.http, path, token)

@@ -38,6 +38,6 @@ def test_two_estimators_that_both_believe_they_lead_publish_each_step_once(tmp_p
         for step in range(START, START + 15):
             client.send({step: 1.0})
             site.close(step)
-        eventually(lambda: rival.estimator.ledger.done == site.view.estimator.ledger.done == START + 14)
+        eventually(lambda: rival.estimator.machine.done == site.daemon.estimator.machine.done == START + 14)
         assert [int(row["step"]) for row in site.export()] == list(range(START, START + 15))
         assert site.export() == site.export("--recompute")

@@ -11,7 +11,7 @@ from dpfilter import replay
 from dpfilter.cli.main import main
 from dpfilter.estimation.selftuning.filter import SelfTuningFleet
 from dpfilter.simulation.exposure import exposure
-from dpfilter.simulation.live import Delivery
+from dpfilter.simulation.live import LiveResult
 from dpfilter.tables import read_readings
 from rigs.tuning import HOME, bare, noised
 from support import example, real_data
@@ -69,7 +69,7 @@ def test_they_come_from_the_very_reports_that_the_filter_took(monkeypatch):
 def test_a_live_run_is_judged_on_the_reports_that_were_stored():
     readings = habits(2, 10)
     estimates = replay(bare(), readings).estimates
-    (found,) = replay(bare(), readings, live=lambda *_, **__: Delivery(estimates, -readings, 480)).exposure
+    (found,) = replay(bare(), readings, live=lambda *_, **__: LiveResult(estimates, -readings, 480)).exposure
     assert (found.mean.correlation, found.routine.correlation) == pytest.approx((-1, -1))
 
 

@@ -7,7 +7,7 @@ from scipy.optimize import approx_fprime
 
 from dpfilter.systems import curator_filter, redesign
 from dpfilter.systems.curator import curator_design
-from dpfilter.systems.design import Estimator, kalman, verified
+from dpfilter.systems.design import LinearEstimator, kalman, verified
 from dpfilter.systems.lmi import proposer
 from dpfilter.systems.plant import build_fleet
 from dpfilter.systems.polish import Objective
@@ -99,7 +99,7 @@ def test_the_floor_lies_under_what_the_search_reaches(name):
 @pytest.mark.parametrize("gain", [50.0, np.nan, 1e-9])
 def test_a_solver_that_answers_badly_is_not_believed(monkeypatch, gain):
     def bad(plant, multiplier, max_norm):
-        return [Estimator.observing(plant, np.full((2, 1), gain), np.zeros((1, 1)))]
+        return [LinearEstimator.observing(plant, np.full((2, 1), gain), np.zeros((1, 1)))]
 
     monkeypatch.setattr(redesign, "_candidates", bad)
     assert redesign.redesigned(*plant_of("traffic")).mse == design_of("traffic", redesigned=False).mse
@@ -113,7 +113,7 @@ def test_the_gradient_of_the_objective(max_norm):
 
     def at(flat):
         M = flat.reshape(theta.shape)
-        return objective(Estimator(M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:], observer=False), 30.0)
+        return objective(LinearEstimator(M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:], observer=False), 30.0)
 
     numerical = approx_fprime(theta.ravel(), lambda flat: at(flat)[0], 1e-7)
     assert np.abs(at(theta)[1].ravel() - numerical).max() < 0.02 * np.abs(numerical).max()

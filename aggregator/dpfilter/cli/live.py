@@ -19,7 +19,7 @@ from dpfilter_sdk import InputError, Participant, StateError, Study
 from dpfilter_sdk.aliases import Floats, Ints
 
 from ..results.estimate import Estimate
-from ..server import daemon
+from ..server.daemon import Options, running
 from ..server.deployment.folder import Folder
 from ..server.deployment.private_files import read_token
 from ..server.deployment.settings import Limits
@@ -27,9 +27,9 @@ from ..server.embedded import Embedded, ManualClock, embedded
 from ..server.estimator.recompute import spooled
 from ..server.helper import daemon as helper
 from ..server.log import records
-from ..server.web.view import View
+from ..server.web.running import Daemon
 from ..simulation.checks import Progress
-from ..simulation.live import Delivery
+from ..simulation.live import LiveResult
 from ..text.study_edits import document, with_helper
 from .process import allow_many_files
 
@@ -42,7 +42,7 @@ MEMORY = Path("/dev/shm")
 @dataclass(frozen=True)
 class Deployment:
     servers: Embedded
-    view: View
+    daemon: Daemon
     fleet: list[Participant]
     in_memory: bool
 
@@ -65,7 +65,7 @@ def deployed(
     size: int,
     model: str | None,
     masked: bool,
-    options: daemon.Options,
+    options: Options,
     groups: Ints | None = None,
     **settings: Any,
 ) -> Iterator[Deployment]:
@@ -87,13 +87,13 @@ def deployed(
             servers.start(helper.running(second, study))
             token = read_token(second.token_file)
         folder = Folder.create(root / "aggregator", study, ["127.0.0.1:0"], helper_token=token, **settings)
-        view = servers.start(daemon.running(folder, options))
+        daemon = servers.start(running(folder, options))
         fleet = []
         for i in range(size):
             group = None if groups is None or groups[i] < 0 else study.groups[groups[i]]
             fleet.append(Participant(study, folder.invite_file, states / str(i), model=model, group=group))
             stack.callback(fleet[-1].close, 0)
-        yield Deployment(servers, view, fleet, states.is_relative_to(MEMORY))
+        yield Deployment(servers, daemon, fleet, states.is_relative_to(MEMORY))
 
 
 def _memory_for(size: int) -> Path | None:
@@ -111,13 +111,13 @@ def run_live(
     masked: bool,
     progress: Progress | None,
     groups: Ints | None = None,
-) -> Delivery:
+) -> LiveResult:
     """Carry readings (steps, participants, readings) through, on a clock that moves as fast as they do."""
     period, first, total = study.period, max(first_step, 1), len(values)
     block = max(1, min(BLOCK, int(1e9 / period) - 1))
     # The clock stands at the end of the block being reported, and the grace keeps that block open.
     clock = ManualClock((first + block + 0.5) * period)
-    options = daemon.Options(http="", clock=clock, leap=math.inf)
+    options = Options(http="", clock=clock, leap=math.inf)
     settings = {
         "grace": block * period,
         "catch_up": 0.0,
@@ -133,10 +133,12 @@ def run_live(
             clock.now = (first + start + len(rows) + block + 0.5) * period
             if progress:
                 progress(start + len(rows), total)
-        estimates = live.servers.call(_estimates(live.view, first, total))
+        estimates = live.servers.call(_estimates(live.daemon, first, total))
         _flush(live.fleet)
         ids = [participant.status.participant or -1 for participant in live.fleet]
-        return Delivery(estimates, *live.servers.call(_stored(live.view.folder, ids, first, values.shape)))
+        return LiveResult(
+            estimates, *live.servers.call(_stored(live.daemon.folder, ids, first, values.shape))
+        )
 
 
 def _flush(fleet: list[Participant]) -> None:
@@ -146,12 +148,12 @@ def _flush(fleet: list[Participant]) -> None:
             raise StateError(f"a participant could not send its reports: {participant.status.last_error}")
 
 
-async def _estimates(view: View, first: int, total: int) -> list[Estimate]:
-    async with aclosing(view.feed.read(first, first + total - 1, follow=True, groups=True)) as published:
+async def _estimates(daemon: Daemon, first: int, total: int) -> list[Estimate]:
+    async with aclosing(daemon.feed.read(first, first + total - 1, follow=True, groups=True)) as published:
         try:
             return [(await asyncio.wait_for(anext(published), TIMEOUT))[1] for _ in range(total)]
         except TimeoutError:
-            raise StateError(f"the daemon stopped publishing: {'; '.join(view.problems)}") from None
+            raise StateError(f"the daemon stopped publishing: {'; '.join(daemon.problems)}") from None
 
 
 async def _stored(folder: Folder, ids: list[int], first: int, shape: tuple[int, ...]) -> tuple[Floats, int]:

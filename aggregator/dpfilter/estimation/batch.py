@@ -10,7 +10,7 @@ from dpfilter_sdk.aliases import Floats
 FEW = 3  # terms in a row, up to which they are added one by one
 
 
-class Row:
+class LinearForm:
     """The linear form c, applied along the first axis."""
 
     def __init__(self, c: Floats) -> None:

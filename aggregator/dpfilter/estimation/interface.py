@@ -20,7 +20,7 @@ MAX_GROUP_STEPS = 1_000_000  # in one forecast
 NO_MATRICES = "a study without matrices, which learns its fleet's cycles; `dpfilter new --like` writes one"
 
 
-class Sum(NamedTuple):
+class NoisySum(NamedTuple):
     """One model's noisy sum at one step. With groups it is several sums, each of one group's participants."""
 
     ids: Ints  # who is in it, sum after sum
@@ -38,7 +38,7 @@ class Reports:
     models: ArrayLike | None = None
     sigmas: ArrayLike | None = None
     groups: ArrayLike | None = None
-    sums: Mapping[str, Sum] = field(default_factory=dict)  # by model
+    sums: Mapping[str, NoisySum] = field(default_factory=dict)  # by model
     runs: tuple[ArrayLike, ArrayLike, ArrayLike] = ((), (), ())  # of events: step, origin and filled
 
     @property

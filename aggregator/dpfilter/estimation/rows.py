@@ -18,7 +18,7 @@ LARGEST_SIGMA = 1e70
 Sigma = Floats | float  # one for each row, or one for all
 
 
-class Rows(NamedTuple):
+class ModelReports(NamedTuple):
     """The reports of one model at one step, in the order of their ids."""
 
     ids: Ints | None  # None: 0, 1, 2, ...
@@ -27,8 +27,8 @@ class Rows(NamedTuple):
     groups: Ints | None  # as a roster holds them: 0 for none, and from 1 on in the study's order
 
 
-def split_rows(study: Study, default_sigmas: list[float], reports: Reports) -> list[Rows]:
-    """One `Rows` for each of the study's models."""
+def split_rows(study: Study, default_sigmas: list[float], reports: Reports) -> list[ModelReports]:
+    """One `ModelReports` for each of the study's models."""
     widths = [len(model.readings) for model in study.models.values()]
     y = _reports(reports.values, max(widths))
     count = len(y)
@@ -65,20 +65,22 @@ def split_rows(study: Study, default_sigmas: list[float], reports: Reports) -> l
             own_sigma = own_sigma[rows]
         own = own[:, :width].T if len(own) else np.empty((width, 0))
         split.append(
-            Rows(own_ids, own, own_sigma, groups if groups is None or rows is None else groups[rows])
+            ModelReports(own_ids, own, own_sigma, groups if groups is None or rows is None else groups[rows])
         )
     return split
 
 
 def ids_and_groups(study: Study, reports: Reports) -> tuple[Ints, Ints | None]:
-    """Each row's id, and its group as in `Rows`, in the order given."""
+    """Each row's id, and its group as in `ModelReports`, in the order given."""
     count = len(_reports(reports.values, max(len(model.readings) for model in study.models.values())))
     ids = np.arange(count) if reports.ids is None else as_ids(reports.ids)
     _check_length("ids", ids, count)
     return ids, _groups(study, reports.groups, count)
 
 
-def align_to_roster(roster: Roster, rows: Rows, usual_sigma: float, step: int) -> tuple[Floats, Sigma]:
+def align_to_roster(
+    roster: Roster, rows: ModelReports, usual_sigma: float, step: int
+) -> tuple[Floats, Sigma]:
     """Admit newcomers. Returns the reports and sigmas in the roster's order."""
     count = rows.y.shape[1]
     known = roster["ids"]
@@ -110,7 +112,7 @@ def align_to_roster(roster: Roster, rows: Rows, usual_sigma: float, step: int) -
     return y, sigma
 
 
-def drop_model_changers(rosters: Sequence[Roster], split: list[Rows]) -> None:
+def drop_model_changers(rosters: Sequence[Roster], split: list[ModelReports]) -> None:
     """Whoever reports under another model than before starts afresh there."""
     for roster, rows in zip(rosters, split, strict=True) if len(rosters) > 1 else ():
         ids = np.arange(rows.y.shape[1]) if rows.ids is None else rows.ids

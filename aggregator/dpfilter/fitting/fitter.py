@@ -22,7 +22,7 @@ from .own import fit_own
 from .parts import Part
 from .shared import MAX_HARMONICS, MAX_SEASON, PLAIN_STATES, fit_shared
 from .study_text import Component, study_text
-from .terms import Terms, as_bounds
+from .terms import FitTerms, as_bounds
 from .trial import FORGET_AFTER, Trial, choose_forget_after
 
 MIN_STEPS = 8
@@ -82,14 +82,14 @@ def fit(
     Returns:
         The `Study`. Its `text` is the commented study file.
     """
-    terms = Terms(name, unit, epsilon, delta, rho, season, as_bounds(bounds))
+    terms = FitTerms(name, unit, epsilon, delta, rho, season, as_bounds(bounds))
     if columns is not None and (id or time or value):
         raise InputError("give id, time and value inside `columns`, or leave `columns` out")
     readings = read_readings(data, period=period, columns=columns or Columns(id=id, time=time, value=value))
     return fit_readings(readings, terms).study
 
 
-def fit_readings(readings: Readings, terms: Terms) -> Fitted:
+def fit_readings(readings: Readings, terms: FitTerms) -> Fitted:
     """As `fit`, for a table that has been read, and with what a user should know about the result."""
     steps, participants, width = readings.values.shape
     if width > MAX_READINGS:
@@ -176,7 +176,9 @@ def _season(given: float | None, period: float | None, steps: int, notes: list[s
     return float(given) or None
 
 
-def _bounds(values: Floats, name: str, terms: Terms, index: int, notes: list[str]) -> Sequence[float] | None:
+def _bounds(
+    values: Floats, name: str, terms: FitTerms, index: int, notes: list[str]
+) -> Sequence[float] | None:
     if terms.bounds is not None:
         low, high = terms.bounds[index % len(terms.bounds)]
         if outside := int(((values < low) | (values > high)).sum()):

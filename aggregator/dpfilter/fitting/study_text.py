@@ -11,7 +11,7 @@ from dpfilter_sdk.aliases import Floats
 
 from ..text.study_edits import GUARANTEE, comment, document, toml_string, toml_strings
 from .parts import Part
-from .terms import Terms
+from .terms import FitTerms
 
 PUBLIC_SAMPLE = (
     "The sample must be public, or given with consent: a study file is public, and its numbers are "
@@ -31,7 +31,7 @@ class Component:
 
 
 def study_text(
-    terms: Terms, period: float, components: Sequence[Component], forget_after: int, origin: str
+    terms: FitTerms, period: float, components: Sequence[Component], forget_after: int, origin: str
 ) -> str:
     names, like = [component.name for component in components], terms.like
     shared, own = [c.shared for c in components], [c.own for c in components]

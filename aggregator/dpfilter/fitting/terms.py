@@ -14,7 +14,7 @@ from .shared import MAX_SEASON
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class FitTerms:
     """Checked when made, before any time is spent on the table."""
 
     name: str
@@ -38,7 +38,7 @@ class Terms:
                 raise InputError(f"{key} must be one line of at most {MAX_NAME} characters")
 
     @classmethod
-    def of(cls, like: Study, season: float | None, unit: str | None) -> "Terms":
+    def of(cls, like: Study, season: float | None, unit: str | None) -> "FitTerms":
         """The terms under which a new fit can replace a running study."""
         if len(like.models) != 1:
             raise InputError("--like: a fitted study has one model of readings, and this study does not")

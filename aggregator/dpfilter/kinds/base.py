@@ -62,7 +62,7 @@ class FilterRun:
 
 
 @dataclass(frozen=True)
-class Mechanism:
+class SimulatedMechanism:
     """A way from true readings to estimates, with seeded noise."""
 
     name: str
@@ -141,7 +141,7 @@ class StudyKind(ABC):
     """The parts for one study."""
 
     filter: type[Filter]
-    mechanisms: Mapping[str, Mechanism]
+    mechanisms: Mapping[str, SimulatedMechanism]
     own_mechanism: str
     masked = False  # the log holds masked words, and the estimates follow from sums that a helper opens
     counts_events = False  # readings are whole counts, which devices report in runs
@@ -165,7 +165,7 @@ class StudyKind(ABC):
     def __init__(self, study: Study) -> None:
         self.study = study
 
-    def mechanism(self, name: str | None) -> Mechanism:
+    def mechanism(self, name: str | None) -> SimulatedMechanism:
         """The mechanism of this name, or the study's own."""
         if name not in (None, *self.mechanisms):
             known = ", ".join(self.mechanisms)

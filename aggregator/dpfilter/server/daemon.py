@@ -36,7 +36,7 @@ from .messages import event
 from .registry.enrolment import Enrolment
 from .rpc.serving import serving
 from .web.app import serving_http
-from .web.view import STALL, View
+from .web.running import STALL, Daemon
 
 ROLES = ("all", "ingest", "estimate")
 
@@ -54,7 +54,7 @@ class Options:
 
 
 @asynccontextmanager
-async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
+async def running(folder: Folder, options: Options) -> AsyncIterator[Daemon]:
     """Serve for the length of the block. If a background job fails, the block is cancelled."""
     settings, study = folder.settings, Study.load(folder.study_file)
     kind_of(study).check_servable()
@@ -113,7 +113,7 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
         http = (
             options.http if options.http is not None else settings.http if listen == settings.listen else ""
         )
-        view = View(
+        daemon = Daemon(
             folder,
             log,
             tokens,
@@ -131,37 +131,40 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[View]:
             gateway,
         )
         if listen:
-            await stack.enter_async_context(_serving_grpc(view, listen))
+            await stack.enter_async_context(_serving_grpc(daemon, listen))
         if http:
-            await stack.enter_async_context(serving_http(view))
-        yield view
+            await stack.enter_async_context(serving_http(daemon))
+        yield daemon
 
 
-def _serving_grpc(view: View, listen: str) -> AbstractAsyncContextManager[None]:
-    settings, certificates = view.folder.settings, view.folder.certificates
-    estimates = EstimatesService(view.enrolment, view.feed, view.forecasts, view.tokens)
-    admin = AdminService(settings, view.tokens, view.enrolment, partial(_obstacle, view))
+def _serving_grpc(daemon: Daemon, listen: str) -> AbstractAsyncContextManager[None]:
+    settings, certificates = daemon.folder.settings, daemon.folder.certificates
+    estimates = EstimatesService(daemon.enrolment, daemon.feed, daemon.forecasts, daemon.tokens)
+    admin = AdminService(settings, daemon.tokens, daemon.enrolment, partial(_obstacle, daemon))
     services = {
         estimates_pb2.DESCRIPTOR.services_by_name["Estimates"]: estimates,
-        aggregator_pb2.DESCRIPTOR.services_by_name["Aggregator"]: view.service,
-        gateway_pb2.DESCRIPTOR.services_by_name["Gateway"]: view.gateway,
+        aggregator_pb2.DESCRIPTOR.services_by_name["Aggregator"]: daemon.service,
+        gateway_pb2.DESCRIPTOR.services_by_name["Gateway"]: daemon.gateway,
         admin_pb2.DESCRIPTOR.services_by_name["Admin"]: admin,
     }
     certificate = certificates.server if settings.tls else None
     if certificate:
         event("certificate", expires=certificates.expiry().isoformat())
     calls = settings.limits.streams + MAX_WATCHERS + MAX_READERS + 1000
-    return serving(services, listen, certificate, MAX_MESSAGE, calls, lambda: not view.problems)
+    return serving(services, listen, certificate, MAX_MESSAGE, calls, lambda: not daemon.problems)
 
 
-def _obstacle(view: View) -> str | None:
+def _obstacle(daemon: Daemon) -> str | None:
     """What keeps the estimator from its work, as far as this process can tell."""
-    if trouble := view.log.trouble:
+    if trouble := daemon.log.trouble:
         return f"the log is unavailable ({trouble})"
-    if view.unmasker and view.unmasker.trouble:
-        return f"the helper does not answer ({view.unmasker.trouble})"
-    if not (view.estimator and view.estimator.ledger) and view.lag > STALL + view.folder.settings.catch_up:
-        return f"the next estimate is {view.lag:.0f} s overdue (see the estimator's messages)"
+    if daemon.unmasker and daemon.unmasker.trouble:
+        return f"the helper does not answer ({daemon.unmasker.trouble})"
+    if (
+        not (daemon.estimator and daemon.estimator.machine)
+        and daemon.lag > STALL + daemon.folder.settings.catch_up
+    ):
+        return f"the next estimate is {daemon.lag:.0f} s overdue (see the estimator's messages)"
     return None
 
 

@@ -7,13 +7,13 @@ from typing import Protocol
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats, Ints
 
-from ..kinds.base import Mechanism
+from ..kinds.base import SimulatedMechanism
 from ..results.estimate import Estimate
 from .checks import Progress
 
 
 @dataclass(frozen=True, eq=False)
-class Delivery:
+class LiveResult:
     estimates: Sequence[Estimate]  # one for each step, with its groups
     noisy: Floats  # the reports as stored, laid out like the readings
     reports: int  # how many were stored
@@ -30,14 +30,14 @@ class RunLive(Protocol):
         masked: bool,
         progress: Progress | None,
         groups: Ints | None = None,
-    ) -> Delivery:
+    ) -> LiveResult:
         """Carry readings (steps, participants, readings) through real participants and daemons.
 
         `groups` has each participant's place in the study's groups, or -1 for none.
         """
 
 
-def check_live(live: object, mechanism: Mechanism) -> None:
+def check_live(live: object, mechanism: SimulatedMechanism) -> None:
     if not callable(live):
         raise InputError("live takes the function that runs the daemon; `dpfilter replay --live` supplies it")
     if not mechanism.live:

@@ -8,7 +8,7 @@ from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats, Ints
 
 from ..estimation.interface import MAX_AHEAD, MAX_LAG, NO_MATRICES
-from ..kinds.base import Batch, FilterRun, Mechanism
+from ..kinds.base import Batch, FilterRun, SimulatedMechanism
 from ..results.estimate import Estimate, group_places, of_nobody
 from .checks import Progress, whole
 
@@ -21,7 +21,7 @@ def checked_shift(lag: int, ahead: int) -> int:
 
 
 def run_table(
-    mechanism: Mechanism,
+    mechanism: SimulatedMechanism,
     study: Study,
     model: str,
     readings: Floats,

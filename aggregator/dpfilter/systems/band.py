@@ -5,19 +5,19 @@ from numpy.typing import NDArray
 
 from dpfilter_sdk.aliases import Floats
 
-from .design import Estimator
+from .design import LinearEstimator
 from .plant import Fleet, Source
 
 
 class Band:
-    """Follows e, the state of `Estimator.errors`, and its covariance with each participant's state.
+    """Follows e, the state of `LinearEstimator.errors`, and its covariance with each participant's state.
 
     A gap takes the participant's deviation C s + H c + D w out of the sum. With s the state of each copy
     of each source, and w its noise, [e'; z - estimate] = M e + the sum of (U s + V w), where U and V
     depend on whether that copy reported.
     """
 
-    def __init__(self, fleet: Fleet, estimator: Estimator) -> None:
+    def __init__(self, fleet: Fleet, estimator: LinearEstimator) -> None:
         A, B, C, D = estimator.errors(fleet.plant)
         self._fleet, self._M = fleet, np.vstack([A, C])
         # What a sum that falls short does to e' and to the estimate's error.

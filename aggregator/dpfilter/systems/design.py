@@ -23,7 +23,7 @@ _DRIFTS = 10.0 ** np.arange(-16, 1)
 
 
 @dataclass(frozen=True, eq=False)
-class Estimator:
+class LinearEstimator:
     """s' = F s + G y, and the estimate is H s + K y, from s = 0.
 
     An observer has F = A - G C and H = L - K C, so that its error does not depend on the plant's state.
@@ -37,7 +37,7 @@ class Estimator:
     observer: bool
 
     @classmethod
-    def observing(cls, plant: Plant, G: Floats, K: Floats) -> "Estimator":
+    def observing(cls, plant: Plant, G: Floats, K: Floats) -> "LinearEstimator":
         return cls(plant.A - G @ plant.C, G, plant.L - K @ plant.C, K, observer=True)
 
     def errors(self, plant: Plant) -> tuple[Floats, Floats, Floats, Floats]:
@@ -58,7 +58,7 @@ class Estimator:
 class Design:
     """An estimator that has been checked, and what it achieves in the steady state with no gaps."""
 
-    estimator: Estimator
+    estimator: LinearEstimator
     norms: tuple[float, ...]  # for each model, a bound on the gain from a hidden change to the estimate
     noise: Noise
     covariance: Floats  # of the released estimate's error
@@ -69,7 +69,7 @@ class Design:
         return float(np.trace(self.covariance))
 
 
-def verified(plant: Plant, estimator: Estimator, multiplier: float) -> Design:
+def verified(plant: Plant, estimator: LinearEstimator, multiplier: float) -> Design:
     """Prove the estimator stable and bound its norms: sigma = multiplier x the largest norm_i rho_i."""
     norms = tuple(_floored_norm(estimator, channel.W) for channel in plant.channels)
     sensitivity = max(norm * channel.rho for norm, channel in zip(norms, plant.channels, strict=True))
@@ -79,7 +79,7 @@ def verified(plant: Plant, estimator: Estimator, multiplier: float) -> Design:
     return Design(estimator, norms, noise, covariance)
 
 
-def _floored_norm(estimator: Estimator, W: Floats) -> float:
+def _floored_norm(estimator: LinearEstimator, W: Floats) -> float:
     """The gain through W, or `ROUNDING` times the gain in any direction of the readings that W touches.
 
     Readings are rounded, so a hidden change reaches them as W u + e, with e in any such direction. A
@@ -92,7 +92,7 @@ def _floored_norm(estimator: Estimator, W: Floats) -> float:
     return max(norm, ROUNDING * norm2(W) * _norm(estimator, touched))
 
 
-def _norm(e: Estimator, W: Floats) -> float:
+def _norm(e: LinearEstimator, W: Floats) -> float:
     n, p = e.G.shape
     # Delaying W u by one step leaves the norm alone, and spares rounding the products G W and K W.
     A, C = np.block([[e.F, e.G], [np.zeros((p, n + p))]]), np.hstack([e.H, e.K])
@@ -108,7 +108,7 @@ def stationary(A: Floats, Q: Floats) -> Floats:
     raise InputError("the filter's error does not settle")
 
 
-def kalman(plant: Plant, extra: float = 0.0) -> Estimator:
+def kalman(plant: Plant, extra: float = 0.0) -> LinearEstimator:
     """The steady-state Kalman filter, using each step's own readings.
 
     It expects a further noise of `extra` x rho along each channel, which makes it gentler.
@@ -128,7 +128,7 @@ def kalman(plant: Plant, extra: float = 0.0) -> Estimator:
     except (np.linalg.LinAlgError, ValueError):
         raise InputError("the models have no steady-state Kalman filter") from None
     G, K = x[:, None] * (a @ P @ c.T + b @ d.T) @ weights, (plant.L * x) @ P @ c.T @ weights
-    return Estimator.observing(plant, G, K)
+    return LinearEstimator.observing(plant, G, K)
 
 
 def for_design(plant: Plant) -> Plant:

@@ -17,7 +17,7 @@ from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats
 
 from .coordinates import compressed
-from .design import Estimator
+from .design import LinearEstimator
 from .plant import Plant
 
 Blocks = list[list[Any]]  # a symmetric matrix: each row from its diagonal on, with None for zeros
@@ -28,12 +28,12 @@ class _Theorem:
     error: Any  # a bound on the mean squared error, given that `h2` holds
     h2: list[Blocks]
     hinf: Callable[[Floats, Any, Any], Blocks]  # (W, a, b): the norm through W is at most sqrt(a b)
-    recover: Callable[[], Estimator]
+    recover: Callable[[], LinearEstimator]
 
 
 def proposer(
     plant: Plant, multiplier: float, *, observer: bool, max_norm: float | None = None
-) -> Callable[[float], Estimator | None]:
+) -> Callable[[float], LinearEstimator | None]:
     """From a scale to the estimator of Theorem 7 (an observer) or of Theorem 6, yet to be verified."""
     cp = _cvxpy()
     # Noises beyond the number of states and readings would add nothing but size.
@@ -49,7 +49,7 @@ def proposer(
             constraints.append(scale * level <= (weight * max_norm) ** 2)
     problem = cp.Problem(cp.Minimize(theorem.error + len(plant.L) * variance), constraints)
 
-    def propose(value: float) -> Estimator | None:
+    def propose(value: float) -> LinearEstimator | None:
         scale.value = value
         try:
             with warnings.catch_warnings(action="ignore"):  # an inaccurate answer may still be a good one
@@ -86,9 +86,11 @@ def _theorem_6(cp: Any, plant: Plant, B: Floats, D: Floats) -> _Theorem:
             [b * np.eye(CS.shape[1])],
         ]
 
-    def recover() -> Estimator:
+    def recover() -> LinearEstimator:
         V = Z.value - Y.value  # with U' = Z^-1, so that V U' = I - Y Z^-1
-        return Estimator(np.linalg.solve(V, F.value), np.linalg.solve(V, G.value), H.value, K.value, False)
+        return LinearEstimator(
+            np.linalg.solve(V, F.value), np.linalg.solve(V, G.value), H.value, K.value, False
+        )
 
     return _Theorem(cp.trace(W), [output, state], hinf, recover)
 
@@ -110,8 +112,8 @@ def _theorem_7(cp: Any, plant: Plant, B: Floats, D: Floats) -> _Theorem:
             [b * np.eye(CS.shape[1])],
         ]
 
-    def recover() -> Estimator:
-        return Estimator.observing(plant, np.linalg.solve(X.value, G.value), np.zeros((q, len(C))))
+    def recover() -> LinearEstimator:
+        return LinearEstimator.observing(plant, np.linalg.solve(X.value, G.value), np.zeros((q, len(C))))
 
     return _Theorem(cp.trace(Y @ L.T @ L), [output, state], hinf, recover)
 

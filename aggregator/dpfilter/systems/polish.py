@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats
 
-from .design import Estimator, stationary
+from .design import LinearEstimator, stationary
 from .linear import spectral_radius
 from .plant import Plant
 
@@ -31,7 +31,7 @@ class Objective:
     multiplier: float
     max_norm: float | None
 
-    def __call__(self, estimator: Estimator, p: float = SHARP) -> tuple[float, Floats]:
+    def __call__(self, estimator: LinearEstimator, p: float = SHARP) -> tuple[float, Floats]:
         """The gradient is in [[F, G], [H, K]]. The maximum gain is smoothed to a p-norm."""
         theta = _stacked(estimator)
         try:
@@ -42,7 +42,7 @@ class Objective:
         except (ArithmeticError, InputError, np.linalg.LinAlgError):
             return _REFUSED, np.zeros_like(theta)
 
-    def _evaluate(self, estimator: Estimator, p: float) -> tuple[float, Floats]:
+    def _evaluate(self, estimator: LinearEstimator, p: float) -> tuple[float, Floats]:
         mse, d_mse = _error(self.plant, estimator)
         norms, d_log_norms = _norms(self.plant, estimator, p)
         sigma, shares = _soft_max(self.multiplier * norms * [c.rho for c in self.plant.channels], p)
@@ -58,15 +58,15 @@ class Objective:
         return value, gradient
 
 
-def polish(objective: Objective, start: Estimator) -> Estimator:
+def polish(objective: Objective, start: LinearEstimator) -> LinearEstimator:
     """Descend by BFGS, with an ever sharper maximum. An observer stays one: only G and K are free."""
     plant, n = objective.plant, len(start.F)
 
-    def estimator(free: Floats) -> Estimator:
+    def estimator(free: Floats) -> LinearEstimator:
         top, bottom = np.split(free.reshape(n + len(plant.L), -1), [n])
         if start.observer:
-            return Estimator.observing(plant, top, bottom)
-        return Estimator(top[:, :n], top[:, n:], bottom[:, :n], bottom[:, n:], observer=False)
+            return LinearEstimator.observing(plant, top, bottom)
+        return LinearEstimator(top[:, :n], top[:, n:], bottom[:, :n], bottom[:, n:], observer=False)
 
     def cost(free: Floats, p: float) -> tuple[float, Floats]:
         value, gradient = objective(estimator(free), p)
@@ -81,11 +81,11 @@ def polish(objective: Objective, start: Estimator) -> Estimator:
     return estimator(free)
 
 
-def _stacked(e: Estimator) -> Floats:
+def _stacked(e: LinearEstimator) -> Floats:
     return np.block([[e.F, e.G], [e.H, e.K]])
 
 
-def _error(plant: Plant, estimator: Estimator) -> tuple[float, Floats]:
+def _error(plant: Plant, estimator: LinearEstimator) -> tuple[float, Floats]:
     """The squared H2 norm of M = [[A, B], [C, D]] has the gradient 2 diag(Q, I) M diag(P, I)."""
     A, B, C, D = estimator.errors(plant)
     P, Q, n = stationary(A, B @ B.T), stationary(A.T, C.T @ C), len(estimator.F)
@@ -95,7 +95,7 @@ def _error(plant: Plant, estimator: Estimator) -> tuple[float, Floats]:
     return float(np.sum(C @ P * C) + np.sum(D * D)), gradient
 
 
-def _norms(plant: Plant, e: Estimator, p: float) -> tuple[Floats, Floats]:
+def _norms(plant: Plant, e: LinearEstimator, p: float) -> tuple[Floats, Floats]:
     """Each channel's largest gain, and the gradient of its logarithm.
 
     With R = (zI - F)^-1, the response T = (H R G + K) W changes by [H R, I] d[[F, G], [H, K]] [R G W; W].

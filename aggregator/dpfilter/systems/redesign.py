@@ -16,7 +16,7 @@ from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats
 
 from ..numerics.linalg import square_root
-from .design import Design, Estimator, for_design, kalman, standard_deviations, stationary, verified
+from .design import Design, LinearEstimator, for_design, kalman, standard_deviations, stationary, verified
 from .linear import spectral_radius
 from .lmi import proposer
 from .plant import DECAYS, Channel, Plant
@@ -67,8 +67,8 @@ def least_sensitivity(plant: Plant) -> float:
     return floor
 
 
-def _candidates(plant: Plant, multiplier: float, max_norm: float | None) -> list[Estimator]:
-    def gentle(extra: float) -> Estimator | None:
+def _candidates(plant: Plant, multiplier: float, max_norm: float | None) -> list[LinearEstimator]:
+    def gentle(extra: float) -> LinearEstimator | None:
         with suppress(InputError):
             return kalman(plant, multiplier * extra)
         return None
@@ -77,7 +77,7 @@ def _candidates(plant: Plant, multiplier: float, max_norm: float | None) -> list
     seed = _line_search(gentle, Objective(plant, multiplier, cap), decades=6 if cap else 2) or kalman(plant)
     units = _Units(plant, seed, multiplier)
     objective = Objective(units.plant, multiplier, cap and cap / units.z)
-    starts: list[Estimator | None] = [units.into(seed)]
+    starts: list[LinearEstimator | None] = [units.into(seed)]
     stable, n = spectral_radius(plant.A) < SLOWEST, len(plant.A)
     if stable:
         starts = [replace(units.into(seed), observer=False)]
@@ -90,10 +90,10 @@ def _candidates(plant: Plant, multiplier: float, max_norm: float | None) -> list
 
 
 def _line_search(
-    propose: Callable[[float], Estimator | None], objective: Objective, *, decades: int
-) -> Estimator | None:
+    propose: Callable[[float], LinearEstimator | None], objective: Objective, *, decades: int
+) -> LinearEstimator | None:
     """The best proposal for a positive number: try each power of ten, then halve the spacing."""
-    tried: dict[float, tuple[float, Estimator | None]] = {}
+    tried: dict[float, tuple[float, LinearEstimator | None]] = {}
     powers = [float(power) for power in range(-decades, decades + 1)]
     for spacing in (0.5, 0.25, 0.125, 0.0):
         for power in powers:
@@ -110,7 +110,7 @@ class _Units:
     Solver and descent both need that: a fleet's sums and mean states differ by many powers of ten.
     """
 
-    def __init__(self, plant: Plant, seed: Estimator, multiplier: float) -> None:
+    def __init__(self, plant: Plant, seed: LinearEstimator, multiplier: float) -> None:
         self._original = plant
         privacy = sum((multiplier * c.rho) ** 2 * c.W @ c.W.T for c in plant.channels)
         F, B, H, D = seed.errors(plant)
@@ -129,14 +129,14 @@ class _Units:
             channels=tuple(Channel(self._to_y @ c.W, c.rho) for c in plant.channels),
         )
 
-    def into(self, e: Estimator) -> Estimator:
-        return Estimator.observing(self.plant, self._to_x @ e.G @ self._y, e.K @ self._y / self.z)
+    def into(self, e: LinearEstimator) -> LinearEstimator:
+        return LinearEstimator.observing(self.plant, self._to_x @ e.G @ self._y, e.K @ self._y / self.z)
 
-    def out_of(self, e: Estimator) -> Estimator:
+    def out_of(self, e: LinearEstimator) -> LinearEstimator:
         G, K = self._x @ e.G @ self._to_y, self.z * e.K @ self._to_y
         if e.observer:
-            return Estimator.observing(self._original, G, K)
-        return Estimator(self._x @ e.F @ self._to_x, G, self.z * e.H @ self._to_x, K, observer=False)
+            return LinearEstimator.observing(self._original, G, K)
+        return LinearEstimator(self._x @ e.F @ self._to_x, G, self.z * e.H @ self._to_x, K, observer=False)
 
 
 def _invertible_root(P: Floats) -> Floats:

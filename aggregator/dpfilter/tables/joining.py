@@ -13,13 +13,13 @@ from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Flags
 
 from .columns import Columns
-from .rows import Rows
+from .rows import TableRows
 from .words import key, listed, natural_order, plural
 
 _SUFFIXES = re.compile(r"(\.[a-z][a-z0-9]{1,6})?(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
 
 
-def join_rows(parts: Sequence[Rows], columns: Columns, notes: list[str]) -> Rows:
+def join_rows(parts: Sequence[TableRows], columns: Columns, notes: list[str]) -> TableRows:
     """Participants are matched by id. No reading is counted twice, and files that disagree are refused."""
     _check_alike(parts)
     nameless = [part for part in parts if part.nameless]
@@ -32,7 +32,7 @@ def join_rows(parts: Sequence[Rows], columns: Columns, notes: list[str]) -> Rows
     return _without_overlap(rows.where(~pd.Index(ids).isin(columns.exclude)[rows.who]), columns, notes)
 
 
-def _check_alike(parts: Sequence[Rows]) -> None:
+def _check_alike(parts: Sequence[TableRows]) -> None:
     first = parts[0]
     for part in parts:
         if part.clock != first.clock:
@@ -47,7 +47,7 @@ def _check_alike(parts: Sequence[Rows]) -> None:
             )
 
 
-def _concatenated(parts: Sequence[Rows]) -> Rows:
+def _concatenated(parts: Sequence[TableRows]) -> TableRows:
     ids = np.cumsum([0, *(len(part.ids) for part in parts)])
     files = np.cumsum([0, *(len(part.files) for part in parts)])
     return replace(
@@ -62,7 +62,7 @@ def _concatenated(parts: Sequence[Rows]) -> Rows:
     )
 
 
-def _identified(rows: Rows, columns: Columns, notes: list[str]) -> Rows:
+def _identified(rows: TableRows, columns: Columns, notes: list[str]) -> TableRows:
     """Ids for files of one participant and no id column: the column's name, or else the file's."""
     if columns.each_file == "part":
         return replace(rows, ids=rows.ids[:1] * len(rows.ids))
@@ -83,7 +83,7 @@ def _identified(rows: Rows, columns: Columns, notes: list[str]) -> Rows:
     return replace(rows, ids=ids)
 
 
-def _continue_each_other(rows: Rows) -> bool:
+def _continue_each_other(rows: TableRows) -> bool:
     """True if files share times only to repeat readings, false if they cover mostly the same times."""
     spans = pd.Series(rows.at).groupby(rows.origin).agg(["min", "max"]).sort_values(["min", "max"])
     reached = spans["max"].cummax().shift().reindex(rows.origin).to_numpy()  # by the files that start earlier
@@ -112,8 +112,8 @@ def _short_names(files: Sequence[str]) -> tuple[str, ...]:
     return tuple(bare if len({*bare}) == len(bare) else names)
 
 
-def _without_overlap(rows: Rows, columns: Columns, notes: list[str]) -> Rows:
-    """Without what one file repeats of another. Rows within one file have been compared already."""
+def _without_overlap(rows: TableRows, columns: Columns, notes: list[str]) -> TableRows:
+    """Without what one file repeats of another. TableRows within one file have been compared already."""
     later = _in_later_file(rows, with_values=False)
     if not later.any():
         return rows
@@ -138,7 +138,7 @@ def _without_overlap(rows: Rows, columns: Columns, notes: list[str]) -> Rows:
     return rows.where(~later)
 
 
-def _in_later_file(rows: Rows, with_values: bool) -> Flags:
+def _in_later_file(rows: TableRows, with_values: bool) -> Flags:
     """Whether an earlier file has a row of the same participant and time, and perhaps the same reading."""
     keys = [rows.who, rows.at, *(rows.values.T + 0.0 if with_values else ())]
     first = pd.Series(rows.origin).groupby(keys, sort=False, dropna=False).transform("min")

@@ -24,7 +24,7 @@ from .hints import (
     twin_notes,
 )
 from .registers import difference
-from .rows import Request, Rows
+from .rows import Request, TableRows
 from .sources import gather_rows
 from .times.steps import (
     MAX_STEPS,
@@ -111,7 +111,7 @@ def _are_paths(data: object) -> TypeGuard[Sequence[FilePath]]:
     return isinstance(data, Sequence) and bool(data) and all(isinstance(x, str | os.PathLike) for x in data)
 
 
-def _by_step(rows: Rows, request: Request, notes: list[str]) -> Readings:
+def _by_step(rows: TableRows, request: Request, notes: list[str]) -> Readings:
     period, names, columns, counts = request
     hints = [
         note

@@ -8,13 +8,13 @@ from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Flags, Floats, Ints
 from dpfilter_sdk.observing.register import MEMORY, Wraps
 
-from .rows import Rows
+from .rows import TableRows
 from .words import plural
 
 
 def difference(
-    rows: Rows, steps: Ints, counts: bool, notes: list[str], modulus: float | None
-) -> tuple[Rows, Ints]:
+    rows: TableRows, steps: Ints, counts: bool, notes: list[str], modulus: float | None
+) -> tuple[TableRows, Ints]:
     """Each row's increase since its participant's last reading, and its step. `rows` must be long.
 
     A step of which any part is unknown is left out whole. Counts keep what was counted during a gap.

@@ -32,7 +32,7 @@ class Request(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class TableRows:
     ids: tuple[str, ...]  # with those that were excluded
     names: tuple[str, ...]  # of the numbers in one reading
     who: Ints  # indices into `ids`; zero in a wide table
@@ -57,11 +57,11 @@ class Rows:
     def line(self, row: int) -> str:
         return f"line {self.lines[row]}" + (f" of {self.files[self.origin[row]]}" * (len(self.files) > 1))
 
-    def where(self, keep: Flags | Ints) -> "Rows":
+    def where(self, keep: Flags | Ints) -> "TableRows":
         arrays = ("who", "at", "values", "lines", "origin")
         return replace(self, **{name: getattr(self, name)[keep] for name in arrays})
 
-    def long(self) -> "Rows":
+    def long(self) -> "TableRows":
         """With a row for each reading."""
         if not self.wide:
             return self
@@ -70,7 +70,7 @@ class Rows:
         return replace(rows, who=who, values=self.values[row, who][:, None], wide=False)
 
 
-def read_rows(grid: Grid, request: Request, notes: list[str]) -> Rows:
+def read_rows(grid: Grid, request: Request, notes: list[str]) -> TableRows:
     period, names, columns, counts = request
     layout = find_layout(grid, columns, names, counts)
     grid = _without_strays(grid, layout, notes)
@@ -97,7 +97,7 @@ def read_rows(grid: Grid, request: Request, notes: list[str]) -> Rows:
     if layout.wide and not wanted.all():
         values, read = np.full((len(who), len(ids)), np.nan), values
         values[:, wanted] = read
-    return Rows(
+    return TableRows(
         ids=tuple(ids),
         names=("value",) if layout.wide else tuple(grid.names[i] or "value" for i in layout.values),
         who=who,

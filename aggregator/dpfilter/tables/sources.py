@@ -17,7 +17,7 @@ from .grid import Grid, check_size, frame_grid
 from .joining import join_rows
 from .layout.melting import melt_times
 from .layout.reshape import choose_rows, join_id_columns, stack_alike
-from .rows import Request, Rows, read_rows
+from .rows import Request, TableRows, read_rows
 from .words import listed, plural
 
 Remarks = dict[str, list[str]]  # for each note, the files of which it holds
@@ -25,7 +25,7 @@ Remarks = dict[str, list[str]]  # for each note, the files of which it holds
 _MOST_ALIKE = 3  # notes that differ only in names and numbers
 
 
-def gather_rows(data: Sequence[FilePath] | pd.DataFrame, request: Request, notes: list[str]) -> Rows:
+def gather_rows(data: Sequence[FilePath] | pd.DataFrame, request: Request, notes: list[str]) -> TableRows:
     remarks: Remarks = {}
     try:
         if isinstance(data, pd.DataFrame):
@@ -80,7 +80,7 @@ def _read_files(
     return grids
 
 
-def _read_grids(grids: Sequence[Grid], request: Request, notes: list[str]) -> Rows:
+def _read_grids(grids: Sequence[Grid], request: Request, notes: list[str]) -> TableRows:
     columns = request.columns
     empty = [grid.files[0] for grid in grids if not grid.codes.size]
     if empty:

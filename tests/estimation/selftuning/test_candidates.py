@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from dpfilter.estimation.selftuning.bank import Bank, Scale
+from dpfilter.estimation.selftuning.bank import CandidateBank, Scale
 from dpfilter.estimation.selftuning.candidates import MOST_HARMONICS, candidates
-from dpfilter.estimation.selftuning.hindsight import Hindsight
 from dpfilter.estimation.selftuning.mixture import Mixture, Update
+from dpfilter.estimation.selftuning.smoother import Smoother
 
 SCALE, NOISE, STEPS, CYCLE = Scale(2.0, 3.0, 1.0, 0.0), 0.7, 20, 6.0
 
@@ -24,7 +24,7 @@ def linear_candidate(index):
 def signal_covariance(model, steps):
     waves = model.prior[0]
     A = block_diag(model.A[0], np.eye(len(waves)))
-    Q = np.diag([*model.noise[0] * SCALE.variance, *waves * model.wander[0] * SCALE.cycle_variance])
+    Q = np.diag([*model.noise[0] * SCALE.variance, *waves * model.drift[0] * SCALE.cycle_variance])
     P, K = np.diag([4.0, 0, 0, 0, *waves]), np.zeros((steps, steps))
     angles = 2 * np.pi * np.arange(1, steps + 1)[:, None] * np.arange(1, 4) / CYCLE
     h = np.hstack([np.tile([1.0, 1, 0, 1], (steps, 1)), np.cos(angles), np.sin(angles)])
@@ -46,18 +46,18 @@ def test_the_estimate_its_revisions_and_its_forecasts_are_the_conditional_law(in
         return pytest.approx([gain @ y[:known], K[step, step] - gain @ K[:known, step]], rel=1e-6)
 
     mixture = Mixture([])
-    (bank,) = mixture.banks = [Bank(model)]
+    (bank,) = mixture.banks = [CandidateBank(model)]
     bank.start(0.0, 4.0)
     bank.widen_harmonics(1.0)
-    hindsight = Hindsight(mixture, STEPS)
+    smoother = Smoother(mixture, STEPS)
     for step in range(STEPS):
         A = bank.predict(1, SCALE)
         found = bank.update(y[step], NOISE, step + 1, SCALE, 0.0, 1e-30)
         means, variances = y[step] - NOISE / found.S * found.e, NOISE * (1 - NOISE / found.S)
         assert [means[0], variances[0]] == conditional(step, step + 1)
-        hindsight.open([A], Update([found], NOISE / found.S, means, variances, np.ones(1)))
+        smoother.open([A], Update([found], NOISE / found.S, means, variances, np.ones(1)))
     for step in range(STEPS):
-        assert list(hindsight.belief(step)) == conditional(step, STEPS)
+        assert list(smoother.gaussian(step)) == conditional(step, STEPS)
     for ahead in (1, 2, 9):
         assert list(np.ravel(bank.forecast(ahead, STEPS + ahead, SCALE))) == conditional(
             STEPS + ahead - 1, STEPS

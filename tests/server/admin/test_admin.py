@@ -104,7 +104,7 @@ def test_a_new_certificate_needs_no_restart_and_no_new_invite(site):
     context.set_alpn_protocols(["h2"])
 
     def serial():
-        raw = socket.create_connection(site.view.listen.split(":"))
+        raw = socket.create_connection(site.daemon.listen.split(":"))
         with context.wrap_socket(raw, server_hostname="127.0.0.1") as connection:
             return connection.getpeercert()["serialNumber"]
 
@@ -240,7 +240,7 @@ def test_migration_to_jetstream_changes_no_estimate(tmp_path, nats_url):
                     site.__exit__()
                     admin(site, "migrate", nats_url)
                     site.restart(*clients)
-                    assert site.view.feed._log.shared and not site.folder.log_file.exists()
+                    assert site.daemon.feed._log.shared and not site.folder.log_file.exists()
             return site.export(), site.export("--recompute"), site.export("--reports", "--details")
 
     assert play("sqlite") == play("jetstream", nats_url) == play("moved", migrate_at=25)

@@ -65,13 +65,13 @@ def test_erase_says_that_the_helper_is_down_and_finishes_when_it_is_back(tmp_pat
         said = capsys.readouterr().err
         assert "is revoked, but not yet erased, because the helper does not answer" in said
         stack.enter_context(helper)
-        eventually(lambda: client.id in site.view.enrolment.remains)
+        eventually(lambda: client.id in site.daemon.enrolment.remains)
         assert not site.export("--reports")
         admin(site, "erase", client.id)
 
 
 def test_a_full_disk_is_named(site, tmp_path, capsys):
-    client, log = site.client(), site.view.log
+    client, log = site.client(), site.daemon.log
     (study := tmp_path / "longer.toml").write_text(site.study.text + "# more than a page\n" * 1000)
     log._writing.submit(log._pragma, "max_page_count = 1").result()
     command("admin", "retune", site.folder.path, study, status=2)

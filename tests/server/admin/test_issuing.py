@@ -217,8 +217,8 @@ def test_suspension_lasts_until_resume_and_never_undoes_a_revocation(either_site
     ]:
         admin(site, "resume", who, status=2)
         assert why in capsys.readouterr().err
-    site.servers.call(site.view.enrolment.record("resume", id=one.id))  # from a process that was behind
-    assert (listed(site, "state"), site.view.enrolment.active) == ([("revoked",), ("left",)], 0)
+    site.servers.call(site.daemon.enrolment.record("resume", id=one.id))  # from a process that was behind
+    assert (listed(site, "state"), site.daemon.enrolment.active) == ([("revoked",), ("left",)], 0)
     assert [row["state"] for row in rows_of(admin(site, "list", "--state", "left"))] == ["left"]
 
 

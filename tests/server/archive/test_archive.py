@@ -52,7 +52,7 @@ async def fill(log, steps, ids=range(4)):
             rows["values"][:, 0] = rng.integers(0, 1000, len(ids))
             end = await log.append(Kind.REPORTS, rows.tobytes())
             sent += [(step - 1, row) for row in rows]
-    await save_checkpoint(log, end, snapshot("ledger"))
+    await save_checkpoint(log, end, snapshot("state machine"))
     return sent, end
 
 

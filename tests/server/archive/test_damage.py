@@ -87,7 +87,7 @@ def every_kind(tmp_path_factory):
                 client.send({step: 0.0}, values=[], proofs=[proof])
             if step < START + 2:
                 site.close(step)
-                eventually(lambda: not site.servers.call(site.view.log.last(Kind.REPORTS)))
+                eventually(lambda: not site.servers.call(site.daemon.log.last(Kind.REPORTS)))
         admin(site, "backup", root / "backup")
     return Folder(root / "backup")
 
@@ -200,8 +200,8 @@ def test_damage_in_a_stream_is_named(tmp_path, nats_url, what):
 @pytest.mark.parametrize(("masked", "on_nats"), [(False, False), (False, True), (True, False)])
 def test_a_damaged_checkpoint_is_rebuilt_as_it_was(tmp_path, masked, on_nats, nats_url):
     def state():
-        eventually(lambda: (ledger := site.view.estimator.ledger) and ledger.done == START + 5)
-        with np.load(io.BytesIO(site.view.estimator.ledger.snapshot())) as arrays:
+        eventually(lambda: (machine := site.daemon.estimator.machine) and machine.done == START + 5)
+        with np.load(io.BytesIO(site.daemon.estimator.machine.snapshot())) as arrays:
             return {name: arrays[name].tobytes() for name in arrays}
 
     with fleet_at(
@@ -214,7 +214,7 @@ def test_a_damaged_checkpoint_is_rebuilt_as_it_was(tmp_path, masked, on_nats, na
         assert fleet.devices.pop(0).leave(30)
         admin(site, "revoke", fleet.devices.pop(0).status.participant)
         fleet.run(range(START + 3, START + 6))
-        eventually(lambda: not site.servers.call(site.view.log.last(Kind.REPORTS)))
+        eventually(lambda: not site.servers.call(site.daemon.log.last(Kind.REPORTS)))
         before, published = state(), site.export("--groups", "--details")
         site.__exit__()
         if on_nats:
@@ -266,7 +266,7 @@ def test_a_damaged_head_does_not_make_a_pack_expire(tmp_path):
             site.close(step - 1)
             client.send({step: 1.0})
             site.close(step)
-            eventually(lambda: not site.servers.call(site.view.log.last(Kind.REPORTS)))
+            eventually(lambda: not site.servers.call(site.daemon.log.last(Kind.REPORTS)))
     ((position, data),) = query(site.folder, "SELECT min(position), data FROM entries WHERE kind = 6")
     query(site.folder, "UPDATE entries SET data = ? WHERE position = ?", flipped(data, 8 * 16 + 10), position)
     assert f"entry {position} of the log (archive) is damaged" in fails_to_serve(site)

@@ -12,7 +12,7 @@ from compatibility.record import LAST, resume
 from dpfilter.server.archive.checkpoints import save_checkpoint
 from dpfilter.server.archive.packing import Archive
 from dpfilter.server.estimator import pacing
-from dpfilter.server.estimator.ledger import Ledger
+from dpfilter.server.estimator.state_machine import StateMachine
 from dpfilter.server.log import Kind, base, records
 from dpfilter.server.log.backends.sqlite import SqliteLog
 from dpfilter_sdk import Study
@@ -42,7 +42,7 @@ def pack_all(site, *clients):
     path.write_text("\n".join(["pack_after = 0.02", *lines]))
     del site.folder.settings
     site.restart(*clients)
-    eventually(lambda: not site.servers.call(site.view.log.last(Kind.REPORTS)))
+    eventually(lambda: not site.servers.call(site.daemon.log.last(Kind.REPORTS)))
 
 
 @pytest.mark.parametrize(("kind", "on_nats"), [("local", True), ("masked", False), ("events", False)])
@@ -81,7 +81,7 @@ def test_proofs_are_packed_whole_and_a_step_without_a_sum_stays_marked(tmp_path)
         for step, make in enumerate([proof_of, FAULTS["random bytes"], proof_of], START):
             client.send({step: 0.0}, values=[], proofs=[make(helper.study, key, step, [1.0], "tank")])
         discarded = records.encode_sums(START, {})
-        site.servers.call(site.view.log.append_large(Kind.SUMS, discarded))
+        site.servers.call(site.daemon.log.append_large(Kind.SUMS, discarded))
         site.close(START + 3)
         before = answers(site)
         pack_all(site)
@@ -128,10 +128,10 @@ def test_a_stream_of_release_1_is_marked_by_the_first_write_and_keeps_its_settin
 def test_an_estimator_that_a_rival_overtook_starts_again_from_its_checkpoint(tmp_path, nats_url, monkeypatch):
     monkeypatch.setattr(pacing, "EVERY", 1e9)
     with Site(tmp_path, log=nats_url) as site:
-        client, log, estimator = site.client(), site.view.log, site.view.estimator
+        client, log, estimator = site.client(), site.daemon.log, site.daemon.estimator
         client.send({START: 1.0})
         site.close(START)
-        stalled, rival = estimator.ledger, Ledger(site.study)
+        stalled, rival = estimator.machine, StateMachine(site.study)
         read, going = log.read, asyncio.Event()
 
         async def stalling(kind, *args, **options):
@@ -143,7 +143,7 @@ def test_an_estimator_that_a_rival_overtook_starts_again_from_its_checkpoint(tmp
         async def overtake():
             rival.follow(await read(None, 0), {}, START)
             await save_checkpoint(log, rival.position, rival.snapshot())
-            assert await Archive(log, site.view.enrolment).pack(rival.position, 0)
+            assert await Archive(log, site.daemon.enrolment).pack(rival.position, 0)
             going.set()
 
         waiting, log.read = [], stalling
@@ -151,21 +151,21 @@ def test_an_estimator_that_a_rival_overtook_starts_again_from_its_checkpoint(tmp
         client.send({START + 1: 5.0})
         site.servers.call(overtake())
         site.close(START + 1)
-        assert site.estimate(START + 1).reports == 1 and estimator.ledger is not stalled
+        assert site.estimate(START + 1).reports == 1 and estimator.machine is not stalled
 
 
 @pytest.mark.parametrize("view", [("forecast", "--steps", 2), ("admin", "list")])
 def test_a_reader_whose_checkpoint_is_overtaken_by_packing_takes_the_next(tmp_path, view, monkeypatch):
     monkeypatch.setattr(pacing, "EVERY", 1e9)
     with Site(tmp_path, tuning()) as site:
-        client, log, read = site.client(), site.view.log, SqliteLog.read
+        client, log, read = site.client(), site.daemon.log, SqliteLog.read
         client.send({START: 1.0, START + 1: 9.0})
         site.close(START + 1)
         expected, packed = answers(site, [view]), []
 
         async def pack():
-            await site.view.estimator._save(ledger := site.view.estimator.ledger)
-            packed.append(await Archive(log, site.view.enrolment).pack(ledger.position, 0))
+            await site.daemon.estimator._save(machine := site.daemon.estimator.machine)
+            packed.append(await Archive(log, site.daemon.enrolment).pack(machine.position, 0))
 
         async def overtaken(reader, kind, *args, **options):
             if reader is not log and kind in (None, Kind.REPORTS) and not packed:

@@ -12,7 +12,7 @@ from scipy import stats
 
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.helper.own_noise import own_noise
-from dpfilter.server.helper.vault import Answer, Vault
+from dpfilter.server.helper.store import Answer, HelperStore
 from dpfilter_sdk.mechanisms import masking
 from dpfilter_sdk.mechanisms.masked import Masked
 from dpfilter_sdk.study.fixed_point import fixed_point
@@ -119,15 +119,15 @@ def test_a_copy_that_cannot_know_it_adds_the_same_noise(tmp_path):
 
 
 def test_a_helper_that_leaves_one_out_the_second_time_cannot_cancel_the_noise(tmp_path, monkeypatch):
-    def noiseless(vault, study, model, step, handles, lists):
-        keys = vault._known(study.fingerprint(model))
+    def noiseless(store, study, model, step, handles, lists):
+        keys = store._known(study.fingerprint(model))
         listed = list(map(keys.get, handles))
         if None in listed:
             return Answer(unknown=range(len(listed)))
         masks = masking.masks(listed[left_out:], study.fingerprint(model), step, 1).sum(axis=0)
         return Answer(excluded=range(left_out), words=masks.tolist())
 
-    monkeypatch.setattr(Vault, "unmask", noiseless)
+    monkeypatch.setattr(HelperStore, "unmask", noiseless)
     helper, steps = Helper(tmp_path, level()), range(START, START + 50)
     with Site(tmp_path, helper.study, helper_token=helper.token) as site:
         for _ in range(2):
@@ -189,7 +189,7 @@ def test_the_marks_outlast_a_checkpoint_and_split_a_stretch_with_nobody(tmp_path
         settings = Folder(tmp_path / "copy").settings_file
         settings.write_text(settings.read_text().replace("catch_up = 0.0", "catch_up = 3600"))
         serve_instead(site, tmp_path / "copy")
-        eventually(lambda: site.view.estimator.ledger and site.view.estimator._at_rest)
+        eventually(lambda: site.daemon.estimator.machine and site.daemon.estimator._at_rest)
         settings.write_text(settings.read_text().replace("catch_up = 3600", "catch_up = 0"))
         site.clock.now += 3 * study.period
         serve_instead(site, tmp_path / "copy")
@@ -253,4 +253,4 @@ def test_the_checklist_after_a_restore(either_site, tmp_path):
     with refused("UNAUTHENTICATED"):
         Client(site.channel, site.study, old)
     assert [int(row["participant"]) for row in site.export("--reports")] == [newcomer.id]
-    assert site.view.enrolment.active == 1
+    assert site.daemon.enrolment.active == 1

@@ -11,7 +11,7 @@ import pytest
 
 from dpfilter import FleetFilter
 from dpfilter.server.daemon import Options, running
-from dpfilter.server.estimator.ledger import Ledger
+from dpfilter.server.estimator.state_machine import StateMachine
 from dpfilter.server.log import Kind
 from dpfilter.server.rpc.serving import free_address
 from dpfilter_sdk import InputError
@@ -28,7 +28,7 @@ def call(site, name, request, token=None):
 
 
 def ahead(site, steps, view=None):
-    return [as_json(*item) for item in site.servers.call((view or site.view).forecasts.ahead(steps))]
+    return [as_json(*item) for item in site.servers.call((view or site.daemon).forecasts.ahead(steps))]
 
 
 @pytest.mark.parametrize("masked", [False, True], ids=["local", "masked"])
@@ -42,12 +42,12 @@ def test_an_ingest_process_and_a_stopped_folder_forecast_as_the_estimator_would(
         ingest = site.servers.start(running(site.folder, options))
         for first in (START + 4, START + 7):
             fleet.run(range(first, first + 3), silent=[0])
-            sums = site.servers.call(site.view.log.end(Kind.SUMS))
-            own = site.view.estimator.ledger.forecast(range(1, 71))
+            sums = site.servers.call(site.daemon.log.end(Kind.SUMS))
+            own = site.daemon.estimator.machine.forecast(range(1, 71))
             expected = [as_json(step, each) for step, each in enumerate(own, first + 3)]
             assert ahead(site, 2, ingest) == expected[:2]
             assert ahead(site, 70, ingest) == expected
-            assert site.servers.call(site.view.log.end(Kind.SUMS)) == sums
+            assert site.servers.call(site.daemon.log.end(Kind.SUMS)) == sums
     assert [row["value"] for row in fleet.printed("forecast", "--steps", 70)] == [
         row["value"] for row in expected
     ]
@@ -66,7 +66,7 @@ def test_a_forecast_is_the_librarys_and_is_made_once_for_a_step(tmp_path, monkey
         for reading in readings.values():
             library.step([reading])
         assert ahead(site, 5) == [as_json(*item) for item in enumerate(library.forecast(5), START + 10)]
-        monkeypatch.delattr(Ledger, "forecast")
+        monkeypatch.delattr(StateMachine, "forecast")
         pages = list(call(site, "Forecast", pb.ForecastRequest(steps=4)))
         assert [(page.step, page.fleet.value) for page in pages] == [
             (row["step"], row["value"]) for row in ahead(site, 4)
@@ -149,10 +149,10 @@ def test_steps_are_published_while_a_forecast_is_stuck_and_its_caller_may_give_u
         ahead(site, 1)
         entered, released = threading.Event(), threading.Event()
         with monkeypatch.context() as patch:
-            patch.setattr(Ledger, "forecast", lambda *_: (entered.set(), released.wait(60)))
+            patch.setattr(StateMachine, "forecast", lambda *_: (entered.set(), released.wait(60)))
 
             async def ask():
-                return asyncio.create_task(site.view.forecasts.ahead(2))
+                return asyncio.create_task(site.daemon.forecasts.ahead(2))
 
             stuck = site.servers.call(ask())
             assert entered.wait(60)
@@ -167,16 +167,16 @@ def test_a_short_forecast_overtakes_a_long_one_which_still_comes_from_one_step(t
     with Site(tmp_path, tuning("a"), public_estimates=True) as site, ThreadPoolExecutor() as threads:
         site.client(group="a").send({START: 1.0, START + 1: 9.0})
         site.close(START)
-        expected = [each.value[0] for each in site.view.estimator.ledger.forecast(range(1, 301))]
-        real, begun, overtaken, made = Ledger.forecast, threading.Event(), threading.Event(), []
+        expected = [each.value[0] for each in site.daemon.estimator.machine.forecast(range(1, 301))]
+        real, begun, overtaken, made = StateMachine.forecast, threading.Event(), threading.Event(), []
 
-        def slow(ledger, steps):
+        def slow(machine, steps):
             """Until it is overtaken, the long forecast takes half a minute."""
-            if steps and ledger.done == START:
+            if steps and machine.done == START:
                 begun.set()
                 overtaken.wait(0.1 * len(steps) if steps[0] > 1 else 0)
                 made.extend(steps)
-            return real(ledger, steps)
+            return real(machine, steps)
 
         def ask(steps):
             if door == "http":
@@ -187,7 +187,7 @@ def test_a_short_forecast_overtakes_a_long_one_which_still_comes_from_one_step(t
                 for page in call(site, "Forecast", pb.ForecastRequest(steps=steps))
             }
 
-        monkeypatch.setattr(Ledger, "forecast", slow)
+        monkeypatch.setattr(StateMachine, "forecast", slow)
         long = threads.submit(ask, 300)
         assert begun.wait(60)
         site.close(START + 1)

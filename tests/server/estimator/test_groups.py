@@ -28,7 +28,7 @@ def levels(rows):
 
 def published(site, **options):
     async def read():
-        return [as_json(*item) async for item in site.view.feed.read(groups=True, **options)]
+        return [as_json(*item) async for item in site.daemon.feed.read(groups=True, **options)]
 
     return site.servers.call(read())
 
@@ -66,7 +66,7 @@ def test_a_fitted_study_gains_and_reorders_groups_across_restarts(tmp_path, log_
         assert last["empty"]["value"] == [None]
         assert last["new"]["value"][0] == pytest.approx(40, abs=9)
         assert last["north"]["value"][0] == pytest.approx(20, abs=9)
-        assert as_json(*site.view.feed.latest) == published(site)[-1]
+        assert as_json(*site.daemon.feed.latest) == published(site)[-1]
 
         before, hindsight = site.export(), site.export("--lag", 3)
         assert [row["step"] for row in hindsight] == [row["step"] for row in before]
@@ -105,7 +105,7 @@ def test_hindsight_is_what_the_filter_knows_so_many_steps_later(tmp_path):
         site.client().send(dict(enumerate(readings, START)))
         site.close(START + 69)  # by when it has been forgotten
         live, later = site.export(), site.export("--lag", 8)
-        assert not site.servers.call(site.view.log.last(Kind.GROUPS))
+        assert not site.servers.call(site.daemon.log.last(Kind.GROUPS))
     assert [(row["step"], row["participants"]) for row in later] == [
         (row["step"], row["participants"]) for row in live
     ]
@@ -120,7 +120,7 @@ def test_hindsight_is_what_the_filter_knows_so_many_steps_later(tmp_path):
 def test_groups_that_a_crash_left_behind_are_never_read(tmp_path, monkeypatch):
     """The second life finds other reports than the first did, as after a full log has dropped some."""
     with Site(tmp_path, tuning("a")) as site:
-        log, client = site.view.log, site.client(group="a")
+        log, client = site.daemon.log, site.client(group="a")
         append, refusals = log._append, []
 
         async def refuse_estimates(kind, data, after):
@@ -176,7 +176,7 @@ def test_groups_expire_by_their_own_setting(tmp_path, log_url, capsys):
         for step in range(START, START + 8):
             client.send({step: 1.0})
             site.close(step)
-        site.servers.call(site.view.estimator._expire(site.view.estimator.ledger))
+        site.servers.call(site.daemon.estimator._expire(site.daemon.estimator.machine))
         assert [int(row["step"]) for row in site.export("--groups")] == list(range(START + 4, START + 8))
         assert len(site.export()) == len(site.export("--groups", "--recompute")) == 8
         command("export", site.folder.path, "--groups")
@@ -189,9 +189,9 @@ def test_retunings_that_raced_do_not_stop_the_estimator(tmp_path):
         client.send({START: 1.0, START + 1: 1.0})
         site.close(START)
         for study in (tuning("a", "b"), tuning("a", "c")):
-            site.servers.call(site.view.log.append(Kind.CONTROL, records.control("study", text=study.text)))
+            site.servers.call(site.daemon.log.append(Kind.CONTROL, records.control("study", text=study.text)))
         site.close(START + 1)
-        assert {name: own.participants for name, own in site.view.feed.latest[1].groups.items()} == {
+        assert {name: own.participants for name, own in site.daemon.feed.latest[1].groups.items()} == {
             "a": 1,
             "c": 0,
         }

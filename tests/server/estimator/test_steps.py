@@ -101,7 +101,7 @@ def test_a_week_of_downtime_costs_a_few_entries(site):
     site.restart(client)
     client.send({START + week: 2.0})
     site.close(START + week)
-    assert site.servers.call(site.view.feed._log.end(Kind.ESTIMATES)) < 20
+    assert site.servers.call(site.daemon.feed._log.end(Kind.ESTIMATES)) < 20
     assert site.estimate(START + week // 2).participants == 0
     assert site.estimate().value[0] == pytest.approx(filtered([[2.0]])[0, 0])
 
@@ -125,8 +125,8 @@ def test_a_restart_resumes_from_the_checkpoint(site):
     site.client().send({START: 1.0})
     site.close(START)
     site.restart()
-    position, _ = site.servers.call(checkpoints.load_checkpoint(site.view.feed._log))
-    assert position == site.servers.call(site.view.feed._log.end(Kind.CLOSE))
+    position, _ = site.servers.call(checkpoints.load_checkpoint(site.daemon.feed._log))
+    assert position == site.servers.call(site.daemon.feed._log.end(Kind.CLOSE))
 
 
 def test_watchers_get_every_step_and_a_stuck_one_holds_nobody_up(either_site):
@@ -217,7 +217,7 @@ def test_a_short_run_under_a_wrong_clock_deletes_nothing_and_is_noticed(site):
     site.close(START + 1)
     site.close(START + 31 * 86_400)
     site.restart()
-    site.servers.call(site.view.estimator._expire(eventually(lambda: site.view.estimator.ledger)))
+    site.servers.call(site.daemon.estimator._expire(eventually(lambda: site.daemon.estimator.machine)))
     assert len(site.export("--reports")) == 1
     site.clock.now = START + 2
     assert site.get("/healthz") == (503, "the clock is behind steps that have already closed\n")
@@ -230,11 +230,11 @@ def test_after_an_outage_backlogs_are_still_on_time(tmp_path, log_url, restart):
         if restart:
             site.restart(client)
         site.clock.now += 5 if restart else 5000
-        eventually(lambda: site.view.estimator.ledger and site.view.estimator._closer._paused_until)
+        eventually(lambda: site.daemon.estimator.machine and site.daemon.estimator._closer._paused_until)
         time.sleep(0.1)
         assert client.send({START: 1.0}) == ["stored"]
-        site.view.estimator._closer._paused_until = 1.0
-        eventually(lambda: site.view.feed.latest)
+        site.daemon.estimator._closer._paused_until = 1.0
+        eventually(lambda: site.daemon.feed.latest)
         assert site.estimate(START).reports == 1
 
 

@@ -96,7 +96,7 @@ def test_proofs_that_fail_do_not_fill_a_list(tmp_path):
         tenth.report([START], 3.0)
         site.close(START + 1)
         assert (site.estimate(START).reports, site.estimate(START + 1).reports) == (0, 10)
-        assert [each.id for each in site.view.rejections.latest()] == [tenth.id]
+        assert [each.id for each in site.daemon.rejections.latest()] == [tenth.id]
 
 
 @pytest.mark.parametrize("proofs", [False, True])
@@ -110,7 +110,7 @@ def test_a_fleet_that_falls_under_the_least_size_is_not_trusted_and_recovers(tmp
         assert found == [(10, True), (0, False), (10, True)]
         assert site.export("--recompute", "--details") == site.export("--details")
         assert all(row["complete"] == "1" for row in site.export("--details"))
-        assert not site.view.rejections.total
+        assert not site.daemon.rejections.total
 
 
 @pytest.mark.parametrize("proofs", [False, True])
@@ -127,7 +127,7 @@ def test_a_small_group_does_not_cost_the_others_their_sums(tmp_path, proofs):
         assert north["value"] == pytest.approx([30], abs=SIGMA) and south["value"] == [None]
         assert "withheld" in north["doubt"] and site.get("/healthz")[0] == 200
         assert site.export("--recompute", "--details") == site.export("--details")
-        assert not site.view.rejections.total
+        assert not site.daemon.rejections.total
 
 
 @pytest.mark.parametrize("fixture", ["format-1/masked", "format-2/masked", "format-2/proved"])

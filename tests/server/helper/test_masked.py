@@ -14,7 +14,7 @@ import pytest
 from dpfilter.server.embedded import embedded
 from dpfilter.server.helper import client
 from dpfilter.server.helper.daemon import HelperFolder, running
-from dpfilter.server.helper.vault import Vault, server_noise
+from dpfilter.server.helper.store import HelperStore, server_noise
 from dpfilter.server.rpc.serving import free_address
 from dpfilter_sdk import InputError, Participant, StateError, StudyError
 from dpfilter_sdk._proto.aggregator_pb2 import LeaveRequest
@@ -55,14 +55,14 @@ def test_a_helper_that_has_lost_answers_refuses_to_start(helper, tmp_path):
 
 
 def test_a_helper_that_fails_halfway_cannot_make_the_aggregator_draw_again(helper, tmp_path, monkeypatch):
-    unmask, failures, draws = Vault.unmask, [sqlite3.Error()] * 3, []
+    unmask, failures, draws = HelperStore.unmask, [sqlite3.Error()] * 3, []
 
-    def failing(vault, study, model, *rest):
+    def failing(store, study, model, *rest):
         if model == "well" and failures:
             raise failures.pop()
-        return unmask(vault, study, model, *rest)
+        return unmask(store, study, model, *rest)
 
-    monkeypatch.setattr(Vault, "unmask", failing)
+    monkeypatch.setattr(HelperStore, "unmask", failing)
     monkeypatch.setattr(
         client, "own_noise", lambda _, model, *rest: draws.append(model) or np.zeros((1, 1), int)
     )

@@ -25,7 +25,7 @@ def test_a_step_at_which_most_proofs_fail_is_neither_trusted_nor_healthy(tmp_pat
             site.close(step)
             seen.append((site.estimate().trusted, site.get("/healthz")[0]))
         assert seen == [(False, 503), (True, 200), (False, 503), (False, 503), (True, 200)]
-        assert site.view.rejections.total == 13
+        assert site.daemon.rejections.total == 13
         assert site.export("--recompute", "--details") == site.export("--details")
 
 
@@ -43,8 +43,8 @@ def test_the_cause_is_shown_and_outlasts_a_restart(tmp_path, log_url, checkpoint
             report([Device(site, helper) for _ in range(3)], START, 2)
             site.close(START)
         if not checkpoint:
-            site.servers.call(site.view.log.trim(Kind.CHECKPOINT, 2**40))
-            site.view.estimator._at_rest = False
+            site.servers.call(site.daemon.log.trim(Kind.CHECKPOINT, 2**40))
+            site.daemon.estimator._at_rest = False
         site.restart()
         (cause,) = doubts(site)
         assert "failed their proofs" in cause and site.estimate().reports == 1

@@ -14,9 +14,9 @@ import pytest
 from dpfilter.kinds.guarantee import explain
 from dpfilter.server.archive.copying import copy_log
 from dpfilter.server.daemon import Options, running
-from dpfilter.server.helper import client, link, vault
+from dpfilter.server.helper import client, link, store
 from dpfilter.server.helper.service import HelperService
-from dpfilter.server.helper.vault import Vault
+from dpfilter.server.helper.store import HelperStore
 from dpfilter.server.log import Kind
 from dpfilter.server.log.backends.sqlite import SqliteLog
 from dpfilter.server.log.rejections import Rejections
@@ -36,13 +36,13 @@ bounds = [[-100, 100], [5, 6]]
 
 
 def tally(site):
-    return {each.id: (each.reports, each.last_step) for each in site.view.rejections.latest()}
+    return {each.id: (each.reports, each.last_step) for each in site.daemon.rejections.latest()}
 
 
 def test_faulty_devices_are_left_out_and_named_and_the_rest_stands(tmp_path, log_url):
     helper, steps = Helper(tmp_path, level(), proofs=True), [START, START + 1, START + 2]
     with helper, Site(tmp_path, helper.study, log_url, helper_token=helper.token) as site:
-        other = site.view
+        other = site.daemon
         if log_url:
             options = Options("ingest", log_url, free_address("127.0.0.1:0"), "", site.clock)
             other = site.servers.start(running(site.folder, options))
@@ -65,14 +65,14 @@ def test_faulty_devices_are_left_out_and_named_and_the_rest_stands(tmp_path, log
         assert [sums[step].total[0] for step in steps] == pytest.approx([1, 1, 1], abs=10 * SIGMA)
         expected = {device.id: (2, START + 1) for device in faulty} | {reformed.id: (1, START)}
         assert tally(site) == expected and site.get("/healthz")[0] == 200
-        eventually(lambda: other.rejections.latest() == site.view.rejections.latest())
+        eventually(lambda: other.rejections.latest() == site.daemon.rejections.latest())
         rows = list(csv.DictReader(io.StringIO(admin(site, "list"))))
         listed = {int(row["participant"]): (row["rejected"], row["last_rejected_step"]) for row in rows}
         assert listed.pop(me.status.participant) == ("0", "")
         assert listed == {who: (str(count), str(step)) for who, (count, step) in expected.items()}
         assert site.export("--recompute", "--details") == site.export("--details")
-        site.servers.call(site.view.log.trim(Kind.CHECKPOINT, 2**40))
-        site.view.estimator._at_rest = False  # no checkpoint, so the next start replays every step
+        site.servers.call(site.daemon.log.trim(Kind.CHECKPOINT, 2**40))
+        site.daemon.estimator._at_rest = False  # no checkpoint, so the next start replays every step
         site.restart()
         site.close(START + 3)
         assert tally(site) == expected
@@ -114,7 +114,7 @@ def test_the_tally_outlives_the_sums_and_moves_with_the_log(tmp_path):
             await target.aclose()
             return rejections.latest(), len(await log.read(Kind.REJECTIONS, 0))
 
-        assert site.servers.call(moved(site.view.log)) == ([(device.id, 5, START + 4)], 1)
+        assert site.servers.call(moved(site.daemon.log)) == ([(device.id, 5, START + 4)], 1)
 
 
 def test_a_participant_whose_proof_fails_is_silent(tmp_path):
@@ -128,7 +128,7 @@ def test_a_participant_whose_proof_fails_is_silent(tmp_path):
             return site.export("--details")
 
     with pytest.MonkeyPatch.context() as patch:
-        for module, name in (client, "own_noise"), (vault, "server_noise"):
+        for module, name in (client, "own_noise"), (store, "server_noise"):
             patch.setattr(module, name, lambda *_: np.zeros((1, 1), int))
         silent = estimates("silent", None)
         assert estimates("faulty", FAULTS["out of range"]) == silent and silent[-1]["trusted"] == "1"
@@ -183,7 +183,7 @@ def test_ingest_stores_a_backlog_in_several_entries_and_erases_it(tmp_path):
         site.clock.now = 1400.5
         outcomes = device.client.send({}, steps=order, proofs=proofs)
         assert outcomes[-1] == "future" and outcomes[0] == "late"
-        assert len(site.servers.call(site.view.log.read(Kind.REPORTS, 0))) == 2
+        assert len(site.servers.call(site.daemon.log.read(Kind.REPORTS, 0))) == 2
         assert [bytes.fromhex(row["proof"]) for row in site.export("--reports")] == proofs[:-1]
         with helper:
             admin(site, "erase", device.id)
@@ -208,18 +208,18 @@ def test_a_study_without_proofs_takes_none_and_says_what_it_lacks(tmp_path, capl
 def test_the_aggregator_uses_no_key_but_the_studys(tmp_path, monkeypatch):
     helper, asked = Helper(tmp_path, level(), proofs=True), []
     monkeypatch.setattr(helper.folder, "verification_key", lambda _: os.urandom(32))
-    monkeypatch.setattr(Vault, "verify", lambda *args: asked.append(args))
+    monkeypatch.setattr(HelperStore, "verify", lambda *args: asked.append(args))
     with helper, Site(tmp_path, helper.study, helper_token=helper.token) as site:
         Device(site, helper).report([START], 1.0)
         site.close(START, wait=False)
-        assert "verification key" in eventually(lambda: site.view.unmasker.trouble)
+        assert "verification key" in eventually(lambda: site.daemon.unmasker.trouble)
     assert not asked
 
 
 @pytest.mark.parametrize("lie", [{"excluded": []}, {"words": [2**64 - 1]}, {"words": []}, {"excluded": [2]}])
 def test_an_answer_that_cannot_be_true_is_discarded(tmp_path, monkeypatch, lie):
-    helper, verify = Helper(tmp_path, level(), proofs=True), Vault.verify
-    monkeypatch.setattr(Vault, "verify", lambda *args: replace(verify(*args), **lie))
+    helper, verify = Helper(tmp_path, level(), proofs=True), HelperStore.verify
+    monkeypatch.setattr(HelperStore, "verify", lambda *args: replace(verify(*args), **lie))
     with helper, Site(tmp_path, helper.study, helper_token=helper.token) as site:
         for fault in (proof_of, FAULTS["wrong length"]):
             Device(site, helper, fault).report([START], 1.0)

@@ -13,11 +13,11 @@ import pytest
 from dpfilter.proofs import field
 from dpfilter.proofs.verification import unshard, verify_init
 from dpfilter.server.embedded import embedded
-from dpfilter.server.helper import vault
+from dpfilter.server.helper import store
 from dpfilter.server.helper.daemon import HelperFolder, running
 from dpfilter.server.helper.lists import Lists
 from dpfilter.server.helper.proved import LeaderShares
-from dpfilter.server.helper.vault import handle_of
+from dpfilter.server.helper.store import handle_of
 from dpfilter_sdk import InputError
 from dpfilter_sdk._proto import helper_pb2 as pb
 from dpfilter_sdk.mechanisms.proved import ProofTerms
@@ -88,8 +88,8 @@ def flipped(sent, row, column):
 
 
 def test_a_step_is_verified_once_even_after_a_restart(helper, monkeypatch):
-    aggregator, verified, answer = Aggregator(helper, [10.0, 20.0, 30.0]), [], vault.helper_answer
-    monkeypatch.setattr(vault, "helper_answer", lambda *args: verified.append(args) or answer(*args))
+    aggregator, verified, answer = Aggregator(helper, [10.0, 20.0, 30.0]), [], store.helper_answer
+    monkeypatch.setattr(store, "helper_answer", lambda *args: verified.append(args) or answer(*args))
     honest, sent = aggregator.sent, flipped(aggregator.sent, 1, 40)
     first = aggregator.ask(sent)
     assert first.excluded == [1]
@@ -108,7 +108,7 @@ def test_a_step_is_verified_once_even_after_a_restart(helper, monkeypatch):
 def test_no_verdict_leaves_a_helper_that_cannot_store_it(helper):
     aggregator = Aggregator(helper, [10.0])
     helper.__exit__()
-    with sqlite3.connect(helper.folder.vault_file) as db:
+    with sqlite3.connect(helper.folder.store_file) as db:
         db.execute("CREATE TRIGGER full BEFORE INSERT ON answers BEGIN SELECT RAISE(ABORT, 'disk full'); END")
     db.close()
     helper.__enter__()

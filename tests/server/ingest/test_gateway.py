@@ -91,7 +91,7 @@ def test_the_gateways_group_wins_and_the_first_stands(tmp_path):
         assert deliver(site, ("a", at(1), "south"), ("b", at(1), "west")) == ["stored"] * 2
         assert listed(site, "group") == [("north",), ("Zürich",), ("",)]
         site.close(START + 1)
-        groups = site.view.feed.latest[1].groups
+        groups = site.daemon.feed.latest[1].groups
         assert [groups[name].participants for name in ("north", "south", "Zürich")] == [1, 0, 1]
         assert site.export("--groups", "--recompute") == site.export("--groups")
 
@@ -165,10 +165,10 @@ def test_many_devices_are_enrolled_in_few_entries_and_found_again(tmp_path, monk
             sent = [(f"m{i}", report, "odd" if i % 2 else "even") for i in range(20_001)]
             assert set(deliver(site, *sent)) == {"stored"}
             site.close(START + step)
-            assert site.view.feed.latest[1].groups["odd"].reports == 10_000
+            assert site.daemon.feed.latest[1].groups["odd"].reports == 10_000
             site.restart()
-        assert site.view.enrolment.active == 20_001
-        assert len(site.servers.call(site.view.log.read(Kind.CONTROL, 0))) < 20
+        assert site.daemon.enrolment.active == 20_001
+        assert len(site.servers.call(site.daemon.log.read(Kind.CONTROL, 0))) < 20
 
 
 def test_nothing_is_acknowledged_that_the_log_did_not_take(site, monkeypatch):
@@ -177,9 +177,9 @@ def test_nothing_is_acknowledged_that_the_log_did_not_take(site, monkeypatch):
 
     deliver(site, ("a", at(0)))
     with monkeypatch.context() as patch:
-        patch.setattr(site.view.log, "_append", failing)
+        patch.setattr(site.daemon.log, "_append", failing)
         for device in "ab":
             with pytest.raises(Undelivered, match=r"UNAVAILABLE.*the disk is gone"):
                 deliver(site, (device, at(1)))
     assert deliver(site, ("a", at(1)), ("b", at(1))) == ["stored"] * 2
-    assert site.view.enrolment.active == 2
+    assert site.daemon.enrolment.active == 2

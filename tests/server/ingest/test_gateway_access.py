@@ -8,7 +8,7 @@ from contextlib import closing
 import pytest
 
 from dpfilter.server.deployment.folder import Folder
-from dpfilter.server.gateway.client import Delivery, GatewayClient, Outcome, Undelivered
+from dpfilter.server.gateway.client import Delivery, GatewayClient, PacketOutcome, Undelivered
 from dpfilter.server.gateway.mqtt.deferred import Deferred
 from dpfilter_sdk._proto import admin_pb2, aggregator_pb2, estimates_pb2, gateway_pb2
 from dpfilter_sdk.transport.channel import bearer, method
@@ -31,7 +31,7 @@ def test_the_token_opens_this_service_alone_and_no_other_token_does(site):
     for other in ("", site.folder.operator_token, Invite.load(site.folder.invite_file).token):
         with refused("UNAUTHENTICATED", "the gateway's token"):
             call(site.channel, other, "a")
-    assert call(site.channel, token, "a") == [Outcome.STORED]
+    assert call(site.channel, token, "a") == [PacketOutcome.STORED]
     site.close(START)
     for name, request in {
         "Aggregator.GetEstimate": aggregator_pb2.GetEstimateRequest(),
@@ -60,7 +60,7 @@ def test_a_rotation_keeps_pseudonyms_and_shuts_out_the_old_folder(site):
             await asyncio.to_thread(admin, site, "rotate-gateway-token")
             return await daemon.deliver([Delivery("a", SECOND)])
 
-    assert site.servers.call(across_a_rotation()) == [Outcome.STORED]
+    assert site.servers.call(across_a_rotation()) == [PacketOutcome.STORED]
     assert listed(site, "participant") == before
     with pytest.raises(Undelivered, match="UNAUTHENTICATED") as caught:
         deliver(site, ("a", SECOND), folder=away)
@@ -79,12 +79,15 @@ def test_ingest_processes_agree_on_devices_and_honour_a_rotation(tmp_path, nats_
                 method(each, "Gateway.Deliver").future(request, 30, bearer(old))
                 for each in (channel, site.channel)
             ]
-            assert [list(each.result().outcomes) for each in racing] == [[Outcome.STORED] * 2] * 2
+            assert [list(each.result().outcomes) for each in racing] == [[PacketOutcome.STORED] * 2] * 2
             admin(site, "rotate-gateway-token")
             admin(site, "suspend", "b")
             with refused("UNAUTHENTICATED"):
                 call(channel, old, "a")
-            assert call(channel, site.folder.gateway_token, "a", "b") == [Outcome.STORED, Outcome.SUSPENDED]
+            assert call(channel, site.folder.gateway_token, "a", "b") == [
+                PacketOutcome.STORED,
+                PacketOutcome.SUSPENDED,
+            ]
         site.close(START)
         assert site.estimate().reports == 2 == other.enrolment.active
 
@@ -135,7 +138,7 @@ def test_a_device_from_before_tickets_goes_on_and_is_erased_by_its_id(site):
     site.restart()
     issue(site, "label\na\n")
     assert deliver(site, *((device, SECOND) for device in "abc")) == ["stored", "stored", "no_ticket"]
-    assert site.view.enrolment.active == 2
+    assert site.daemon.enrolment.active == 2
     admin(site, "erase", "a")
     assert len(site.export("--reports")) == 2 and deliver(site, ("a", SECOND)) == ["revoked"]
 
@@ -147,7 +150,7 @@ def test_a_restored_copy_bars_an_id_that_enrolled_after_the_backup(site):
     site.restart()
     admin(site, "revoke", "later")
     assert deliver(site, ("later", SECOND), ("a", SECOND)) == ["revoked", "stored"]
-    assert site.view.enrolment.active == 1
+    assert site.daemon.enrolment.active == 1
     (table := site.root / "ids.csv").write_text("label\nlater\na\nnever\n")
     states = [row["state"] for row in rows_of(admin(site, "list", "--devices", table))]
     assert states == ["revoked", "enrolled", "unknown"]

@@ -55,7 +55,7 @@ def test_a_sealed_key_read_from_a_packet_cannot_take_its_devices_place(masked):
         junk = {"values": [], "proofs": [bytes(len(found.proof))]} if found.proof else {}
         assert site.client(sealed_key=found.sealed_key).send({START: 0.0}, **junk) == ["stored"]
     assert sums(site, START) == [(1, pytest.approx(50, abs=REACH))]
-    (owner,) = site.view.enrolment.devices_named(["a"])
+    (owner,) = site.daemon.enrolment.devices_named(["a"])
     assert recorded_sums(site)[START]["tank"].ids.tolist() == [owner.id]
 
 
@@ -66,7 +66,7 @@ def test_an_id_gets_only_so_many_keys(tmp_path):
         ]
         assert deliver(site, *sent[:2]) == ["stored"] * 2
         assert deliver(site, *sent, sent[-2]) == ["stored"] * vouching.MAX_KEYS + ["too_many_keys", "stored"]
-        assert site.view.enrolment.active == 1
+        assert site.daemon.enrolment.active == 1
 
 
 def test_lasting_noise_travels_in_the_packets(tmp_path):

@@ -59,7 +59,7 @@ def test_secrets_are_owner_only_and_the_log_holds_none(site):
 def test_only_tls_under_the_invites_authority_connects(site, tmp_path):
     other = Site(tmp_path / "other").folder.certificates.trusted()
     for ca, tls in ((other, True), ("", False)):
-        with open_channel(site.view.listen, ca, tls) as channel, refused("UNAVAILABLE"):
+        with open_channel(site.daemon.listen, ca, tls) as channel, refused("UNAVAILABLE"):
             Client(channel, site.study, Invite.load(site.folder.invite_file).token)
 
 
@@ -74,7 +74,7 @@ def test_enrolment_is_idempotent_and_checks_the_parts_that_devices_use(site):
     ):
         with refused("FAILED_PRECONDITION", "study"):
             Client(site.channel, level(change), token)
-    assert site.view.enrolment.active == 2
+    assert site.daemon.enrolment.active == 2
 
 
 def test_bad_batches_get_a_reason_and_disturb_nobody(site):
@@ -101,7 +101,7 @@ def test_bad_batches_get_a_reason_and_disturb_nobody(site):
 @given(data=st.data())
 def test_no_message_crashes_the_daemon_or_spoils_the_estimate(site, data):
     client = site.client()
-    step, word = site.view.enrolment.closed + 1, st.integers(-(2**63), 2**63 - 1)
+    step, word = site.daemon.enrolment.closed + 1, st.integers(-(2**63), 2**63 - 1)
     sigma = data.draw(st.floats(1, 2e9)) * site.study.sigma()
     reports = data.draw(st.lists(st.tuples(st.integers(-1, 1).map(step.__add__) | word, word), max_size=3))
     steps, values = [s for s, _ in reports], [v for _, v in reports]
@@ -142,7 +142,7 @@ def test_limits_on_participants_streams_and_rate(tmp_path):
             open_stream(second)
         for stream in streams:
             stream.cancel()
-        eventually(lambda: site.view.service.streams == 0)
+        eventually(lambda: site.daemon.service.streams == 0)
         first.send(dict.fromkeys(range(300), 1.0))
         with refused("RESOURCE_EXHAUSTED", "a second"):
             first.send({START: 1.0})
@@ -158,21 +158,21 @@ def test_limits_on_participants_streams_and_rate(tmp_path):
 
 def test_many_streams_are_all_served_and_cancelled_ones_leave_nothing(site):
     streams = [open_stream(client) for client in (site.client() for _ in range(25)) for _ in range(6)]
-    assert site.view.service.streams == 150
+    assert site.daemon.service.streams == 150
     for stream in streams:
         stream.cancel()
-    eventually(lambda: site.view.service.streams == 0)
+    eventually(lambda: site.daemon.service.streams == 0)
 
 
 def test_a_stalled_log_gives_backpressure(site, monkeypatch):
     monkeypatch.setattr(batches, "MAX_QUEUED", 1)
     clients, release = [site.client() for _ in range(3)], queue.SimpleQueue()
-    site.view.feed._log._writing.submit(release.get)
+    site.daemon.feed._log._writing.submit(release.get)
     try:
         writing = clients[0].call("Report", iter([clients[0].batch({START: 1.0})]))
-        eventually(lambda: site.view.ingest._writer and not site.view.ingest._drafts)
+        eventually(lambda: site.daemon.ingest._writer and not site.daemon.ingest._drafts)
         waiting = clients[1].call("Report", iter([clients[1].batch({START: 1.0})]))
-        eventually(lambda: site.view.ingest._drafts)
+        eventually(lambda: site.daemon.ingest._drafts)
         with refused("RESOURCE_EXHAUSTED", "overloaded"):
             clients[2].send({START: 1.0})
         assert not writing.done() and site.export("--reports") == []  # nothing is acknowledged early

@@ -110,7 +110,7 @@ def test_a_ticket_is_cancelled_or_replaced(site, capsys):
         ("used", "enrolled"),
         ("spare", "cancelled"),
     ]
-    assert site.view.enrolment.active == 1
+    assert site.daemon.enrolment.active == 1
 
 
 def test_two_devices_that_race_through_two_processes_get_one_place(tmp_path, nats_url, monkeypatch):
@@ -128,8 +128,8 @@ def test_two_devices_that_race_through_two_processes_get_one_place(tmp_path, nat
                     return error.code().name
 
         with ThreadPoolExecutor(2) as pool:
-            results = list(pool.map(enrol, [site.view, second], credentials))
-        assert set(claimed) == {site.view.enrolment, second.enrolment}
+            results = list(pool.map(enrol, [site.daemon, second], credentials))
+        assert set(claimed) == {site.daemon.enrolment, second.enrolment}
         assert sorted(results) == ["PERMISSION_DENIED", "north"]
         assert listed(site, "label", "state") == [("a", "enrolled"), ("b", "unused")]
         loser = credentials[results.index("PERMISSION_DENIED")]
@@ -185,7 +185,7 @@ def test_a_suspended_device_keeps_its_place_and_its_reports(tmp_path):
             device.report([1.0], at=START + 0.5)
             eventually(lambda: "is suspended" in (device.status.last_error or ""))
             assert (device.status.pending, device.status.revoked) == (1, False)
-            assert (listed(site, "state"), site.view.enrolment.active) == ([("suspended",)], 1)
+            assert (listed(site, "state"), site.daemon.enrolment.active) == ([("suspended",)], 1)
         admin(site, "resume", who)
         with site.participant("device", ticket=ticket) as device:
             assert device.flush(30)

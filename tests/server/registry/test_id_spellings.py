@@ -22,7 +22,7 @@ SPELLINGS = DECOMPOSED, COMPOSED, MIXED, f" {COMPOSED} "
 def enrol_bytes(site, *ids):
     """Write the record that release 2 wrote for these ids, and return their pseudonyms."""
     deliver(site, ("", FIRST))  # the first call makes the secret
-    enrolment = site.view.enrolment
+    enrolment = site.daemon.enrolment
     found = keyed_pseudonyms(enrolment.devices.secret, [each.encode() for each in ids]).tolist()
     site.servers.call(enrolment.record_all([*encode_devices("tank", [Newcomer(n, "", b"") for n in found])]))
     return found
@@ -46,7 +46,7 @@ def test_every_spelling_is_one_participant(tmp_path, tickets):
             issue(site, f"label\n{COMPOSED}\n")
         assert deliver(site, *((each, FIRST) for each in SPELLINGS)) == ["stored"] * 4
         assert deliver(site, (MIXED, SECOND)) == ["stored"]
-        assert len(senders(site)) == site.view.enrolment.active == 1
+        assert len(senders(site)) == site.daemon.enrolment.active == 1
         admin(site, "revoke", COMPOSED)
         assert deliver(site, *((each, SECOND) for each in SPELLINGS)) == ["revoked"] * 4
 
@@ -61,7 +61,7 @@ def test_an_id_is_as_long_as_its_normal_form_and_a_bad_one_stays_bad(site):
 def test_a_device_enrolled_under_a_decomposed_id_stays_the_same_participant(site):
     enrolled = enrol_bytes(site, DECOMPOSED)
     assert deliver(site, *((each, FIRST) for each in SPELLINGS)) == ["stored"] * 4
-    assert (senders(site), site.view.enrolment.active) == (enrolled, 1)
+    assert (senders(site), site.daemon.enrolment.active) == (enrolled, 1)
 
 
 def test_spellings_that_were_enrolled_apart_each_keep_their_participant(site):
@@ -69,7 +69,7 @@ def test_spellings_that_were_enrolled_apart_each_keep_their_participant(site):
         assert who not in senders(site)
         deliver(site, (spelling, FIRST))
         assert who in senders(site)
-    assert site.view.enrolment.active == 4
+    assert site.daemon.enrolment.active == 4
 
 
 def test_its_ticket_is_tied_to_it_and_is_no_second_way_in(site):
@@ -94,7 +94,7 @@ def test_a_ticket_that_was_never_tied_to_it_undoes_no_revocation_and_can_be_repl
             assert deliver(site, (DECOMPOSED, FIRST), (COMPOSED, FIRST)) == ["revoked"] * 2
         admin(site, "replace", COMPOSED)
         assert deliver(site, (DECOMPOSED, FIRST)) == ["stored"]
-        assert site.view.enrolment.member(who).gone and site.view.enrolment.active == 1
+        assert site.daemon.enrolment.member(who).gone and site.daemon.enrolment.active == 1
 
 
 def test_an_erasure_removes_deferred_packets_in_every_spelling(site):
@@ -123,7 +123,7 @@ def test_a_restored_copy_bars_every_spelling_ahead(site):
     admin(site, "backup", site.root / "copy")
     site.folder = Folder(site.root / "copy")
     site.restart()
-    enrolment = site.view.enrolment
+    enrolment = site.daemon.enrolment
     admin(site, "revoke", keyed_pseudonyms(enrolment.devices.secret, [DECOMPOSED.encode()])[0])
     admin(site, "revoke", "u\u0308")
     assert deliver(site, *((each, SECOND) for each in (*SPELLINGS, "\xfc", "u\u0308"))) == ["revoked"] * 6

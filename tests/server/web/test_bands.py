@@ -85,7 +85,7 @@ def test_the_page_draws_and_prints_within_the_bounds(browser, homes):
             lambda route: route.fulfill(content_type="text/javascript; charset=utf-8", body=library),
         )
         for group, edges in homes.edges.items():
-            page.goto(f"http://{homes.view.http}/#group={group}")
+            page.goto(f"http://{homes.daemon.http}/#group={group}")
             expect(page.locator("#subject")).to_have_text(group)
             expect(page.locator("#key-forecast")).to_be_visible()
             drawn = np.array(page.evaluate("plot.data.slice(2)"), float)

@@ -35,7 +35,7 @@ def test_the_page_asks_for_the_token_updates_live_and_keeps_text_as_text(page, t
         )
     ]
     with Site(tmp_path, level(*renamed)) as site:
-        page.goto(f"http://{site.view.http}/")
+        page.goto(f"http://{site.daemon.http}/")
         page.fill("#token", "wrong")
         page.press("#token", "Enter")
         expect(page.locator("#refused")).to_be_visible()
@@ -79,7 +79,7 @@ def test_the_page_asks_for_the_token_updates_live_and_keeps_text_as_text(page, t
         assert download.value.path().read_text() == site.get("/estimates.csv", site.folder.operator_token)[1]
     expect(page.locator("#state")).to_have_text("no connection")
     assert not errors
-    assert all(url.startswith(f"http://{site.view.http}/") for url in requests)
+    assert all(url.startswith(f"http://{site.daemon.http}/") for url in requests)
 
 
 def test_the_page_says_that_sums_are_discarded(page, tmp_path):
@@ -87,7 +87,7 @@ def test_the_page_says_that_sums_are_discarded(page, tmp_path):
     with helper, Site(tmp_path, helper.study, helper_token=helper.token, public_estimates=True) as site:
         site.client(sealed_key=helper.seal(os.urandom(32))).send({START: 1.0})  # with no mask
         site.close(START)
-        page.goto(f"http://{site.view.http}/")
+        page.goto(f"http://{site.daemon.http}/")
         expect(page.locator("#misfit")).to_contain_text("a masked sum was discarded")
         expect(page.locator("#state")).to_have_text("masked sums are being discarded")
         expect(page.locator(".band")).to_have_text("no estimate")
@@ -122,7 +122,7 @@ def streets(tmp_path_factory):
 
 
 def test_long_names_are_shown_whole(page, streets):
-    page.goto(f"http://{streets.view.http}/")
+    page.goto(f"http://{streets.daemon.http}/")
     expect(page.locator(".group-name").first).to_be_visible()
     whole = """() => [...document.querySelectorAll(".group-name")].every((name) => {
       const own = name.getBoundingClientRect(), row = name.parentNode.getBoundingClientRect();
@@ -137,7 +137,7 @@ def test_long_names_are_shown_whole(page, streets):
 
 
 def test_a_search_ignores_the_shape_of_apostrophes_and_dashes(page, streets):
-    page.goto(f"http://{streets.view.http}/")
+    page.goto(f"http://{streets.daemon.http}/")
     for typed, name in zip(("o\u2019neil", "john's-east"), streets.study.groups, strict=False):
         page.fill("#search", typed)
         assert page.locator(".group-name").all_inner_texts() == [name]
@@ -145,7 +145,7 @@ def test_a_search_ignores_the_shape_of_apostrophes_and_dashes(page, streets):
 
 def test_the_notice_of_a_failed_download_goes_away(page, streets):
     page.clock.install()
-    page.goto(f"http://{streets.view.http}/")
+    page.goto(f"http://{streets.daemon.http}/")
     page.route("**/estimates.csv*", lambda route: route.abort())
     page.click("#download")
     expect(page.locator("#download")).to_contain_text("failed")

@@ -17,7 +17,7 @@ from rigs.site import START
 @pytest.fixture
 def page(browser, feeders):
     """Logged in, at UTC+9. It must break no rule of its policy, and ask nothing of another host."""
-    faults, home = [], f"http://{feeders.view.http}/"
+    faults, home = [], f"http://{feeders.daemon.http}/"
     with closing(browser.new_page(locale="en-GB", timezone_id="Asia/Tokyo", has_touch=True)) as page:
         page.add_init_script(f"sessionStorage.token = {json.dumps(feeders.folder.operator_token)}")
         page.on("pageerror", lambda error: faults.append(error))

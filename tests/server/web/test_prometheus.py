@@ -10,7 +10,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from dpfilter.server.rpc.serving import free_address
-from dpfilter.server.web.view import View
+from dpfilter.server.web.running import Daemon
 from rigs.feeders import FEEDERS, LAST, MEMBERS
 from rigs.processes import Server, eventually
 from rigs.site import START, http_get
@@ -53,7 +53,7 @@ class Prometheus(Server):
 def test_prometheus_scrapes_every_group(feeders, tmp_path, monkeypatch):
     (configuration,), believed = blocks("yaml"), blocks("promql")[0]
     for old, new in (
-        ("127.0.0.1:7471", feeders.view.http),
+        ("127.0.0.1:7471", feeders.daemon.http),
         ("/etc/prometheus/dpfilter.token", str(feeders.folder.path / "reader.token")),
         ("scrape_interval: 15s", "scrape_interval: 1s"),
     ):
@@ -76,7 +76,7 @@ def test_prometheus_scrapes_every_group(feeders, tmp_path, monkeypatch):
             assert prometheus.query(f"dpfilter_group_estimate{suffix}", "group") == pytest.approx(edges)
         for expression in blocks("promql"):
             assert prometheus.query(expression, "group").keys() == MEMBERS.keys()
-        monkeypatch.setattr(View, "lag", 61.0)
+        monkeypatch.setattr(Daemon, "lag", 61.0)
         eventually(lambda: not prometheus.query(believed, "group"), 90)
 
 

@@ -28,7 +28,7 @@ def test_a_stalled_http_reader_is_dropped_and_its_file_does_not_look_whole(tmp_p
             socket.IPPROTO_TCP, socket.TCP_MAXSEG, 1000
         )  # which keeps the sender's buffer small
         stalled.settimeout(30)
-        stalled.connect(split_address(site.view.http))
+        stalled.connect(split_address(site.daemon.http))
         stalled.sendall(b"GET /estimates.csv HTTP/1.1\r\nHost: here\r\n\r\n")
         assert stalled.recv(12) == b"HTTP/1.1 200"
         assert site.get("/study.json") == (503, "too many readers\n")
@@ -42,7 +42,7 @@ def test_a_stalled_grpc_reader_is_dropped(tmp_path):
         site.client(group="0").send({START: 1.0})
         site.close(START)
         token = bearer(site.folder.operator_token)
-        own = stack.enter_context(site.folder.channel(site.view.listen))
+        own = stack.enter_context(site.folder.channel(site.daemon.listen))
         stalled = method(own, "Estimates.Forecast")(pb.ForecastRequest(steps=150, all_groups=True), 90, token)
         next(stalled)
 

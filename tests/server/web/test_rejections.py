@@ -22,7 +22,7 @@ def failing(tmp_path_factory):
         faulty = packet(site.study, START, words=(), sealed_key=bytes(80), proof=b"?", group=GROUP)
         deliver(site, ("old", faulty))
         (old,), new = (
-            site.view.enrolment.devices_named(["old"]),
+            site.daemon.enrolment.devices_named(["old"]),
             site.client(sealed_key=b"1" * 80, group=GROUP),
         )
         new.send({START + 29: 0.0, START + 30: 0.0}, values=[], proofs=[b"?"] * 2)
@@ -60,7 +60,7 @@ def test_anybody_gets_the_counts_and_only_the_operator_the_pseudonyms(failing):
 def test_the_page_names_them_to_the_operator(failing, browser):
     site, old, new = failing
     with closing(browser.new_page(viewport={"width": 360, "height": 740})) as page:
-        page.goto(f"http://{site.view.http}/")
+        page.goto(f"http://{site.daemon.http}/")
         expect(page.locator("#failing")).to_contain_text("1 participant lately")
         expect(page.locator("#rejected-count")).to_have_text("3 from 2 participants")
         expect(page.locator("#rejected")).to_be_hidden()

@@ -66,7 +66,7 @@ def serve_with_history(show: Show) -> None:
             for done in range(0, HISTORY, BLOCK):
                 report(BLOCK)
                 progress(done + BLOCK, HISTORY)
-        live.servers.call(live.view.forecasts.ahead(1))  # the first one has to go through the history
+        live.servers.call(live.daemon.forecasts.ahead(1))  # the first one has to go through the history
         note(f"From now on, {period / 60:g} minutes pass every {PACE:g} seconds.")
         _announce(live)
         for _ in islice(repeat(None), show.steps):
@@ -91,6 +91,6 @@ def _served(show: Show, options: Options, **settings: Any) -> Iterator[tuple[Dep
 
 
 def _announce(live: Deployment) -> None:
-    folder = shlex.quote(str(live.view.folder.path))
+    folder = shlex.quote(str(live.daemon.folder.path))
     hint = f"its folder lasts until the demo stops; try: dpfilter export {folder}"
-    print(f"ready: page on http://{live.view.http}/\n{hint}", flush=True)
+    print(f"ready: page on http://{live.daemon.http}/\n{hint}", flush=True)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dpfilter.fitting.fitter import Fitted, fit_readings
 from dpfilter.fitting.study_text import PUBLIC_SAMPLE
-from dpfilter.fitting.terms import Terms, as_bounds
+from dpfilter.fitting.terms import FitTerms, as_bounds
 from dpfilter.tables import Readings, read_readings
 from dpfilter_sdk import InputError
 from dpfilter_sdk.toml_file import is_name
@@ -74,16 +74,16 @@ def run(args: argparse.Namespace) -> None:
         print(_as_text(args.out, fitted))
 
 
-def _terms(args: argparse.Namespace) -> Terms:
+def _terms(args: argparse.Namespace) -> FitTerms:
     if args.like:
         for key in ("epsilon", "delta", "rho", "bounds", "period", "name"):
             if getattr(args, key) is not None:
                 raise InputError(f"--like keeps the study's {key}, which devices use; leave out --{key}")
-        return Terms.of(load_study(args.like), args.season, args.unit)
+        return FitTerms.of(load_study(args.like), args.season, args.unit)
     if missing := [f"--{key}" for key in ("epsilon", "delta", "rho") if getattr(args, key) is None]:
         raise InputError(f"give {', '.join(missing)}, or --like with a study that has them")
     name = args.name or (args.out.stem if is_name(args.out.stem) else "fitted")
-    return Terms(name, args.unit, args.epsilon, args.delta, args.rho, args.season, as_bounds(args.bounds))
+    return FitTerms(name, args.unit, args.epsilon, args.delta, args.rho, args.season, as_bounds(args.bounds))
 
 
 def _as_json(out: Path, readings: Readings, fitted: Fitted) -> dict[str, object]:

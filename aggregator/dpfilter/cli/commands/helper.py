@@ -6,7 +6,7 @@ from pathlib import Path
 import tomli_w
 
 from dpfilter.server.helper.daemon import DEFAULT_ADDRESS, HelperFolder, running
-from dpfilter.server.helper.limits import Limits
+from dpfilter.server.helper.limits import ListLimits
 
 from ..arguments import LISTEN, add_json_flag, load_study, natural
 from ..output import note, print_json
@@ -41,7 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "take reports with no proof that they are within the bounds, as the SDK of release 1 sends them"
     )
     init.add_argument("--no-proofs", action="store_true", help=unproved)
-    least = Limits().min_list_size
+    least = ListLimits().min_list_size
     small = f"give no sum over fewer participants than this (default: {least})"
     init.add_argument("--min-list-size", metavar="N", type=natural, default=least, help=small)
     many = (
@@ -80,7 +80,7 @@ def run(args: argparse.Namespace) -> None:
         folder.certificates.issue(folder.settings()[:1])
         note(f"New connections get a certificate that ends on {folder.certificates.expiry():%Y-%m-%d}.")
         return
-    limits = Limits(args.min_list_size, args.max_lists)
+    limits = ListLimits(args.min_list_size, args.max_lists)
     table = folder.create(args.address, args.listen, proofs=not args.no_proofs, limits=limits)
     if args.json:
         print_json(table | {"aggregator_token_file": str(folder.token_file)})

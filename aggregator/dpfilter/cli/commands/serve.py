@@ -5,7 +5,7 @@ import argparse
 from dpfilter.server.daemon import ROLES, Options, running
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.rpc.serving import free_address
-from dpfilter.server.web.view import View
+from dpfilter.server.web.running import Daemon
 
 from ..arguments import add_folder_argument
 from ..parser import describe
@@ -45,6 +45,6 @@ def run(args: argparse.Namespace) -> None:
     serve_until_signal(running(Folder(args.folder), Options(args.role, args.log, listen, http)), _where)
 
 
-def _where(view: View) -> str:
-    parts = [view.listen and f"gRPC on {view.listen}", view.http and f"page on http://{view.http}/"]
+def _where(daemon: Daemon) -> str:
+    parts = [daemon.listen and f"gRPC on {daemon.listen}", daemon.http and f"page on http://{daemon.http}/"]
     return ", ".join(filter(None, parts)) or "estimating"

@@ -15,7 +15,7 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays, Flags, Floats
 
 from .. import outliers
-from ..batch import Motion, Row, joseph, positive, subtract_outer
+from ..batch import LinearForm, Motion, joseph, positive, subtract_outer
 from ..dynamics import own_dynamics, transition
 from ..misfit import InnovationSums, fresh_misfit
 from ..roster import Roster
@@ -46,13 +46,13 @@ class Shift(NamedTuple):
     size: float  # 0 unless that is a surprise
 
 
-class Bank:
+class ParticipantBank:
     def __init__(self, study: Study, name: str) -> None:
         self.model, self.sigma = study.models[name], study.sigma(name)
         self.own = own = own_dynamics(self.model, self.sigma)
         shared_Q = study.shared.B @ study.shared.B.T if study.shared else np.zeros((0, 0))
         self.gate = outliers.Gate.of(self.model, own, shared_Q, self.sigma)
-        self._one_step, self._readings = Motion(own.A, own.Q), [Row(c) for c in own.C]
+        self._one_step, self._readings = Motion(own.A, own.Q), [LinearForm(c) for c in own.C]
         seen = np.flatnonzero(own.L.any(axis=0)).tolist() or [0]
         span = slice(seen[0], seen[-1] + 1)
         self.outputs = span, own.L[:, span]  # the states that the statistic needs, and their part of L
@@ -68,7 +68,7 @@ class Bank:
     def set_factors(self, U: Floats) -> None:
         self.roster.arrays["U"], self.roster.newcomer["U"] = U, np.zeros(U.shape[:2])
 
-    def inherit(self, old: "Bank", same_states: bool) -> None:
+    def inherit(self, old: "ParticipantBank", same_states: bool) -> None:
         """Take over the participants of a bank, and what is known of their states if those are the same."""
         self.roster.admit(old.roster["ids"], old.roster["heard"])
         if not same_states or not len(self.roster):

@@ -15,7 +15,7 @@ from ..retuning import check_same_devices, same_shared_states, same_states
 from ..roster import Roster, as_ids, remove
 from ..rows import align_to_roster, drop_model_changers, split_rows
 from ..saving import header, prefixed, read_header, saved, section
-from .bank import Bank
+from .bank import ParticipantBank
 from .factors import FactorUpdate
 from .shared import SharedState
 from .statistic import fleet_mean
@@ -24,7 +24,7 @@ from .statistic import fleet_mean
 class FleetKalman(Filter):
     def __init__(self, study: Study) -> None:
         super().__init__(study)
-        self._banks = [Bank(study, name) for name in study.models]
+        self._banks = [ParticipantBank(study, name) for name in study.models]
         self._shared = SharedState(study, study.shared) if study.shared else None
         self._moved = 0  # the step that the states refer to; `skip` leaves them behind
         self._match_factors()

@@ -18,7 +18,7 @@ from .. import outliers
 from ..dynamics import jump_shapes, shared_dynamics, transition
 from ..rows import Sigma
 from ..saving import saved
-from .bank import Bank, Shift
+from .bank import ParticipantBank, Shift
 from .factors import FactorUpdate
 
 EXTRA_FACTORS = 4  # beyond those of the shared state itself
@@ -37,7 +37,7 @@ class SharedState:
         self.started = False  # x0 and P0 hold until somebody reports
         self.jumped = outliers.NEVER  # the step of the whole fleet's last jump
 
-    def predict(self, banks: list[Bank], steps: int) -> None:
+    def predict(self, banks: list[ParticipantBank], steps: int) -> None:
         """Move on by this many steps; the banks have done so already."""
         A, Q = transition(self.own.A, self.own.Q, steps)
         c, Uc, noise = A @ self.c, A @ self.Uc, self._noise
@@ -49,7 +49,7 @@ class SharedState:
         self.c = c
         self._compress(banks, Uc, noise)
 
-    def _compress(self, banks: list[Bank], Uc: Floats, noise: Floats) -> None:
+    def _compress(self, banks: list[ParticipantBank], Uc: Floats, noise: Floats) -> None:
         """Rotate the factors so that the shared state uses only the first, and keep the strongest others.
 
         Strength is measured against each participant's own variances. A factor that is dropped is
@@ -82,7 +82,7 @@ class SharedState:
             bank.set_factors(new)
         self.Uc = np.hstack([wide @ rotation[:, :first], np.zeros((len(wide), keep))])
 
-    def absorb(self, banks: list[Bank], factors: FactorUpdate) -> None:
+    def absorb(self, banks: list[ParticipantBank], factors: FactorUpdate) -> None:
         """Give everybody the posterior of the factors, as new standard factors."""
         z, T = factors.solve()
         self.c, self.Uc = self.c + self.Uc @ z, self.Uc @ T
@@ -92,7 +92,7 @@ class SharedState:
                 part["U"][...] = T.T @ part["U"]
 
     def follow_jump(
-        self, banks: list[Bank], reports: Sequence[Floats], sigmas: Sequence[Sigma], step: int
+        self, banks: list[ParticipantBank], reports: Sequence[Floats], sigmas: Sequence[Sigma], step: int
     ) -> None:
         """If most of those who can see it report a jump together, widen the shared state to cover it."""
         shifts = [
@@ -126,7 +126,9 @@ class SharedState:
         self.started = bool(started)
 
 
-def _steady_observers(banks: list[Bank], shifts: list[list[Shift]], offset: Floats, bank: Bank) -> int:
+def _steady_observers(
+    banks: list[ParticipantBank], shifts: list[list[Shift]], offset: Floats, bank: ParticipantBank
+) -> int:
     """How many of the other models report no jump, although one by `offset` would show in their readings."""
     observers = 0
     for other, channels in zip(banks, shifts, strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 from dpfilter_sdk.aliases import Flags, Floats
 
 from .. import outliers
-from .bank import Bank
+from .bank import ParticipantBank
 from .shared import SharedState
 
 # In units of the fleet's spread:
@@ -17,7 +17,7 @@ VAGUE = 3.0  # the deviation of a participant of whom a jump has left too little
 SAMPLE = 4096  # participants that stand for the fleet in a median
 
 
-class Mean(NamedTuple):
+class FleetMean(NamedTuple):
     """The fleet's mean of L x + shared.L c."""
 
     value: Floats
@@ -25,7 +25,7 @@ class Mean(NamedTuple):
     outliers_matter: bool  # whether a few odd participants move it by more than its band, or would if counted
 
 
-def fleet_mean(banks: list[Bank], shared: SharedState | None) -> Mean:
+def fleet_mean(banks: list[ParticipantBank], shared: SharedState | None) -> FleetMean:
     present = sum([len(bank.roster) for bank in banks])
     counted, (exclusions, pull) = present, _excluded(banks, present)
     totals, owns, loadings = [], [], []
@@ -41,14 +41,14 @@ def fleet_mean(banks: list[Bank], shared: SharedState | None) -> Mean:
         loading = reduce(np.add, loadings) / counted + shared.own.L @ shared.Uc
         value, covariance = value + shared.own.L @ shared.c, covariance + loading @ loading.T
     matter = pull is not None and bool(((pull / counted) ** 2 > 4 * np.abs(np.diag(covariance))).any())
-    return Mean(value, covariance if len(value) == 1 else (covariance + covariance.T) / 2, matter)
+    return FleetMean(value, covariance if len(value) == 1 else (covariance + covariance.T) / 2, matter)
 
 
 def _total(X: Floats, excluded: Flags | None) -> Floats:
     return np.asarray(np.add.reduce(X, -1) if excluded is None else X @ (1.0 - excluded))
 
 
-def _excluded(banks: list[Bank], present: int) -> tuple[list[Flags] | list[None], Floats | None]:
+def _excluded(banks: list[ParticipantBank], present: int) -> tuple[list[Flags] | list[None], Floats | None]:
     """Whom to leave out, and the sum of the distances from the median of all who are odd or left out.
 
     Only those who have jumped are looked at, and a distance that the bounds allow is never odd.
@@ -74,7 +74,7 @@ def _excluded(banks: list[Bank], present: int) -> tuple[list[Flags] | list[None]
     return excluded, pull
 
 
-def _usual(banks: list[Bank], present: int) -> tuple[Floats, Floats]:
+def _usual(banks: list[ParticipantBank], present: int) -> tuple[Floats, Floats]:
     """The median of the participants' L x, where the prior breaks a tie, and their spread, as columns."""
     stride = -(-present // SAMPLE)
     sample = np.hstack([bank.own.L @ bank.roster["x"][:, ::stride] for bank in banks])

@@ -8,7 +8,7 @@ import numpy as np
 from dpfilter_sdk.aliases import Floats
 
 from ..dynamics import transition
-from .candidates import LEVEL, PLAIN_STATES, RIPPLE, SWING, Candidates
+from .candidates import AUTOREGRESSIVE, LEVEL, PLAIN_STATES, TREND, Candidates
 
 PLAIN = slice(PLAIN_STATES)
 QUIETEST = 0.03  # g where the signal is zero
@@ -46,7 +46,7 @@ def with_jumps(e: Floats, S: Floats, probability: float) -> tuple[Floats, Floats
     return either / np.sqrt(S), np.square(np.square(wild / either)) * e * e
 
 
-class Bank:
+class CandidateBank:
     def __init__(self, models: Candidates) -> None:
         self.models = models
         count, states = len(models.A), PLAIN_STATES + models.prior.shape[1]
@@ -61,31 +61,31 @@ class Bank:
 
     def motion(self, steps: int, scale: Scale) -> tuple[Floats, Floats, Floats]:
         """Over these steps: A and Q of the plain states, and the variance that the harmonics gain."""
-        models, g = self.models, self._loading(self.x[:, LEVEL] + self.x[:, SWING], scale)
+        models, g = self.models, self._loading(self.x[:, LEVEL] + self.x[:, TREND], scale)
         steps, noise = min(steps, LONGEST_GAP), models.noise * (self.activity * scale.variance)[:, None]
-        noise[:, :RIPPLE] *= g[:, None] ** 2  # the ripple has its g in h
+        noise[:, :AUTOREGRESSIVE] *= g[:, None] ** 2  # the autoregression has its g in h
         A, Q = transition(models.A, noise[:, :, None] * np.eye(PLAIN_STATES), steps)
-        return A, Q, scale.cycle_variance * g**2 * np.minimum(models.wander * steps, 1.0)
+        return A, Q, scale.cycle_variance * g**2 * np.minimum(models.drift * steps, 1.0)
 
     def predict(self, steps: int, scale: Scale) -> Floats:
         """Move on. Returns the A of the plain states."""
-        (A, Q, wander), P = self.motion(steps, scale), self.P
+        (A, Q, drift), P = self.motion(steps, scale), self.P
         self.x[:, PLAIN] = np.einsum("mij,mj->mi", A, self.x[:, PLAIN])
         rows = A @ P[:, PLAIN]
         corner = rows[:, :, PLAIN] @ A.swapaxes(1, 2) + Q
         rows[:, :, PLAIN] = (corner + corner.swapaxes(1, 2)) / 2
         P[:, PLAIN], P[:, :, PLAIN] = rows, rows.swapaxes(1, 2)
-        self.widen_harmonics(wander)
+        self.widen_harmonics(drift)
         return A
 
     def observe(self, x: Floats, clock: int, scale: Scale) -> tuple[Floats, Floats, Floats]:
         """At this step and in the state x: h, the signal h x, and the variance of its white noise."""
         models, h = self.models, np.zeros_like(x)
         angles = 2 * np.pi * models.orders * (np.fmod(clock, models.cycles) / models.cycles)
-        h[:, PLAIN_STATES:], h[:, [LEVEL, SWING]] = np.concatenate([np.cos(angles), np.sin(angles)]), 1.0
+        h[:, PLAIN_STATES:], h[:, [LEVEL, TREND]] = np.concatenate([np.cos(angles), np.sin(angles)]), 1.0
         smooth = np.einsum("mi,mi->m", h, x)
-        h[:, RIPPLE] = g = self._loading(smooth, scale)
-        return h, smooth + g * x[:, RIPPLE], models.white * self.activity * scale.variance * g**2
+        h[:, AUTOREGRESSIVE] = g = self._loading(smooth, scale)
+        return h, smooth + g * x[:, AUTOREGRESSIVE], models.white * self.activity * scale.variance * g**2
 
     def update(self, y: float, r: float, clock: int, scale: Scale, white: float, jumps: float) -> Correction:
         """Use y = signal + noise of variance r. `white` adds to each candidate's own white noise.
@@ -112,12 +112,11 @@ class Bank:
 
     def forecast(self, steps: int, clock: int, scale: Scale) -> tuple[Floats, Floats]:
         """Each candidate's mean and variance of the signal, `steps` after its state, at `clock`."""
-        (A, Q, wander), x = self.motion(steps, scale), self.x.copy()
+        (A, Q, drift), x = self.motion(steps, scale), self.x.copy()
         x[:, PLAIN] = np.einsum("mij,mj->mi", A, x[:, PLAIN])
         h, signal, white = self.observe(x, clock, scale)
         added = (
-            np.einsum("mi,mij,mj->m", h[:, PLAIN], Q, h[:, PLAIN])
-            + wander * self.models.prior.sum(axis=1) / 2
+            np.einsum("mi,mij,mj->m", h[:, PLAIN], Q, h[:, PLAIN]) + drift * self.models.prior.sum(axis=1) / 2
         )
         h[:, PLAIN] = np.einsum("mi,mij->mj", h[:, PLAIN], A)
         known = np.einsum("mi,mi->m", h, (self.P @ h[:, :, None])[:, :, 0])

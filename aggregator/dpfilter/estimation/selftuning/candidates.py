@@ -1,9 +1,9 @@
 """The models of a signal among which the filter chooses. A signal is the fleet's mean of one reading.
 
-    signal = level + swing + g x ripple + harmonics + white noise
+    signal = level + trend + g x autoregression + harmonics + white noise
 
-The level is a random walk. The swing is a smooth second-order autoregression, and the ripple a
-first-order one. The harmonics' coefficients are slow random walks. A candidate gives each part a size,
+The level is a random walk. The trend is smooth and damped, and the autoregression is of the
+first order. The harmonics' coefficients are slow random walks. A candidate gives each part a size,
 as a share of the variance that the signal has shown, so no unit or scale is built in.
 
 A checkpoint holds the candidates' states, so a change to this file needs a new format of saved state.
@@ -16,7 +16,7 @@ import numpy as np
 
 from dpfilter_sdk.aliases import Floats
 
-LEVEL, SWING, SLOPE, RIPPLE = range(4)
+LEVEL, TREND, SLOPE, AUTOREGRESSIVE = range(4)
 PLAIN_STATES = 4  # the harmonics' cosines, and then their sines, follow these
 ACYCLIC, CYCLIC = 128, 64  # candidates without harmonics, and with them
 MOST_HARMONICS, MOST_OF_ONE_CYCLE = 42, 36  # a step costs the square of their number
@@ -35,7 +35,7 @@ class Candidates:
     power: Floats  # g is the signal's size to this power; if negative, its distance below its peak
     volatility: Floats  # how fast surprises raise the noises, and quiet steps lower them
     prior: Floats  # the variance of each harmonic's coefficients
-    wander: Floats  # the share of that which one step adds
+    drift: Floats  # the share of that which one step adds
     cycles: Floats  # for each harmonic: the cycle, in steps,
     orders: Floats  # and how many waves fit into it
 
@@ -50,12 +50,16 @@ def candidates(cycles: Sequence[float]) -> Candidates:
 
     size = np.exp(between(-7, 0.5))
     shares = np.exp([between(-7, 0), between(-7, 0), between(-4, 0), between(-5, 0)])
-    level, swing, ripple, white = size * shares / shares.sum(axis=0)
+    level, trend, autoregressive, white = size * shares / shares.sum(axis=0)
     A = np.zeros((count, PLAIN_STATES, PLAIN_STATES))
-    A[:, LEVEL, LEVEL] = A[:, SWING, SLOPE] = 1.0
-    for state, memory in ((SWING, (1.5, 4.5)), (SLOPE, (0.7, 3)), (RIPPLE, (0.5, 3.5))):  # as log(steps)
+    A[:, LEVEL, LEVEL] = A[:, TREND, SLOPE] = 1.0
+    for state, memory in (
+        (TREND, (1.5, 4.5)),
+        (SLOPE, (0.7, 3)),
+        (AUTOREGRESSIVE, (0.5, 3.5)),
+    ):  # as log(steps)
         A[:, state, state] = 1 - np.exp(-between(*memory))
-    noise = np.column_stack([level, 0 * level, swing * (1 - A[:, SLOPE, SLOPE]), ripple])
+    noise = np.column_stack([level, 0 * level, trend * (1 - A[:, SLOPE, SLOPE]), autoregressive])
     power = np.array(POWERS)[between(0, len(POWERS)).astype(int)]
     volatility = 0.12 * np.maximum(between(-1, 1), 0) ** 2
 
@@ -66,8 +70,8 @@ def candidates(cycles: Sequence[float]) -> Candidates:
     # In waves for each shortest cycle. The spectrum is flat up to the knee.
     speed = orders * shortest / lengths
     prior = np.exp(first + longer * (lengths > shortest)) / (1 + (speed / np.exp(knee)) ** slope)
-    wander = np.exp(between(-8.5, -1.5)) / shortest
-    return Candidates(A, noise, white, power, volatility, np.tile(prior, 2), wander, lengths, orders)
+    drift = np.exp(between(-8.5, -1.5)) / shortest
+    return Candidates(A, noise, white, power, volatility, np.tile(prior, 2), drift, lengths, orders)
 
 
 def _harmonics(cycles: list[float]) -> tuple[Floats, Floats]:

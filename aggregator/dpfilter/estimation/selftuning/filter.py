@@ -23,11 +23,11 @@ from ..interface import Filter, Reports
 from ..roster import Roster, as_ids, remove
 from ..rows import align_to_roster, drop_model_changers, split_rows
 from ..saving import header, prefixed, read_header, section
-from .hindsight import Hindsight
 from .local import LocalMembers
 from .masked import MaskedMembers
 from .members import Members, Summary
-from .signal import Outlook, Signal
+from .signal import Posterior, Signal
+from .smoother import Smoother
 
 ALARM = 3.0  # a misfit that no candidate explains
 _M = TypeVar("_M", bound=Members)
@@ -35,7 +35,7 @@ _M = TypeVar("_M", bound=Members)
 
 class _Step(NamedTuple):
     clock: int
-    outlooks: list[Outlook]  # one for each name
+    posteriors: list[Posterior]  # one for each name
     present: Floats  # in each group, whatever their readings
     reports: Floats
     misfit: float
@@ -59,7 +59,7 @@ class SelfTuning(Filter, Generic[_M]):
         return {members.model.name: members.roster for members in self._members}
 
     def _estimate_from(self, summaries: Sequence[Summary]) -> Estimate:
-        outlooks = [
+        posteriors = [
             signal.take(
                 self._clock,
                 [summaries[i].fleet[j] for i, j in signal.sources if summaries[i].fleet],
@@ -70,7 +70,7 @@ class SelfTuning(Filter, Generic[_M]):
         misfit = max(signal.mixture.misfit for signal in self._signals)
         trusted = misfit < ALARM and not any(each.suspect for each in summaries)
         present, used = np.sum([(each.present, each.used) for each in summaries], axis=0)
-        step = _Step(self._clock, outlooks, present, used, misfit, trusted)
+        step = _Step(self._clock, posteriors, present, used, misfit, trusted)
         if self._lag is not None:
             self._past.append(step)
         return self._estimate(step)
@@ -81,24 +81,24 @@ class SelfTuning(Filter, Generic[_M]):
         misfit = max(signal.mixture.misfit for signal in self._signals)
 
         def at(clock: int) -> _Step:
-            outlooks = [signal.forecast(clock, n) for signal, n in zip(self._signals, counts, strict=True)]
-            return _Step(clock, outlooks, np.sum(sizes, axis=0), 0 * sizes[0], misfit, misfit < ALARM)
+            posteriors = [signal.forecast(clock, n) for signal, n in zip(self._signals, counts, strict=True)]
+            return _Step(clock, posteriors, np.sum(sizes, axis=0), 0 * sizes[0], misfit, misfit < ALARM)
 
         return [self._estimate(at(self._clock + steps)) for steps in ahead]
 
     def look_back(self, lag: int) -> None:
         self._lag = lag
         for signal in self._signals:
-            signal.hindsight = Hindsight(signal.mixture, lag)
+            signal.smoother = Smoother(signal.mixture, lag)
 
     def revised(self, *, everything: bool = False) -> list[tuple[int, Estimate]]:
         found = []
         while self._past and (everything or self._past[0].clock + (self._lag or 0) <= self._clock):
             step = self._past.popleft()
-            outlooks = [
-                signal.revised(each) for signal, each in zip(self._signals, step.outlooks, strict=True)
+            posteriors = [
+                signal.revised(each) for signal, each in zip(self._signals, step.posteriors, strict=True)
             ]
-            found.append((self._clock - step.clock, self._estimate(step._replace(outlooks=outlooks))))
+            found.append((self._clock - step.clock, self._estimate(step._replace(posteriors=posteriors))))
         return found
 
     def _estimate(self, step: _Step) -> Estimate:
@@ -106,11 +106,11 @@ class SelfTuning(Filter, Generic[_M]):
         if not step.present.any():
             return of_nobody(len(self.study.names), self._places)
         fleet, groups = [], []
-        for signal, outlook in zip(self._signals, step.outlooks, strict=True):
-            whole, each = signal.published(outlook)
-            fleet.append(self._statistic(outlook.present.sum(), *whole))
+        for signal, posterior in zip(self._signals, step.posteriors, strict=True):
+            whole, each = signal.published(posterior)
+            fleet.append(self._statistic(posterior.present.sum(), *whole))
             if each:
-                groups.append(self._statistic(outlook.present, *each))
+                groups.append(self._statistic(posterior.present, *each))
         value, variance = np.array(fleet).T
         estimate = Estimate(
             value,

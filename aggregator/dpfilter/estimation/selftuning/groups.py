@@ -1,6 +1,6 @@
 """Each group's mean of one reading, from its own reports and the estimate of the whole fleet.
 
-    group = fleet + offset + gain x (fleet - its usual level) + profile + ripple + white noise
+    group = fleet + offset + gain x (fleet - its usual level) + profile + autoregression + white noise
 
 The offset starts vague, so no group is pulled to the fleet's mean. What a small group borrows is the
 fleet's movement, and the other groups' evidence on how large the remaining parts tend to be. As for the
@@ -17,24 +17,25 @@ from dpfilter_sdk.aliases import Arrays, Floats
 from ..saving import restore_into
 from .bank import QUIETEST, Scale, with_jumps
 from .means import Means
-from .mixture import JUMPS, LEARNING, Belief
+from .mixture import JUMPS, LEARNING, Gaussian
 from .profiles import Profiles
 
-OFFSET, GAIN, RIPPLE = range(3)
+OFFSET, GAIN, AUTOREGRESSIVE = range(3)
 MEMORY = 1000.0  # steps
 DOUBT = 12.0  # the most, as a log likelihood, by which a group's own record can count against a candidate
 PEERS = 2.0  # the even start of the candidates' popularity weighs as much as so many groups
 GAIN_VARIANCE = 0.1
 HIDDEN = 0.3  # of the privacy noise's variance, over the root of the steps so far
-# The candidates: for each, the ripple's variance in its unit, whether it is proportional, and its memory.
+# The candidates: for each, the autoregression's variance in its unit, whether it is proportional, and its
+# memory.
 SIZE, PROPORTIONAL, DECAY = (
     axis.reshape(-1, 1) for axis in np.meshgrid(0.2 ** np.arange(-1.0, 6), [False, True], [0.8, 0.98])
 )
-WHITE = np.where(DECAY < 0.9, 0.3, 0.01)  # these two as shares of the ripple's variance
-WANDER = np.where(DECAY < 0.9, 0.0005, 0.003)
+WHITE = np.where(DECAY < 0.9, 0.3, 0.01)  # these two as shares of the autoregression's variance
+DRIFT = np.where(DECAY < 0.9, 0.0005, 0.003)
 
 
-class Beliefs(NamedTuple):
+class Gaussians(NamedTuple):
     means: Floats
     variances: Floats
 
@@ -53,7 +54,7 @@ class Groups:
         self._lasting = np.zeros(count)  # as in `Means`, at the last of them
         self._level = np.zeros(3)  # the fleet's usual level, and the steps and the step behind the states
 
-    def update(self, clock: int, means: Means, fleet: Belief, scale: Scale) -> Beliefs:
+    def update(self, clock: int, means: Means, fleet: Gaussian, scale: Scale) -> Gaussians:
         """Use the groups' means of this step, at which the fleet's estimate is `fleet`."""
         seen, level = np.isfinite(means.y), self._level
         self._move(self._x, self._P, clock, scale)
@@ -63,7 +64,7 @@ class Groups:
         self._reports += seen
         self._noise += seen * (r - self._noise) / np.clip(self._reports, 1, 100)
         h, predicted, white = self._observe(self._x, fleet, scale)
-        steady = predicted - h[RIPPLE] * self._x[RIPPLE]
+        steady = predicted - h[AUTOREGRESSIVE] * self._x[AUTOREGRESSIVE]
         profile, doubt = self._profiles.at(clock, self._repeating * self._noise)
         predicted += profile
         e, x, P = np.where(seen, means.y - predicted, 0.0), self._x, self._P
@@ -99,7 +100,7 @@ class Groups:
         self._lasting[seen] = means.lasting[seen]
         return self._blend(weights, predicted + (1 - shrink) * e, variances, self._lasting)
 
-    def forecast(self, clock: int, fleet: Belief, scale: Scale) -> Beliefs:
+    def forecast(self, clock: int, fleet: Gaussian, scale: Scale) -> Gaussians:
         self._move(x := self._x.copy(), P := self._P.copy(), clock, scale)
         h, predicted, white = self._observe(x, fleet, scale)
         variances = np.abs(np.einsum("icg,ijcg,jcg->cg", h, P, h)) + white + self._inherited(x, fleet, scale)
@@ -107,7 +108,7 @@ class Groups:
         variances += doubt + self._unseen()
         return self._blend(self._weights(), predicted + profile, variances, self._lasting)
 
-    def rebase(self, old: tuple[Belief, Scale], new: tuple[Belief, Scale], variance: float) -> None:
+    def rebase(self, old: tuple[Gaussian, Scale], new: tuple[Gaussian, Scale], variance: float) -> None:
         """The fleet's mean has moved because its members changed. Every group stays where it was."""
         before, (h, after, _) = self._observe(self._x, *old)[1], self._observe(self._x, *new)
         self._level[0] += (moved := new[0].mean - old[0].mean)
@@ -127,23 +128,23 @@ class Groups:
     def _move(self, x: Floats, P: Floats, clock: int, scale: Scale) -> None:
         steps = float(clock - self._level[2])
         decay, unit = DECAY**steps, self._unit(x, scale)
-        x[RIPPLE] *= decay
-        P[RIPPLE] *= decay
-        P[:, RIPPLE] *= decay
-        P[RIPPLE, RIPPLE] += unit * (1 - decay**2)
-        P[OFFSET, OFFSET] += np.minimum(unit * WANDER * steps, self._widest)
+        x[AUTOREGRESSIVE] *= decay
+        P[AUTOREGRESSIVE] *= decay
+        P[:, AUTOREGRESSIVE] *= decay
+        P[AUTOREGRESSIVE, AUTOREGRESSIVE] += unit * (1 - decay**2)
+        P[OFFSET, OFFSET] += np.minimum(unit * DRIFT * steps, self._widest)
         P[GAIN, GAIN] += GAIN_VARIANCE * min(steps / MEMORY, 1.0)
 
-    def _loading(self, fleet: Belief, scale: Scale) -> Floats:
+    def _loading(self, fleet: Gaussian, scale: Scale) -> Floats:
         return np.where(PROPORTIONAL, (abs(fleet.mean) / scale.size + QUIETEST) / (1 + QUIETEST), 1.0)
 
-    def _observe(self, x: Floats, fleet: Belief, scale: Scale) -> tuple[Floats, Floats, Floats]:
+    def _observe(self, x: Floats, fleet: Gaussian, scale: Scale) -> tuple[Floats, Floats, Floats]:
         """h, the group's mean, and the variance of its white noise."""
         g, h = self._loading(fleet, scale), np.empty_like(x)
-        h[OFFSET], h[GAIN], h[RIPPLE] = g, (fleet.mean - self._level[0]) * np.minimum(g, 1), g
+        h[OFFSET], h[GAIN], h[AUTOREGRESSIVE] = g, (fleet.mean - self._level[0]) * np.minimum(g, 1), g
         return h, fleet.mean + np.einsum("icg,icg->cg", h, x), WHITE * self._unit(x, scale) * g * g
 
-    def _inherited(self, x: Floats, fleet: Belief, scale: Scale) -> Floats:
+    def _inherited(self, x: Floats, fleet: Gaussian, scale: Scale) -> Floats:
         slope = 1 + x[GAIN] + PROPORTIONAL * x[OFFSET] / math.copysign(scale.size, fleet.mean)
         return np.asarray(slope**2 * fleet.variance)
 
@@ -151,10 +152,10 @@ class Groups:
         weights = self._pooled * np.exp(self._scores)
         return np.asarray(weights / weights.sum(axis=0))
 
-    def _blend(self, weights: Floats, means: Floats, variances: Floats, lasting: Floats) -> Beliefs:
+    def _blend(self, weights: Floats, means: Floats, variances: Floats, lasting: Floats) -> Gaussians:
         mean = (weights * means).sum(axis=0)
         variance = (weights * (variances + (means - mean) ** 2)).sum(axis=0) + lasting
-        return Beliefs(mean, np.where(self._reports > 0, variance, self._widest))
+        return Gaussians(mean, np.where(self._reports > 0, variance, self._widest))
 
     def state(self) -> Arrays:
         names = "x", "P", "scores", "pooled", "reports", "noise", "lasting", "level"
@@ -171,7 +172,7 @@ class Groups:
             state[name][..., places] = old.state()[name]
 
 
-def reconciled(groups: Beliefs, present: Floats, fleet: float, low: float, high: float) -> Floats:
+def reconciled(groups: Gaussians, present: Floats, fleet: float, low: float, high: float) -> Floats:
     """Means within the bounds that add up to the fleet's. Those that are least certain move the most."""
     means, room = np.clip(groups.means, low, high), present * (groups.variances + 1e-200)
     for _ in range(64):  # each pass ends the search, or fixes some groups at a bound

@@ -23,7 +23,7 @@ HEIGHT, KNEE, SLOPE = (
 )
 
 
-class LastingNoise:
+class LastingError:
     def __init__(self, tau: float, cycle: int) -> None:
         self._tau, self._cycle = tau, cycle
         # For each step of the cycle: the mean report so far, its noise's variance, and the pattern.

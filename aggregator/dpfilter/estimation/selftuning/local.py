@@ -22,7 +22,7 @@ from ..misfit import DOUBTFUL_SHARE
 from ..outliers import possible
 from ..rows import LARGEST_SIGMA, Sigma
 from ..saving import prefixed, restore_into, saved, section
-from .lasting import LastingNoise
+from .lasting import LastingError
 from .means import Means
 from .members import Members, Summary
 
@@ -32,7 +32,7 @@ SAMPLE = 4096  # participants who stand for all where only an average is needed
 DRIFT = 0.002  # of the fleet's variance: what one step adds to the variance of an offset
 
 
-class _Step(NamedTuple):
+class _Weighted(NamedTuple):
     """One reading of everybody present. Most have a weight of 1, so only the others are listed."""
 
     values: Floats
@@ -53,7 +53,7 @@ class LocalMembers(Members):
         # For each reading: the reports so far, the variance across the fleet, and the usual s^2.
         self._spread = np.zeros((len(zeros), 3))
         self._tau, self._cycle = tau(study, name), self.model.lasting_cycle
-        self._lasting = [LastingNoise(self._tau, self._cycle) for _ in zeros if self._tau]
+        self._lasting = [LastingError(self._tau, self._cycle) for _ in zeros if self._tau]
         self._sample, self._began = np.zeros(0, np.int64), -1  # of those present when this cycle began
         self.widest += self._tau**2
 
@@ -105,7 +105,7 @@ class LocalMembers(Members):
         across, usual = (min(max(each, least) + margin, float(self.widest[j])) for each in variances)
         return across, usual
 
-    def _weigh(self, j: int, values: Floats, sigma: Sigma, used: Flags, lost: Ints, clock: int) -> _Step:
+    def _weigh(self, j: int, values: Floats, sigma: Sigma, used: Flags, lost: Ints, clock: int) -> _Weighted:
         """A participant with a larger rho counts for less, so that its noise cannot drown the rest."""
         least = sigma if isinstance(sigma, float) else float(sigma.min(initial=LARGEST_SIGMA, where=used))
         weighted = values.copy() if len(lost) or not isinstance(sigma, float) else values
@@ -118,16 +118,16 @@ class LocalMembers(Members):
             own = sigma[light := np.flatnonzero(larger | ~used)]
             weights = used[light] * (least**2 + usual) / (own**2 + usual)
             weighted[light], noise = np.where(used[light], values[light], 0.0) * weights, (weights * own) ** 2
-        return _Step(values, weighted, least, light, weights, noise, clock)
+        return _Weighted(values, weighted, least, light, weights, noise, clock)
 
-    def _rest(self, j: int, step: _Step, stride: int = 1) -> tuple[Floats, Flags]:
+    def _rest(self, j: int, step: _Weighted, stride: int = 1) -> tuple[Floats, Flags]:
         """For those who count for less: s_i^2, and whether they did so at the last step too."""
         (across, usual), roster, who = self._variances(j), self.roster, step.light[::stride]
         unknown = roster["doubt"][j][who] * max(across - usual, 0.0)
         again = (step.weights[::stride] > 0) | (roster["heard"][who] < step.clock - 1)
         return usual + unknown + np.maximum(roster["excess"][j][who], 0.0), again
 
-    def _mean(self, j: int, step: _Step) -> tuple[float, Means]:
+    def _mean(self, j: int, step: _Weighted) -> tuple[float, Means]:
         """mu, and the mean."""
         count, offset, w = len(step.values), self.roster["offset"][j], step.weights
         full, offsets = count - len(w), float(offset.sum())
@@ -142,7 +142,7 @@ class LocalMembers(Members):
         fresh = noise + max(error + others - lasting, 0.0)
         return level, Means.one(count, level + offsets / count, fresh, lasting)
 
-    def _group_means(self, j: int, step: _Step, present: Floats) -> Means:
+    def _group_means(self, j: int, step: _Weighted, present: Floats) -> Means:
         """The same formula within each group."""
         group, offset, w = self.roster["group"], self.roster["offset"][j], step.weights
         theirs, sizes = group[step.light], np.maximum(present, 1)
@@ -166,7 +166,7 @@ class LocalMembers(Members):
             present, y, noise + np.maximum(totals(theirs, errors) - lasting, 0.0) + others, lasting * seen
         )
 
-    def _learn(self, j: int, step: _Step, sigma: Sigma, level: float, clock: int) -> None:
+    def _learn(self, j: int, step: _Weighted, sigma: Sigma, level: float, clock: int) -> None:
         """A scalar Kalman filter for each offset. Whoever keeps surprising it is followed more closely."""
         turns = -(-(count := len(step.values)) // TAUGHT)
         part = slice(clock % turns * count // turns, (clock % turns + 1) * count // turns)

@@ -15,7 +15,7 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays
 from dpfilter_sdk.study.fixed_point import fixed_point
 
-from ..interface import Sum
+from ..interface import NoisySum
 from ..outliers import GATE
 from ..saving import saved
 from .means import Means
@@ -37,7 +37,7 @@ class MaskedMembers(Members):
         self._recent = np.full((readings, 2, 2), np.nan)  # the last two means, and their noises' variances
         self._size = np.zeros((readings, 3))  # the steps so far, and the mean's square: usually, and now
 
-    def admit(self, given: Sum, clock: int) -> None:
+    def admit(self, given: NoisySum, clock: int) -> None:
         """Note who is in this step's sums, and in which group."""
         roster = self.roster
         if len(new := given.ids[~roster.find(given.ids)[1]]):
@@ -46,7 +46,7 @@ class MaskedMembers(Members):
         if given.groups is not None and given.sizes is not None:
             roster["group"][places] = np.repeat(given.groups + 1, given.sizes)
 
-    def summarise(self, given: Sum | None) -> Summary:
+    def summarise(self, given: NoisySum | None) -> Summary:
         roster, present, suspect = self.roster, self.sizes(), False
         summed = np.zeros(len(roster), bool)
         totals, noises = np.zeros((len(self.bounds), len(present))), np.zeros(len(present))

@@ -15,7 +15,7 @@ from dpfilter_sdk.aliases import Arrays, Floats
 
 from ..misfit import LARGEST_SQUARE, MEMORY
 from ..saving import saved
-from .bank import Bank, Correction, Scale
+from .bank import CandidateBank, Correction, Scale
 from .candidates import LEVEL, candidates
 
 # The candidates are ranked over three spans, and the rankings by their own record. The longer spans
@@ -30,13 +30,13 @@ JUMPS = 0.0005  # the probability of a jump at one step
 LEARNING = 8.0  # steps before which the estimate stays close to the plain mean
 
 
-class Belief(NamedTuple):
+class Gaussian(NamedTuple):
     mean: float
     variance: float
 
 
 class Update(NamedTuple):
-    """What one report did, for `Hindsight`."""
+    """What one report did, for `Smoother`."""
 
     corrections: list[Correction]
     unexplained: Floats  # v / S
@@ -45,11 +45,11 @@ class Update(NamedTuple):
     weights: Floats
 
 
-def blend(weights: Floats, means: Floats, variances: Floats) -> Belief:
+def blend(weights: Floats, means: Floats, variances: Floats) -> Gaussian:
     """The mixture's moments: candidates that disagree widen the band."""
     best = float(means[weights.argmax()])
     mean = best + float(weights @ (means - best))
-    return Belief(mean, float(weights @ (variances + (means - mean) ** 2)))
+    return Gaussian(mean, float(weights @ (variances + (means - mean) ** 2)))
 
 
 def softmax(scores: Floats) -> Floats:
@@ -59,7 +59,7 @@ def softmax(scores: Floats) -> Floats:
 
 class Mixture:
     def __init__(self, cycles: Sequence[float]) -> None:
-        self.banks = [Bank(candidates(each)) for each in dict.fromkeys([(), tuple(cycles)])]
+        self.banks = [CandidateBank(candidates(each)) for each in dict.fromkeys([(), tuple(cycles)])]
         self._memories = np.array([SCALE_MEMORY, max(SCALE_MEMORY, 3 * min(cycles, default=0))])
         self._scores = np.zeros((len(MEMORIES), sum(len(bank.x) for bank in self.banks)))
         self._rankings = np.zeros(len(MEMORIES))
@@ -73,7 +73,7 @@ class Mixture:
         steps, self.clock = clock - self.clock, clock
         return [bank.predict(steps, self.scale) for bank in self.banks]
 
-    def update(self, y: float, v: float) -> tuple[Belief, Update]:
+    def update(self, y: float, v: float) -> tuple[Gaussian, Update]:
         """Use y = signal + noise of variance v, at the step that `predict` has moved to."""
         r = v + 1e-24 * y * y + 1e-200
         if not self.count:
@@ -90,18 +90,18 @@ class Mixture:
         self._rankings = (self._rankings + np.log(joint.sum(axis=1))) * (1 - 1 / RANKING_MEMORY)
         self.misfit += (min(float(weights @ (e * e / S)), LARGEST_SQUARE) - self.misfit) / MEMORY
         means, variances = y - v / S * e, v * (1 - v / S)
-        belief = blend(weights, means, variances)
-        self._rescale(y, r, belief.mean)
-        return belief, Update(corrections, v / S, means, variances, weights)
+        gaussian = blend(weights, means, variances)
+        self._rescale(y, r, gaussian.mean)
+        return gaussian, Update(corrections, v / S, means, variances, weights)
 
     def unheard(self) -> Update:
         """What stands for the update of a step without reports."""
-        corrections, beliefs = [], []
+        corrections, gaussians = [], []
         for bank in self.banks:
             h, zeros = bank.observe(bank.x, self.clock, self.scale)[0], np.zeros(len(bank.x))
             corrections.append(Correction(zeros, zeros + np.inf, h, (bank.P @ h[:, :, None])[:, :, 0], zeros))
-            beliefs.append(bank.forecast(0, self.clock, self.scale))
-        means, variances = np.hstack(beliefs)
+            gaussians.append(bank.forecast(0, self.clock, self.scale))
+        means, variances = np.hstack(gaussians)
         return Update(
             corrections,
             np.ones(len(means)),
@@ -110,7 +110,7 @@ class Mixture:
             softmax(FAVOUR + self._rankings) @ self._priors(),
         )
 
-    def forecast(self, clock: int) -> Belief:
+    def forecast(self, clock: int) -> Gaussian:
         """The signal at this step, or a later one. The further ahead, the longer the span that ranks."""
         steps = clock - self.clock
         each = [bank.forecast(steps, clock, self.scale) for bank in self.banks]

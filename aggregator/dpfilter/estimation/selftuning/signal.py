@@ -8,26 +8,26 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays, Floats
 
 from ..saving import prefixed, saved, section
-from .groups import Beliefs, Groups, reconciled
-from .hindsight import Hindsight
+from .groups import Gaussians, Groups, reconciled
 from .means import Means, Pool
-from .mixture import LEARNING, Belief, Mixture
+from .mixture import LEARNING, Gaussian, Mixture
+from .smoother import Smoother
 
 USELESS = 1e4  # times the largest variance that the bounds allow: a mean with more noise is ignored
-# A few dozen calm steps can make a slow swing look like none. So the band never claims more than a plain
+# A few dozen calm steps can make a slow trend look like none. So the band never claims more than a plain
 # average would over this share of the steps so far.
 LONGEST_AVERAGE = 1 / 16
 
 
-class Outlook(NamedTuple):
+class Posterior(NamedTuple):
     """What is believed of one step."""
 
     present: Floats  # in each group, from group 0 on
-    fleet: Belief
+    fleet: Gaussian
     lasting: float  # a variance that adds to the fleet's, and that no later report reduces
     least: float  # the fleet's variance is not taken to be less
-    groups: Beliefs | None = None
-    place: int | None = None  # in the hindsight
+    groups: Gaussians | None = None
+    place: int | None = None  # in the smoother
 
 
 class Signal:
@@ -45,7 +45,7 @@ class Signal:
         self._low, self._high = float(bounds.min()), float(bounds.max())
         self._widest, cells = (self._high - self._low) ** 2 / 4, len(study.groups) + 1
         self.mixture = Mixture(study.cycles)
-        self.hindsight: Hindsight | None = None
+        self.smoother: Smoother | None = None
         repeating = max(m.lasting**2 / (m.lasting**2 + m.rho**2) / m.lasting_cycle for m in models)
         self.groups = Groups(cells, self._widest, study.cycles, repeating) if study.groups else None
         self._pools = {
@@ -53,10 +53,10 @@ class Signal:
             "cells": Pool((len(self.sources), cells), self._widest),  # each group's models
             "groups": Pool((cells, 1), self._widest),
         }
-        self._margins = np.zeros(2)  # the last `lasting` and `least` of an outlook
+        self._margins = np.zeros(2)  # the last `lasting` and `least` of an posterior
         self._present = np.zeros(cells)  # in each group, in the fleet whose mean the mixture follows
 
-    def take(self, clock: int, fleet: list[Means], cells: list[Means]) -> Outlook:
+    def take(self, clock: int, fleet: list[Means], cells: list[Means]) -> Posterior:
         """`fleet` has each source's mean, and `cells` its groups'. Either may be empty, but not both."""
         groups = self._pools["cells"].join(Means(*map(np.array, zip(*cells, strict=True)))) if cells else None
         if fleet:
@@ -69,32 +69,34 @@ class Signal:
         if groups and present:
             self._follow_members(clock, groups)
         if np.isnan(y) or fresh > USELESS * self._widest:
-            outlook = self.forecast(clock, sizes)
-            if self.hindsight and present and self.mixture.count:
-                place = self.hindsight.open(self.mixture.predict(clock), self.mixture.unheard())
-            return outlook._replace(place=place)
+            posterior = self.forecast(clock, sizes)
+            if self.smoother and present and self.mixture.count:
+                place = self.smoother.open(self.mixture.predict(clock), self.mixture.unheard())
+            return posterior._replace(place=place)
         motions = self.mixture.predict(clock)
-        belief, update = self.mixture.update(y, fresh)
+        gaussian, update = self.mixture.update(y, fresh)
         self._margins[:] = lasting, (least := fresh / max(LONGEST_AVERAGE * self.mixture.count, 1))
-        place = self.hindsight.open(motions, update) if self.hindsight else None
+        place = self.smoother.open(motions, update) if self.smoother else None
         each = (
-            self.groups.update(clock, groups, self._bounded(belief), self.mixture.scale)
+            self.groups.update(clock, groups, self._bounded(gaussian), self.mixture.scale)
             if self.groups and groups
             else None
         )
-        return Outlook(sizes, belief, lasting, least, each, place)
+        return Posterior(sizes, gaussian, lasting, least, each, place)
 
-    def forecast(self, clock: int, present: Floats) -> Outlook:
+    def forecast(self, clock: int, present: Floats) -> Posterior:
         if not self.mixture.count:  # only the bounds are known
-            belief = Belief((self._low + self._high) / 2, self._widest)
+            gaussian = Gaussian((self._low + self._high) / 2, self._widest)
         else:
-            belief = self.mixture.forecast(clock)
-        each = self.groups.forecast(clock, self._bounded(belief), self.mixture.scale) if self.groups else None
+            gaussian = self.mixture.forecast(clock)
+        each = (
+            self.groups.forecast(clock, self._bounded(gaussian), self.mixture.scale) if self.groups else None
+        )
         if each and self._members_changed(present):
-            by = self._jump(belief, each, present)
-            belief = Belief(belief.mean + by.mean, belief.variance + by.variance)
+            by = self._jump(gaussian, each, present)
+            gaussian = Gaussian(gaussian.mean + by.mean, gaussian.variance + by.variance)
         lasting, least = self._margins.tolist()
-        return Outlook(present, belief, lasting, least, each)
+        return Posterior(present, gaussian, lasting, least, each)
 
     def regroup(self, gained: Floats) -> None:
         """Participants who stay have changed groups, which does not move the fleet's mean."""
@@ -116,38 +118,40 @@ class Signal:
             # Of a group that arrives, this step's reports may say more than its past does.
             own = groups.fresh + groups.lasting
             arrives = (self._present == 0) & np.isfinite(groups.y) & (own < variances)
-            each = Beliefs(np.where(arrives, groups.y, means), np.where(arrives, own, variances))
+            each = Gaussians(np.where(arrives, groups.y, means), np.where(arrives, own, variances))
             by = self._jump(fleet, each, groups.present)
             self.mixture.shift(*by)
             moved = fleet._replace(mean=fleet.mean + by.mean)
             self.groups.rebase((fleet, scale), (moved, self.mixture.scale), by.variance)
         self._present = groups.present.copy()
 
-    def _jump(self, fleet: Belief, each: Beliefs, present: Floats) -> Belief:
+    def _jump(self, fleet: Gaussian, each: Gaussians, present: Floats) -> Gaussian:
         """What the fleet's mean changes by if its groups have these sizes."""
         means = reconciled(each, self._present, self._bounded(fleet).mean, self._low, self._high)
         shares = present / present.sum()
         gained = shares - self._present / self._present.sum()
         variances = each.variances * (each.variances < self._widest)  # some never give this reading
-        return Belief(float(gained @ means), float(min(gained**2 @ variances, shares**2 @ variances)))
+        return Gaussian(float(gained @ means), float(min(gained**2 @ variances, shares**2 @ variances)))
 
-    def revised(self, outlook: Outlook) -> Outlook:
+    def revised(self, posterior: Posterior) -> Posterior:
         """With all that has been learned since."""
-        if outlook.place is None or not self.hindsight:
-            return outlook
-        return outlook._replace(fleet=self.hindsight.belief(outlook.place))
+        if posterior.place is None or not self.smoother:
+            return posterior
+        return posterior._replace(fleet=self.smoother.gaussian(posterior.place))
 
-    def published(self, outlook: Outlook) -> tuple[Belief, Beliefs | None]:
+    def published(self, posterior: Posterior) -> tuple[Gaussian, Gaussians | None]:
         """The means within the bounds, with the groups' adding up to the fleet's."""
-        variance = max(outlook.fleet.variance, outlook.least) + outlook.lasting
-        fleet = self._bounded(Belief(outlook.fleet.mean, variance))
-        if outlook.groups is None:
+        variance = max(posterior.fleet.variance, posterior.least) + posterior.lasting
+        fleet = self._bounded(Gaussian(posterior.fleet.mean, variance))
+        if posterior.groups is None:
             return fleet, None
-        means = reconciled(outlook.groups, outlook.present, fleet.mean, self._low, self._high)
-        return fleet, Beliefs(means, np.minimum(outlook.groups.variances, 4 * self._widest))
+        means = reconciled(posterior.groups, posterior.present, fleet.mean, self._low, self._high)
+        return fleet, Gaussians(means, np.minimum(posterior.groups.variances, 4 * self._widest))
 
-    def _bounded(self, belief: Belief) -> Belief:
-        return Belief(min(max(belief.mean, self._low), self._high), min(belief.variance, 4 * self._widest))
+    def _bounded(self, gaussian: Gaussian) -> Gaussian:
+        return Gaussian(
+            min(max(gaussian.mean, self._low), self._high), min(gaussian.variance, 4 * self._widest)
+        )
 
     def inherit(self, old: "Signal", same_cycles: bool, places: list[int]) -> None:
         """Take over from another study's signal, whose groups have these places in this one."""

@@ -18,7 +18,7 @@ from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.mechanisms.prefilter import EventNoise, events_of
 from dpfilter_sdk.study.events import MECHANISMS as DEVICE_SIDE
 
-from ..base import Batch, Counts, FilterRun, Jump, Mechanism, Runner
+from ..base import Batch, Counts, FilterRun, Jump, Runner, SimulatedMechanism
 
 
 def synthetic_sources(
@@ -74,8 +74,10 @@ def _at_curator(name: str, study: Study, counts: Counts, rng: np.random.Generato
 
 
 MECHANISMS = {
-    name: Mechanism(name, "nobody", partial(_on_devices, name), live=True, fixed=True) for name in DEVICE_SIDE
+    name: SimulatedMechanism(name, "nobody", partial(_on_devices, name), live=True, fixed=True)
+    for name in DEVICE_SIDE
 }
 MECHANISMS |= {
-    name: Mechanism(name, "the curator", partial(_at_curator, name), fixed=True) for name in OUTPUT_MECHANISMS
+    name: SimulatedMechanism(name, "the curator", partial(_at_curator, name), fixed=True)
+    for name in OUTPUT_MECHANISMS
 }

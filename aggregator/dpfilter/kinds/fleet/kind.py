@@ -82,7 +82,7 @@ class LocalFleet(StudyKind):
         return claims.of_model(self.study, model, rho)
 
 
-class Masked(LocalFleet):
+class MaskedKind(LocalFleet):
     """What masked sums change in a kind, besides its filter."""
 
     own_mechanism, masked = "masked", True
@@ -98,5 +98,5 @@ class Masked(LocalFleet):
         self._check_sums()
 
 
-class MaskedFleet(Masked):
+class MaskedFleet(MaskedKind):
     filter = SumFilter

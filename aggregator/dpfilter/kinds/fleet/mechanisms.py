@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 
 from dpfilter.estimation.fleet.filter import FleetKalman
-from dpfilter.estimation.interface import Filter, Reports, Sum
+from dpfilter.estimation.interface import Filter, NoisySum, Reports
 from dpfilter.estimation.sums.filter import SumFilter
 from dpfilter_sdk import Study
 
-from ..base import Batch, Counts, FilterRun, Mechanism, Runner
+from ..base import Batch, Counts, FilterRun, Runner, SimulatedMechanism
 from .noise import LastingDraws, clipped, local_reports, masked_sum, masked_sums
 from .synthetic import model_rows
 
@@ -46,11 +46,11 @@ def masked(chosen: type[Filter], study: Study, counts: Counts, rng: np.random.Ge
             y = batch.readings[own, : len(study.models[name].readings)]
             whole = np.isfinite(y).all(axis=1)  # a sum has no place for a missing component
             if whole.any() and batch.groups is None:
-                sums[name] = Sum(batch.ids[own][whole], masked_sum(study, name, y[whole], rng))
+                sums[name] = NoisySum(batch.ids[own][whole], masked_sum(study, name, y[whole], rng))
             elif whole.any() and batch.groups is not None:
                 order = np.flatnonzero(whole)[np.argsort(batch.groups[own][whole], kind="stable")]
                 groups, sizes = np.unique(batch.groups[own][order], return_counts=True)
-                sums[name] = Sum(
+                sums[name] = NoisySum(
                     batch.ids[own][order], masked_sums(study, name, y[order], sizes, rng), sizes, groups
                 )
         return Reports(sums=sums)
@@ -69,21 +69,21 @@ def _curator(study: Study, counts: Counts, rng: np.random.Generator, *, redesign
 MECHANISMS = {
     each.name: each
     for each in (
-        Mechanism(
+        SimulatedMechanism(
             "none", "everybody: there is no privacy", partial(local, FleetKalman, noise=False, aware=False)
         ),
-        Mechanism(
+        SimulatedMechanism(
             "input-naive",
             "nobody",
             partial(local, FleetKalman, noise=True, aware=False),
             honest=False,
             local=True,
         ),
-        Mechanism(
+        SimulatedMechanism(
             "input", "nobody", partial(local, FleetKalman, noise=True, aware=True), live=True, local=True
         ),
-        Mechanism("masked", "one of two servers", partial(masked, SumFilter), live=True),
-        Mechanism("output", "the curator", partial(_curator, redesign=False), fixed=True),
-        Mechanism("output-redesigned", "the curator", partial(_curator, redesign=True), fixed=True),
+        SimulatedMechanism("masked", "one of two servers", partial(masked, SumFilter), live=True),
+        SimulatedMechanism("output", "the curator", partial(_curator, redesign=False), fixed=True),
+        SimulatedMechanism("output-redesigned", "the curator", partial(_curator, redesign=True), fixed=True),
     )
 }

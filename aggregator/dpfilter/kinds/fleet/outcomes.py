@@ -9,14 +9,14 @@ from scipy.linalg import block_diag
 from dpfilter.estimation.dynamics import jump_shapes
 from dpfilter.estimation.steady import fleet_errors, settling_steps
 from dpfilter.systems.curator import curator_design
-from dpfilter.systems.design import Estimator
+from dpfilter.systems.design import LinearEstimator
 from dpfilter.systems.plant import Fleet
 from dpfilter_sdk import InputError, Study
 
-from ..base import Mechanism, Outcome
+from ..base import Outcome, SimulatedMechanism
 
 
-def outcome(study: Study, counts: Mapping[str, int], mechanism: Mechanism) -> Outcome:
+def outcome(study: Study, counts: Mapping[str, int], mechanism: SimulatedMechanism) -> Outcome:
     name, trust = mechanism.name, mechanism.trust
     try:
         if name.startswith("output"):
@@ -35,7 +35,7 @@ def outcome(study: Study, counts: Mapping[str, int], mechanism: Mechanism) -> Ou
     return Outcome(trust, math.sqrt(variances.mean()), settling, tuple(np.sqrt(variances).tolist()))
 
 
-def _settling(fleet: Fleet, estimator: Estimator) -> int | None:
+def _settling(fleet: Fleet, estimator: LinearEstimator) -> int | None:
     """The count that `fleet_errors` gives for the Kalman filters, with the same sudden changes."""
     sources, (A, _, C, _) = fleet.sources, estimator.errors(fleet.plant)
     jumps = jump_shapes(block_diag(*(s.A for s in sources)), np.hstack([s.count * s.L for s in sources]))[0]

@@ -27,7 +27,7 @@ def model_rows(study: Study, counts: Mapping[str, int]) -> dict[str, slice]:
     return rows
 
 
-class Attendance(NamedTuple):
+class Presence(NamedTuple):
     """Who is where at one step. All but `left` have an entry for each place in the fleet."""
 
     ids: Ints
@@ -40,7 +40,7 @@ class Attendance(NamedTuple):
 
 def attendances(
     study: Study, size: int, rng: np.random.Generator, loss: float, churn: float, fixed: bool
-) -> Iterator[Attendance]:
+) -> Iterator[Presence]:
     """Presence is the filter's: from a participant's first report that arrives, until it leaves or is
     silent for more than `forget_after` steps. In a curator's `fixed` fleet, everybody is always present.
 
@@ -55,7 +55,7 @@ def attendances(
         arrives = rng.random(size) >= loss if loss else np.ones(size, bool)
         last_report[arrives | fixed] = step
         present = step - last_report <= study.forget_after
-        yield Attendance(ids, left, leaving, arrives, np.isfinite(last_report), present)
+        yield Presence(ids, left, leaving, arrives, np.isfinite(last_report), present)
 
 
 def synthetic_fleet(

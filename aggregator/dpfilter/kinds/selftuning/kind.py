@@ -16,7 +16,7 @@ from ...estimation.interface import Filter, most_ahead
 from ...estimation.selftuning.filter import SelfTuningFleet, SelfTuningSums
 from ..base import Batch, Claims, Conditions, Counts, LastingCost, Outcome
 from ..fleet import mechanisms
-from ..fleet.kind import LocalFleet, Masked
+from ..fleet.kind import LocalFleet, MaskedKind
 from ..fleet.truth import readout
 from . import claims
 from .synthetic import made_up_fleet
@@ -115,5 +115,5 @@ class SelfTuningLocal(LocalFleet):
         return claims.of_model(self.study, model, rho)
 
 
-class SelfTuningMasked(Masked, SelfTuningLocal):
+class SelfTuningMasked(MaskedKind, SelfTuningLocal):
     filter = SelfTuningSums

@@ -10,7 +10,7 @@ from dpfilter_sdk.aliases import Floats
 from ..base import Batch, Conditions, Counts
 from ..fleet.synthetic import attendances, model_rows
 
-SWING, OWN_SWING = 0.97, 0.8  # correlations from one step to the next
+SHARED_AR, OWN_AR = 0.97, 0.8  # correlations from one step to the next
 
 
 def made_up_fleet(
@@ -33,8 +33,8 @@ def made_up_fleet(
     phases, heights = rng.random((len(cycles), names)), 0.6 / np.arange(1, len(cycles) + 1)
     cells = len(study.groups) or 1
     group = np.arange(size) % cells
-    group_offset, group_swing = rng.standard_normal((2, cells, names)) * bool(study.groups)
-    swing, (offset, own_swing) = rng.standard_normal(names), rng.standard_normal((2, size, names))
+    group_offset, group_ar = rng.standard_normal((2, cells, names)) * bool(study.groups)
+    swing, (offset, own_ar) = rng.standard_normal(names), rng.standard_normal((2, size, names))
     width = max(len(study.readings(name)) for name in rows)
 
     def moved(x: Floats, correlation: float) -> Floats:
@@ -42,14 +42,14 @@ def made_up_fleet(
 
     for step, now in enumerate(attendances(study, size, rng, conditions.loss, conditions.churn, False)):
         offset[now.replaced] = rng.standard_normal((int(now.replaced.sum()), names))
-        swing, own_swing = moved(swing, SWING), moved(own_swing, OWN_SWING)
-        group_swing = moved(group_swing, SWING) * bool(study.groups)
+        swing, own_ar = moved(swing, SHARED_AR), moved(own_ar, OWN_AR)
+        group_ar = moved(group_ar, SHARED_AR) * bool(study.groups)
         shared = heights @ np.sin(2 * np.pi * (step / cycles + phases)) + 0.3 * swing
         jumps = [
             sum(each.by for each in conditions.changes if each.state == name and each.step <= step)
             for name in study.names
         ]
-        parts = shared + (0.6 * group_offset + 0.15 * group_swing)[group] + 0.6 * offset + 0.5 * own_swing
+        parts = shared + (0.6 * group_offset + 0.15 * group_ar)[group] + 0.6 * offset + 0.5 * own_ar
         values = np.clip((low + high) / 2 + unit * parts + jumps, low, high)
         readings = np.full((size, width), np.nan)
         for name, own in rows.items():

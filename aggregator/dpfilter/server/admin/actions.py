@@ -26,7 +26,7 @@ from ..registry.enrolment import Enrolment
 from ..rpc.serving import LOG_UNAVAILABLE, Code, new_token
 
 
-class Connection(ExitStack):
+class AdminClient(ExitStack):
     """Calls the Admin service, at the first of the aggregator's addresses that answers."""
 
     def __init__(self, folder: Folder) -> None:
@@ -65,7 +65,7 @@ class Connection(ExitStack):
 
 
 def ask(folder: Folder, name: str, request: Message, timeout: float = 30) -> pb.Done:
-    with Connection(folder) as daemon:
+    with AdminClient(folder) as daemon:
         done: pb.Done = daemon.ask(name, request, timeout)
         return done
 

@@ -8,7 +8,7 @@ from dpfilter_sdk._proto import admin_pb2 as pb
 
 from ..deployment.folder import Folder
 from ..registry.ticket_text import MAX_ISSUE, new_ticket, ticket_digest
-from .actions import Connection
+from .actions import AdminClient
 
 ATTEMPTS = 3  # for each part; the same digests again change nothing
 
@@ -29,7 +29,7 @@ def issue(
     orders = [order._replace(ticket=order.ticket or new_ticket()) for order in orders]
     wanted = _digests(orders)
     starts = range(0, len(orders), MAX_ISSUE)
-    with Connection(folder) as daemon:
+    with AdminClient(folder) as daemon:
 
         def send(at: int, check_only: bool) -> list[tuple[Order, pb.Issued]]:
             part = slice(at, at + MAX_ISSUE)

@@ -22,7 +22,7 @@ _MEMBER_STATES = {"": "enrolled", SUSPENDED: "suspended", LEFT: "left", REVOKED:
 STATES = (*_MEMBER_STATES.values(), "erased", "unused", "held", "enrolling", "cancelled", "unknown")
 
 
-class Row(NamedTuple):
+class ListRow(NamedTuple):
     """A participant, or a ticket that has enrolled nobody. `admin list` prints a column for each field."""
 
     participant: int | None
@@ -36,10 +36,12 @@ class Row(NamedTuple):
 
 
 def list_columns(study: Study) -> tuple[str, ...]:
-    return Row._fields if records.has_proofs(study) else Row._fields[: Row._fields.index("rejected")]
+    return (
+        ListRow._fields if records.has_proofs(study) else ListRow._fields[: ListRow._fields.index("rejected")]
+    )
 
 
-async def read_rows(log: Log, study: Study, ids: Sequence[str] | None = None) -> Iterator[Row]:
+async def read_rows(log: Log, study: Study, ids: Sequence[str] | None = None) -> Iterator[ListRow]:
     """Participants in the order in which they enrolled, with gateways' devices last, then tickets.
 
     With `ids`, a row for each of those devices of a gateway. The log has no ids, so it must be told them.
@@ -53,27 +55,29 @@ async def read_rows(log: Log, study: Study, ids: Sequence[str] | None = None) ->
     if ids is None:
         return chain(map(row, enrolment.everybody()), _ticket_rows(enrolment))
     return (
-        row(member)._replace(label=name) if member else Row(None, name, "", "unknown")
+        row(member)._replace(label=name) if member else ListRow(None, name, "", "unknown")
         for name, member in zip(ids, enrolment.devices_named(as_enrolled(enrolment, ids)), strict=True)
     )
 
 
-def _row(enrolment: Enrolment, heard: dict[int, int], rejected: dict[int, list[int]], member: Member) -> Row:
+def _row(
+    enrolment: Enrolment, heard: dict[int, int], rejected: dict[int, list[int]], member: Member
+) -> ListRow:
     who, ticket = member.id, enrolment.tickets.by_holder.get(member.id)
     state = "erased" if who in enrolment.remains else _MEMBER_STATES[member.barred]
     last = None if member.barred == REVOKED else heard.get(who)
-    return Row(
+    return ListRow(
         who, ticket.label if ticket else "", member.group, state, member.model, last, *rejected.get(who, [0])
     )
 
 
-def _ticket_rows(enrolment: Enrolment) -> Iterator[Row]:
+def _ticket_rows(enrolment: Enrolment) -> Iterator[ListRow]:
     tickets = enrolment.tickets
     for ticket in tickets.by_digest.values():
         if (ticket.holder is None or not enrolment.member(ticket.holder)) and tickets.latest(
             ticket.label
         ) is ticket:
-            yield Row(ticket.holder, ticket.label, ticket.group, _ticket_state(ticket, tickets))
+            yield ListRow(ticket.holder, ticket.label, ticket.group, _ticket_state(ticket, tickets))
 
 
 def _ticket_state(ticket: Ticket, tickets: Tickets) -> str:

@@ -4,7 +4,7 @@ The horizon never passes the checkpoint that covers most, so recovery needs noth
 written before any report goes. So whoever has read the journal from some position, and then finds that the
 horizon has not passed that position, has missed nothing.
 
-A CHECKPOINT is in parts: the position that it covers, as an int64, and the ledger's snapshot.
+A CHECKPOINT is in parts: the position that it covers, as an int64, and the state machine's snapshot.
 A HORIZON is a position, as an int64.
 """
 

@@ -187,7 +187,7 @@ class Archive:
         return reports.only(reports.arrivals >= oldest)
 
     async def make_room(self, before_step: int, applied: int) -> None:
-        """Remove expired reports that the ledger has applied, even if no checkpoint covers them.
+        """Remove expired reports that the state machine has applied, even if no checkpoint covers them.
 
         This is for a log too full to take the closing and the checkpoint that `expire` needs. Closings and
         sums stay, so an estimator that must start from the old checkpoint only finds fewer reports.

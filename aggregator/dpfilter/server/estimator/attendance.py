@@ -1,5 +1,8 @@
-"""What a masked study's ledger must know besides the sums: which models had reports at each step, and until
-when those who left took part. That is little, so packed reports need not be put back in their order."""
+"""What a masked study's state machine must know besides the sums.
+
+That is which models had reports at each step, and until when those who left took part. It is little, so
+packed reports need not be put back in their order.
+"""
 
 import json
 

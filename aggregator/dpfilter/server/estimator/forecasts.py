@@ -1,10 +1,10 @@
 """Forecasts from the latest published step, in any process that can read the log.
 
-They come from a ledger of their own, which starts at the log's checkpoint and follows the journal and the
-recorded sums. So they never wait for the estimator or hold it up, draw no noise and ask no helper.
+They come from a state machine of their own, which starts at the log's checkpoint and follows the journal and
+the recorded sums. So they never wait for the estimator or hold it up, draw no noise and ask no helper.
 
 One thread works at a time, a few steps at a go, and always for the caller who asks for least. If a step is
-published meanwhile, a long forecast finishes on a copy of the ledger, so it is all from one step.
+published meanwhile, a long forecast finishes on a copy of the state machine, so it is all from one step.
 """
 
 import asyncio
@@ -22,7 +22,7 @@ from dpfilter_sdk import Study
 from ..archive.checkpoints import load_checkpoint, read_horizon
 from ..log import Kind, Log, records
 from ..log.records import Sums
-from .ledger import Ledger
+from .state_machine import StateMachine
 
 CHUNK = 64  # entries that one call on a thread follows
 TURN = 16  # steps that are forecast in one turn; a caller who gives up stops the rest
@@ -61,7 +61,7 @@ class _Forecast:
     """As much of one step's forecast as has been asked for."""
 
     study: Study
-    ledger: Ledger
+    machine: StateMachine
     start: int  # the step that it is made from
     steps: list[tuple[int, Estimate]] = field(default_factory=list)
     callers: int = 0  # who are still adding to it
@@ -74,14 +74,16 @@ class Forecasts:
         self._log, self._study = log, study
         self._queue = _Queue()
         self._able: Study | None = None  # the last study that was found to give forecasts
-        self._ledger: Ledger | None = None  # None if a cancelled call may have left a thread at work on it
-        self._checkpoint = 0  # where the checkpoint ends that the ledger started from
+        self._machine: StateMachine | None = (
+            None  # None if a cancelled call may have left a thread at work on it
+        )
+        self._checkpoint = 0  # where the checkpoint ends that the state machine started from
         self._made: _Forecast | None = None
 
     async def check_study(self) -> Study:
         """The study, if it gives forecasts. Otherwise its filter says why not."""
         if (study := self._study()) is not self._able:
-            await asyncio.to_thread(lambda: Ledger(study).forecast(range(0)))
+            await asyncio.to_thread(lambda: StateMachine(study).forecast(range(0)))
             self._able = study
         return study
 
@@ -93,7 +95,7 @@ class Forecasts:
             return []
         if (made := self._current(latest)) and len(made.steps) >= steps:
             return made.steps[:steps]
-        # A caller overtakes only those of a higher rank, so few ranks mean few copies of the ledger.
+        # A caller overtakes only those of a higher rank, so few ranks mean few copies of the state machine.
         with self._queue.ticket((steps // TURN).bit_length()) as ticket:
             async with self._queue.turn(ticket):
                 made = self._current(latest) or await self._begin()
@@ -111,65 +113,65 @@ class Forecasts:
         return made if made and made.start >= latest and made.study is self._study() else None
 
     async def _begin(self) -> _Forecast:
-        study, old, ledger = self._study(), self._made, self._ledger
-        self._made = self._ledger = None
-        if old and old.callers and old.ledger is ledger:
-            old.ledger = await asyncio.to_thread(copy.deepcopy, old.ledger)
-        self._ledger = await self._caught_up(ledger)
-        self._made = _Forecast(study, self._ledger, self._ledger.done)
+        study, old, machine = self._study(), self._made, self._machine
+        self._made = self._machine = None
+        if old and old.callers and old.machine is machine:
+            old.machine = await asyncio.to_thread(copy.deepcopy, old.machine)
+        self._machine = await self._caught_up(machine)
+        self._made = _Forecast(study, self._machine, self._machine.done)
         return self._made
 
     async def _extend(self, made: _Forecast, steps: int) -> None:
         ahead = range(len(made.steps) + 1, min(len(made.steps) + TURN, steps) + 1)
-        ledger, self._ledger = self._ledger, None
-        more = await asyncio.to_thread(made.ledger.forecast, ahead)
+        machine, self._machine = self._machine, None
+        more = await asyncio.to_thread(made.machine.forecast, ahead)
         made.steps += enumerate(more, made.start + ahead.start)
-        self._ledger = ledger
+        self._machine = machine
 
     async def _published(self) -> int | None:
         entry = await self._log.last(Kind.ESTIMATES)
         return records.decode_estimates(entry.data, len(self._study().names))[-1].last if entry else None
 
-    async def _caught_up(self, ledger: Ledger | None) -> Ledger:
+    async def _caught_up(self, machine: StateMachine | None) -> StateMachine:
         """Reports leave the journal only once a checkpoint covers them, so start again from each new one."""
         while True:
-            ledger = await self._restored(ledger)
-            start = ledger.position
-            await self._follow(ledger)
+            machine = await self._restored(machine)
+            start = machine.position
+            await self._follow(machine)
             if await read_horizon(self._log) <= start:
-                return ledger
-            ledger = None  # reports were packed while it read
+                return machine
+            machine = None  # reports were packed while it read
 
-    async def _restored(self, ledger: Ledger | None) -> Ledger:
+    async def _restored(self, machine: StateMachine | None) -> StateMachine:
         checkpoint = await self._log.end(Kind.CHECKPOINT)
-        if not ledger or checkpoint != self._checkpoint:
+        if not machine or checkpoint != self._checkpoint:
             found = await load_checkpoint(self._log)
-            ledger = await (
-                asyncio.to_thread(Ledger.restore, *found)
+            machine = await (
+                asyncio.to_thread(StateMachine.restore, *found)
                 if found
-                else asyncio.to_thread(Ledger, self._study())
+                else asyncio.to_thread(StateMachine, self._study())
             )
             self._checkpoint = checkpoint
-        return ledger
+        return machine
 
-    async def _follow(self, ledger: Ledger) -> None:
+    async def _follow(self, machine: StateMachine) -> None:
         latest = await self._published()
         assert latest is not None
-        sums = await self._recorded(ledger, latest) if kind_of(ledger.study).masked else {}
+        sums = await self._recorded(machine, latest) if kind_of(machine.study).masked else {}
         entries, end = [], await self._log.end(None)
-        async for entry in self._log.scan(None, ledger.position, end):
+        async for entry in self._log.scan(None, machine.position, end):
             entries.append(entry)
             if entry.kind == Kind.CLOSE or len(entries) >= CHUNK:
-                if not await asyncio.to_thread(ledger.follow, entries, sums, latest):
+                if not await asyncio.to_thread(machine.follow, entries, sums, latest):
                     return
                 entries = []
-        await asyncio.to_thread(ledger.follow, entries, sums, latest)
+        await asyncio.to_thread(machine.follow, entries, sums, latest)
 
-    async def _recorded(self, ledger: Ledger, latest: int) -> dict[int, Sums]:
-        """The sums of the steps that the ledger lacks. They come after those steps' closing."""
+    async def _recorded(self, machine: StateMachine, latest: int) -> dict[int, Sums]:
+        """The sums of the steps that the state machine lacks. They come after those steps' closing."""
         recorded: dict[int, Sums] = {}
-        async for entry in self._log.scan_large(Kind.SUMS, ledger.position):
+        async for entry in self._log.scan_large(Kind.SUMS, machine.position):
             step, sums = await asyncio.to_thread(records.decode_sums, entry.data)
-            if ledger.done < step <= latest:
+            if machine.done < step <= latest:
                 recorded.setdefault(step, sums)
         return recorded

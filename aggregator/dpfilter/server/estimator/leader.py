@@ -1,4 +1,4 @@
-"""The role that has steps closed, runs the ledger over the log, and publishes its estimates."""
+"""The role that has steps closed, runs the state machine over the log, and publishes its estimates."""
 
 import asyncio
 import time
@@ -22,9 +22,9 @@ from ..messages import event
 from ..registry.enrolment import Enrolment
 from ..registry.labels import erase_labels
 from .closer import Closer
-from .ledger import Ledger
 from .pacing import Pacing
 from .recovery import recover
+from .state_machine import StateMachine
 
 TICK = 0.02  # seconds between looks at the clock
 RENEW = 0.5  # between renewals of the lease
@@ -46,7 +46,7 @@ class Estimator:
         closer: Closer,
         unmasker: Unmasker | None,
     ) -> None:
-        self.ledger: Ledger | None = None  # None while standing by
+        self.machine: StateMachine | None = None  # None while standing by
         self.delay = 0.0  # seconds from the last step's closing time to its publication
         self._log, self._enrolment, self._settings, self._closer = log, enrolment, settings, closer
         self._unmasker, self._archive = unmasker, Archive(log, enrolment)
@@ -62,7 +62,7 @@ class Estimator:
         self._heard = (-1, self._started)  # the latest step reported, and when that was noticed
         self._between_entries = asyncio.Lock()
         self._saving = asyncio.Lock()
-        self._at_rest = False  # all that the ledger has estimated is published
+        self._at_rest = False  # all that the state machine has estimated is published
 
     async def run(self) -> NoReturn:
         while True:
@@ -73,85 +73,85 @@ class Estimator:
                 while await persist(self._log.lead):
                     await asyncio.sleep(RENEW)
                 leading.cancel()
-            self.ledger = None
+            self.machine = None
             event("standing by: another estimator leads")
 
     async def finish(self) -> None:
-        """After `run` is cancelled: leave a checkpoint, if the ledger is at rest, for a quick restart."""
-        if self.ledger and self._at_rest:
+        """After `run` is cancelled: leave a checkpoint, if no step is under way, for a quick restart."""
+        if self.machine and self._at_rest:
             with suppress(LogError):
-                await self._save(self.ledger)
+                await self._save(self.machine)
 
     async def _lead(self) -> NoReturn:
         while True:
-            ledger = await self._recover()
+            machine = await self._recover()
             async with asyncio.TaskGroup() as tasks:
                 jobs = [
-                    repeat(partial(self._close, ledger), TICK),
-                    repeat(partial(self._save_if_due, ledger), min(0.2, self._settings.pack_after)),
+                    repeat(partial(self._close, machine), TICK),
+                    repeat(partial(self._save_if_due, machine), min(0.2, self._settings.pack_after)),
                     repeat(self._pack, min(1.0, self._settings.pack_after)),
-                    repeat(partial(self._erase, ledger), 0.2),
+                    repeat(partial(self._erase, machine), 0.2),
                     repeat(partial(erase_labels, self._log, self._enrolment), 0.2),
-                    repeat(partial(self._expire, ledger), self._upkeep),
+                    repeat(partial(self._expire, machine), self._upkeep),
                 ]
                 started = [tasks.create_task(job) for job in jobs]
-                await self._follow(ledger)
+                await self._follow(machine)
                 for task in started:
                     task.cancel()
             event("another estimator has packed reports that this one had not read", warning=True)
 
-    async def _recover(self) -> Ledger:
-        self.ledger, self._archive = None, Archive(self._log, self._enrolment)
-        ledger, size = await persist(partial(recover, self._log, self._enrolment.study))
+    async def _recover(self) -> StateMachine:
+        self.machine, self._archive = None, Archive(self._log, self._enrolment)
+        machine, size = await persist(partial(recover, self._log, self._enrolment.study))
         await persist(self._find_published)
         await persist(self._enrolment.refresh)
-        self._unpublished, self._checkpoint = [], ledger.position
+        self._unpublished, self._checkpoint = [], machine.position
         self._pacing = Pacing(self._upkeep, size, self._settings.pack_after)
         if self._unmasker:
-            self._unmasker.rewind(ledger.position)
-        self.ledger = ledger
+            self._unmasker.rewind(machine.position)
+        self.machine = machine
         self._closer.take_over()
-        event("leading", checkpoint=ledger.position, published=self._published[1])
-        return ledger
+        event("leading", checkpoint=machine.position, published=self._published[1])
+        return machine
 
-    async def _close(self, ledger: Ledger) -> None:
-        await self._closer.close(ledger.newest)
+    async def _close(self, machine: StateMachine) -> None:
+        await self._closer.close(machine.newest)
 
-    async def _follow(self, ledger: Ledger) -> None:
+    async def _follow(self, machine: StateMachine) -> None:
         """Returns only if a rival has moved reports out of the journal before they were read."""
         while True:
-            page = await persist(partial(self._log.read, None, ledger.position))
+            page = await persist(partial(self._log.read, None, machine.position))
             if (
                 page
                 and self._log.shared
-                and await persist(partial(read_horizon, self._log)) > ledger.position
+                and await persist(partial(read_horizon, self._log)) > machine.position
             ):
                 return
             async with self._between_entries:
                 self._at_rest = False
-                await self._consume(ledger, page)
+                await self._consume(machine, page)
                 if self._unpublished:
                     await persist(self._publish)
                     schedule = self._closer.schedule
                     self.delay = schedule.clock() - schedule.closes_at(self._published[1])
                 self._at_rest = True
-            if len(page) < 4 and self._enrolment.closed <= ledger.done:
+            if len(page) < 4 and self._enrolment.closed <= machine.done:
                 await self._log.wait(Kind.CLOSE, 0.1)
 
-    async def _consume(self, ledger: Ledger, page: list[Entry]) -> None:
+    async def _consume(self, machine: StateMachine, page: list[Entry]) -> None:
         for entry in page:
-            large = ledger.size > THREAD_ABOVE
+            large = machine.size > THREAD_ABOVE
             self._pacing.count(read=len(entry.data))
             if (large and entry.kind == Kind.CLOSE) or records.is_study(entry):
-                await asyncio.to_thread(ledger.apply, entry)
+                await asyncio.to_thread(machine.apply, entry)
             else:
-                ledger.apply(entry)
-            while ledger.behind:
-                sums = await self._unmasker.sums(ledger.done + 1, ledger.due()) if self._unmasker else None
-                step = partial(self._advance, ledger, sums)
+                machine.apply(entry)
+            while machine.behind:
+                sums = await self._unmasker.sums(machine.done + 1, machine.due()) if self._unmasker else None
+                step = partial(self._advance, machine, sums)
                 published = await asyncio.to_thread(step) if large or self._slow else step()
                 self._unpublished.append(published)
-                size = records.estimate_dtype(len(ledger.study.names)).itemsize
+                size = records.estimate_dtype(len(machine.study.names)).itemsize
                 room = min(
                     MAX_ENTRY // size, GROUP_BATCH // (table_bytes(group_table(published.estimate)) or 1)
                 )
@@ -159,9 +159,9 @@ class Estimator:
                     await persist(self._publish)
                 await asyncio.sleep(0)
 
-    def _advance(self, ledger: Ledger, sums: Sums | None) -> Published:
+    def _advance(self, machine: StateMachine, sums: Sums | None) -> Published:
         began = time.thread_time()
-        published = ledger.advance(sums)
+        published = machine.advance(sums)
         self._pacing.count(seconds=(took := time.thread_time() - began))
         if published.estimate.participants:
             self._slow = took > SLOW
@@ -196,20 +196,20 @@ class Estimator:
             if why := doubt(estimate := fresh[-1].estimate):
                 event(f"{why}; do not trust the band", warning=True, misfit=estimate.misfit)
 
-    async def _save_if_due(self, ledger: Ledger) -> None:
-        if self._pacing.due and ledger.position > self._checkpoint:
+    async def _save_if_due(self, machine: StateMachine) -> None:
+        if self._pacing.due and machine.position > self._checkpoint:
             try:
-                await self._save(ledger)
+                await self._save(machine)
             except LogError as error:  # the next one may succeed
                 event("no checkpoint was saved", warning=True, error=str(error))
 
-    async def _save(self, ledger: Ledger) -> None:
+    async def _save(self, machine: StateMachine) -> None:
         """Steps wait only while the snapshot is taken, not while it is written."""
         async with self._saving:
             async with self._between_entries:
-                began, position = time.monotonic(), ledger.position
+                began, position = time.monotonic(), machine.position
                 self._pacing.tried()
-                taking = asyncio.ensure_future(asyncio.to_thread(ledger.snapshot))
+                taking = asyncio.ensure_future(asyncio.to_thread(machine.snapshot))
                 try:
                     snapshot = await asyncio.shield(taking)
                 finally:
@@ -229,37 +229,37 @@ class Estimator:
         except LogError as error:
             event("the log was not compacted", warning=True, error=str(error))
 
-    def _today(self, ledger: Ledger) -> int:
+    def _today(self, machine: StateMachine) -> int:
         """The last step that is due to be closed, even if the log has no room to say so.
 
         A short run under a wrong clock must delete nothing. So at first this goes no further than the
         latest report, plus the time that has passed since by the monotonic clock.
         """
-        today, now = self._closer.schedule.due(ledger.newest), time.monotonic()
-        if ledger.newest != self._heard[0]:
-            self._heard = ledger.newest, now
+        today, now = self._closer.schedule.due(machine.newest), time.monotonic()
+        if machine.newest != self._heard[0]:
+            self._heard = machine.newest, now
         if now < self._started + HOUR:
-            today = min(today, ledger.newest + int((now - self._heard[1]) / ledger.study.period))
+            today = min(today, machine.newest + int((now - self._heard[1]) / machine.study.period))
         return today
 
-    async def _expire(self, ledger: Ledger) -> None:
-        today, daily = self._today(ledger), 86_400 / ledger.study.period
+    async def _expire(self, machine: StateMachine) -> None:
+        today, daily = self._today(machine), 86_400 / machine.study.period
         before = today - int(self._settings.retention_days * daily)
         oldest = min(today - int(self._settings.group_retention_days * daily), self._published[1])
-        await expire_groups(self._log, ledger.study, oldest)
+        await expire_groups(self._log, machine.study, oldest)
         await self._archive.expire(before, self._checkpoint)
         if self._log.full:
-            await self._archive.make_room(before, ledger.position)
+            await self._archive.make_room(before, machine.position)
             self._pacing.hurry()  # before devices' backlogs take the room
 
-    async def _erase(self, ledger: Ledger) -> None:
+    async def _erase(self, machine: StateMachine) -> None:
         if not (ids := sorted(self._enrolment.erasing)):
             return
         await asyncio.sleep(ERASE_DELAY if self._log.shared else 0.1)
         end = await self._log.end(None)
-        while ledger.position < end:
+        while machine.position < end:
             await asyncio.sleep(TICK)
-        await self._save(ledger)  # recovery must never need the entries that go
+        await self._save(machine)  # recovery must never need the entries that go
         remains = await self._archive.erase(ids, self._checkpoint)
         await self._enrolment.record("erased", ids=ids, remains=remains)
         event("erased", participants=ids, remains=remains)

@@ -24,9 +24,9 @@ from ..log import Entry, Kind, Log, LogError, records
 from ..log.base import merged
 from ..log.records import STEP, Published, Rows, Sums
 from .attendance import Attendance
-from .hindsight import HindsightLedger
-from .ledger import Ledger
 from .membership import Membership
+from .smoothing import SmoothingStateMachine
+from .state_machine import StateMachine
 
 LONGEST_GAP = 100_000  # steps with nobody present, before the daemon's first, that still get rows
 LONGEST_BACKLOG = 60 * 86_400.0  # seconds; a report that is further from all later ones has a wrong date
@@ -152,14 +152,14 @@ def recompute(
     With `lag`, it is the estimate as known that many steps later, under this study throughout.
     Reports from long before the published series are left out, unless they are from `since` on.
     """
-    hindsight = None if lag is None else HindsightLedger(study, lag)
-    ledger = hindsight or Ledger(study)
-    source = _from_sums(log, ledger) if kind_of(study).masked else _from_reports(log, ledger, since)
+    hindsight = None if lag is None else SmoothingStateMachine(study, lag)
+    machine = hindsight or StateMachine(study)
+    source = _from_sums(log, machine) if kind_of(study).masked else _from_reports(log, machine, since)
     return _estimates(source, hindsight)
 
 
 async def _estimates(
-    source: AsyncGenerator[Published], hindsight: HindsightLedger | None
+    source: AsyncGenerator[Published], hindsight: SmoothingStateMachine | None
 ) -> AsyncGenerator[tuple[int, Estimate]]:
     async with aclosing(source) as estimated:
         async for published in estimated:
@@ -171,26 +171,26 @@ async def _estimates(
             yield item
 
 
-async def _from_reports(log: Log, ledger: Ledger, since: int | None) -> AsyncGenerator[Published]:
-    async with spooled(log, ledger.study) as spool:
+async def _from_reports(log: Log, machine: StateMachine, since: int | None) -> AsyncGenerator[Published]:
+    async with spooled(log, machine.study) as spool:
         if spool.first_close is None:
             return
         oldest = await log.read(Kind.ESTIMATES, 0, limit=1)  # closings expire, and estimates do not
         begins = records.decode_step(oldest[0].data) if oldest else spool.first_close + 1
         first = spool.first_step(begins, since)
-        ledger.membership = spool.membership
+        machine.membership = spool.membership
         for entry in spool.journal(spool.first_close if first is None else min(spool.first_close, first - 1)):
-            ledger.apply(entry)
-            while ledger.behind:
-                published = ledger.advance()
+            machine.apply(entry)
+            while machine.behind:
+                published = machine.advance()
                 # One report dated 1970 must not give a row for every second since.
                 start = spool.first_close + 1 if published.last - published.first > LONGEST_GAP else 0
                 yield published._replace(first=max(published.first, start))
 
 
-async def _from_sums(log: Log, ledger: Ledger) -> AsyncGenerator[Published]:
+async def _from_sums(log: Log, machine: StateMachine) -> AsyncGenerator[Published]:
     """A masked study has only its recorded sums: no late report is unmasked, and no noise is drawn."""
-    study, last = ledger.study, await log.last(Kind.ESTIMATES)
+    study, last = machine.study, await log.last(Kind.ESTIMATES)
     published_to = records.decode_estimates(last.data, len(study.names))[-1].last if last else -1
     recorded = (records.decode_sums(entry.data) async for entry in log.scan_large(Kind.SUMS))
     ahead: tuple[int, Sums] | None = await anext(recorded, None)
@@ -200,17 +200,17 @@ async def _from_sums(log: Log, ledger: Ledger) -> AsyncGenerator[Published]:
         if entry.kind == Kind.CONTROL and (record := json.loads(entry.data))["type"] == "leave":
             heapq.heappush(leaving, (attendance.last_steps[record["id"]], entry))
             continue
-        if entry.kind == Kind.CLOSE and ledger.closed is not None:
-            rows = attendance.stand_ins(ledger.closed + 1, records.decode_step(entry.data))
+        if entry.kind == Kind.CLOSE and machine.closed is not None:
+            rows = attendance.stand_ins(machine.closed + 1, records.decode_step(entry.data))
             if len(rows):
-                ledger.apply(Entry(entry.position, Kind.REPORTS, rows.tobytes()))
-        ledger.apply(entry)
-        while ledger.behind:
-            if ledger.done >= published_to:
+                machine.apply(Entry(entry.position, Kind.REPORTS, rows.tobytes()))
+        machine.apply(entry)
+        while machine.behind:
+            if machine.done >= published_to:
                 return
-            while leaving and leaving[0][0] <= ledger.done:
-                ledger.apply(heapq.heappop(leaving)[1])
-            while ahead and ahead[0] <= ledger.done:
+            while leaving and leaving[0][0] <= machine.done:
+                machine.apply(heapq.heappop(leaving)[1])
+            while ahead and ahead[0] <= machine.done:
                 ahead = await anext(recorded, None)
-            sums = ahead[1] if ahead and ahead[0] == ledger.done + 1 else None
-            yield ledger.advance(sums, until=ahead[0] - 1 if ahead else published_to)
+            sums = ahead[1] if ahead and ahead[0] == machine.done + 1 else None
+            yield machine.advance(sums, until=ahead[0] - 1 if ahead else published_to)

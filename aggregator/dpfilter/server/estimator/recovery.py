@@ -1,7 +1,8 @@
-"""The ledger that an estimator starts from: the log's checkpoint, or one rebuilt if that is damaged or lost.
+"""What an estimator starts from: the log's checkpoint, or a state rebuilt if that is damaged or lost.
 
-A rebuilt ledger has seen only the reports that are still kept, so it lacks what expired and erased ones
-taught the filter. It repeats published steps from their recorded sums: no noise is drawn, or helper asked.
+A rebuilt state machine has seen only the reports that are still kept, so it lacks what expired and erased
+ones taught the filter. It repeats published steps from their recorded sums: no noise is drawn, or helper
+asked.
 """
 
 import asyncio
@@ -18,28 +19,28 @@ from ..archive.packing import archived_reports
 from ..log import Damaged, Entry, Kind, Log, LogFull, records
 from ..log.records import Sums
 from ..messages import event
-from .ledger import Ledger
 from .recompute import scratch_database
+from .state_machine import StateMachine
 
 
-async def recover(log: Log, study: Study) -> tuple[Ledger, int]:
-    """The ledger, and the bytes of its checkpoint."""
+async def recover(log: Log, study: Study) -> tuple[StateMachine, int]:
+    """The state machine, and the bytes of its checkpoint."""
     try:
         if found := await load_checkpoint(log):
-            return await asyncio.to_thread(Ledger.restore, *found), len(found[1])
-        return await asyncio.to_thread(Ledger, study), 0
+            return await asyncio.to_thread(StateMachine.restore, *found), len(found[1])
+        return await asyncio.to_thread(StateMachine, study), 0
     except Damaged as damage:
         if damage.kind != Kind.CHECKPOINT:
             raise
         event("rebuilding the checkpoint from the log", warning=True, error=str(damage))
-    ledger = await asyncio.to_thread(Ledger, study)
+    machine = await asyncio.to_thread(StateMachine, study)
     with scratch_database() as db:
-        await _replay(log, ledger, await _packed_by_arrival(log, study, db))
-    snapshot = await asyncio.to_thread(ledger.snapshot)
+        await _replay(log, machine, await _packed_by_arrival(log, study, db))
+    snapshot = await asyncio.to_thread(machine.snapshot)
     with suppress(LogFull):  # the estimator must run to make room
-        await save_checkpoint(log, ledger.position, snapshot)
+        await save_checkpoint(log, machine.position, snapshot)
         await removing_damaged(log, load_checkpoint)
-    return ledger, len(snapshot)
+    return machine, len(snapshot)
 
 
 async def _packed_by_arrival(
@@ -56,10 +57,10 @@ async def _packed_by_arrival(
     return lambda before, closed: [data for (data,) in db.execute(query, (before, closed))]
 
 
-async def _replay(log: Log, ledger: Ledger, packed: Callable[[int, int], list[bytes]]) -> None:
+async def _replay(log: Log, machine: StateMachine, packed: Callable[[int, int], list[bytes]]) -> None:
     """Go through the journal as far as steps are published or reports packed, with those put back."""
     last = await log.last(Kind.ESTIMATES)
-    published = records.decode_estimates(last.data, len(ledger.study.names))[-1].last if last else -1
+    published = records.decode_estimates(last.data, len(machine.study.names))[-1].last if last else -1
     end = await log.seek(Kind.CLOSE, lambda entry: records.decode_step(entry.data) <= published)
     end, closed = max(end, await read_horizon(log)), -2  # an arrival is at least -1
     recorded = (records.decode_sums(entry.data) async for entry in log.scan_large(Kind.SUMS))
@@ -72,5 +73,5 @@ async def _replay(log: Log, ledger: Ledger, packed: Callable[[int, int], list[by
             while ahead and ahead[0] <= closed:
                 sums.setdefault(*ahead)
                 ahead = await anext(recorded, None)
-        await asyncio.to_thread(ledger.follow, entries, sums, closed)
-    ledger.position = end
+        await asyncio.to_thread(machine.follow, entries, sums, closed)
+    machine.position = end

@@ -35,7 +35,7 @@ CALL_BYTES = 1_000_000  # a call may have 1 MiB
 TIMEOUT = 30.0
 
 
-class Outcome(IntEnum):
+class PacketOutcome(IntEnum):
     """What became of a packet. gateway.proto describes each."""
 
     STORED = pb.PACKET_OUTCOME_STORED
@@ -54,14 +54,14 @@ class Outcome(IntEnum):
 
     @property
     def stored(self) -> bool:
-        return self in (Outcome.STORED, Outcome.LATE)
+        return self in (PacketOutcome.STORED, PacketOutcome.LATE)
 
     @property
     def final(self) -> bool:
-        return self < Outcome.THROTTLED
+        return self < PacketOutcome.THROTTLED
 
 
-_OUTCOMES = {outcome.value: outcome for outcome in Outcome}
+_OUTCOMES = {outcome.value: outcome for outcome in PacketOutcome}
 
 
 class Delivery(NamedTuple):
@@ -110,14 +110,14 @@ class GatewayClient:
         file = self._folder.gateway_file
         return Invite.load(file).token if file.exists() else self._folder.gateway_token
 
-    async def deliver(self, deliveries: Sequence[Delivery]) -> list[Outcome]:
+    async def deliver(self, deliveries: Sequence[Delivery]) -> list[PacketOutcome]:
         """An outcome for each, once the log has those that are stored. There may be any number."""
-        outcomes: list[Outcome] = []
+        outcomes: list[PacketOutcome] = []
         for request in _requests(deliveries):
             outcomes += await self._call(request)
         return outcomes
 
-    async def _call(self, request: pb.DeliverRequest) -> list[Outcome]:
+    async def _call(self, request: pb.DeliverRequest) -> list[PacketOutcome]:
         try:
             metadata = bearer(self._token())
         except InputError as error:  # the file may be in the middle of being replaced

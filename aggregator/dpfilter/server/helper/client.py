@@ -26,7 +26,7 @@ from .link import HelperError, Link
 from .lists import Lists, Words
 from .own_noise import own_noise
 from .proved import LeaderShares
-from .vault import AlreadyAnswered, Answer, handle_of
+from .store import AlreadyAnswered, Answer, handle_of
 
 
 @dataclass(frozen=True, repr=False)

@@ -21,10 +21,10 @@ from dpfilter_sdk.toml_file import Table, read_text
 from ..deployment.certificates import Certificates
 from ..deployment.private_files import new_folder, write_private
 from ..rpc.serving import digest, new_token, public_and_listen, serving
-from .limits import NO_LIMITS, Limits
+from .limits import NO_LIMITS, ListLimits
 from .proved import is_verification_key, warn_if_unproved
 from .service import MAX_MESSAGE, HelperService
-from .vault import Vault
+from .store import HelperStore
 
 FORMAT = 2  # in format 1, a limit that is not stated is not enforced
 DEFAULT_ADDRESS = "127.0.0.1:7472"
@@ -34,7 +34,7 @@ class HelperFolder:
     def __init__(self, path: Path) -> None:
         self.path, self.certificates = path, Certificates(path)
         self.settings_file, self.study_file = path / "helper.toml", path / "study.toml"
-        self.token_file, self.vault_file = path / "aggregator.token", path / "helper.db"
+        self.token_file, self.store_file = path / "aggregator.token", path / "helper.db"
         self.key_file = path / "verification.key"
 
     def create(
@@ -43,16 +43,16 @@ class HelperFolder:
         listen: str | None = None,
         *,
         proofs: bool = True,
-        limits: Limits = NO_LIMITS,
+        limits: ListLimits = NO_LIMITS,
     ) -> dict[str, str]:
         """Make a new folder, and return the study's `[helper]` table.
 
         Only a rehearsal, in which one party runs both servers, leaves out `limits`.
         """
         stated = {key: value for key, value in limits._asdict().items() if value is not None}
-        Limits.read(Table(stated, "the helper's limits", InputError), limits)
+        ListLimits.read(Table(stated, "the helper's limits", InputError), limits)
         (public,), bound = public_and_listen([address], listen)
-        with new_folder(self.path), closing(Vault(self.vault_file, create=True)) as vault:
+        with new_folder(self.path), closing(HelperStore(self.store_file, create=True)) as store:
             self.certificates.create([public])
             token = new_token()
             write_private(self.token_file, token + "\n")
@@ -63,7 +63,7 @@ class HelperFolder:
                 "aggregator_sha256": digest(token),
             }
             write_private(self.settings_file, tomli_w.dumps(settings | stated))
-            table = {"address": public, "public_key": vault.public_key.hex()}
+            table = {"address": public, "public_key": store.public_key.hex()}
             if proofs:
                 write_private(self.key_file, key := secrets.token_bytes(SEED_SIZE))
                 table["verification_key_sha256"] = hashlib.sha256(key).hexdigest()
@@ -83,14 +83,14 @@ class HelperFolder:
         """The public address, the one to bind, and the digest of the aggregator's token."""
         return self._read()[0]
 
-    def limits(self) -> Limits:
+    def limits(self) -> ListLimits:
         return self._read()[1]
 
-    def _read(self) -> tuple[tuple[str, str, str], Limits]:
+    def _read(self) -> tuple[tuple[str, str, str], ListLimits]:
         if not self.settings_file.exists():
             raise InputError(f"{self.path} is not a helper's folder; make one with `dpfilter helper init`")
         table = Table.parse(read_text(self.settings_file), str(self.settings_file))
-        limits = Limits.read(table, NO_LIMITS if table.version(FORMAT) == 1 else Limits())
+        limits = ListLimits.read(table, NO_LIMITS if table.version(FORMAT) == 1 else ListLimits())
         found = read_address(table, "address"), read_address(table, "listen"), table.line("aggregator_sha256")
         table.finish()
         return found, limits
@@ -106,10 +106,10 @@ async def running(folder: HelperFolder, new_study: Study | None = None) -> Async
     with ExitStack() as stack:
         stack.callback(os.close, lock_folder(folder.path))
         try:
-            vault = stack.enter_context(closing(Vault(folder.vault_file, limits)))
+            store = stack.enter_context(closing(HelperStore(folder.store_file, limits)))
         except sqlite3.Error as error:
-            raise StateError(f"{folder.vault_file} cannot be used: {error}") from None
-        if not study.helper or study.helper.public_key != vault.public_key:
+            raise StateError(f"{folder.store_file} cannot be used: {error}") from None
+        if not study.helper or study.helper.public_key != store.public_key:
             raise InputError(
                 "the study's [helper] table is not the one that this helper's `init` printed; "
                 "put that table in the study, or serve from the folder that it came from"
@@ -119,7 +119,7 @@ async def running(folder: HelperFolder, new_study: Study | None = None) -> Async
         limits.warn_if_absent()
         if new_study:
             write_private(folder.study_file, study.text)
-        service = HelperService(study, vault, stack.enter_context(ThreadPoolExecutor(1)), aggregator, key)
+        service = HelperService(study, store, stack.enter_context(ThreadPoolExecutor(1)), aggregator, key)
         services = {pb.DESCRIPTOR.services_by_name["Helper"]: service}
         async with serving(services, listen, folder.certificates.server, MAX_MESSAGE, max_calls=64):
             yield listen

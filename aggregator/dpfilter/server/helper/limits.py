@@ -22,12 +22,12 @@ from ..messages import event
 from .lists import MAX_LISTED, MAX_LISTS, Lists, Words
 
 
-class Limits(NamedTuple):
+class ListLimits(NamedTuple):
     min_list_size: int = 10
     max_lists: int | None = None  # for a step and model; by default, as many as the study's groups need
 
     @classmethod
-    def read(cls, table: Table, default: "Limits") -> "Limits":
+    def read(cls, table: Table, default: "ListLimits") -> "ListLimits":
         return cls(
             table.integer("min_list_size", 1, MAX_LISTED, default.min_list_size),
             table.integer("max_lists", 1, MAX_LISTS) if "max_lists" in table else default.max_lists,
@@ -58,7 +58,7 @@ class Limits(NamedTuple):
             event(f"this helper enforces {what}; set that key in helper.toml", warning=True)
 
 
-NO_LIMITS = Limits(1, MAX_LISTS)
+NO_LIMITS = ListLimits(1, MAX_LISTS)
 
 
 def withheld_lists(words: Words) -> Flags:

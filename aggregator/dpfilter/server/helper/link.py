@@ -13,7 +13,7 @@ from dpfilter_sdk.transport.channel import bearer, describe, method, open_channe
 from .lists import Lists
 from .proved import Bytes, is_verification_key
 from .service import MAX_MESSAGE, MAX_REGISTER
-from .vault import HANDLE_BYTES, AlreadyAnswered, Answer
+from .store import HANDLE_BYTES, AlreadyAnswered, Answer
 
 PART = 1 << 20  # bytes in each message of a stream
 # The seconds that a call may take for each thing that the helper must do, on top of `PATIENCE`.

@@ -14,7 +14,8 @@ point, and is uniform because of the device's random wire seed. So one verifier 
 - A dishonest aggregator learns one bit for each report, and never the helper's verifier share. All it can do
   to a report is add an offset of its choice to the verifier, so the bit is a function of w and that offset.
   It cannot make a report pass for some readings and fail for others. Under another nonce or step the helper's
-  share is unrelated to the reading, and so is the bit. It gets one such bit, since `Vault` answers once.
+  share is unrelated to the reading, and so is the bit. It gets one such bit, since `HelperStore` answers
+  once.
 - The helper sums only what it has itself accepted, each key once, and adds its noise to every sum. Only
   those reports count towards a list's least size, so making the others fail gains the aggregator nothing.
 

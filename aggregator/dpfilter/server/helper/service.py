@@ -16,7 +16,7 @@ from ..messages import event
 from ..rpc.serving import Code, Refusal, parse, require
 from .lists import MAX_LISTED, MAX_LISTS, Lists
 from .proved import query_size, rows_of
-from .vault import HANDLE_BYTES, AlreadyAnswered, Vault
+from .store import HANDLE_BYTES, AlreadyAnswered, HelperStore
 
 MAX_MESSAGE = MAX_LISTED * HANDLE_BYTES
 MAX_REGISTER = 4096
@@ -30,12 +30,12 @@ class HelperService:
     def __init__(
         self,
         study: Study,
-        vault: Vault,
+        store: HelperStore,
         thread: ThreadPoolExecutor,
         aggregator_digest: str,
         verification_key: bytes,
     ) -> None:
-        self._study, self._vault, self._thread, self._aggregator = study, vault, thread, aggregator_digest
+        self._study, self._store, self._thread, self._aggregator = study, store, thread, aggregator_digest
         self._verification_key = verification_key
 
     def _authenticate(self, context: Any) -> None:
@@ -67,7 +67,7 @@ class HelperService:
         self._check(request)
         if len(request.sealed_keys) > MAX_REGISTER:
             raise Refusal(Code.INVALID_ARGUMENT, f"at most {MAX_REGISTER} keys at a time")
-        await self._run(self._vault.register, request.model, request.sealed_keys[:])
+        await self._run(self._store.register, request.model, request.sealed_keys[:])
         return pb.RegisterResponse()
 
     async def Unmask(self, request: pb.UnmaskRequest, context: Any) -> pb.UnmaskResponse:
@@ -80,7 +80,7 @@ class HelperService:
         lists = _lists(request.sizes or [len(handles)])
         if lists.sizes.sum() != len(handles):
             raise Refusal(Code.INVALID_ARGUMENT, "the lists' sizes must add up to the number of handles")
-        answer = await self._run(self._vault.unmask, request.model, request.step, handles, lists)
+        answer = await self._run(self._store.unmask, request.model, request.step, handles, lists)
         return pb.UnmaskResponse(unknown=answer.unknown, excluded=answer.excluded, masks=answer.words)
 
     UnmaskLists = Unmask
@@ -105,7 +105,7 @@ class HelperService:
             raise Refusal(Code.INVALID_ARGUMENT, f"expected {each} bytes for each report in the lists")
         handles, queries = np.hsplit(np.frombuffer(data, np.uint8).reshape(-1, each), [HANDLE_BYTES])
         question = first.model, first.step, rows_of(handles), lists, queries, self._verification_key
-        answer = await self._run(self._vault.verify, *question)
+        answer = await self._run(self._store.verify, *question)
         return pb.VerifyResponse(unknown=answer.unknown, excluded=answer.excluded, shares=answer.words)
 
 

@@ -36,7 +36,7 @@ _ONE_STORED = pb.Ack(outcomes=[pb.OUTCOME_STORED]).SerializeToString()
 
 
 @dataclass(frozen=True, slots=True)
-class Terms:
+class ReportTerms:
     """What the batches of one model must look like."""
 
     index: int
@@ -47,7 +47,7 @@ class Terms:
     proof_size: int  # zero in a study without proofs
 
     @classmethod
-    def of(cls, study: Study, model: str) -> "Terms":
+    def of(cls, study: Study, model: str) -> "ReportTerms":
         mechanism, index = mechanism_for(study, model), records.model_order(study).index(model)
         return cls(
             index,
@@ -135,7 +135,7 @@ class Ingest:
         self.trouble: str | None = None  # why the last entry was not stored
         self._log, self._enrolment, self._limits, self._clock = log, enrolment, limits, clock
         study = enrolment.study
-        self._terms = {model: Terms.of(study, model) for model in study.model_names}
+        self._terms = {model: ReportTerms.of(study, model) for model in study.model_names}
         self._dtype = records.report_dtype(study)
         self._width, self._room = self._dtype["values"].shape[0], MAX_ENTRY // self._dtype.itemsize
         self._period = study.period

@@ -10,7 +10,7 @@ from dpfilter_sdk._proto import gateway_pb2 as pb
 
 from ..deployment.settings import Limits
 from ..deployment.tokens import Tokens
-from ..gateway.client import MAX_PACKETS, Outcome
+from ..gateway.client import MAX_PACKETS, PacketOutcome
 from ..log import records
 from ..registry.enrolment import BARS, LEFT, REVOKED, SUSPENDED, Enrolment
 from ..rpc.serving import Code, Refusal
@@ -21,16 +21,27 @@ from .vouching import Vouching
 
 MAX_CALLS = 16  # in progress at once
 
-_IF_BARRED = {"": 0, SUSPENDED: Outcome.SUSPENDED, LEFT: Outcome.LEFT, REVOKED: Outcome.REVOKED}
+_IF_BARRED = {
+    "": 0,
+    SUSPENDED: PacketOutcome.SUSPENDED,
+    LEFT: PacketOutcome.LEFT,
+    REVOKED: PacketOutcome.REVOKED,
+}
 _BY_CODE = np.array([_IF_BARRED[reason] for reason in BARS])
-_ALSO_REPORTS = Outcome.STORED, Outcome.LATE, Outcome.FUTURE, Outcome.MALFORMED, Outcome.THROTTLED
+_ALSO_REPORTS = (
+    PacketOutcome.STORED,
+    PacketOutcome.LATE,
+    PacketOutcome.FUTURE,
+    PacketOutcome.MALFORMED,
+    PacketOutcome.THROTTLED,
+)
 
 
 class GatewayService:
     def __init__(
         self, limits: Limits, tokens: Tokens, enrolment: Enrolment, admission: Admission, ingest: Ingest
     ) -> None:
-        self.outcomes: Counter[Outcome] = Counter()
+        self.outcomes: Counter[PacketOutcome] = Counter()
         self._limits, self._tokens, self._enrolment, self._ingest = limits, tokens, enrolment, ingest
         self._devices, self._terms = enrolment.devices, PacketTerms(enrolment.study)
         self._vouching = Vouching(enrolment, admission)
@@ -62,10 +73,10 @@ class GatewayService:
         """Nothing is awaited between the checks and the write, so a revocation cannot come between them."""
         self._check_senders(packets)
         rows, outcomes, latest = packets.rows, packets.outcomes, int(self._ingest.latest_step())
-        outcomes[(outcomes == 0) & ~packets.leaving & (rows["step"] > latest)] = Outcome.FUTURE
+        outcomes[(outcomes == 0) & ~packets.leaving & (rows["step"] > latest)] = PacketOutcome.FUTURE
         if len(at := np.flatnonzero((outcomes == 0) & ~packets.leaving)):
             closed = await self._ingest.store_rows(rows[at])
-            outcomes[at] = np.where(rows["step"][at] > closed, Outcome.STORED, Outcome.LATE)
+            outcomes[at] = np.where(rows["step"][at] > closed, PacketOutcome.STORED, PacketOutcome.LATE)
         await self._let_leave(packets, latest)
 
     async def _let_leave(self, packets: Packets, latest: int) -> None:
@@ -73,7 +84,9 @@ class GatewayService:
         rows, outcomes, at = packets.rows, packets.outcomes, packets.open()
         last_steps, leavers = self._devices.last_steps, {}
         if last_steps:
-            used = (outcomes == Outcome.STORED) | ((outcomes == Outcome.LATE) & self._terms.events)
+            used = (outcomes == PacketOutcome.STORED) | (
+                (outcomes == PacketOutcome.LATE) & self._terms.events
+            )
             leavers = {who: last_steps[who] for who in rows["id"][used].tolist() if who in last_steps}
         for who, step in zip(rows["id"][at].tolist(), rows["step"][at].tolist(), strict=True):
             if who not in last_steps:
@@ -81,31 +94,31 @@ class GatewayService:
         await self._enrolment.record_all(
             [records.control("leave", id=who, last=last) for who, last in leavers.items()]
         )
-        outcomes[at] = Outcome.STORED
+        outcomes[at] = PacketOutcome.STORED
 
     def _check_senders(self, packets: Packets) -> None:
         at, table = packets.open(), self._devices.table
         sent, leaving = packets.rows[["id", "model", "step"]], packets.leaving[at]
         rows = self._devices.rows(sent["id"][at])
         outcomes = _BY_CODE[table["barred"][rows]]
-        outcomes[leaving & (outcomes == Outcome.LEFT)] = 0
-        for place in np.flatnonzero(outcomes == Outcome.LEFT).tolist():
+        outcomes[leaving & (outcomes == PacketOutcome.LEFT)] = 0
+        for place in np.flatnonzero(outcomes == PacketOutcome.LEFT).tolist():
             who, _, step = sent[at[place]].item()
             if step <= self._devices.last_steps.get(who, -1):
                 outcomes[place] = 0
-        outcomes[(outcomes != Outcome.REVOKED) & (table["model"][rows] != sent["model"][at])] = (
-            Outcome.MISMATCH
+        outcomes[(outcomes != PacketOutcome.REVOKED) & (table["model"][rows] != sent["model"][at])] = (
+            PacketOutcome.MISMATCH
         )
         # As for a direct batch: a device that is within its limit may send all that it has in this call.
         now, paid_until = time.monotonic(), table["paid_until"]
-        outcomes[(outcomes == 0) & ~leaving & (paid_until[rows] > now + BURST)] = Outcome.THROTTLED
+        outcomes[(outcomes == 0) & ~leaving & (paid_until[rows] > now + BURST)] = PacketOutcome.THROTTLED
         paying = rows[(outcomes == 0) & ~leaving]
         paid_until[paying] = np.maximum(paid_until[paying], now)
         np.add.at(paid_until, paying, 1 / self._limits.reports_per_second)
         packets.outcomes[at] = outcomes
 
     def _count(self, packets: Packets) -> None:
-        counts = np.bincount(packets.outcomes, minlength=max(Outcome) + 1).tolist()
-        self.outcomes.update({outcome: counts[outcome] for outcome in Outcome})
-        counts[Outcome.STORED] -= int((packets.outcomes[packets.leaving] == Outcome.STORED).sum())
+        counts = np.bincount(packets.outcomes, minlength=max(PacketOutcome) + 1).tolist()
+        self.outcomes.update({outcome: counts[outcome] for outcome in PacketOutcome})
+        counts[PacketOutcome.STORED] -= int((packets.outcomes[packets.leaving] == PacketOutcome.STORED).sum())
         self._ingest.outcomes.update({outcome.name.lower(): counts[outcome] for outcome in _ALSO_REPORTS})

@@ -14,7 +14,7 @@ from dpfilter_sdk.mechanisms.report import LAST_STEP, MISSING
 from dpfilter_sdk.transport import packet as wire
 
 from ..log import records
-from .batches import Terms
+from .batches import ReportTerms
 
 _HEAD = np.dtype(
     [
@@ -31,7 +31,9 @@ class PacketTerms:
         self.dtype, self.masked = records.report_dtype(study), kind_of(study).masked
         self.events = kind_of(study).counts_events
         self.by_check = {
-            int.from_bytes(study.fingerprint(model)[: wire.CHECK_BYTES], "little"): Terms.of(study, model)
+            int.from_bytes(study.fingerprint(model)[: wire.CHECK_BYTES], "little"): ReportTerms.of(
+                study, model
+            )
             for model in study.model_names
         }
 
@@ -90,7 +92,7 @@ class Packets:
         valid &= (heads["sigma"] == 0) & (heads["exponent"] == 0)
         return valid & self._ends_at(at, SEALED_BYTES * self._masked)
 
-    def _read_reports(self, at: Ints, terms: Terms) -> Flags:
+    def _read_reports(self, at: Ints, terms: ReportTerms) -> Flags:
         heads, bodies, rows = self._heads[at], self._starts[at] + _HEAD.itemsize, self.rows
         width = 0 if terms.proof_size else terms.width
         flags = wire.ORIGIN * terms.events | wire.SEALED * self._masked | wire.PROOF * bool(terms.proof_size)
@@ -111,6 +113,6 @@ class Packets:
         lengths = self._field(bodies + size, 2).view("<u2")[:, 0].astype(np.int64)
         valid &= (lengths > 0) & self._ends_at(at, size + 2 + lengths)
         whole = valid & (lengths == terms.proof_size)
-        rows["proof"][at[valid & ~whole], : terms.proof_size] = 0xFF  # as in `Terms.whole`
+        rows["proof"][at[valid & ~whole], : terms.proof_size] = 0xFF  # as in `ReportTerms.whole`
         rows["proof"][at[whole], : terms.proof_size] = self._field(bodies[whole] + size + 2, terms.proof_size)
         return valid

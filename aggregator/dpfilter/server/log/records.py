@@ -26,7 +26,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpfilter.estimation.interface import Sum
+from dpfilter.estimation.interface import NoisySum
 from dpfilter.results.estimate import Estimate, Lack
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats, Ints
@@ -41,7 +41,7 @@ STEP = struct.Struct("<q")
 
 
 class NamedSum(NamedTuple):
-    """A `Sum` as the log holds it. Its groups go by name, since a retuned study may reorder them."""
+    """A `NoisySum` as the log holds it. Its groups go by name, since a retuned study may reorder them."""
 
     ids: Ints
     total: Floats
@@ -50,11 +50,13 @@ class NamedSum(NamedTuple):
     rejected: Sequence[int] = ()  # with proofs: who reported, and was left out
     lack: Lack | None = None  # why the step is not to be trusted; the same in all of its sums
 
-    def placed(self, study: Study) -> Sum:
+    def placed(self, study: Study) -> NoisySum:
         if self.sizes is None:
-            return Sum(self.ids, self.total)
+            return NoisySum(self.ids, self.total)
         places = {name: place for place, name in enumerate(study.groups)}
-        return Sum(self.ids, self.total, self.sizes, np.array([places.get(name, -1) for name in self.groups]))
+        return NoisySum(
+            self.ids, self.total, self.sizes, np.array([places.get(name, -1) for name in self.groups])
+        )
 
 
 Sums = dict[str, NamedSum]  # by model

@@ -22,7 +22,7 @@ from .gauges import LatestEstimate
 from .metrics import registry_of
 from .page_files import PAGE, page_files, send
 from .rejections import MAX_NAMED, RejectedParticipants, rejections_json
-from .view import View
+from .running import Daemon
 
 MAX_READERS = 64  # requests for estimates in progress
 
@@ -36,18 +36,18 @@ _HEADERS = {
 }
 
 
-def _application(view: View) -> web.Application:
+def _application(daemon: Daemon) -> web.Application:
     app, readers = web.Application(client_max_size=1024), Readers(MAX_READERS)
-    guard, estimates = _Guard(view, readers), EstimateRoutes(view, readers)
+    guard, estimates = _Guard(daemon, readers), EstimateRoutes(daemon, readers)
     app.on_response_prepare.append(_add_headers)
     add = app.router.add_get
     add("/", guard.page)
-    add("/healthz", partial(_health, view))
-    add("/metrics", partial(_metrics, registry_of(view)))
+    add("/healthz", partial(_health, daemon))
+    add("/metrics", partial(_metrics, registry_of(daemon)))
     for name, file in page_files().items():
         add(f"/{name}", partial(send, file))
-    add("/metrics/estimates", guard(partial(_gauges, view)))
-    add("/rejections.json", guard(partial(_rejections, view)))
+    add("/metrics/estimates", guard(partial(_gauges, daemon)))
+    add("/rejections.json", guard(partial(_rejections, daemon)))
     add("/study.json", guard(estimates.study))
     add("/estimates.json", guard(estimates.history_json))
     add("/estimates.csv", guard(estimates.history_csv), allow_head=False)
@@ -59,18 +59,18 @@ def _application(view: View) -> web.Application:
 
 
 @asynccontextmanager
-async def serving_http(view: View) -> AsyncIterator[None]:
-    app = _application(view)
+async def serving_http(daemon: Daemon) -> AsyncIterator[None]:
+    app = _application(daemon)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5, handler_cancellation=True)
     await runner.setup()
     try:
-        host, port = split_address(view.http)
+        host, port = split_address(daemon.http)
         try:
             await web.TCPSite(runner, host, port).start()
         except (OSError, UnicodeError):  # the second for a name with an empty or overlong part
-            raise cannot_listen(view.http) from None
+            raise cannot_listen(daemon.http) from None
         if not is_loopback(host):
-            event("HTTP is not encrypted; put a TLS proxy in front of it", warning=True, address=view.http)
+            event("HTTP is not encrypted; put a TLS proxy in front of it", warning=True, address=daemon.http)
         yield
     finally:
         await runner.cleanup()
@@ -80,8 +80,8 @@ async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
     response.headers.update(_HEADERS)
 
 
-async def _health(view: View, _: web.Request) -> web.Response:
-    problems = view.problems
+async def _health(daemon: Daemon, _: web.Request) -> web.Response:
+    problems = daemon.problems
     return web.Response(text="; ".join(problems or ["ok"]) + "\n", status=503 if problems else 200)
 
 
@@ -93,19 +93,19 @@ def _secret(request: web.Request) -> str:
     return request.headers.get("Authorization", "").removeprefix("Bearer ")
 
 
-def _is_operator(view: View, request: web.Request) -> bool:
-    return view.tokens.is_of("operator", _secret(request))
+def _is_operator(daemon: Daemon, request: web.Request) -> bool:
+    return daemon.tokens.is_of("operator", _secret(request))
 
 
-async def _rejections(view: View, request: web.Request) -> web.Response:
-    return web.json_response(rejections_json(view, named=_is_operator(view, request)))
+async def _rejections(daemon: Daemon, request: web.Request) -> web.Response:
+    return web.json_response(rejections_json(daemon, named=_is_operator(daemon, request)))
 
 
-async def _gauges(view: View, request: web.Request) -> web.Response:
+async def _gauges(daemon: Daemon, request: web.Request) -> web.Response:
     registry = CollectorRegistry()
-    registry.register(LatestEstimate(view.enrolment.study, view.feed.latest, view.lag))
-    if _is_operator(view, request):
-        registry.register(RejectedParticipants(view.rejections.latest(MAX_NAMED)))
+    registry.register(LatestEstimate(daemon.enrolment.study, daemon.feed.latest, daemon.lag))
+    if _is_operator(daemon, request):
+        registry.register(RejectedParticipants(daemon.rejections.latest(MAX_NAMED)))
     body = await asyncio.to_thread(generate_latest, registry)  # there may be 50,000 of them
     return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
@@ -113,11 +113,11 @@ async def _gauges(view: View, request: web.Request) -> web.Response:
 class _Guard:
     """Wraps the routes that need a token, and turns their errors into answers."""
 
-    def __init__(self, view: View, readers: Readers) -> None:
-        self._view, self._readers = view, readers
+    def __init__(self, daemon: Daemon, readers: Readers) -> None:
+        self._daemon, self._readers = daemon, readers
 
     def _allowed(self, request: web.Request) -> bool:
-        return self._view.tokens.may_read(_secret(request))
+        return self._daemon.tokens.may_read(_secret(request))
 
     def __call__(self, handler: Handler) -> Handler:
         async def guarded(request: web.Request) -> web.StreamResponse:

@@ -31,7 +31,7 @@ from ..log.records import has_proofs
 from ..rpc.readers import Readers
 from .history import FEWEST_POINTS, History, Steps, narrowed
 from .query import Query
-from .view import View
+from .running import Daemon
 
 MAX_JSON_STEPS, DEFAULT_JSON_STEPS = 10_000, 300
 
@@ -39,12 +39,12 @@ Rows = AsyncGenerator[Iterable[Sequence[str]]]  # of a CSV file, a few at a time
 
 
 class EstimateRoutes:
-    def __init__(self, view: View, readers: Readers) -> None:
-        study, self._readers = view.enrolment.study, readers
-        self._view, self._history = view, History(view.log, len(study.names), study.groups)
+    def __init__(self, daemon: Daemon, readers: Readers) -> None:
+        study, self._readers = daemon.enrolment.study, readers
+        self._daemon, self._history = daemon, History(daemon.log, len(study.names), study.groups)
 
     async def study(self, _: web.Request) -> web.Response:
-        study = self._view.enrolment.study
+        study = self._daemon.enrolment.study
         told = explain(study)
         keys = "name", "period", "names", "unit", "statistic", "epsilon", "delta", "trust"
         privacy = {key: getattr(told, key) for key in ("hidden", "visible", "learned", "longer", "trust")}
@@ -62,7 +62,7 @@ class EstimateRoutes:
         )
 
     async def history_json(self, request: web.Request) -> web.Response:
-        query = Query(request, self._view)
+        query = Query(request, self._daemon)
         (first, last), group, points = query.steps(DEFAULT_JSON_STEPS), query.group(), query.whole("points")
         if points is not None and not FEWEST_POINTS <= points <= MAX_JSON_STEPS:
             raise InputError(f"`points` must be from {FEWEST_POINTS} to {MAX_JSON_STEPS:,}")
@@ -70,15 +70,15 @@ class EstimateRoutes:
             steps, thinned = await self._history.read(first, last, points or MAX_JSON_STEPS, group)
             return await self._json(query.study, steps, thinned=thinned)
         steps = []
-        async with aclosing(self._view.feed.read(first, last)) as published:
+        async with aclosing(self._daemon.feed.read(first, last)) as published:
             while len(steps) < MAX_JSON_STEPS and (step := await anext(published, None)):
                 steps.append(step)
         return await self._json(query.study, steps)
 
     async def history_csv(self, request: web.Request) -> web.StreamResponse:
-        query = Query(request, self._view)
+        query = Query(request, self._daemon)
         (first, last), group, count = query.steps(), query.group(), query.whole("forecast")
-        ahead = [] if count is None else await self._view.forecasts.ahead(count)
+        ahead = [] if count is None else await self._daemon.forecasts.ahead(count)
         if ahead:  # steps may have been published meanwhile, and none must be missing or come twice
             end = query.step("to")
             last = ahead[0][0] - 1 if end is None else min(end, ahead[0][0] - 1)
@@ -86,7 +86,7 @@ class EstimateRoutes:
         marked = count is not None
 
         async def rows() -> Rows:
-            async with aclosing(self._view.feed.read(first, last, groups=group is not None)) as published:
+            async with aclosing(self._daemon.feed.read(first, last, groups=group is not None)) as published:
                 async for each in published:
                     yield [row + ["0"] * marked for row in _csv_rows(query.study, narrowed([each], group))]
             yield [[*row, "1"] for row in _csv_rows(query.study, narrowed(ahead, group))]
@@ -95,28 +95,28 @@ class EstimateRoutes:
 
     async def groups_json(self, request: web.Request) -> web.Response:
         """The fleet's latest estimate, and beside it those of the groups at the same step."""
-        (query := Query(request, self._view)).require_groups()
-        latest = [self._view.feed.latest] if self._view.feed.latest else []
+        (query := Query(request, self._daemon)).require_groups()
+        latest = [self._daemon.feed.latest] if self._daemon.feed.latest else []
         groups = await asyncio.to_thread(json_groups, latest[0][1]) if latest else []
         return await self._json(query.study, latest, groups=groups)
 
     async def groups_csv(self, request: web.Request) -> web.StreamResponse:
-        (query := Query(request, self._view)).require_groups()
+        (query := Query(request, self._daemon)).require_groups()
         wanted = query.steps()
 
         async def rows() -> Rows:
-            async with aclosing(self._view.feed.read(*wanted, groups=True)) as published:
+            async with aclosing(self._daemon.feed.read(*wanted, groups=True)) as published:
                 async for step, estimate in published:
                     yield group_csv_rows(step, query.study.period, estimate)
 
         return await self._send_csv(request, group_csv_header(query.study.names), rows())
 
     async def forecast_json(self, request: web.Request) -> web.Response:
-        query = Query(request, self._view)
+        query = Query(request, self._daemon)
         return await self._json(query.study, await self._forecast(query))
 
     async def forecast_csv(self, request: web.Request) -> web.StreamResponse:
-        query = Query(request, self._view)
+        query = Query(request, self._daemon)
         steps = await self._forecast(query)
 
         async def rows() -> Rows:
@@ -128,7 +128,7 @@ class EstimateRoutes:
         group, count = query.group(), query.whole("steps")
         if count is None:
             raise InputError("`steps` must say how many steps to forecast")
-        return narrowed(await self._view.forecasts.ahead(count), group)
+        return narrowed(await self._daemon.forecasts.ahead(count), group)
 
     async def _json(self, study: Study, steps: Steps, **more: object) -> web.Response:
         def text(lag: float, problems: list[str]) -> str:
@@ -136,7 +136,7 @@ class EstimateRoutes:
             body = {"names": study.names, "unit": study.unit, "lag": lag, "estimates": rows}
             return json.dumps(body | {"problems": problems} | more, allow_nan=False)
 
-        body = await asyncio.to_thread(text, self._view.lag, self._view.problems)
+        body = await asyncio.to_thread(text, self._daemon.lag, self._daemon.problems)
         return web.Response(text=body, content_type="application/json")
 
     async def _send_csv(self, request: web.Request, header: Sequence[str], rows: Rows) -> web.StreamResponse:

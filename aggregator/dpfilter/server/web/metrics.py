@@ -9,16 +9,16 @@ from prometheus_client.registry import Collector
 
 from dpfilter_sdk import InputError
 
-from ..gateway.client import Outcome
+from ..gateway.client import PacketOutcome
 from ..ingest.batches import OUTCOMES
 from ..ingest.services import REFUSALS
 from ..log.records import has_proofs
-from .view import View
+from .running import Daemon
 
 
-def registry_of(view: View) -> CollectorRegistry:
+def registry_of(daemon: Daemon) -> CollectorRegistry:
     registry = CollectorRegistry()
-    registry.register(_Daemon(view))
+    registry.register(_Metrics(daemon))
     ProcessCollector(registry=registry)
     return registry
 
@@ -38,16 +38,18 @@ def _counters(name: str, meaning: str, label: str, counts: Mapping[str, int]) ->
     return family
 
 
-class _Daemon(Collector):
-    def __init__(self, view: View) -> None:
-        self._view = view
+class _Metrics(Collector):
+    def __init__(self, daemon: Daemon) -> None:
+        self._daemon = daemon
 
     def collect(self) -> Iterator[Metric]:
-        view = self._view
-        yield gauge("participants_enrolled", "Enrolled, and neither left nor revoked.", view.enrolment.active)
-        yield gauge("step_lag_seconds", "For how long the next estimate has been due.", view.lag)
-        if view.feed.latest:
-            step, estimate = view.feed.latest
+        daemon = self._daemon
+        yield gauge(
+            "participants_enrolled", "Enrolled, and neither left nor revoked.", daemon.enrolment.active
+        )
+        yield gauge("step_lag_seconds", "For how long the next estimate has been due.", daemon.lag)
+        if daemon.feed.latest:
+            step, estimate = daemon.feed.latest
             yield gauge("published_step", "The last step that has an estimate.", step)
             yield gauge("participants", "Present at that step.", estimate.participants)
             yield gauge("model_misfit", "Squared innovations over the model's: 1 is a fit.", estimate.misfit)
@@ -57,26 +59,28 @@ class _Daemon(Collector):
                 "0 while an event source is behind, or after a restore.",
                 estimate.complete,
             )
-        if view.ingest and view.service:
-            reports = {outcome: view.ingest.outcomes[outcome] for outcome in OUTCOMES}
+        if daemon.ingest and daemon.service:
+            reports = {outcome: daemon.ingest.outcomes[outcome] for outcome in OUTCOMES}
             yield _counters("reports", "Reports received.", "outcome", reports)
-            refused = {reason: view.service.refused_enrolments[reason] for reason in REFUSALS.values()}
+            refused = {reason: daemon.service.refused_enrolments[reason] for reason in REFUSALS.values()}
             yield _counters("refused_enrolments", "Tries to enrol that were refused.", "reason", refused)
-            yield gauge("streams", "Open streams of reports.", view.service.streams)
+            yield gauge("streams", "Open streams of reports.", daemon.service.streams)
             with suppress(OSError, InputError):  # there is none without TLS
-                expiry = view.folder.certificates.expiry().timestamp()
+                expiry = daemon.folder.certificates.expiry().timestamp()
                 yield gauge("certificate_expiry_seconds", "Its end, in unix time.", expiry)
-        if view.gateway:
-            packets = {fate.name.lower(): view.gateway.outcomes[fate] for fate in Outcome}
+        if daemon.gateway:
+            packets = {fate.name.lower(): daemon.gateway.outcomes[fate] for fate in PacketOutcome}
             yield _counters("packets", "Packets from gateways.", "outcome", packets)
-        if view.estimator:
-            ledger = view.estimator.ledger
-            yield gauge("estimator_leading", "0 while standing by.", ledger is not None)
-            yield gauge("publish_delay_seconds", "From closing to publication.", view.estimator.delay)
-            yield _counter("duplicate_reports", "Repeats counted once.", ledger.duplicates if ledger else 0)
-        if has_proofs(view.enrolment.study):
-            yield _counter("rejected_reports", "Failed their proofs, in all the log.", view.rejections.total)
-            yield gauge("participants_failing", "Had one rejected within `forget_after`.", view.failing)
-        if view.unmasker:
-            yield gauge("helper_up", "0 while steps wait for the helper.", not view.unmasker.trouble)
-            yield _counter("discarded_sums", "Masked sums that could not be used.", view.unmasker.discarded)
+        if daemon.estimator:
+            machine = daemon.estimator.machine
+            yield gauge("estimator_leading", "0 while standing by.", machine is not None)
+            yield gauge("publish_delay_seconds", "From closing to publication.", daemon.estimator.delay)
+            yield _counter("duplicate_reports", "Repeats counted once.", machine.duplicates if machine else 0)
+        if has_proofs(daemon.enrolment.study):
+            yield _counter(
+                "rejected_reports", "Failed their proofs, in all the log.", daemon.rejections.total
+            )
+            yield gauge("participants_failing", "Had one rejected within `forget_after`.", daemon.failing)
+        if daemon.unmasker:
+            yield gauge("helper_up", "0 while steps wait for the helper.", not daemon.unmasker.trouble)
+            yield _counter("discarded_sums", "Masked sums that could not be used.", daemon.unmasker.discarded)

@@ -8,13 +8,13 @@ from aiohttp import web
 from dpfilter.results.estimate import parse_step
 from dpfilter_sdk import InputError, Study
 
-from .view import View
+from .running import Daemon
 
 
 class Query:
-    def __init__(self, request: web.Request, view: View) -> None:
-        self.study: Study = view.enrolment.study
-        self._given, self._latest = request.query, view.feed.latest[0] if view.feed.latest else -1
+    def __init__(self, request: web.Request, daemon: Daemon) -> None:
+        self.study: Study = daemon.enrolment.study
+        self._given, self._latest = request.query, daemon.feed.latest[0] if daemon.feed.latest else -1
 
     def whole(self, name: str) -> int | None:
         text = self._given.get(name)

@@ -7,14 +7,14 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ..log.rejections import Rejected
-from .view import View
+from .running import Daemon
 
 MAX_NAMED = 100  # `admin list` has them all
 
 
-def rejections_json(view: View, *, named: bool) -> dict[str, object]:
+def rejections_json(daemon: Daemon, *, named: bool) -> dict[str, object]:
     def row(each: Rejected) -> dict[str, object]:
-        member = view.enrolment.member(each.id)  # this process may not have read its enrolment yet
+        member = daemon.enrolment.member(each.id)  # this process may not have read its enrolment yet
         group = member.group if member else ""
         return {
             "pseudonym": str(each.id),
@@ -23,8 +23,8 @@ def rejections_json(view: View, *, named: bool) -> dict[str, object]:
             "last_step": each.last_step,
         }
 
-    tally = view.rejections
-    counts = {"reports": tally.total, "participants": tally.participants(), "failing": view.failing}
+    tally = daemon.rejections
+    counts = {"reports": tally.total, "participants": tally.participants(), "failing": daemon.failing}
     return {**counts, "latest": list(map(row, tally.latest(MAX_NAMED))) if named else None}
 
 

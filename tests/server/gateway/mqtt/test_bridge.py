@@ -60,7 +60,7 @@ def test_bad_messages_are_counted_and_acknowledged_in_order_and_harm_no_other(br
     eventually(lambda: len(acknowledged(broker)) == 10)
     assert acknowledged(broker) == sent(broker)
     assert [float(row["depth"]) for row in site.export("--reports")] == [7] * 4
-    assert next(site.view.enrolment.devices_named([odd]))
+    assert next(site.daemon.enrolment.devices_named([odd]))
     assert "SECRET" not in str([vars(record) for record in caplog.records])
 
 
@@ -108,7 +108,7 @@ def test_a_suspended_device_holds_up_nobody_and_loses_nothing(broker, site):
     bridge = site.servers.start(bridge_to(broker, site.folder))
     broker.publish(reports(site.study, 2))
     eventually(lambda: bridge.counts["stored"] == 2)
-    pseudonym = next(site.view.enrolment.devices_named(["m0"])).id
+    pseudonym = next(site.daemon.enrolment.devices_named(["m0"])).id
     admin(site, "suspend", pseudonym)
     broker.publish(reports(site.study, 2, START + 1))
     eventually(lambda: len(acknowledged(broker)) == 4)
@@ -123,7 +123,7 @@ def test_a_first_wildcard_is_the_group(tmp_path, broker):
         bridge = site.servers.start(bridge_to(broker, site.folder, "$share/all/groups/+/+"))
         broker.publish([(f"groups/{name}", packet(site.study, START)) for name in ("south/a", "east/b")])
         eventually(lambda: bridge.counts == {"received": 2, "stored": 1, "unknown_group": 1})
-        assert next(site.view.enrolment.devices_named(["a"])).group == "south"
+        assert next(site.daemon.enrolment.devices_named(["a"])).group == "south"
 
 
 @pytest.mark.filterwarnings("ignore:unclosed <ssl.SSLSocket")  # paho's, after a failed handshake
@@ -190,4 +190,4 @@ def test_the_example_acl_lets_a_device_write_only_its_own_topic(broker, site):
     names = ["meter-2", "meter-1"]
     broker.publish([(f"meters/{name}/report", packet(site.study, START)) for name in names], login="meter-1")
     eventually(lambda: bridge.counts["stored"])
-    assert [bool(each) for each in site.view.enrolment.devices_named(names)] == [False, True]
+    assert [bool(each) for each in site.daemon.enrolment.devices_named(names)] == [False, True]

@@ -30,8 +30,8 @@ def holders(root, mark):
 def erase(site, client):
     """What the log's record of the erasure says may remain."""
     command("admin", "erase", site.folder.path, client.id)
-    eventually(lambda: not site.view.enrolment.erasing)
-    record = json.loads(site.servers.call(site.view.feed._log.last(Kind.CONTROL)).data)
+    eventually(lambda: not site.daemon.enrolment.erasing)
+    record = json.loads(site.servers.call(site.daemon.feed._log.last(Kind.CONTROL)).data)
     assert (record["type"], record["ids"]) == ("erased", [client.id])
     return " ".join(record["remains"])
 

@@ -43,8 +43,8 @@ def test_a_daemon_started_on_a_full_store_recovers_when_reports_expire(tmp_path,
                 while len(stored) < ROOM:
                     stored += client.send(dict.fromkeys(range(START + 2 - size, START + 2), 1.0))
         site.restart(client)
-        log = site.view.feed._log
-        eventually(lambda: "store is full" in (log.trouble or "") and site.view.estimator.ledger)
+        log = site.daemon.feed._log
+        eventually(lambda: "store is full" in (log.trouble or "") and site.daemon.estimator.machine)
         assert len(site.export("--reports")) == 256  # nothing goes before its time
         site.close(START + 4)
         eventually(lambda: log.trouble is None)

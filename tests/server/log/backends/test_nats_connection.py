@@ -38,7 +38,7 @@ def test_the_daemon_says_that_its_login_fails_and_recovers_when_it_works(tmp_pat
         NatsNode(tmp_path / "nats").configure(nats_account()) as node,
         Site(tmp_path, log=with_login(node.url)) as site,
     ):
-        client, log = site.client(), site.view.feed._log
+        client, log = site.client(), site.daemon.feed._log
         assert client.send({START: 1.0}) == ["stored"] and log.trouble is None
         node.configure(nats_account("changed"))
         eventually(lambda: "authorization violation" in (log.trouble or "").lower())

@@ -18,9 +18,9 @@ from dpfilter.server.messages import event
 from dpfilter_sdk import DpfilterError
 from dpfilter_sdk.transport.packet import MAX_PACKET
 
-from ..client import Delivery, GatewayClient, Outcome, Undelivered
+from ..client import Delivery, GatewayClient, PacketOutcome, Undelivered
 from .broker import Broker
-from .connection import Connection, Disconnected
+from .connection import BrokerConnection, Disconnected
 from .deferred import Deferred, Unusable
 from .subscriptions import note_filter
 from .topics import TopicFilter
@@ -39,7 +39,7 @@ _T = TypeVar("_T")
 
 
 class Held(NamedTuple):
-    connection: Connection
+    connection: BrokerConnection
     message_id: int
     qos: int
     delivery: Delivery | None  # None: refused here, but acknowledged only in its turn
@@ -77,7 +77,7 @@ class Bridge:
         self._held: deque[Held] = deque()
         self._waiting: dict[Delivery, list[Held]] = {}  # not acknowledged: deferred.db could not take them
         self._bytes, self._draining = 0, False
-        self._connection: Connection | None = None
+        self._connection: BrokerConnection | None = None
         self._some, self._none, self._room = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._note_held()
 
@@ -86,7 +86,7 @@ class Bridge:
         pauses = _pauses()
         while True:
             await self._room.wait()
-            self._connection = connection = Connection(
+            self._connection = connection = BrokerConnection(
                 self._broker,
                 self._client_id,
                 self._topics.text,
@@ -114,7 +114,7 @@ class Bridge:
         event("subscribed", broker=self._broker, session="resumed" if resumed else "new")
         self.subscribed.set()
 
-    def _take(self, connection: Connection, message: MQTTMessage) -> None:
+    def _take(self, connection: BrokerConnection, message: MQTTMessage) -> None:
         self.counts["received"] += 1
         if not message.qos:
             self.counts["qos_0"] += 1
@@ -230,14 +230,14 @@ class Bridge:
 
     async def _retry(
         self, deliveries: Sequence[Delivery]
-    ) -> tuple[list[Delivery], list[Delivery], list[Outcome]]:
+    ) -> tuple[list[Delivery], list[Delivery], list[PacketOutcome]]:
         """Those that now have a final outcome, the rest, and the final outcomes."""
         answers = list(zip(deliveries, await self._deliver(deliveries), strict=True))
         done = [delivery for delivery, outcome in answers if outcome.final]
         again = [delivery for delivery, outcome in answers if not outcome.final]
         return done, again, [outcome for _, outcome in answers if outcome.final]
 
-    async def _deliver(self, deliveries: Sequence[Delivery]) -> list[Outcome]:
+    async def _deliver(self, deliveries: Sequence[Delivery]) -> list[PacketOutcome]:
         pauses, failed = _pauses(), False
         while True:
             try:
@@ -252,7 +252,7 @@ class Bridge:
                     event("the daemon takes packets again")
                 return outcomes
 
-    def _count(self, outcomes: Sequence[Outcome]) -> None:
+    def _count(self, outcomes: Sequence[PacketOutcome]) -> None:
         for outcome, count in Counter(outcomes).items():
             if outcome.stored:
                 self.counts[outcome.name.lower()] += count

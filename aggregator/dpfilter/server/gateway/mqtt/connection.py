@@ -36,14 +36,14 @@ class Disconnected(DpfilterError):
         self.refused = refused
 
 
-class Connection:
+class BrokerConnection:
     def __init__(
         self,
         broker: Broker,
         client_id: str,
         topic: str,
         old_topics: Sequence[str],  # filters that the session may still have
-        on_message: Callable[["Connection", MQTTMessage], None],
+        on_message: Callable[["BrokerConnection", MQTTMessage], None],
         on_subscribed: Callable[[bool], None],  # is told whether the broker still had the session
     ) -> None:
         self._broker, self._topic, self._old_topics = broker, topic, list(old_topics)

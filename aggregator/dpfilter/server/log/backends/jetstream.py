@@ -32,7 +32,7 @@ from ..base import (
     checksum,
     verified,
 )
-from .nats_connection import Connection, translated
+from .nats_connection import NatsConnection, translated
 from .stream import TIMEOUT, mark_format, prepare_stream
 
 LEASE = 2.5  # seconds without a renewal after which a standby takes over
@@ -56,7 +56,7 @@ def _entry(position: int, kind: int, data: bytes, headers: Mapping[str, str] | N
 class JetStreamLog(Log):
     shared = True
 
-    def __init__(self, connection: Connection, stream: str, found_format: int) -> None:
+    def __init__(self, connection: NatsConnection, stream: str, found_format: int) -> None:
         super().__init__()
         self._format, self._marking = found_format, asyncio.Lock()
         self._connection, self._stream = connection, stream
@@ -72,7 +72,7 @@ class JetStreamLog(Log):
 
     @classmethod
     async def connect(cls, url: str, settings: NatsSettings, *, create: bool = True) -> "JetStreamLog":
-        connection = Connection(url, settings)
+        connection = NatsConnection(url, settings)
         try:
             try:
                 async with asyncio.timeout(CONNECT_TIMEOUT):

@@ -83,7 +83,7 @@ class _Server(NamedTuple):
     tls_hostname: str | None = None
 
 
-class Connection:
+class NatsConnection:
     def __init__(self, url: str, settings: NatsSettings) -> None:
         self._settings = settings
         urls = url.split(",")

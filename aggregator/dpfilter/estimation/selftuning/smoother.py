@@ -5,12 +5,12 @@ import numpy as np
 from dpfilter_sdk.aliases import Floats
 
 from .bank import PLAIN
-from .mixture import Belief, Mixture, Update, blend, softmax
+from .mixture import Gaussian, Mixture, Update, blend, softmax
 
 RELEVANCE = 0.85  # a step: how fast later reports cease to say which candidate suited an earlier step
 
 
-class Hindsight:
+class Smoother:
     """Holds the last `lag` + 1 steps that were opened, each in the place of its number modulo that."""
 
     def __init__(self, mixture: Mixture, lag: int) -> None:
@@ -40,6 +40,6 @@ class Hindsight:
         self._scores[:, place], self._relevance[place] = np.log(update.weights + 1e-300), 1.0
         return place
 
-    def belief(self, place: int) -> Belief:
+    def gaussian(self, place: int) -> Gaussian:
         variances = np.maximum(self._variances[:, place], 0.0)
         return blend(softmax(self._scores[:, place]), self._means[:, place], variances)

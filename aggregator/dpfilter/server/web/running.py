@@ -22,7 +22,7 @@ STALL = 60.0  # seconds by which an estimate may be overdue before the daemon ca
 
 
 @dataclass(frozen=True)
-class View:
+class Daemon:
     folder: Folder
     log: Log
     tokens: Tokens

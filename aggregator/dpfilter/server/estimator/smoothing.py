@@ -1,4 +1,4 @@
-"""A ledger whose estimates wait for later steps, and are revised by them."""
+"""A state machine whose estimates wait for later steps, and are revised by them."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -8,10 +8,10 @@ from dpfilter.results.estimate import Estimate, group_table, with_groups
 from dpfilter_sdk import Study
 
 from ..log.records import Published
-from .ledger import Ledger
+from .state_machine import StateMachine
 
 
-class HindsightLedger(Ledger):
+class SmoothingStateMachine(StateMachine):
     """One study holds throughout, so steps from before a retuning gain from hindsight too."""
 
     def __init__(self, study: Study, lag: int) -> None:
@@ -33,7 +33,7 @@ class HindsightLedger(Ledger):
         while self._held and (not published or self._held[0].first + self._lag <= self.done):
             first, last, estimate = self._held.popleft()
             if better := self._revised.pop(first, None):  # steps with nobody present have none
-                # The flags stay, since only the ledger knows of lost reports.
+                # The flags stay, since only the state machine knows of lost reports.
                 estimate = replace(estimate, value=better.value, covariance=better.covariance)
                 estimate = with_groups(estimate, group_table(better))
             yield Published(first, last, estimate)

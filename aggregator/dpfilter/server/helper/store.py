@@ -2,7 +2,7 @@
 
 Why that suffices: a participant's mask for a step enters at most one sum of one answer, at most once,
 and each sum carries its own noise, calibrated to hide the participant's whole stream. Whatever lists the
-aggregator chooses, it learns at most their noisy sums. A vault that has lost an answer refuses to open.
+aggregator chooses, it learns at most their noisy sums. A store that has lost an answer refuses to open.
 
 With proofs, the verdicts are part of that answer. Other inputs for an answered step are refused before any
 proof is looked at, and no verdict leaves until it is durable.
@@ -26,7 +26,7 @@ from dpfilter_sdk.mechanisms.proved import ProofTerms
 from dpfilter_sdk.storage import open_database, private_file, transaction
 from dpfilter_sdk.study.fixed_point import fixed_point
 
-from .limits import NO_LIMITS, Limits
+from .limits import NO_LIMITS, ListLimits
 from .lists import Lists
 from .proved import Bytes, helper_answer
 
@@ -86,10 +86,10 @@ def _check_disjoint(handles: list[bytes], lists: Lists) -> None:
         raise InputError("the lists overlap: a participant may be in one sum only")
 
 
-class Vault:
+class HelperStore:
     """Not thread-safe: the daemon calls it from one thread."""
 
-    def __init__(self, path: Path, limits: Limits = NO_LIMITS, *, create: bool = False) -> None:
+    def __init__(self, path: Path, limits: ListLimits = NO_LIMITS, *, create: bool = False) -> None:
         self._limits = limits
         with ExitStack() as opened:
             self._db = opened.enter_context(closing(open_database(path, _SCHEMA, FORMAT)))

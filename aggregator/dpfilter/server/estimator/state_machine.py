@@ -1,10 +1,10 @@
 """The estimates as a deterministic function of the journal. No clock, file or socket is involved.
 
-Recovery, a standby and `export --recompute` all feed entries to a `Ledger`:
+Recovery, a standby and `export --recompute` all feed entries to a `StateMachine`:
 
-    ledger.apply(entry)
-    while ledger.behind:
-        published = ledger.advance(sums)    # `sums` unmasks `ledger.due()`, in a masked study
+    machine.apply(entry)
+    while machine.behind:
+        published = machine.advance(sums)    # `sums` unmasks `machine.due()`, in a masked study
 """
 
 import io
@@ -29,7 +29,7 @@ from .triangles import folded, unfolded
 FORMAT = 2  # of a checkpoint; a standby of release 1 that is still running must refuse it
 
 
-class Ledger:
+class StateMachine:
     def __init__(self, study: Study) -> None:
         self.study = study
         self.position = 0  # of the last entry applied
@@ -203,7 +203,7 @@ class Ledger:
             self._leaving -= set(gone.tolist())
 
     def snapshot(self) -> bytes:
-        """All that is needed to go on from `position`, when the ledger is not behind."""
+        """All that is needed to go on from `position`, when the state machine is not behind."""
         assert not self.behind
         facts = {"format": FORMAT, "study": self.study.text, "closed": self.closed, "newest": self.newest}
         facts |= {"leaving": sorted(self._leaving), "barred": sorted(self._barred)}
@@ -217,20 +217,20 @@ class Ledger:
         return buffer.getvalue()
 
     @classmethod
-    def restore(cls, position: int, snapshot: bytes) -> "Ledger":
+    def restore(cls, position: int, snapshot: bytes) -> "StateMachine":
         with np.load(io.BytesIO(snapshot)) as arrays:
             facts = json.loads(arrays["facts"].tobytes())
             if facts["format"] > FORMAT:
                 raise StateError(f"the log's checkpoint has format {facts['format']}, from a newer dpfilter")
-            ledger = cls(Study.loads(facts["study"]))
+            machine = cls(Study.loads(facts["study"]))
             state = unfolded(section("filter", arrays))
-            ledger.membership.restore(section("membership", arrays))
-            ledger._heard = LastHeard(arrays)
-            ledger._arrived = [arrays["waiting"].tobytes()]
-        ledger._filter = kind_of(ledger.study).filter.restore(ledger.study, state)
-        ledger.position, ledger.closed, ledger.newest = position, facts["closed"], facts["newest"]
-        ledger.done = -1 if ledger.closed is None else ledger.closed
-        ledger._leaving, ledger._barred = set(facts["leaving"]), set(facts["barred"])
-        ledger._lost = range(*facts.get("lost", (0, 0)))
-        ledger._gave_up = facts.get("gave_up", False)
-        return ledger
+            machine.membership.restore(section("membership", arrays))
+            machine._heard = LastHeard(arrays)
+            machine._arrived = [arrays["waiting"].tobytes()]
+        machine._filter = kind_of(machine.study).filter.restore(machine.study, state)
+        machine.position, machine.closed, machine.newest = position, facts["closed"], facts["newest"]
+        machine.done = -1 if machine.closed is None else machine.closed
+        machine._leaving, machine._barred = set(facts["leaving"]), set(facts["barred"])
+        machine._lost = range(*facts.get("lost", (0, 0)))
+        machine._gave_up = facts.get("gave_up", False)
+        return machine
