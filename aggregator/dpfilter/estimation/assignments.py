@@ -23,12 +23,12 @@ class Assignments:
         self._roster = Roster({"group": np.zeros((), np.intp)})
 
     def take(self, chosen: Filter, reports: Reports) -> Estimate:
-        """Run one step, with the groups filled in if they are not given."""
+        """Run one step, with the groups filled in if they are not given. Steps count from 0."""
         if not chosen.study.groups:
-            return chosen.take(0, reports)
+            return chosen.take(chosen.steps, reports)
         ids, given = ids_and_groups(chosen.study, reports)
         groups = self._groups_of(ids) if given is None else given
-        estimate = chosen.take(0, replace(reports, ids=ids, groups=groups - 1))
+        estimate = chosen.take(chosen.steps, replace(reports, ids=ids, groups=groups - 1))
         if given is not None:
             self._assign(ids, given)
         return estimate

@@ -58,6 +58,11 @@ class Filter(ABC):
         self._clock = 0  # the steps so far
 
     @property
+    def steps(self) -> int:
+        """How many were taken or skipped."""
+        return self._clock
+
+    @property
     def rosters(self) -> Mapping[str, Roster]:
         """Who is present, by model."""
         return {}

@@ -53,12 +53,13 @@ class FilterRun:
 
     def __init__(self, chosen: Filter, release: Callable[[int, Batch], Reports]) -> None:
         self.filter, self._release, self._steps = chosen, release, count()
+        self.first_step = 0  # the study's number for the first, where the readings have times
 
     def __call__(self, batch: Batch) -> Estimate:
         reports = self._release(step := next(self._steps), batch)
         self.filter.queue(reports)
         self.filter.leave(batch.left)
-        return self.filter.take(step, reports)
+        return self.filter.take(self.first_step + step, reports)
 
 
 @dataclass(frozen=True)

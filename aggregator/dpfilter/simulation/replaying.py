@@ -213,7 +213,15 @@ def replay(
         estimates, stored, reports = delivery.estimates, delivery.reports, None if masked else delivery.noisy
     else:
         estimates = run_table(
-            chosen, study, model, sent, np.random.default_rng(noise), places, shift, progress
+            chosen,
+            study,
+            model,
+            sent,
+            np.random.default_rng(noise),
+            places,
+            shift,
+            progress,
+            table.first_step,
         )
 
     if reports is None and (chosen.local or M is not None):  # the very draws that `input` uses

@@ -29,9 +29,12 @@ def run_table(
     groups: Ints | None = None,
     shift: int = 0,
     progress: Progress | None = None,
+    first_step: int = 0,
 ) -> list[Estimate]:
     ids = np.arange(readings.shape[1], dtype=np.int64)
     run = mechanism.start(study, {model: len(ids)}, rng)
+    if isinstance(run, FilterRun) and not study.events:  # whose reports name their steps from 0
+        run.first_step = first_step
 
     def live() -> Iterator[Estimate]:
         for done, row in enumerate(readings, 1):

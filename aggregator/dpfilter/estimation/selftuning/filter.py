@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -23,9 +23,11 @@ from ..interface import Filter, Reports
 from ..roster import Roster, as_ids, remove
 from ..rows import align_to_roster, drop_model_changers, split_rows
 from ..saving import header, prefixed, read_header, section
+from ..summary import StepSummary
 from .local import LocalMembers
 from .masked import MaskedMembers
-from .members import Members, Summary
+from .means import Pooling
+from .members import Members, ModelSummary
 from .signal import Posterior, Signal
 from .smoother import Smoother
 
@@ -46,7 +48,8 @@ class SelfTuning(Filter, Generic[_M]):
     def __init__(self, study: Study) -> None:
         super().__init__(study)
         self._members = [self._members_of(name) for name in study.models]
-        self._signals = [Signal(study, output) for output in range(len(study.names))]
+        self._poolings = [Pooling(study, output) for output in range(len(study.names))]
+        self._signals = [Signal(study, pooling.bounds) for pooling in self._poolings]
         self._places = group_places(study.groups)
         self._lag: int | None = None
         self._past: deque[_Step] = deque()
@@ -58,26 +61,35 @@ class SelfTuning(Filter, Generic[_M]):
     def rosters(self) -> Mapping[str, Roster]:
         return {members.model.name: members.roster for members in self._members}
 
-    def _estimate_from(self, summaries: Sequence[Summary]) -> Estimate:
+    @abstractmethod
+    def _summarise_models(self, reports: Reports) -> list[ModelSummary]:
+        """Also note who is present."""
+
+    def take(self, step: int, reports: Reports) -> Estimate:
+        return self._update(self._summarise(step, reports))
+
+    def _summarise(self, step: int, reports: Reports) -> StepSummary:
+        models = self._summarise_models(reports)
+        present, used = np.sum([(each.present, each.used) for each in models], axis=0)
+        readings = [pooling.join(models) for pooling in self._poolings]
+        suspect = any(each.suspect for each in models)
+        return StepSummary(step, step * self.study.period, present, used, readings, suspect)
+
+    def _update(self, summary: StepSummary) -> Estimate:
         posteriors = [
-            signal.take(
-                self._clock,
-                [summaries[i].fleet[j] for i, j in signal.sources if summaries[i].fleet],
-                [summaries[i].groups[j] for i, j in signal.sources if summaries[i].groups],
-            )
-            for signal in self._signals
+            signal.take(self._clock, reading)
+            for signal, reading in zip(self._signals, summary.readings, strict=True)
         ]
         misfit = max(signal.mixture.misfit for signal in self._signals)
-        trusted = misfit < ALARM and not any(each.suspect for each in summaries)
-        present, used = np.sum([(each.present, each.used) for each in summaries], axis=0)
-        step = _Step(self._clock, posteriors, present, used, misfit, trusted)
+        trusted = misfit < ALARM and not summary.suspect
+        step = _Step(self._clock, posteriors, summary.present, summary.reports, misfit, trusted)
         if self._lag is not None:
             self._past.append(step)
         return self._estimate(step)
 
     def forecast(self, ahead: Iterable[int]) -> list[Estimate]:
         sizes = [members.sizes() for members in self._members]
-        counts = [np.sum([sizes[i] for i, _ in signal.sources], axis=0) for signal in self._signals]
+        counts = [np.sum([sizes[i] for i, _ in pooling.sources], axis=0) for pooling in self._poolings]
         misfit = max(signal.mixture.misfit for signal in self._signals)
 
         def at(clock: int) -> _Step:
@@ -159,8 +171,10 @@ class SelfTuning(Filter, Generic[_M]):
         state = header(self._clock, self._clock)
         for index, members in enumerate(self._members):
             state |= prefixed(f"model{index}", members.state())
-        for index, signal in enumerate(self._signals):
-            state |= {f"signal{index}.{name}": array for name, array in signal.state().items()}
+        for index, (signal, pooling) in enumerate(zip(self._signals, self._poolings, strict=True)):
+            state |= {
+                f"signal{index}.{name}": array for name, array in (signal.state() | pooling.state()).items()
+            }
         return state
 
     @classmethod
@@ -169,8 +183,9 @@ class SelfTuning(Filter, Generic[_M]):
         restored._clock = read_header(state)[0]
         for index, members in enumerate(restored._members):
             members.restore(section(f"model{index}", state))
-        for index, signal in enumerate(restored._signals):
-            signal.restore(section(f"signal{index}", state))
+        for index, parts in enumerate(zip(restored._signals, restored._poolings, strict=True)):
+            for part in parts:
+                part.restore(section(f"signal{index}", state))
         return restored
 
 
@@ -178,7 +193,7 @@ class SelfTuningFleet(SelfTuning[LocalMembers]):
     def _members_of(self, model: str) -> LocalMembers:
         return LocalMembers(self.study, model)
 
-    def take(self, step: int, reports: Reports) -> Estimate:
+    def _summarise_models(self, reports: Reports) -> list[ModelSummary]:
         split = split_rows(self.study, [members.sigma for members in self._members], reports)
         self._advance(1)
         drop_model_changers([*self.rosters.values()], split)
@@ -189,14 +204,14 @@ class SelfTuningFleet(SelfTuning[LocalMembers]):
             if before is not None and not np.array_equal(before, members.roster["group"]):
                 self._regroup(index, before)
             summaries.append(members.summarise(y, sigma, self._clock))
-        return self._estimate_from(summaries)
+        return summaries
 
     def _regroup(self, model: int, before: Ints) -> None:
         """`before` has the groups of this model's participants, without this step's newcomers."""
         members = self._members[model]
         sizes = members.sizes(np.flatnonzero(members.roster["heard"] < self._clock))
-        for signal in self._signals:
-            if any(i == model for i, _ in signal.sources):
+        for signal, pooling in zip(self._signals, self._poolings, strict=True):
+            if any(i == model for i, _ in pooling.sources):
                 signal.regroup(sizes - np.bincount(before, minlength=len(sizes)))
 
 
@@ -204,7 +219,7 @@ class SelfTuningSums(SelfTuning[MaskedMembers]):
     def _members_of(self, model: str) -> MaskedMembers:
         return MaskedMembers(self.study, model)
 
-    def take(self, step: int, reports: Reports) -> Estimate:
+    def _summarise_models(self, reports: Reports) -> list[ModelSummary]:
         self._advance(1)
         sums = {name: each for name, each in reports.sums.items() if len(each.ids)}
         for members in self._members:
@@ -212,5 +227,8 @@ class SelfTuningSums(SelfTuning[MaskedMembers]):
                 remove((each.roster for each in self._members if each is not members), given.ids)
                 members.admit(given, self._clock)
         self._forget()
-        estimate = self._estimate_from([each.summarise(sums.get(each.model.name)) for each in self._members])
+        return [each.summarise(sums.get(each.model.name)) for each in self._members]
+
+    def take(self, step: int, reports: Reports) -> Estimate:
+        estimate = super().take(step, reports)
         return lacking_reports(estimate, complete=True) if reports.lack_a_sum else estimate

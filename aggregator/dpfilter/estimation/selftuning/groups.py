@@ -15,8 +15,8 @@ import numpy as np
 from dpfilter_sdk.aliases import Arrays, Floats
 
 from ..saving import restore_into
+from ..summary import Means
 from .bank import QUIETEST, Scale, with_jumps
-from .means import Means
 from .mixture import JUMPS, LEARNING, Gaussian
 from .profiles import Profiles
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from dpfilter_sdk.aliases import Arrays, Floats
 
-from .means import Means
+from ..summary import Means
 from .mixture import softmax
 
 BANDS = 48  # of frequencies, on a logarithmic scale

@@ -22,9 +22,9 @@ from ..misfit import DOUBTFUL_SHARE
 from ..outliers import possible
 from ..rows import LARGEST_SIGMA, Sigma
 from ..saving import prefixed, restore_into, saved, section
+from ..summary import Means, Tally
 from .lasting import LastingError
-from .means import Means
-from .members import Members, Summary
+from .members import Members, ModelSummary
 
 TAUGHT = 32_768  # the most participants whose offsets learn from one step; a larger fleet takes turns
 MEMORY = 20  # steps over which variances are averaged
@@ -57,7 +57,7 @@ class LocalMembers(Members):
         self._sample, self._began = np.zeros(0, np.int64), -1  # of those present when this cycle began
         self.widest += self._tau**2
 
-    def summarise(self, y: Floats, sigma: Sigma, clock: int) -> Summary:
+    def summarise(self, y: Floats, sigma: Sigma, clock: int) -> ModelSummary:
         """`y` is (readings, participants), in the roster's order."""
         roster, silent = self.roster, np.flatnonzero(~np.isfinite(y[0]))
         for values in y[1:]:
@@ -68,7 +68,7 @@ class LocalMembers(Members):
         if self._lasting and self._cycle > 1 and (clock - 1) // self._cycle > self._began:
             self._begin_cycle((clock - 1) // self._cycle)
         present, count, true = self.sizes(), len(roster), isinstance(sigma, float) and not sigma
-        fleet, groups, impossible, taken = [], [], 0, np.zeros(0, bool)
+        tallies, fleet, groups, impossible, taken = [], [], [], 0, np.zeros(0, bool)
         for j, values in enumerate(y):
             used = possible(self.bounds, j, values, (sigma**2 + self._tau**2) ** 0.5 if self._tau else sigma)
             reports, taken = int(np.count_nonzero(used)), taken | used if j else used
@@ -79,15 +79,18 @@ class LocalMembers(Members):
             level, means = self._mean(j, step) if reports else (0.0, Means.one(count))
             lasting = self._lasting[j] if self._lasting and not true else None
             fleet.append(lasting.removed(means, clock) if lasting else means)
+            tallies.append(tally := self._tally(step, present, self._tau if lasting else 0.0))
             if self.study.groups:
-                each = self._group_means(j, step, present)
+                each = self._group_means(j, step, present, tally)
                 groups.append(lasting.allowed_for(each) if lasting else each)
             if reports > 1:
                 self._learn(j, step, sigma, level, clock)
         roster["heard"][:] = clock
         roster["heard"][silent] = last
         unused = self.sizes(lost if len(y) == 1 else np.flatnonzero(~taken))
-        return Summary(fleet, groups, present, present - unused, impossible > DOUBTFUL_SHARE * count)
+        return ModelSummary(
+            tallies, fleet, groups, present, present - unused, impossible > DOUBTFUL_SHARE * count
+        )
 
     def _begin_cycle(self, number: int) -> None:
         retained, count = self.roster.find(self._sample)[1], len(self.roster)
@@ -142,29 +145,37 @@ class LocalMembers(Members):
         fresh = noise + max(error + others - lasting, 0.0)
         return level, Means.one(count, level + offsets / count, fresh, lasting)
 
-    def _group_means(self, j: int, step: _Weighted, present: Floats) -> Means:
+    def _totals(self, values: Floats, who: Ints | slice = slice(None)) -> Floats:
+        """For each group, the sum of these participants' values, or their number."""
+        if not self.study.groups:
+            return values.sum(keepdims=True)
+        return np.asarray(np.bincount(self.roster["group"][who], values, len(self.study.groups) + 1), float)
+
+    def _tally(self, step: _Weighted, present: Floats, tau: float) -> Tally:
+        light, w, squares = step.light, step.weights, np.square(step.weighted)
+        squares[light] /= np.where(w > 0, w, 1.0)
+        full = present - self.sizes(light)
+        return Tally(
+            full + self._totals(w, light),
+            self._totals(step.weighted),
+            self._totals(squares),
+            full * step.sigma**2 + self._totals(step.noise, light),
+            tau**2 * (full + self._totals(w * w, light)) if tau else 0 * full,
+        )
+
+    def _group_means(self, j: int, step: _Weighted, present: Floats, tally: Tally) -> Means:
         """The same formula within each group."""
-        group, offset, w = self.roster["group"], self.roster["offset"][j], step.weights
-        theirs, sizes = group[step.light], np.maximum(present, 1)
-
-        def totals(groups: Ints, values: Floats | None) -> Floats:
-            return np.asarray(np.bincount(groups, values, len(present)), float)
-
-        full = present - totals(theirs, None)
-        seen = (total := full + totals(theirs, w)) > 0
-        total, offsets = np.where(seen, total, 1.0), totals(group, offset) if len(w) else 0.0
-        level = (
-            totals(group, step.weighted) - offsets + totals(theirs, (1 - w) * offset[step.light])
-        ) / total
-        noise = (full * step.sigma**2 + totals(theirs, step.noise)) / total**2
+        light, offset, w = step.light, self.roster["offset"][j], step.weights
+        theirs, sizes, full = self.roster["group"][light], np.maximum(present, 1), present - self.sizes(light)
+        total = np.where(seen := tally.weight > 0, tally.weight, 1.0)
+        offsets = self._totals(offset) if len(w) else 0.0
+        level = (tally.total - offsets + self._totals((1 - w) * offset[light], light)) / total
         rest, again = self._rest(j, step)
         errors = (w / total[theirs] - 1 / sizes[theirs]) ** 2 * rest
         others = full * (1 / total - 1 / sizes) ** 2 * self._variances(j)[1]
-        lasting = totals(theirs, errors * again)
-        y = np.where(seen, level + offsets / sizes, np.nan)
-        return Means(
-            present, y, noise + np.maximum(totals(theirs, errors) - lasting, 0.0) + others, lasting * seen
-        )
+        lasting = self._totals(errors * again, light)
+        fresh = tally.noise / total**2 + np.maximum(self._totals(errors, light) - lasting, 0.0) + others
+        return Means(present, np.where(seen, level + offsets / sizes, np.nan), fresh, lasting * seen)
 
     def _learn(self, j: int, step: _Weighted, sigma: Sigma, level: float, clock: int) -> None:
         """A scalar Kalman filter for each offset. Whoever keeps surprising it is followed more closely."""

@@ -18,8 +18,8 @@ from dpfilter_sdk.study.fixed_point import fixed_point
 from ..interface import NoisySum
 from ..outliers import GATE
 from ..saving import saved
-from .means import Means
-from .members import Members, Summary
+from ..summary import Means, Tally
+from .members import Members, ModelSummary
 from .mixture import softmax
 
 SHARES = 0.5 ** np.arange(56.0)  # of the largest variance that the bounds allow: the grid for s^2 and a
@@ -46,7 +46,7 @@ class MaskedMembers(Members):
         if given.groups is not None and given.sizes is not None:
             roster["group"][places] = np.repeat(given.groups + 1, given.sizes)
 
-    def summarise(self, given: NoisySum | None) -> Summary:
+    def summarise(self, given: NoisySum | None) -> ModelSummary:
         roster, present, suspect = self.roster, self.sizes(), False
         summed = np.zeros(len(roster), bool)
         totals, noises = np.zeros((len(self.bounds), len(present))), np.zeros(len(present))
@@ -78,7 +78,8 @@ class MaskedMembers(Members):
             silence = spread * seen * (1 / divisor - 1 / np.maximum(present, 1))
             fresh = noise + (1 - lasting) * silence
             groups.append(Means(present, np.where(seen, y, np.nan), fresh, lasting * silence))
-        return Summary([], groups, present, counts, suspect)
+        tallies = [Tally(counts, total, counts * np.nan, noises, 0 * counts) for total in totals]
+        return ModelSummary(tallies, [], groups, present, counts, suspect)
 
     def _spread(self, j: int, mean: float, y: float, noise: float, change: float) -> float:
         """Learn from y, a weighted sum of this step's means, and return the posterior mean of s^2."""

@@ -1,27 +1,18 @@
-"""What a step's reports say about the mean of one reading, whoever is silent, for some parts of a fleet."""
+"""Joining what each model's reports say of one reading into its summary."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
-from dpfilter_sdk.aliases import Arrays, Floats
+from dpfilter_sdk import Study
+from dpfilter_sdk.aliases import Arrays
 
-from ..saving import saved
+from ..saving import prefixed, saved, section
+from ..summary import Means, ReadingSummary, Tally
+from .members import ModelSummary
 
 FORGETTING = 0.05  # a step: how fast a part's place in the fleet is learned anew
-
-
-class Means(NamedTuple):
-    """An entry for each part. The truth is the mean over all who are present, and y is NaN with no report."""
-
-    present: Floats
-    y: Floats
-    fresh: Floats  # the variance of the part of y's error that is new at each step, so a filter can cut it
-    lasting: Floats  # and of the part that is not
-
-    @classmethod
-    def one(cls, present: float, y: float = np.nan, fresh: float = 0.0, lasting: float = 0.0) -> "Means":
-        return cls(*np.array([[present], [y], [fresh], [lasting]], float))
 
 
 class Pool:
@@ -65,3 +56,45 @@ class Pool:
 
     def restore(self, state: Arrays) -> None:
         self.offset, self.variance, self._known = saved(state, "pool", (3, *self.offset.shape))
+
+
+class Pooling:
+    """For one of the study's names."""
+
+    def __init__(self, study: Study, output: int) -> None:
+        # The models that have this reading, as (the model's place, the reading's place).
+        models = list(study.models.values())
+        self.sources = [(i, m.outputs.index(output)) for i, m in enumerate(models) if output in m.outputs]
+        bounds = np.array([np.asarray(models[i].bounds)[j] for i, j in self.sources])
+        self.bounds = float(bounds.min()), float(bounds.max())
+        widest, cells = (self.bounds[1] - self.bounds[0]) ** 2 / 4, len(study.groups) + 1
+        self._pools = {
+            "models": Pool((len(self.sources), 1), widest),
+            "cells": Pool((len(self.sources), cells), widest),  # each group's models
+            "groups": Pool((cells, 1), widest),
+        }
+
+    def join(self, models: Sequence[ModelSummary]) -> ReadingSummary:
+        """The models give the fleet's mean, or the groups', or both."""
+        fleets = [models[i].fleet[j] for i, j in self.sources if models[i].fleet]
+        cells = [models[i].groups[j] for i, j in self.sources if models[i].groups]
+        groups = self._pools["cells"].join(Means(*map(np.array, zip(*cells, strict=True)))) if cells else None
+        if fleets:
+            fleet = self._pools["models"].join(Means(*map(np.array, zip(*fleets, strict=True))))
+        else:
+            assert groups
+            fleet = self._pools["groups"].join(Means(*(array[:, None] for array in groups)))
+        return ReadingSummary(
+            reduce(Tally.plus, (models[i].tallies[j] for i, j in self.sources)), fleet, groups
+        )
+
+    def state(self) -> Arrays:
+        return {
+            key: array
+            for name, pool in self._pools.items()
+            for key, array in prefixed(name, pool.state()).items()
+        }
+
+    def restore(self, state: Arrays) -> None:
+        for name, pool in self._pools.items():
+            pool.restore(section(name, state))

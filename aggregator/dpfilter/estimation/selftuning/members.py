@@ -11,12 +11,13 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays, Floats, Ints
 
 from ..roster import Roster
-from .means import Means
+from ..summary import Means, Tally
 
 
-class Summary(NamedTuple):
+class ModelSummary(NamedTuple):
     """One model's step. The lists have an entry for each reading."""
 
+    tallies: list[Tally]
     fleet: list[Means]
     groups: list[Means]  # empty without groups
     present: Floats  # in each group

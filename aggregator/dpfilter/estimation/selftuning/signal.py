@@ -8,8 +8,8 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays, Floats
 
 from ..saving import prefixed, saved, section
+from ..summary import Means, ReadingSummary
 from .groups import Gaussians, Groups, reconciled
-from .means import Means, Pool
 from .mixture import LEARNING, Gaussian, Mixture
 from .smoother import Smoother
 
@@ -31,39 +31,18 @@ class Posterior(NamedTuple):
 
 
 class Signal:
-    def __init__(self, study: Study, output: int) -> None:
-        models = study.models.values()
-        # The models that have this reading, as (the model's place, the reading's place).
-        self.sources = [(i, m.outputs.index(output)) for i, m in enumerate(models) if output in m.outputs]
-        bounds = np.array(
-            [
-                m.bounds[m.outputs.index(output)]
-                for m in models
-                if output in m.outputs and m.bounds is not None
-            ]
-        )
-        self._low, self._high = float(bounds.min()), float(bounds.max())
+    def __init__(self, study: Study, bounds: tuple[float, float]) -> None:
+        models, (self._low, self._high) = study.models.values(), bounds
         self._widest, cells = (self._high - self._low) ** 2 / 4, len(study.groups) + 1
         self.mixture = Mixture(study.cycles)
         self.smoother: Smoother | None = None
         repeating = max(m.lasting**2 / (m.lasting**2 + m.rho**2) / m.lasting_cycle for m in models)
         self.groups = Groups(cells, self._widest, study.cycles, repeating) if study.groups else None
-        self._pools = {
-            "models": Pool((len(self.sources), 1), self._widest),
-            "cells": Pool((len(self.sources), cells), self._widest),  # each group's models
-            "groups": Pool((cells, 1), self._widest),
-        }
-        self._margins = np.zeros(2)  # the last `lasting` and `least` of an posterior
+        self._margins = np.zeros(2)  # the last `lasting` and `least` of a posterior
         self._present = np.zeros(cells)  # in each group, in the fleet whose mean the mixture follows
 
-    def take(self, clock: int, fleet: list[Means], cells: list[Means]) -> Posterior:
-        """`fleet` has each source's mean, and `cells` its groups'. Either may be empty, but not both."""
-        groups = self._pools["cells"].join(Means(*map(np.array, zip(*cells, strict=True)))) if cells else None
-        if fleet:
-            whole = self._pools["models"].join(Means(*map(np.array, zip(*fleet, strict=True))))
-        else:
-            assert groups
-            whole = self._pools["groups"].join(Means(*(array[:, None] for array in groups)))
+    def take(self, clock: int, reading: ReadingSummary) -> Posterior:
+        whole, groups = reading.fleet, reading.groups
         present, y, fresh, lasting = (float(array[0]) for array in whole)
         sizes, place = groups.present if groups else whole.present, None
         if groups and present:
@@ -163,8 +142,6 @@ class Signal:
 
     def state(self) -> Arrays:
         state = {"margins": self._margins.copy()} | prefixed("fleet", self.mixture.state())
-        for name, pool in self._pools.items():
-            state |= prefixed(name, pool.state())
         if self.groups:
             state |= {"present": self._present.copy()} | prefixed("each", self.groups.state())
         return state
@@ -172,8 +149,6 @@ class Signal:
     def restore(self, state: Arrays) -> None:
         self._margins = saved(state, "margins", (2,))
         self.mixture.restore(section("fleet", state))
-        for name, pool in self._pools.items():
-            pool.restore(section(name, state))
         if self.groups:
             self.groups.restore(section("each", state))
         if "present" in state:  # release 2 did not save it, and the next step sets it
