@@ -111,5 +111,5 @@ def test_every_odd_value_under_every_key(aggregator, helper):
 
 def test_a_number_too_long_to_print(helper):
     folder, text = helper
-    raw = text.replace("format = 1", "format = 0x" + "f" * 5000).encode()
+    raw = text.replace("format = 2", "format = 0x" + "f" * 5000).encode()
     assert read_or_refuse(folder.settings_file, raw, folder.settings) is None
