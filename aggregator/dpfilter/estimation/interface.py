@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Arrays, Floats, Ints
 
+from ..calendars.values import Calendar
 from ..results.estimate import Estimate
 from .roster import Roster
 
@@ -116,6 +117,9 @@ class Filter(ABC):
     def forecast(self, ahead: Iterable[int]) -> list[Estimate]:
         """For those who are present now: an estimate for each of these numbers of steps ahead."""
         raise InputError(f"forecasts need {NO_MATRICES}")
+
+    def use_calendar(self, calendar: Calendar | None) -> None:  # noqa: B027
+        """From now on, take the offsets of the study's time zone, and its holidays, from this."""
 
     def look_back(self, lag: int) -> None:
         """From now on, revise each step's estimate by the next `lag` steps."""

@@ -36,6 +36,8 @@ class Study(Contract):
         text: The text of the study file.
         cycles: The lengths, in steps, of the rhythms that a study without matrices looks for.
         groups: The names of the groups, each of which gets an estimate of its own.
+        timezone: The zone whose local clock the cycles follow, such as "Europe/Berlin", or None.
+        holidays: The days that are like a Sunday: a region's code, such as "DE-BY", or a tuple of dates.
     """
 
     @classmethod

@@ -13,7 +13,7 @@ from .calibration import CALIBRATIONS, EPSILON_RANGE
 from .values import Contract, Helper, Model, Shared
 
 _C = TypeVar("_C", bound=Contract)
-FORMAT = 2
+FORMAT = 3
 MAX_MODELS = 32
 MAX_STATES = 64
 MAX_READINGS = 16
@@ -66,6 +66,8 @@ def parse_study(kind: type[_C], text: str, source: str) -> _C:
         text=text,
         cycles=selftuning.read_cycles(estimate, period) if tuning else (),
         groups=selftuning.read_groups(estimate),
+        timezone=selftuning.read_timezone(estimate),
+        holidays=selftuning.read_holidays(estimate, period),
     )
     if tuning and (
         len(names) > MAX_NAMES or len({i for m in study.models.values() for i in m.outputs}) < len(names)
@@ -95,7 +97,7 @@ def _model_tables(top: Table) -> dict[str, Table]:
 def _is_self_tuning(top: Table, estimate: Table, models: dict[str, Table], version: int) -> bool:
     bare = [name for name, table in models.items() if not selftuning.has_matrices(table)]
     if not bare:
-        keys = [(estimate, "cycles"), (estimate, "groups")]
+        keys = [(estimate, key) for key in ("cycles", "groups", *selftuning.CALENDAR)]
         for table, key in keys + [(each, key) for each in models.values() for key in selftuning.LASTING]:
             if key in table.names_in_use():
                 table.fail(key, "belongs to a study without matrices, such as `dpfilter new` writes")
@@ -105,6 +107,10 @@ def _is_self_tuning(top: Table, estimate: Table, models: dict[str, Table], versi
         )
     elif version < selftuning.FORMAT:
         top.fail(f"models.{bare[0]}.states", "missing; a study without matrices needs `format = 2`")
+    elif version < selftuning.CALENDAR_FORMAT:
+        for key in selftuning.CALENDAR:
+            if key in estimate.names_in_use():
+                estimate.fail(key, f"needs `format = {selftuning.CALENDAR_FORMAT}`")
     return bool(bare)
 
 

@@ -1,7 +1,10 @@
 """The keys of a study without matrices. docs/reference/study-file.md describes them."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
+from datetime import date
 
 import numpy as np
 
@@ -10,6 +13,10 @@ from ..toml_file import Table
 FORMAT = 2  # the first that has them
 MATRICES = ("states", "protect", "A", "B", "C", "D", "H", "L", "x0", "P0")
 LASTING = ("lasting", "lasting_cycle")
+CALENDAR, CALENDAR_FORMAT = ("timezone", "holidays"), 3
+ZONE = r"[A-Za-z][\w+-]*(/[\w+-]+)*"
+REGION = r"[A-Za-z]{2,3}(-[\w -]+)?"  # a country, and perhaps a part of it
+MAX_HOLIDAYS = 10_000
 MAX_CYCLES = 4
 MAX_GROUPS = 10_000
 CYCLE_RANGE = (2, 1e9)
@@ -43,6 +50,28 @@ def read_groups(estimate: Table) -> tuple[str, ...]:
     if len(set(groups)) < len(groups):
         estimate.fail("groups", "two names differ only in how an accent is encoded")
     return groups
+
+
+def read_timezone(estimate: Table) -> str | None:
+    """Only the name's form is checked, since a device has no use for it and may have no list of zones."""
+    if "timezone" not in estimate:
+        return None
+    if not re.fullmatch(ZONE, zone := estimate.text("timezone"), re.ASCII):
+        estimate.fail("timezone", f"expected a name such as 'Europe/Berlin', not {zone!r}")
+    return zone
+
+
+def read_holidays(estimate: Table, period: float) -> str | tuple[date, ...]:
+    expected = f"a code such as 'DE' or 'DE-BY', or a list of up to {MAX_HOLIDAYS:,} dates such as 2031-12-25"
+    given = estimate.get("holidays", expected, [])
+    if given and period > DAY:
+        estimate.fail("holidays", "needs steps of a day or less")
+    if isinstance(given, str) and re.fullmatch(REGION, given):
+        return given
+    if isinstance(given, list) and len(given) <= MAX_HOLIDAYS:
+        with suppress(ValueError):  # a date may stand in quotation marks
+            return tuple(sorted({date.fromisoformat(str(day)) for day in given}))
+    return estimate.fail("holidays", f"expected {expected}")
 
 
 def read_lasting(model: Table, rho: float) -> tuple[float, int]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import date
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -105,6 +106,8 @@ class Contract:
     text: str = field(repr=False)
     cycles: tuple[float, ...] = ()
     groups: tuple[str, ...] = field(default=(), repr=False)
+    timezone: str | None = None
+    holidays: str | tuple[date, ...] = field(default=(), repr=False)
 
     @property
     def multiplier(self) -> float:

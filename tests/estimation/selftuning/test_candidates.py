@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from dpfilter.estimation.selftuning.bank import CandidateBank, Scale
 from dpfilter.estimation.selftuning.candidates import MOST_HARMONICS, candidates
 from dpfilter.estimation.selftuning.mixture import Mixture, Update
+from dpfilter.estimation.selftuning.seasons import Seasons
 from dpfilter.estimation.selftuning.smoother import Smoother
 
 SCALE, NOISE, STEPS, CYCLE = Scale(2.0, 3.0, 1.0, 0.0), 0.7, 20, 6.0
@@ -45,8 +46,8 @@ def test_the_estimate_its_revisions_and_its_forecasts_are_the_conditional_law(in
         gain = np.linalg.solve(K[:known, :known] + NOISE * np.eye(known), K[:known, step])
         return pytest.approx([gain @ y[:known], K[step, step] - gain @ K[:known, step]], rel=1e-6)
 
-    mixture = Mixture([])
-    (bank,) = mixture.banks = [CandidateBank(model)]
+    mixture = Mixture(Seasons())
+    (bank,) = mixture.banks = [CandidateBank(model, Seasons([CYCLE]))]
     bank.start(0.0, 4.0)
     bank.widen_harmonics(1.0)
     smoother = Smoother(mixture, STEPS)

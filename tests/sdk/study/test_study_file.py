@@ -17,7 +17,7 @@ TEXTS.append(with_helper(level(), {"address": "127.0.0.1:1", "public_key": "09" 
     ("old", "new", "message"),
     [
         ("format = 1", "", "format: missing; expected the line `format = 2`"),
-        ("format = 1", "format = 3", "format: version 3 needs a newer"),
+        ("format = 1", "format = 4", "format: version 4 needs a newer"),
         ("rho = 0.25", "rho = 0.25\nrh0 = 1", "models.tank.rh0: unknown key"),
         ("rho = 0.25", "Rho = 0.25", "models.tank.rho: missing.*found 'Rho'"),
         ("rho = 0.25", "rho = 0", "models.tank.rho: expected a number"),

@@ -8,7 +8,8 @@ import numpy as np
 from dpfilter_sdk.aliases import Floats
 
 from ..dynamics import transition
-from .candidates import AUTOREGRESSIVE, LEVEL, PLAIN_STATES, TREND, Candidates
+from .candidates import AUTOREGRESSIVE, LEVEL, PLAIN_STATES, TREND, Candidates, candidates
+from .seasons import Seasons
 
 PLAIN = slice(PLAIN_STATES)
 QUIETEST = 0.03  # g where the signal is zero
@@ -47,11 +48,15 @@ def with_jumps(e: Floats, S: Floats, probability: float) -> tuple[Floats, Floats
 
 
 class CandidateBank:
-    def __init__(self, models: Candidates) -> None:
-        self.models = models
+    def __init__(self, models: Candidates, seasons: Seasons) -> None:
+        self.models, self._seasons = models, seasons
         count, states = len(models.A), PLAIN_STATES + models.prior.shape[1]
         self.x, self.P = np.zeros((count, states)), np.zeros((count, states, states))
         self.activity = np.ones(count)  # multiplies the noises
+
+    def retune(self, seasons: Seasons, variance: float) -> None:
+        """Follow the same cycles by another calendar. `variance` is the harmonics' widening so far."""
+        self._seasons = seasons
 
     def start(self, y: float, variance: float) -> None:
         self.x[:, LEVEL], self.P[:, LEVEL, LEVEL] = y, variance
@@ -81,7 +86,7 @@ class CandidateBank:
     def observe(self, x: Floats, clock: int, scale: Scale) -> tuple[Floats, Floats, Floats]:
         """At this step and in the state x: h, the signal h x, and the variance of its white noise."""
         models, h = self.models, np.zeros_like(x)
-        angles = 2 * np.pi * models.orders * (np.fmod(clock, models.cycles) / models.cycles)
+        angles = 2 * np.pi * models.orders * self._seasons.phases(clock, models.cycles)
         h[:, PLAIN_STATES:], h[:, [LEVEL, TREND]] = np.concatenate([np.cos(angles), np.sin(angles)]), 1.0
         smooth = np.einsum("mi,mi->m", h, x)
         h[:, AUTOREGRESSIVE] = g = self._loading(smooth, scale)
@@ -130,3 +135,8 @@ class CandidateBank:
         return np.asarray(
             np.minimum(np.where(self.models.power < 0, below, above), 100) ** np.abs(self.models.power)
         )
+
+
+def banks(seasons: Seasons) -> list[CandidateBank]:
+    """The candidates without harmonics and then, if there are cycles, those with them."""
+    return [CandidateBank(candidates(each), seasons) for each in dict.fromkeys([(), seasons.cycles])]

@@ -8,6 +8,7 @@ from typing import Generic, NamedTuple, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dpfilter.calendars.values import Calendar
 from dpfilter.results.estimate import (
     Estimate,
     GroupTable,
@@ -28,6 +29,7 @@ from .local import LocalMembers
 from .masked import MaskedMembers
 from .means import Pooling
 from .members import Members, ModelSummary
+from .seasons import Seasons
 from .signal import Posterior, Signal
 from .smoother import Smoother
 
@@ -49,7 +51,8 @@ class SelfTuning(Filter, Generic[_M]):
         super().__init__(study)
         self._members = [self._members_of(name) for name in study.models]
         self._poolings = [Pooling(study, output) for output in range(len(study.names))]
-        self._signals = [Signal(study, pooling.bounds) for pooling in self._poolings]
+        self._seasons = Seasons.of(study)
+        self._signals = [Signal(study, pooling.bounds, self._seasons) for pooling in self._poolings]
         self._places = group_places(study.groups)
         self._lag: int | None = None
         self._past: deque[_Step] = deque()
@@ -76,6 +79,7 @@ class SelfTuning(Filter, Generic[_M]):
         return StepSummary(step, step * self.study.period, present, used, readings, suspect)
 
     def _update(self, summary: StepSummary) -> Estimate:
+        self._seasons.move(self._clock, summary.step)
         posteriors = [
             signal.take(self._clock, reading)
             for signal, reading in zip(self._signals, summary.readings, strict=True)
@@ -97,6 +101,9 @@ class SelfTuning(Filter, Generic[_M]):
             return _Step(clock, posteriors, np.sum(sizes, axis=0), 0 * sizes[0], misfit, misfit < ALARM)
 
         return [self._estimate(at(self._clock + steps)) for steps in ahead]
+
+    def use_calendar(self, calendar: Calendar | None) -> None:
+        self._seasons.calendar = calendar
 
     def look_back(self, lag: int) -> None:
         self._lag = lag
@@ -164,11 +171,12 @@ class SelfTuning(Filter, Generic[_M]):
             if name in old.names:
                 signal.inherit(self._signals[old.names.index(name)], old.cycles == study.cycles, places)
         new._clock = self._clock
+        new._seasons.inherit(self._seasons)
         self.__dict__.update(new.__dict__)
         self._forget()
 
     def state(self) -> Arrays:
-        state = header(self._clock, self._clock)
+        state = header(self._clock, self._clock) | prefixed("seasons", self._seasons.state())
         for index, members in enumerate(self._members):
             state |= prefixed(f"model{index}", members.state())
         for index, (signal, pooling) in enumerate(zip(self._signals, self._poolings, strict=True)):
@@ -181,6 +189,7 @@ class SelfTuning(Filter, Generic[_M]):
     def restore(cls, study: Study, state: Arrays) -> Self:
         restored = cls(study)
         restored._clock = read_header(state)[0]
+        restored._seasons.restore(section("seasons", state))
         for index, members in enumerate(restored._members):
             members.restore(section(f"model{index}", state))
         for index, parts in enumerate(zip(restored._signals, restored._poolings, strict=True)):

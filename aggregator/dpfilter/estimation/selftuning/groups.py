@@ -19,6 +19,7 @@ from ..summary import Means
 from .bank import QUIETEST, Scale, with_jumps
 from .mixture import JUMPS, LEARNING, Gaussian
 from .profiles import Profiles
+from .seasons import Seasons
 
 OFFSET, GAIN, AUTOREGRESSIVE = range(3)
 MEMORY = 1000.0  # steps
@@ -43,9 +44,9 @@ class Gaussians(NamedTuple):
 class Groups:
     """The last axis of every array is the group, and the one before it the candidate."""
 
-    def __init__(self, count: int, widest: float, cycles: tuple[float, ...], repeating: float) -> None:
+    def __init__(self, count: int, widest: float, seasons: Seasons, repeating: float) -> None:
         """`repeating` is the share of the reports' noise that lasting noise puts into any one harmonic."""
-        self._profiles, self._repeating = Profiles(count, cycles), repeating
+        self._profiles, self._repeating = Profiles(count, seasons), repeating
         shape, self._widest = (len(SIZE), count), widest
         self._x, self._P = np.zeros((3, *shape)), np.zeros((3, 3, *shape))
         self._scores, self._pooled = np.zeros(shape), np.full(SIZE.shape, 1 / len(SIZE))

@@ -6,7 +6,6 @@ So whichever candidate predicts the noisy means best also estimates best, and no
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +14,9 @@ from dpfilter_sdk.aliases import Arrays, Floats
 
 from ..misfit import LARGEST_SQUARE, MEMORY
 from ..saving import saved
-from .bank import CandidateBank, Correction, Scale
-from .candidates import LEVEL, candidates
+from .bank import Correction, Scale, banks
+from .candidates import LEVEL
+from .seasons import Seasons
 
 # The candidates are ranked over three spans, and the rankings by their own record. The longer spans
 # count their evidence at a discount: no candidate is the truth, so a blend of the best does better.
@@ -58,9 +58,9 @@ def softmax(scores: Floats) -> Floats:
 
 
 class Mixture:
-    def __init__(self, cycles: Sequence[float]) -> None:
-        self.banks = [CandidateBank(candidates(each)) for each in dict.fromkeys([(), tuple(cycles)])]
-        self._memories = np.array([SCALE_MEMORY, max(SCALE_MEMORY, 3 * min(cycles, default=0))])
+    def __init__(self, seasons: Seasons) -> None:
+        self.banks = banks(seasons)
+        self._memories = np.array([SCALE_MEMORY, max(SCALE_MEMORY, 3 * min(seasons.cycles, default=0))])
         self._scores = np.zeros((len(MEMORIES), sum(len(bank.x) for bank in self.banks)))
         self._rankings = np.zeros(len(MEMORIES))
         self._moments = np.zeros((3, 2))  # y's mean, y's variance and v's mean, over each of `_memories`
@@ -129,6 +129,10 @@ class Mixture:
         self.scale = self.scale._replace(
             size=max(size - abs(mean), 0.01 * size) + abs(mean + by), peak=peak + by
         )
+
+    def retune(self, seasons: Seasons) -> None:
+        """Follow the same cycles by another study's calendar."""
+        self.banks[-1].retune(seasons, self._largest)
 
     def _priors(self) -> Floats:
         return softmax(self._scores * TEMPERING) * (1 - LEAST_WEIGHT) + LEAST_WEIGHT / self._scores.shape[1]

@@ -8,6 +8,8 @@ import numpy as np
 
 from dpfilter_sdk.aliases import Arrays, Flags, Floats
 
+from .seasons import Seasons
+
 HARMONICS = 24
 CYCLES = 20.0  # the memory
 CAUTION = 1.7  # times the noise's power that is taken off
@@ -16,8 +18,8 @@ CAUTION = 1.7  # times the noise's power that is taken off
 class Profiles:
     """The last axis of every array is the group."""
 
-    def __init__(self, count: int, cycles: tuple[float, ...]) -> None:
-        self._cycle = min(cycles, default=1.0)
+    def __init__(self, count: int, seasons: Seasons) -> None:
+        self._seasons, self._cycle = seasons, min(seasons.cycles, default=1.0)
         self._orders = np.arange(1.0, min(HARMONICS + 1, self._cycle / 2))
         octaves = np.tile(np.ceil(np.log2(np.maximum(self._orders, 2))), 2)
         self._octaves = (np.unique(octaves)[:, None] == octaves).astype(float)
@@ -47,7 +49,7 @@ class Profiles:
         self.coefficients += np.outer(2 * self._basis(clock), rate * residuals)
 
     def _basis(self, clock: int) -> Floats:
-        angles = 2 * np.pi * self._orders * (np.fmod(clock, self._cycle) / self._cycle)
+        angles = 2 * np.pi * self._orders * self._seasons.phases(clock, self._cycle)
         return np.concatenate([np.cos(angles), np.sin(angles)])
 
     def state(self) -> Arrays:

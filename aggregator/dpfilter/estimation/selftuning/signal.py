@@ -11,6 +11,7 @@ from ..saving import prefixed, saved, section
 from ..summary import Means, ReadingSummary
 from .groups import Gaussians, Groups, reconciled
 from .mixture import LEARNING, Gaussian, Mixture
+from .seasons import Seasons
 from .smoother import Smoother
 
 USELESS = 1e4  # times the largest variance that the bounds allow: a mean with more noise is ignored
@@ -31,13 +32,13 @@ class Posterior(NamedTuple):
 
 
 class Signal:
-    def __init__(self, study: Study, bounds: tuple[float, float]) -> None:
+    def __init__(self, study: Study, bounds: tuple[float, float], seasons: Seasons) -> None:
         models, (self._low, self._high) = study.models.values(), bounds
         self._widest, cells = (self._high - self._low) ** 2 / 4, len(study.groups) + 1
-        self.mixture = Mixture(study.cycles)
+        self.mixture, self._seasons = Mixture(seasons), seasons
         self.smoother: Smoother | None = None
         repeating = max(m.lasting**2 / (m.lasting**2 + m.rho**2) / m.lasting_cycle for m in models)
-        self.groups = Groups(cells, self._widest, study.cycles, repeating) if study.groups else None
+        self.groups = Groups(cells, self._widest, seasons, repeating) if study.groups else None
         self._margins = np.zeros(2)  # the last `lasting` and `least` of a posterior
         self._present = np.zeros(cells)  # in each group, in the fleet whose mean the mixture follows
 
@@ -136,6 +137,7 @@ class Signal:
         """Take over from another study's signal, whose groups have these places in this one."""
         if same_cycles:
             self.mixture, self._margins = old.mixture, old._margins
+            self.mixture.retune(self._seasons)
         if self.groups and old.groups:
             self.groups.inherit(old.groups, places, same_cycles)
             self._present[places] = old._present

@@ -1,0 +1,1 @@
+"""Time zones and holidays: as plain values, and how those are looked up."""
