@@ -12,7 +12,6 @@ from ..results.estimate import (
     checked_groups,
     csv_header,
     csv_row,
-    doubt,
     group_csv_header,
     group_csv_rows,
     json_groups,
@@ -52,7 +51,7 @@ class EstimateRows:
             self._csv.writerow(header + ["trusted", "complete"] * self._details)
 
     def write(self, step: int, estimate: Estimate) -> None:
-        period, why = self._study.period, doubt(estimate)
+        period, why = self._study.period, estimate.doubt
         if self.by_group and not estimate.groups:
             self._warnings["the groups have expired, or the study had none; they are left out"] += 1
             return

@@ -10,6 +10,8 @@ import numpy as np
 
 from dpfilter_sdk.aliases import Floats
 
+from ..results.doubts import Doubts
+
 
 class Tally(NamedTuple):
     """Sums over the usable reports of one reading. Tallies add up, over models and over groups.
@@ -80,3 +82,4 @@ class StepSummary:
     reports: Floats  # how many were used
     readings: list[ReadingSummary]  # one for each of the study's names
     suspect: bool  # whether much of what arrived was impossible
+    doubts: Doubts = Doubts()  # noqa: RUF009

@@ -2,13 +2,11 @@
 
 import math
 import re
-import struct
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
-from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +14,7 @@ from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats, Ints
 
 from ..text.group_names import no_such_groups
+from .doubts import Causes, Doubt, foremost
 
 Z95 = 1.959963984540054  # the 95% band is value +- Z95 x std
 NO_GROUPS = "this study has no groups; they need a study without matrices, with estimate.groups"
@@ -28,6 +27,25 @@ class GroupTable(NamedTuple):
     participants: Ints
     reports: Ints
     value: Floats  # (groups, names)
+    std: Floats
+    plain: Floats
+    plain_std: Floats
+    causes: Causes
+    enrolled: Ints | None = None
+
+    @classmethod
+    def of_nobody(cls, outputs: int, places: Mapping[str, int]) -> "GroupTable":
+        counts, unknown = np.zeros(len(places), np.int64), np.full((len(places), outputs), np.nan)
+        return cls(places, counts, counts, unknown, unknown, unknown, unknown, counts.astype(np.uint8))
+
+    def only(self, names: Sequence[str]) -> "GroupTable":
+        rows = [self.places[name] for name in names]
+        columns: list[Any] = [None if column is None else column[rows] for column in self[1:]]
+        return GroupTable(group_places(names), *columns)
+
+
+class Plain(NamedTuple):
+    value: Floats
     std: Floats
 
 
@@ -42,8 +60,9 @@ class Estimate:
         reports: How many reports were used at this step.
         misfit: The variance of the filter's recent prediction errors, over what its model expects. It is near
             1 if the model fits, and NaN if it is not known.
-        trusted: False if the band should not be believed, as when the model does not fit the reports.
+        trusted: False if the band should not be believed, and then `doubt` says why.
         complete: False if steps of an event source are missing, or if restoring a backup lost reports.
+        enrolled: How many are enrolled, whether or not they are present. None if that is not known.
     """
 
     value: Floats
@@ -53,7 +72,10 @@ class Estimate:
     misfit: float = math.nan
     trusted: bool = True
     complete: bool = True
+    enrolled: int | None = field(default=None, kw_only=True)
     _table: GroupTable | None = field(default=None, repr=False)
+    _plain: Plain | None = field(default=None, repr=False, kw_only=True)
+    _cause: Doubt = field(default=Doubt.NONE, repr=False, kw_only=True)
 
     @property
     def groups(self) -> Mapping[str, "Estimate"]:
@@ -64,6 +86,25 @@ class Estimate:
     def std(self) -> Floats:
         """The standard deviation of each value's error. The 95% band is `value` +- 1.96 `std`."""
         return np.sqrt(np.maximum(np.diag(self.covariance), 0.0))
+
+    @property
+    def plain(self) -> Floats:
+        """The mean of this step's reports, times those present if the statistic is a sum. Shape (names,).
+
+        It is noisier than `value`, but assumes no model, so its band holds at any sudden change. It is NaN
+        with no report, in a forecast, and if the statistic is not the mean or sum of a reading.
+        """
+        return self._plain.value if self._plain else np.full(len(self.value), np.nan)
+
+    @property
+    def plain_std(self) -> Floats:
+        """The standard deviation of the error of `plain`, if those who reported are a random sample."""
+        return self._plain.std if self._plain else np.full(len(self.value), np.nan)
+
+    @property
+    def doubt(self) -> str | None:
+        """Why the estimate is not trusted, or None if it is."""
+        return cause_of(self).sentence
 
     @classmethod
     def of_nobody(cls, outputs: int) -> "Estimate":
@@ -85,14 +126,18 @@ class _Groups(Mapping[str, Estimate]):
         row = self._table.places[
             name if name in self._table.places else unicodedata.normalize("NFC", str(name))
         ]
-        table = self._table
-        value, std, counts = (
-            table.value[row],
-            table.std[row],
-            (int(table.participants[row]), int(table.reports[row])),
-        )
+        table, cause = self._table, Doubt(self._table.causes[row])
         return Estimate(
-            value, np.diag(std**2), *counts, self._fleet.misfit, self._fleet.trusted, self._fleet.complete
+            table.value[row],
+            np.diag(table.std[row] ** 2),
+            int(table.participants[row]),
+            int(table.reports[row]),
+            self._fleet.misfit,
+            not cause,
+            self._fleet.complete,
+            enrolled=None if table.enrolled is None else int(table.enrolled[row]),
+            _plain=Plain(table.plain[row], table.plain_std[row]),
+            _cause=cause,
         )
 
     def __iter__(self) -> Iterator[str]:
@@ -129,63 +174,42 @@ def only_groups(estimate: Estimate, chosen: Sequence[str] | None) -> Estimate:
     if chosen is None or not (table := estimate._table):
         return estimate
     names = [name for name in chosen if name in table.places]
-    rows = [table.places[name] for name in names]
-    some = GroupTable(
-        group_places(names), table.participants[rows], table.reports[rows], table.value[rows], table.std[rows]
-    )
-    return with_groups(estimate, some if names else None)
+    return with_groups(estimate, table.only(names) if names else None)
 
 
 def of_nobody(outputs: int, places: Mapping[str, int]) -> Estimate:
     """With an empty estimate for each of these groups."""
-    counts, unknown = np.zeros(len(places), np.int64), np.full((len(places), outputs), np.nan)
-    return with_groups(
-        Estimate.of_nobody(outputs), GroupTable(places, counts, counts, unknown, unknown) if places else None
-    )
+    return with_groups(Estimate.of_nobody(outputs), GroupTable.of_nobody(outputs, places) if places else None)
 
 
-class Lack(IntEnum):
-    """Why a masked study's estimate lacks reports. The log holds these numbers."""
-
-    DISCARDED = 0
-    REJECTED = 1
-    WITHHELD = 2
+def with_plain(estimate: Estimate, value: Floats, std: Floats) -> Estimate:
+    return replace(estimate, _plain=Plain(value, std))
 
 
-_LACKS = {
-    Lack.DISCARDED: "a masked sum was discarded, since a device or the helper is faulty",
-    Lack.REJECTED: "most reports failed their proofs, or had keys that the helper could not use",
-    Lack.WITHHELD: "the helper withheld a sum: too few reported in a group or the fleet, or too many groups",
-}
-_QUIET_NAN = 0x7FF8 << 48
+def with_enrolled(estimate: Estimate, fleet: int, groups: Ints | None = None) -> Estimate:
+    """`groups` follows the study's list."""
+    table = estimate._table._replace(enrolled=groups) if estimate._table else None
+    return replace(estimate, enrolled=fleet, _table=table)
 
 
-def lacking_reports(estimate: Estimate, *, complete: bool, lack: Lack = Lack.DISCARDED) -> Estimate:
-    """Reports are missing, so the misfit is unknown. That is how `doubt` tells this from a bad model.
-
-    The cause is the payload of that NaN (IEEE 754), so it goes wherever the estimate is stored or sent.
-    """
-    (misfit,) = struct.unpack("<d", struct.pack("<Q", _QUIET_NAN | lack))
-    return replace(estimate, trusted=False, misfit=misfit, complete=complete)
-
-
-def lack_of(estimate: Estimate) -> Lack | None:
-    """What `lacking_reports` was told, if the estimate is complete."""
-    if estimate.trusted or not estimate.complete or not math.isnan(estimate.misfit):
-        return None
-    payload = struct.pack("<d", estimate.misfit)[0]
-    return Lack(payload) if payload in _LACKS else Lack.DISCARDED
+def with_doubt(estimate: Estimate, fleet: Doubt, groups: Causes | Doubt = Doubt.NONE) -> Estimate:
+    """With these causes beside those that it has. `groups` follows the study's list, or is one for all."""
+    cause = Doubt(int(foremost(cause_of(estimate), fleet)))
+    if table := estimate._table:
+        table = table._replace(causes=foremost(table.causes, groups))
+    return replace(estimate, trusted=not cause, _cause=cause, _table=table)
 
 
-def doubt(estimate: Estimate) -> str | None:
-    """Why an estimate is not trusted, or None if it is. A daemon that lacks reports gives no misfit."""
-    if estimate.trusted:
-        return None
-    if (lack := lack_of(estimate)) is not None:
-        return _LACKS[lack]
-    if math.isnan(estimate.misfit):
-        return "reports were lost or given up when the aggregator was restored or upgraded"
-    return "the model does not fit the reports"
+def cause_of(estimate: Estimate) -> Doubt:
+    """A filter that names no cause means its misfit."""
+    return Doubt.NONE if estimate.trusted else estimate._cause or Doubt.MISFIT
+
+
+def lacking_reports(estimate: Estimate, *, complete: bool, lack: Doubt = Doubt.DISCARDED) -> Estimate:
+    """Reports are missing, so the misfit is unknown. `lack` says why, if the estimate is complete."""
+    cause = lack if complete else Doubt.LOST
+    doubted = with_doubt(estimate, cause, cause)
+    return replace(doubted, misfit=math.nan, complete=complete, _cause=cause)
 
 
 def csv_text(text: str) -> str:

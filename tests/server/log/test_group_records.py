@@ -30,8 +30,9 @@ def with_log(tmp_path, log_url):
 
 def made_up(step, names, outputs=1, most=200):
     rng = np.random.default_rng(step)
+    counts, numbers = rng.integers(1, most, (2, len(names))), rng.random((2, len(names), outputs))
     table = GroupTable(
-        group_places(names), *rng.integers(1, most, (2, len(names))), *rng.random((2, len(names), outputs))
+        group_places(names), *counts, *numbers, *numbers * np.nan, np.zeros(len(names), np.uint8)
     )
     return Published(step, step, with_groups(Estimate(rng.random(outputs), np.eye(outputs), 1), table))
 

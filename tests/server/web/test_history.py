@@ -19,7 +19,8 @@ GROUPS = ["a", "b"]
 def published(step, value=None, trusted=True):
     """The fleet has the value, or else the sine of the step. Its groups have one and two more."""
     value, two = np.array([math.sin(step) if value is None else value]), np.ones(2, np.int64)
-    table = GroupTable(group_places(GROUPS), two, two, value + np.array([[1], [2]]), np.ones((2, 1)))
+    numbers = value + np.array([[1], [2]]), np.ones((2, 1))
+    table = GroupTable(group_places(GROUPS), two, two, *numbers, *numbers, np.zeros(2, np.uint8))
     return records.Published(step, step, with_groups(Estimate(value, np.eye(1), 2, 2, 1.0, trusted), table))
 
 

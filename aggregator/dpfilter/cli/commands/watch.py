@@ -9,7 +9,6 @@ from dpfilter.kinds.bands import Bands
 from dpfilter.results.estimate import (
     Z95,
     Estimate,
-    doubt,
     json_groups,
     json_row,
     only_groups,
@@ -72,7 +71,7 @@ async def _watch(folder: Folder, args: argparse.Namespace) -> None:
                     if args.json:
                         groups = {} if chosen == [] else {"groups": json_groups(estimate)}
                         print_json(
-                            json_row(found, study.period, estimate) | {"doubt": doubt(estimate)} | groups
+                            json_row(found, study.period, estimate) | {"doubt": estimate.doubt} | groups
                         )
                     else:
                         print(_text(study, bands, found, estimate), flush=True)
@@ -116,7 +115,7 @@ def _figures(study: Study, bands: Bands, estimate: Estimate) -> str:
 def _text(study: Study, bands: Bands, step: int, estimate: Estimate) -> str:
     """A line for the fleet, and one for each group."""
     parts = [step_time(step, study.period), f"step {step}", _figures(study, bands, estimate)]
-    if why := doubt(estimate):
+    if why := estimate.doubt:
         parts.append(f"({why}: do not trust the band)")
     elif not estimate.complete:
         parts.append("(incomplete: a source is behind)")

@@ -9,18 +9,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dpfilter.calendars.values import Calendar
+from dpfilter.results.doubts import Doubt, Doubts, foremost
 from dpfilter.results.estimate import (
     Estimate,
     GroupTable,
     group_places,
     lacking_reports,
     of_nobody,
+    with_doubt,
     with_groups,
+    with_plain,
 )
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays, Floats, Ints
 
 from ..interface import Filter, Reports
+from ..plain import plain_means
 from ..roster import Roster, as_ids, remove
 from ..rows import align_to_roster, drop_model_changers, split_rows
 from ..saving import header, prefixed, read_header, section
@@ -43,7 +47,13 @@ class _Step(NamedTuple):
     present: Floats  # in each group, whatever their readings
     reports: Floats
     misfit: float
-    trusted: bool
+    doubts: list[Doubts]  # beside those of the posteriors
+    plain: Floats  # (mean and variance, names, the fleet and then its groups)
+
+
+def _misfit_doubts(fits: bool) -> Doubts:
+    """The groups' estimates rest on the fleet's, so they share its misfit."""
+    return Doubts() if fits else Doubts(Doubt.MISFIT, Doubt.MISFIT)
 
 
 class SelfTuning(Filter, Generic[_M]):
@@ -85,8 +95,10 @@ class SelfTuning(Filter, Generic[_M]):
             for signal, reading in zip(self._signals, summary.readings, strict=True)
         ]
         misfit = max(signal.mixture.misfit for signal in self._signals)
-        trusted = misfit < ALARM and not summary.suspect
-        step = _Step(self._clock, posteriors, summary.present, summary.reports, misfit, trusted)
+        doubts = [summary.doubts, _misfit_doubts(misfit < ALARM and not summary.suspect)]
+        bounds = (pooling.bounds for pooling in self._poolings)
+        plain = np.stack([*map(plain_means, summary.readings, bounds)], axis=1)
+        step = _Step(self._clock, posteriors, summary.present, summary.reports, misfit, doubts, plain)
         if self._lag is not None:
             self._past.append(step)
         return self._estimate(step)
@@ -95,10 +107,11 @@ class SelfTuning(Filter, Generic[_M]):
         sizes = [members.sizes() for members in self._members]
         counts = [np.sum([sizes[i] for i, _ in pooling.sources], axis=0) for pooling in self._poolings]
         misfit = max(signal.mixture.misfit for signal in self._signals)
+        doubts, plain = [_misfit_doubts(misfit < ALARM)], np.full((2, len(counts), len(sizes[0])), np.nan)
 
         def at(clock: int) -> _Step:
             posteriors = [signal.forecast(clock, n) for signal, n in zip(self._signals, counts, strict=True)]
-            return _Step(clock, posteriors, np.sum(sizes, axis=0), 0 * sizes[0], misfit, misfit < ALARM)
+            return _Step(clock, posteriors, np.sum(sizes, axis=0), 0 * sizes[0], misfit, doubts, plain)
 
         return [self._estimate(at(self._clock + steps)) for steps in ahead]
 
@@ -131,19 +144,19 @@ class SelfTuning(Filter, Generic[_M]):
             if each:
                 groups.append(self._statistic(posterior.present, *each))
         value, variance = np.array(fleet).T
-        estimate = Estimate(
-            value,
-            np.diag(variance),
-            int(step.present.sum()),
-            int(step.reports.sum()),
-            step.misfit,
-            step.trusted,
-        )
-        if not groups:
-            return estimate
-        values, variances = np.array(groups)[:, :, 1:].transpose(1, 2, 0)
-        present, reports = (counts[1:].astype(np.int64) for counts in (step.present, step.reports))
-        return with_groups(estimate, GroupTable(self._places, present, reports, values, np.sqrt(variances)))
+        sizes = np.array([np.append(each.present.sum(), each.present[1:]) for each in step.posteriors])
+        plain, plain_variance = self._statistic(sizes, *step.plain)
+        counts = int(step.present.sum()), int(step.reports.sum())
+        estimate = Estimate(value, np.diag(variance), *counts, step.misfit)
+        estimate = with_plain(estimate, plain[:, 0], np.sqrt(plain_variance[:, 0]))
+        doubts = [*step.doubts, *(each.doubts for each in step.posteriors)]
+        if groups:
+            values, variances = np.array(groups)[:, :, 1:].transpose(1, 2, 0)
+            present, reports = (counts[1:].astype(np.int64) for counts in (step.present, step.reports))
+            causes = foremost(np.zeros(len(step.present), np.uint8), *(each.groups for each in doubts))
+            numbers = values, np.sqrt(variances), plain.T[1:], np.sqrt(plain_variance.T[1:])
+            estimate = with_groups(estimate, GroupTable(self._places, present, reports, *numbers, causes[1:]))
+        return with_doubt(estimate, Doubt(int(foremost(*(each.fleet for each in doubts)))))
 
     def _statistic(
         self, present: Floats, mean: Floats | float, variance: Floats | float

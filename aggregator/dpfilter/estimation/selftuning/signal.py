@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dpfilter.results.doubts import Doubts
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays, Floats
 
@@ -29,6 +30,7 @@ class Posterior(NamedTuple):
     least: float  # the fleet's variance is not taken to be less
     groups: Gaussians | None = None
     place: int | None = None  # in the smoother
+    doubts: Doubts = Doubts()
 
 
 class Signal:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 from typing import NoReturn
 
-from dpfilter.results.estimate import doubt, group_table
+from dpfilter.results.estimate import group_table
 
 from ..archive.checkpoints import read_horizon, save_checkpoint
 from ..archive.packing import Archive
@@ -193,7 +193,7 @@ class Estimator:
                 self._published = position, fresh[-1].last
             except Conflict:
                 await self._find_published()
-            if why := doubt(estimate := fresh[-1].estimate):
+            if why := (estimate := fresh[-1].estimate).doubt:
                 event(f"{why}; do not trust the band", warning=True, misfit=estimate.misfit)
 
     async def _save_if_due(self, machine: StateMachine) -> None:

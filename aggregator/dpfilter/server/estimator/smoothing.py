@@ -35,5 +35,6 @@ class SmoothingStateMachine(StateMachine):
             if better := self._revised.pop(first, None):  # steps with nobody present have none
                 # The flags stay, since only the state machine knows of lost reports.
                 estimate = replace(estimate, value=better.value, covariance=better.covariance)
-                estimate = with_groups(estimate, group_table(better))
+                if (table := group_table(estimate)) and (revised := group_table(better)):
+                    estimate = with_groups(estimate, table._replace(value=revised.value, std=revised.std))
             yield Published(first, last, estimate)

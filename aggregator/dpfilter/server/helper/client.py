@@ -8,7 +8,7 @@ from itertools import compress
 
 import numpy as np
 
-from dpfilter.results.estimate import Lack
+from dpfilter.results.doubts import Doubt
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Flags, Ints
 from dpfilter_sdk.mechanisms.proved import ProofTerms
@@ -178,9 +178,9 @@ class Unmasker:
         rejected = sum(len(questions[model].reported) - len(each.ids) for model, each in opened.items())
         lack = None
         if 2 * rejected > sum(len(each.reported) for each in questions.values()):
-            lack = Lack.REJECTED
+            lack = Doubt.REJECTED
         elif any(each.lists.sizes[each.withheld].any() for each in opened.values()):
-            lack = Lack.WITHHELD
+            lack = Doubt.WITHHELD
         sums = {model: self._sum(step, model, questions[model], each) for model, each in opened.items()}
         return {
             model: each._replace(lack=lack)

@@ -17,7 +17,7 @@ from contextlib import aclosing
 
 import numpy as np
 
-from dpfilter.results.estimate import GroupTable, group_places, group_table, of_nobody, with_groups
+from dpfilter.results.estimate import GroupTable, cause_of, group_places, group_table, with_groups
 from dpfilter_sdk import StateError, Study
 
 from . import Entry, Kind, Log, records
@@ -86,16 +86,16 @@ class GroupReader:
         for each in published:
             names, count, width = _TABLE.unpack_from(data, at)
             places, at = await self._find_places(names) if count else {}, at + _TABLE.size
+            table = GroupTable.of_nobody(self._outputs, places)
+            table.causes[:] = cause_of(each.estimate)
             if width:
                 counts = np.frombuffer(data, f"<u{width}", 2 * count, at)
                 numbers = np.frombuffer(data, "<f8", 2 * count * self._outputs, at + counts.nbytes)
                 at += counts.nbytes + numbers.nbytes
                 present, reports = counts.astype(np.int64).reshape(2, count)
                 value, std = numbers.reshape(2, count, self._outputs)
-                table: GroupTable | None = GroupTable(places, present, reports, value, std)
-            else:
-                table = group_table(of_nobody(self._outputs, places))
-            whole.append(each._replace(estimate=with_groups(each.estimate, table)))
+                table = table._replace(participants=present, reports=reports, value=value, std=std)
+            whole.append(each._replace(estimate=with_groups(each.estimate, table if count else None)))
         return whole
 
     async def _find_places(self, digest: bytes) -> Mapping[str, int]:

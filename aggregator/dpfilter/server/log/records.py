@@ -8,7 +8,7 @@ CLOSE      the last step that is closed, as an int64
 ESTIMATES  rows of `estimate_dtype`
 SUMS       in parts, JSON: the step and, for each model, how many reported and their noisy sum; with
            groups, a sum for each, then their sizes and names; sums over nobody if the step was given up;
-           with proofs, also whose reports were rejected; and the `Lack`, if most were or a sum was
+           with proofs, also whose reports were rejected; and the `Doubt`, if most were or a sum was
            withheld. Then a zero byte, and who reported, as int64.
            Format 1 has those in the JSON, as hex, in place of their number
 GROUPS     in parts, as `groups` lays them out
@@ -27,7 +27,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpfilter.estimation.interface import NoisySum
-from dpfilter.results.estimate import Estimate, Lack
+from dpfilter.results.doubts import Doubt
+from dpfilter.results.estimate import Estimate, cause_of, with_doubt
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats, Ints
 from dpfilter_sdk.mechanisms.proved import proof_size
@@ -48,7 +49,7 @@ class NamedSum(NamedTuple):
     sizes: Ints | None = None
     groups: Sequence[str] = ()  # "" for those in none
     rejected: Sequence[int] = ()  # with proofs: who reported, and was left out
-    lack: Lack | None = None  # why the step is not to be trusted; the same in all of its sums
+    lack: Doubt | None = None  # why the step is not to be trusted; the same in all of its sums
 
     def placed(self, study: Study) -> NoisySum:
         if self.sizes is None:
@@ -107,7 +108,7 @@ def estimate_dtype(outputs: int) -> np.dtype[np.void]:
 
 def encode_estimates(published: Sequence[Published]) -> bytes:
     rows = [
-        (first, last, e.participants, e.reports, e.misfit, e.trusted, e.complete, e.value, e.covariance)
+        (first, last, e.participants, e.reports, _misfit(e), e.trusted, e.complete, e.value, e.covariance)
         for first, last, e in published
     ]
     return np.array(rows, estimate_dtype(len(published[0].estimate.value))).tobytes()
@@ -115,7 +116,21 @@ def encode_estimates(published: Sequence[Published]) -> bytes:
 
 def decode_estimates(data: bytes, outputs: int) -> list[Published]:
     rows = np.frombuffer(data, estimate_dtype(outputs)).tolist()
-    return [Published(row[0], row[1], Estimate(row[7], row[8], *row[2:7])) for row in rows]
+    return [Published(row[0], row[1], _with_cause(Estimate(row[7], row[8], *row[2:7]))) for row in rows]
+
+
+def _misfit(estimate: Estimate) -> float:
+    """An unknown misfit is a NaN whose payload (IEEE 754) says why reports are lacking."""
+    if (cause := cause_of(estimate)) not in (Doubt.REJECTED, Doubt.WITHHELD):
+        return estimate.misfit
+    return float(struct.unpack("<d", struct.pack("<Q", 0x7FF8 << 48 | cause))[0])
+
+
+def _with_cause(estimate: Estimate) -> Estimate:
+    if estimate.trusted or not np.isnan(estimate.misfit):
+        return estimate
+    lack = Doubt(struct.pack("<d", estimate.misfit)[0] or Doubt.DISCARDED)
+    return with_doubt(estimate, lack if estimate.complete else Doubt.LOST)
 
 
 def steps_of(published: Published, first: int = 0, last: int | None = None) -> range:
@@ -155,7 +170,7 @@ def is_given_up(sums: Sums) -> bool:
     return any(not len(each.ids) and not each.rejected and not each.lack for each in sums.values())
 
 
-def lack_in(sums: Sums) -> Lack | None:
+def lack_in(sums: Sums) -> Doubt | None:
     return next((each.lack for each in sums.values()), None)
 
 
@@ -175,7 +190,7 @@ def encode_sums(step: int, sums: Sums) -> bytes:
 def decode_sums(data: bytes) -> tuple[int, Sums]:
     text, _, rest = data.partition(b"\0")
     record, reporters = json.loads(text), io.BytesIO(rest)
-    lack = Lack(record["lack"]) if "lack" in record else None
+    lack = Doubt(record["lack"]) if "lack" in record else None
 
     def decode(
         name: str, ids: int | str, total: object, sizes: object = None, groups: Sequence[str] = ()

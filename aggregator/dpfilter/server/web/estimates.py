@@ -17,7 +17,6 @@ from dpfilter.results.estimate import (
     Estimate,
     csv_header,
     csv_row,
-    doubt,
     group_csv_header,
     group_csv_rows,
     json_groups,
@@ -132,7 +131,7 @@ class EstimateRoutes:
 
     async def _json(self, study: Study, steps: Steps, **more: object) -> web.Response:
         def text(lag: float, problems: list[str]) -> str:
-            rows = [json_row(step, study.period, each) | {"doubt": doubt(each)} for step, each in steps]
+            rows = [json_row(step, study.period, each) | {"doubt": each.doubt} for step, each in steps]
             body = {"names": study.names, "unit": study.unit, "lag": lag, "estimates": rows}
             return json.dumps(body | {"problems": problems} | more, allow_nan=False)
 

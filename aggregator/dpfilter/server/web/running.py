@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from dpfilter.results.estimate import Lack, lack_of
+from dpfilter.results.doubts import Doubt
+from dpfilter.results.estimate import cause_of
 from dpfilter_sdk.aliases import Clock
 
 from ..deployment.folder import Folder
@@ -65,7 +66,7 @@ class Daemon:
         if self.unmasker and self.unmasker.discarding:
             found.append("masked sums are being discarded")
         # Not for a withheld sum: a fleet that is still small could never grow behind a load balancer.
-        if self.unmasker and self.feed.latest and lack_of(self.feed.latest[1]) == Lack.REJECTED:
+        if self.unmasker and self.feed.latest and cause_of(self.feed.latest[1]) == Doubt.REJECTED:
             found.append("most reports are being rejected")
         if (self.enrolment.closed + 1) * self.enrolment.study.period > self.clock() + STALL:
             found.append("the clock is behind steps that have already closed")
