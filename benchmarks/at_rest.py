@@ -22,7 +22,7 @@ from dpfilter.server.daemon import Options, running
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.embedded import ManualClock
 from dpfilter.server.estimator.recompute import spooled
-from dpfilter.server.log import Kind, records
+from dpfilter.server.log import Kind, control, records
 from dpfilter.server.log.retry import persist
 from dpfilter.server.registry.enrolment import pseudonym
 from dpfilter.server.web.running import Daemon
@@ -51,8 +51,8 @@ async def report(daemon: Daemon, clock: ManualClock, devices: int, steps: int, e
     log, rng, sigma = daemon.log, np.random.default_rng(0), STUDY.sigma()
     digests = [secrets.token_hex(32) for _ in range(devices)]
     for digest in digests:
-        await log.append(Kind.CONTROL, records.control("enrol", digest=digest, model="home", sealed=""))
-    await daemon.enrolment.sync()
+        await log.append(Kind.CONTROL, control.encode(control.Enrol(digest=digest, model="home", sealed="")))
+    await daemon.registry.sync()
     rows = np.zeros(devices, records.report_dtype(STUDY))
     rows["id"], rows["sigma"], rows["exponent"] = list(map(pseudonym, digests)), sigma, grid_exponent(sigma)
     at_once = 50 if log.shared else 1000  # NATS syncs each entry, and must answer within a second
@@ -69,7 +69,7 @@ async def report(daemon: Daemon, clock: ManualClock, devices: int, steps: int, e
             some = (partial(log.append, Kind.REPORTS, entry) for entry in entries[at : at + at_once])
             await asyncio.gather(*map(persist, some))
         clock.now = (step + 1.5) * STUDY.period
-        while daemon.enrolment.closed < step:
+        while daemon.registry.current.closed < step:
             await asyncio.sleep(0.002)
     return count
 

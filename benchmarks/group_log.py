@@ -17,7 +17,7 @@ from common import finish, target
 from dpfilter.server.daemon import Options, running
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.embedded import ManualClock
-from dpfilter.server.log import Kind, records
+from dpfilter.server.log import Kind, control, records
 from dpfilter.server.web.history import History
 from dpfilter.server.web.running import Daemon
 from dpfilter_sdk import Study
@@ -27,12 +27,12 @@ START, EXPONENT = 1000, -10
 
 
 async def measure(daemon: Daemon, clock: ManualClock, size: int, steps: int) -> None:
-    log, study, rng = daemon.log, daemon.enrolment.study, np.random.default_rng(0)
+    log, study, rng = daemon.log, daemon.study, np.random.default_rng(0)
     rows = np.zeros(size, records.report_dtype(study))
     rows["id"], rows["sigma"], rows["exponent"] = np.arange(size), study.sigma(), EXPONENT
     groups = (study.groups[who % len(study.groups)] for who in range(size))
     enrolments = (
-        records.control("enrol", digest=f"{2 * who:016x}", model="home", sealed="", group=group)
+        control.encode(control.Enrol(digest=f"{2 * who:016x}", model="home", sealed="", group=group))
         for who, group in enumerate(groups)
     )
     await asyncio.gather(*(log.append(Kind.CONTROL, each) for each in enrolments))

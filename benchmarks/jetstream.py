@@ -16,7 +16,7 @@ import psutil
 
 from common import STUDY, cpu_seconds, finish, load, new_aggregator, server, target
 from dpfilter.server.deployment.folder import Folder
-from dpfilter.server.log import Kind, records
+from dpfilter.server.log import Kind, control, records
 from dpfilter.server.log.published import Feed
 from dpfilter.server.rpc.serving import free_address
 from dpfilter_sdk.study.calibration import grid_exponent
@@ -66,7 +66,7 @@ async def consumption(folder: Folder, url: str) -> float:
     rows["id"], rows["sigma"] = rng.integers(2**63, size=FLEET), STUDY.sigma()
     rows["exponent"] = exponent = grid_exponent(STUDY.sigma())
     async with aclosing(await folder.open_log(url)) as log:
-        await log.append(Kind.CONTROL, records.control("study", text=STUDY.text))
+        await log.append(Kind.CONTROL, control.encode(control.StudyText(text=STUDY.text)))
         await log.append(Kind.CLOSE, records.STEP.pack(first - 1))
         for step in range(first, first + STEPS):
             rng.shuffle(rows)

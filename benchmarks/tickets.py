@@ -12,7 +12,7 @@ import numpy as np
 
 from common import STUDY, finish, new_aggregator, server, target
 from dpfilter.server.deployment.folder import Folder
-from dpfilter.server.log import Kind, records
+from dpfilter.server.log import Kind, control, records
 from dpfilter.server.log.base import MAX_ENTRY
 from dpfilter.server.registry.enrolment import pseudonym
 
@@ -34,7 +34,8 @@ async def fill(folder: Folder, count: int) -> None:
     async with aclosing(await folder.open_log()) as log:
         for at in range(0, count, room):
             some = (
-                records.control("enrol", digest=d, model=model, sealed="") for d in digests[at : at + room]
+                control.encode(control.Enrol(digest=d, model=model, sealed=""))
+                for d in digests[at : at + room]
             )
             await asyncio.gather(*(log.append(Kind.CONTROL, record) for record in some))
             await log.append(Kind.REPORTS, reports[at : at + room].tobytes())

@@ -48,7 +48,7 @@ def run(readings, skip):
     def with_faults(*args, **settings):
         with deployed(*args, **settings) as made:
             for participant, fault in zip(made.fleet[FAULTY], cycle(FAULTS.values())):
-                spoil(participant, made.daemon.enrolment.study, fault)
+                spoil(participant, made.daemon.study, fault)
             yield made
             places = {each.status.participant: place for place, each in enumerate(made.fleet)}
             rejected.update({places[each.id]: each.reports for each in made.daemon.rejections.latest()})

@@ -13,7 +13,8 @@ from dpfilter.server.deployment.settings import Limits
 from dpfilter.server.ingest.batches import Ingest, ReportTerms
 from dpfilter.server.log import Kind, records
 from dpfilter.server.log.backends.sqlite import SqliteLog
-from dpfilter.server.registry.enrolment import Enrolment, Member
+from dpfilter.server.registry.enrolment import Member
+from dpfilter.server.registry.registry import CurrentStudy
 from dpfilter.server.rpc.serving import Code, Refusal, parse
 from dpfilter_sdk._proto import aggregator_pb2 as pb
 from dpfilter_sdk.mechanisms.report import MISSING
@@ -71,9 +72,8 @@ def messages(draw, terms):
 
 async def check(study, log, model, raw):
     """Whether the batch was accepted."""
-    enrolment, terms = Enrolment(log, study), ReportTerms.of(study, model)
-    enrolment.closed = CLOSED
-    ingest = Ingest(log, enrolment, Limits(clock_skew=0), lambda: NOW * study.period)
+    current, terms = CurrentStudy(study, frozenset(), CLOSED), ReportTerms.of(study, model)
+    ingest = Ingest(log, current, Limits(clock_skew=0), lambda: NOW * study.period)
     ingest._boot = -math.inf  # so that only the clock above counts
     before = await log.last(Kind.REPORTS)
     try:

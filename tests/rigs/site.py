@@ -174,7 +174,7 @@ class Site:
     def close(self, step, wait=True):
         """Move the clock on until this step has closed."""
         self.clock.now = (step + 1.5) * self.study.period + self.folder.settings.grace
-        eventually(lambda: self.daemon.enrolment.closed >= step)
+        eventually(lambda: self.daemon.registry.current.closed >= step)
         if wait:
             eventually(lambda: self.daemon.feed.latest and self.daemon.feed.latest[0] >= step)
 

@@ -28,12 +28,13 @@ from .helper.proved import warn_if_unproved
 from .ingest.batches import Ingest
 from .ingest.gateway import GatewayService
 from .ingest.services import MAX_MESSAGE, MAX_WATCHERS, AggregatorService
+from .log import control
 from .log.published import Feed
 from .log.records import has_proofs
 from .log.rejections import Rejections
 from .log.retry import persist, repeat
 from .messages import event
-from .registry.enrolment import Enrolment
+from .registry.registry import Registry
 from .rpc.serving import serving
 from .web.app import serving_http
 from .web.running import STALL, Daemon
@@ -65,17 +66,17 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[Daemon]:
         log = await folder.open_log(options.log)
         stack.push_async_callback(log.aclose)
         await _prepare(partial(folder.refuse_emptied, log), log.shared)
-        enrolment = Enrolment(log, study, settings.invite_sha256, settings.tickets)
-        await _prepare(enrolment.start, log.shared)
+        registry = Registry(log, study, settings.invite_sha256, settings.tickets)
+        await _prepare(registry.start, log.shared)
         if not log.shared:
-            await restore.claim(folder, enrolment, options.clock())
-        if enrolment.tickets.held:
+            await restore.claim(folder, registry, options.clock())
+        if registry.enrolment.tickets.held:
             event("unused tickets are held back since a restore: see `admin release-tickets`", warning=True)
-        feed = Feed(log, len(study.names), enrolment.study.groups)
+        feed = Feed(log, len(study.names), registry.current.study.groups)
         await _prepare(feed.refresh, log.shared)
         jobs: list[Callable[[], Coroutine[Any, Any, object]]] = [feed.run]
         if log.shared:
-            jobs.append(partial(repeat, enrolment.refresh, 0.2))
+            jobs.append(partial(repeat, registry.refresh, 0.2))
 
         warn_if_unproved(study)
         rejections = Rejections(log)
@@ -86,27 +87,27 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[Daemon]:
         estimator = unmasker = None
         if options.role != "ingest":
             if kind_of(study).masked:
-                unmasker = Unmasker(log, enrolment, rejections, read_token(folder.helper_token_file))
+                unmasker = Unmasker(log, registry, rejections, read_token(folder.helper_token_file))
                 stack.push_async_callback(unmasker.close)
                 await _prepare(unmasker.start, log.shared)
             schedule = partial(Schedule, options.clock, study.period, settings.grace, options.leap)
-            closer = Closer(log, enrolment, schedule, settings.catch_up, ingests=options.role == "all")
-            estimator = Estimator(log, enrolment, settings, closer, unmasker)
+            closer = Closer(log, registry, schedule, settings.catch_up, ingests=options.role == "all")
+            estimator = Estimator(log, registry, settings, closer, unmasker)
             await _prepare(closer.start, log.shared)
             stack.push_async_callback(estimator.finish)
             jobs.append(estimator.run)
         await stack.enter_async_context(_background(jobs))
 
-        tokens = Tokens(folder, enrolment, log.shared)
+        tokens = Tokens(folder, registry.secrets, log.shared)
         ingest = service = gateway = listen = None
         if options.role != "estimate":
-            ingest = Ingest(log, enrolment, settings.limits, options.clock)
+            ingest = Ingest(log, registry.current, settings.limits, options.clock)
             stack.push_async_callback(ingest.drain)
             await stack.enter_async_context(
-                _background([partial(repeat, partial(_probe, ingest, enrolment), 1)])
+                _background([partial(repeat, partial(_probe, ingest, registry), 1)])
             )
-            service = AggregatorService(settings, enrolment, ingest, feed, tokens)
-            gateway = GatewayService(settings.limits, tokens, enrolment, service.admission, ingest)
+            service = AggregatorService(settings, registry, ingest, feed, tokens)
+            gateway = GatewayService(settings.limits, tokens, registry, service.admission, ingest)
             listen = options.listen or settings.listen
 
         # Processes that share a folder cannot share a port: the settings' goes with the settings' gRPC port.
@@ -117,9 +118,9 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[Daemon]:
             folder,
             log,
             tokens,
-            enrolment,
+            registry,
             feed,
-            Forecasts(log, lambda: enrolment.study),
+            Forecasts(log, lambda: registry.current.study),
             options.clock,
             listen,
             http,
@@ -139,8 +140,8 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[Daemon]:
 
 def _serving_grpc(daemon: Daemon, listen: str) -> AbstractAsyncContextManager[None]:
     settings, certificates = daemon.folder.settings, daemon.folder.certificates
-    estimates = EstimatesService(daemon.enrolment, daemon.feed, daemon.forecasts, daemon.tokens)
-    admin = AdminService(settings, daemon.tokens, daemon.enrolment, partial(_obstacle, daemon))
+    estimates = EstimatesService(daemon.registry.current, daemon.feed, daemon.forecasts, daemon.tokens)
+    admin = AdminService(settings, daemon.tokens, daemon.registry, partial(_obstacle, daemon))
     services = {
         estimates_pb2.DESCRIPTOR.services_by_name["Estimates"]: estimates,
         aggregator_pb2.DESCRIPTOR.services_by_name["Aggregator"]: daemon.service,
@@ -168,10 +169,10 @@ def _obstacle(daemon: Daemon) -> str | None:
     return None
 
 
-async def _probe(ingest: Ingest, enrolment: Enrolment) -> None:
+async def _probe(ingest: Ingest, registry: Registry) -> None:
     """A load balancer sends an unhealthy process no report, so none would show that the log is back."""
     if ingest.trouble:
-        await enrolment.record("probe")
+        await registry.record(control.Probe())
         ingest.trouble = None
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from dpfilter.server.deployment.folder import Folder
-from dpfilter.server.registry.enrolment import Enrolment
+from dpfilter.server.log.control import Erased
+from dpfilter.server.registry.registry import Registry
 from dpfilter_sdk._proto import admin_pb2, gateway_pb2
 from dpfilter_sdk._proto import aggregator_pb2 as pb
 from dpfilter_sdk.transport.channel import bearer, method
@@ -167,14 +168,12 @@ def test_erasing_removes_the_bytes_and_spares_everybody_else(either_site):
 
 
 def test_erasing_says_what_remains(tmp_path, nats_url, capsys, monkeypatch):
-    record = Enrolment.record
+    record = Registry.record
 
-    async def with_remains(enrolment, kind, **fields):
-        await record(
-            enrolment, kind, **fields | ({"remains": ["A reader holds it."]} if kind == "erased" else {})
-        )
+    async def with_remains(registry, what):
+        await record(registry, Erased(what.ids, ["A reader holds it."]) if isinstance(what, Erased) else what)
 
-    monkeypatch.setattr(Enrolment, "record", with_remains)
+    monkeypatch.setattr(Registry, "record", with_remains)
     with Site(tmp_path) as site:
         client = site.client()
         client.send({START: 1.0})

@@ -65,7 +65,7 @@ def test_erase_says_that_the_helper_is_down_and_finishes_when_it_is_back(tmp_pat
         said = capsys.readouterr().err
         assert "is revoked, but not yet erased, because the helper does not answer" in said
         stack.enter_context(helper)
-        eventually(lambda: client.id in site.daemon.enrolment.remains)
+        eventually(lambda: client.id in site.daemon.registry.erasures.remains)
         assert not site.export("--reports")
         admin(site, "erase", client.id)
 

@@ -12,10 +12,10 @@ from dpfilter.server.admin import issuing
 from dpfilter.server.admin.issuer import Issuer
 from dpfilter.server.archive.copying import copy_log
 from dpfilter.server.deployment.folder import Folder
-from dpfilter.server.log import Kind, LogError
+from dpfilter.server.log import Kind, LogError, control
 from dpfilter.server.log.backends.sqlite import SqliteLog
-from dpfilter.server.registry.enrolment import Enrolment
 from dpfilter.server.registry.labels import erase_labels
+from dpfilter.server.registry.registry import Registry
 from dpfilter.server.registry.ticket_text import MAX_ISSUE
 from dpfilter_sdk._proto import admin_pb2 as pb
 from dpfilter_sdk._proto import aggregator_pb2
@@ -153,7 +153,7 @@ def test_a_lost_answer_is_asked_for_again_or_else_owned_up_to(ticketed, monkeypa
 def test_two_processes_that_issue_one_label_at_once_give_it_one_ticket(tmp_path, log_url):
     async def race(folder):
         async with aclosing(await folder.open_log(log_url)) as log:
-            both = [Enrolment(log, level(), tickets_only=True) for _ in range(2)]
+            both = [Registry(log, level(), tickets_only=True) for _ in range(2)]
             for each in both:
                 await each.start()
             wanted = [
@@ -217,7 +217,9 @@ def test_suspension_lasts_until_resume_and_never_undoes_a_revocation(either_site
     ]:
         admin(site, "resume", who, status=2)
         assert why in capsys.readouterr().err
-    site.servers.call(site.daemon.enrolment.record("resume", id=one.id))  # from a process that was behind
+    site.servers.call(
+        site.daemon.registry.record(control.Resume(id=one.id))
+    )  # from a process that was behind
     assert (listed(site, "state"), site.daemon.enrolment.active) == ([("revoked",), ("left",)], 0)
     assert [row["state"] for row in rows_of(admin(site, "list", "--state", "left"))] == ["left"]
 
@@ -261,23 +263,23 @@ def test_a_copy_made_while_labels_move_has_those_that_stay(tmp_path):
     async def work():
         source, target = (SqliteLog(Site(tmp_path / name).folder.log_file) for name in "ab")
         async with aclosing(source), aclosing(target):
-            await (enrolment := Enrolment(source, level(), tickets_only=True)).start()
+            await (registry := Registry(source, level(), tickets_only=True)).start()
             wanted = [pb.NewTicket(label=label, digest=label * 64) for label in "ab"]
-            await Issuer(enrolment, 99).issue(pb.IssueTicketsRequest(tickets=wanted))
-            await enrolment.record("forget", tickets=["a" * 64])
+            await Issuer(registry, 99).issue(pb.IssueTicketsRequest(tickets=wanted))
+            await registry.record(control.Forget(tickets=["a" * 64]))
             read = source.read
 
             async def erasing_first(kind, *args):
                 if kind is None:
                     source.read = read
-                    await erase_labels(source, enrolment)
+                    await erase_labels(source, registry)
                 return await read(kind, *args)
 
             source.read = erasing_first
             await copy_log(source, target)
             assert b"forgotten" in (await source.last(Kind.CONTROL)).data
-            await (copy := Enrolment(target, level())).sync()
-            return list(copy.tickets.by_label)
+            await (copy := Registry(target, level())).sync()
+            return list(copy.enrolment.tickets.by_label)
 
     assert asyncio.run(work()) == ["b"]
 

@@ -15,11 +15,11 @@ from dpfilter.server.archive.checkpoints import load_checkpoint, read_horizon, s
 from dpfilter.server.archive.copying import copy_log
 from dpfilter.server.archive.packing import Archive, archived_reports
 from dpfilter.server.estimator.recompute import spooled
-from dpfilter.server.log import Conflict, Kind, LogFull, records
+from dpfilter.server.log import Conflict, Kind, LogFull, control, records
 from dpfilter.server.log.backends.jetstream import JetStreamLog
 from dpfilter.server.log.backends.sqlite import _SCHEMA, SqliteLog
 from dpfilter.server.log.base import NatsSettings
-from dpfilter.server.registry.enrolment import Enrolment
+from dpfilter.server.registry.registry import Registry
 from dpfilter_sdk import StateError
 from dpfilter_sdk.storage import open_database
 from rigs.site import level
@@ -75,13 +75,13 @@ async def held_ids(log):
 
 
 def archive_of(log):
-    return Archive(log, Enrolment(log, STUDY))
+    return Archive(log, Registry(log, STUDY))
 
 
 async def erase(log, who, checkpoint):
-    await log.append(Kind.CONTROL, records.control("erase", id=who))
+    await log.append(Kind.CONTROL, control.encode(control.Erase(id=who)))
     await archive_of(log).erase([who], checkpoint)
-    await log.append(Kind.CONTROL, records.control("erased", ids=[who]))
+    await log.append(Kind.CONTROL, control.encode(control.Erased(ids=[who])))
 
 
 class Crash(Exception):

@@ -143,7 +143,7 @@ def test_an_estimator_that_a_rival_overtook_starts_again_from_its_checkpoint(tmp
         async def overtake():
             rival.follow(await read(None, 0), {}, START)
             await save_checkpoint(log, rival.position, rival.snapshot())
-            assert await Archive(log, site.daemon.enrolment).pack(rival.position, 0)
+            assert await Archive(log, site.daemon.registry).pack(rival.position, 0)
             going.set()
 
         waiting, log.read = [], stalling
@@ -165,7 +165,7 @@ def test_a_reader_whose_checkpoint_is_overtaken_by_packing_takes_the_next(tmp_pa
 
         async def pack():
             await site.daemon.estimator._save(machine := site.daemon.estimator.machine)
-            packed.append(await Archive(log, site.daemon.enrolment).pack(machine.position, 0))
+            packed.append(await Archive(log, site.daemon.registry).pack(machine.position, 0))
 
         async def overtaken(reader, kind, *args, **options):
             if reader is not log and kind in (None, Kind.REPORTS) and not packed:

@@ -13,7 +13,7 @@ from dpfilter.estimation.selftuning.filter import SelfTuningFleet
 from dpfilter.server.daemon import Options, running
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.estimator.membership import Membership
-from dpfilter.server.log import Kind, LogError, records
+from dpfilter.server.log import Kind, LogError, control
 from dpfilter.server.log.backends.jetstream import JetStreamLog
 from rigs.grouped import ODD, as_json, fleet_at, tuning
 from rigs.processes import eventually
@@ -189,7 +189,9 @@ def test_retunings_that_raced_do_not_stop_the_estimator(tmp_path):
         client.send({START: 1.0, START + 1: 1.0})
         site.close(START)
         for study in (tuning("a", "b"), tuning("a", "c")):
-            site.servers.call(site.daemon.log.append(Kind.CONTROL, records.control("study", text=study.text)))
+            site.servers.call(
+                site.daemon.log.append(Kind.CONTROL, control.encode(control.StudyText(text=study.text)))
+            )
         site.close(START + 1)
         assert {name: own.participants for name, own in site.daemon.feed.latest[1].groups.items()} == {
             "a": 1,
@@ -217,10 +219,7 @@ def test_the_first_enrolment_stands_whenever_the_membership_is_saved():
     rng, membership, expected = np.random.default_rng(0), Membership(), {}
     for round_ in range(20):
         for who, group in rng.integers(0, [300, 4], (30, 2)).tolist():
-            membership.enrol(
-                {"type": "enrol", "digest": f"{2 * who:016x}"}
-                | ({"group": "abc"[group]} if group < 3 else {})
-            )
+            membership.enrol(control.Enrol(f"{2 * who:016x}", "tank", "", ["a", "b", "c", ""][group]))
             expected.setdefault(who, [1, -1, 0, -1][group])
         if round_ % 2:
             state, membership = membership.state(), Membership()

@@ -4,7 +4,7 @@ import asyncio
 import unicodedata
 from contextlib import aclosing
 
-from dpfilter.server.registry.enrolment import Enrolment
+from dpfilter.server.registry.registry import Registry
 from dpfilter_sdk import InputError
 from rigs.site import START, Site, admin, level, refused
 from rigs.tickets import grouped, listed
@@ -54,7 +54,7 @@ def test_a_fitted_study_moves_to_groups_which_are_then_only_added_to(site, capsy
 def test_two_retunings_at_once_cannot_drop_each_others_group(tmp_path, log_url):
     async def race(folder):
         async with aclosing(await folder.open_log(log_url)) as log:
-            both = [Enrolment(log, grouped("a")) for _ in range(2)]
+            both = [Registry(log, grouped("a")) for _ in range(2)]
             for each in both:
                 await each.start()
             return await asyncio.gather(

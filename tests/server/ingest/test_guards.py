@@ -101,7 +101,7 @@ def test_bad_batches_get_a_reason_and_disturb_nobody(site):
 @given(data=st.data())
 def test_no_message_crashes_the_daemon_or_spoils_the_estimate(site, data):
     client = site.client()
-    step, word = site.daemon.enrolment.closed + 1, st.integers(-(2**63), 2**63 - 1)
+    step, word = site.daemon.registry.current.closed + 1, st.integers(-(2**63), 2**63 - 1)
     sigma = data.draw(st.floats(1, 2e9)) * site.study.sigma()
     reports = data.draw(st.lists(st.tuples(st.integers(-1, 1).map(step.__add__) | word, word), max_size=3))
     steps, values = [s for s, _ in reports], [v for _, v in reports]

@@ -10,7 +10,7 @@ import pytest
 
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.log import LogError
-from dpfilter.server.registry.enrolment import Enrolment
+from dpfilter.server.registry.registry import Registry
 from rigs.processes import eventually
 from rigs.site import START, Site, admin, refused
 from rigs.tickets import client_at, grouped, issue, listed, rows_of, start_ingest
@@ -24,17 +24,17 @@ def site(tmp_path, log_url):
 
 def meet_before(monkeypatch, kind, count):
     """Let the first writers of a kind of record all pass their checks before any of them writes."""
-    record, everybody, arrived = Enrolment.record, asyncio.Event(), []
+    record, everybody, arrived = Registry.record, asyncio.Event(), []
 
-    async def waiting(self, what, **fields):
-        if what == kind:
+    async def waiting(self, what):
+        if what.name == kind:
             arrived.append(self)
             if len(arrived) == count:
                 everybody.set()
             await everybody.wait()
-        await record(self, what, **fields)
+        await record(self, what)
 
-    monkeypatch.setattr(Enrolment, "record", waiting)
+    monkeypatch.setattr(Registry, "record", waiting)
     return arrived
 
 
@@ -64,15 +64,15 @@ def test_a_ticket_enrols_one_device_and_fixes_its_group(site, caplog):
 
 
 def test_a_device_whose_enrolment_was_cut_short_keeps_its_ticket(site, monkeypatch):
-    ticket, credential, record = issue(site, "a,north")["a"], os.urandom(32), Enrolment.record
+    ticket, credential, record = issue(site, "a,north")["a"], os.urandom(32), Registry.record
 
-    async def failing(self, kind, **fields):
-        if kind == "enrol":
+    async def failing(self, what):
+        if what.name == "enrol":
             raise LogError("the disk is gone")
-        await record(self, kind, **fields)
+        await record(self, what)
 
     with monkeypatch.context() as patch, refused("UNAVAILABLE"):
-        patch.setattr(Enrolment, "record", failing)
+        patch.setattr(Registry, "record", failing)
         site.client(credential=credential, ticket=ticket)
     assert listed(site, "label", "state") == [("a", "enrolling")]
     with refused("PERMISSION_DENIED", "another device"):
@@ -129,7 +129,7 @@ def test_two_devices_that_race_through_two_processes_get_one_place(tmp_path, nat
 
         with ThreadPoolExecutor(2) as pool:
             results = list(pool.map(enrol, [site.daemon, second], credentials))
-        assert set(claimed) == {site.daemon.enrolment, second.enrolment}
+        assert set(claimed) == {site.daemon.registry, second.registry}
         assert sorted(results) == ["PERMISSION_DENIED", "north"]
         assert listed(site, "label", "state") == [("a", "enrolled"), ("b", "unused")]
         loser = credentials[results.index("PERMISSION_DENIED")]
@@ -139,22 +139,22 @@ def test_two_devices_that_race_through_two_processes_get_one_place(tmp_path, nat
 def test_a_reissue_that_loses_to_the_device_leaves_the_label_one_place(site, monkeypatch):
     ticket, record, passed, enrolled = (
         issue(site, "a")["a"],
-        Enrolment.record,
+        Registry.record,
         *(threading.Event() for _ in "12"),
     )
 
-    async def slow(self, kind, **fields):
-        if kind == "tickets":
+    async def slow(self, what):
+        if what.name == "tickets":
             passed.set()
             await asyncio.to_thread(enrolled.wait, 30)
-        await record(self, kind, **fields)
+        await record(self, what)
 
     def enrol():
         passed.wait(30)
         site.client(ticket=ticket)
         enrolled.set()
 
-    monkeypatch.setattr(Enrolment, "record", slow)
+    monkeypatch.setattr(Registry, "record", slow)
     with ThreadPoolExecutor(1) as pool:
         pool.submit(enrol)
         assert issue(site, "a", "--reissue") == {}

@@ -8,7 +8,7 @@ from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.gateway.client import Delivery
 from dpfilter.server.gateway.mqtt.deferred import Deferred
 from dpfilter.server.gateway.mqtt.topics import TopicFilter
-from dpfilter.server.registry.devices import Newcomer, encode_devices, keyed_pseudonyms
+from dpfilter.server.registry.devices import Newcomer, device_records, keyed_pseudonyms
 from rigs.gateway import deliver, packet
 from rigs.site import START, Site, admin, level
 from rigs.tickets import issue, listed, rows_of
@@ -24,7 +24,9 @@ def enrol_bytes(site, *ids):
     deliver(site, ("", FIRST))  # the first call makes the secret
     enrolment = site.daemon.enrolment
     found = keyed_pseudonyms(enrolment.devices.secret, [each.encode() for each in ids]).tolist()
-    site.servers.call(enrolment.record_all([*encode_devices("tank", [Newcomer(n, "", b"") for n in found])]))
+    site.servers.call(
+        site.daemon.registry.record_all([*device_records("tank", [Newcomer(n, "", b"") for n in found])])
+    )
     return found
 
 

@@ -13,16 +13,19 @@ from dpfilter_sdk._proto import admin_pb2 as pb
 from dpfilter_sdk.transport.channel import bearer, describe, method
 from dpfilter_sdk.transport.invite import Invite
 
-from ..archive.checking import check_log
+from ..archive.checkpoints import load_checkpoint
 from ..archive.copying import copy_log
+from ..archive.packs import decode_pack
 from ..deployment import restore
 from ..deployment.folder import Folder
 from ..deployment.private_files import exclusively, new_folder, write_private
 from ..deployment.settings import HOLDERS
 from ..deployment.tokens import announce_token, ensure_gateway_token
 from ..gateway.mqtt.deferred import Deferred
+from ..log import Kind, Log
 from ..log.backends.sqlite import SqliteLog
-from ..registry.enrolment import Enrolment
+from ..log.records import report_dtype
+from ..registry.registry import Registry
 from ..rpc.serving import LOG_UNAVAILABLE, Code, new_token
 
 
@@ -151,6 +154,20 @@ async def check(folder: Folder) -> int:
         return await check_log(log, study)
 
 
+async def check_log(log: Log, study: Study) -> int:
+    """Read all of it, and count its entries. Raises `Damaged` for the first that is."""
+    await log.check_storage()
+    count, dtype = 0, report_dtype(study)
+    for kind in sorted(Kind, key=lambda kind: kind == Kind.CHECKPOINT):  # last, since it can be rebuilt
+        async for entry in log.scan(kind):
+            count += 1
+            if kind == Kind.ARCHIVE:  # a pack of release 2 has only the checksums inside it
+                decode_pack(entry.data, dtype)
+    await Registry(log, study).sync()
+    await load_checkpoint(log)
+    return count
+
+
 async def back_up(folder: Folder, target: Path) -> None:
     """The copy holds its log in SQLite, wherever the original's is."""
     if target.resolve().is_relative_to(folder.path.resolve()):
@@ -178,7 +195,7 @@ async def back_up(folder: Folder, target: Path) -> None:
 async def declare_restored(folder: Folder) -> None:
     async with folder.reading() as (log, study):
         if log.shared:
-            await restore.record(Enrolment(log, study), time.time())
+            await restore.record(Registry(log, study), time.time())
         elif folder.is_served():
             raise StateError("stop the daemon first: it reads the mark only as it starts")
         else:

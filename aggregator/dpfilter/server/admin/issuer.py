@@ -8,9 +8,10 @@ from dpfilter_sdk._proto import admin_pb2 as pb
 from dpfilter_sdk.toml_file import MAX_NAME, is_name
 
 from ..ingest.admission import normal_group
+from ..log import control
 from ..messages import event
 from ..registry.device_ids import as_enrolled
-from ..registry.enrolment import Enrolment
+from ..registry.registry import Registry
 from ..registry.ticket_text import MAX_ISSUE, normal_label
 from ..registry.tickets import Ticket
 from ..rpc.serving import Code, Refusal
@@ -23,8 +24,9 @@ def checked_label(text: str) -> str:
 
 
 class Issuer:
-    def __init__(self, enrolment: Enrolment, most: int) -> None:
-        self._enrolment, self._tickets, self._most = enrolment, enrolment.tickets, most
+    def __init__(self, registry: Registry, most: int) -> None:
+        self._registry, self._enrolment, self._most = registry, registry.enrolment, most
+        self._tickets = registry.enrolment.tickets
         self._issuing = asyncio.Lock()
 
     async def issue(self, request: pb.IssueTicketsRequest) -> pb.IssueTicketsResponse:
@@ -61,9 +63,9 @@ class Issuer:
                 raise Refusal(Code.INVALID_ARGUMENT, "a digest is a SHA-256 in lower-case hex")
             new.group = normal_group(new.group)
         if strays := [
-            new for new in request.tickets if new.group and new.group not in self._enrolment.groups
+            new for new in request.tickets if new.group and new.group not in self._registry.current.groups
         ]:
-            lacks = no_such_groups({new.group for new in strays}, self._enrolment.study.groups)
+            lacks = no_such_groups({new.group for new in strays}, self._registry.current.study.groups)
             raise Refusal(
                 Code.FAILED_PRECONDITION, f"label {strays[0].label!r}: the aggregator's study has {lacks}"
             )
@@ -92,15 +94,15 @@ class Issuer:
     async def _write(self, due: list[pb.NewTicket], mode: int) -> None:
         serial, olds = self._tickets.serial, [self._tickets.latest(new.label) for new in due]
         rows = [
-            (new.digest, self._group(new, old), old and old.digest)
+            (new.digest, self._group(new, old), old.digest if old else None)
             for new, old in zip(due, olds, strict=True)
         ]
         for old in olds if mode == pb.ISSUE_MODE_REPLACE else ():
             if old and old.holder is not None and not old.spent:
-                await self._enrolment.record("revoke", id=old.holder)
+                await self._registry.record(control.Revoke(old.holder))
                 event("revoked", participant=old.holder, pseudonym=str(old.holder))
-        await self._enrolment.record("labels", serial=serial, labels={new.digest: new.label for new in due})
-        await self._enrolment.record("tickets", serial=serial, tickets=rows)
+        await self._registry.record(control.Labels(serial, {new.digest: new.label for new in due}))
+        await self._registry.record(control.IssueTickets(serial, rows))
 
     async def _give_to_enrolled(self, labels: list[str]) -> None:
         """A gateway's device from before tickets takes its own at once, or it could return when revoked."""
@@ -111,7 +113,7 @@ class Issuer:
             if device and not device.gone and (ticket := self._tickets.latest(label)) and ticket.unused
         ]
         if claims:
-            await self._enrolment.record("claims", claims=claims)
+            await self._registry.record(control.Claims(claims))
 
     def _result(self, new: pb.NewTicket, request: pb.IssueTicketsRequest) -> pb.Issued:
         if ticket := self._tickets.by_digest.get(new.digest):

@@ -16,6 +16,7 @@ from ..log.rejections import Rejections
 from ..registry.device_ids import as_enrolled
 from ..registry.enrolment import LEFT, REVOKED, SUSPENDED, Enrolment, Member
 from ..registry.heard import LastHeard
+from ..registry.registry import Registry
 from ..registry.tickets import Ticket, Tickets
 
 _MEMBER_STATES = {"": "enrolled", SUSPENDED: "suspended", LEFT: "left", REVOKED: "revoked"}
@@ -47,11 +48,12 @@ async def read_rows(log: Log, study: Study, ids: Sequence[str] | None = None) ->
     With `ids`, a row for each of those devices of a gateway. The log has no ids, so it must be told them.
     """
     heard = await _last_steps(log, study)
-    enrolment = Enrolment(log, study)
-    await enrolment.sync()
-    await enrolment.sync()  # labels that an erasure moved meanwhile
+    registry = Registry(log, study)
+    await registry.sync()
+    await registry.sync()  # labels that an erasure moved meanwhile
     await (rejections := Rejections(log)).refresh()
-    row = partial(_row, enrolment, heard, {who: tally for who, *tally in rejections.latest()})
+    enrolment = registry.enrolment
+    row = partial(_row, registry, heard, {who: tally for who, *tally in rejections.latest()})
     if ids is None:
         return chain(map(row, enrolment.everybody()), _ticket_rows(enrolment))
     return (
@@ -61,10 +63,10 @@ async def read_rows(log: Log, study: Study, ids: Sequence[str] | None = None) ->
 
 
 def _row(
-    enrolment: Enrolment, heard: dict[int, int], rejected: dict[int, list[int]], member: Member
+    registry: Registry, heard: dict[int, int], rejected: dict[int, list[int]], member: Member
 ) -> ListRow:
-    who, ticket = member.id, enrolment.tickets.by_holder.get(member.id)
-    state = "erased" if who in enrolment.remains else _MEMBER_STATES[member.barred]
+    who, ticket = member.id, registry.enrolment.tickets.by_holder.get(member.id)
+    state = "erased" if who in registry.erasures.remains else _MEMBER_STATES[member.barred]
     last = None if member.barred == REVOKED else heard.get(who)
     return ListRow(
         who, ticket.label if ticket else "", member.group, state, member.model, last, *rejected.get(who, [0])

@@ -12,10 +12,11 @@ from dpfilter_sdk._proto import admin_pb2 as pb
 from ..deployment.settings import Settings
 from ..deployment.tokens import Tokens
 from ..ingest.admission import TURNOVER
+from ..log import control
 from ..messages import event
 from ..registry.device_ids import as_enrolled, spellings
 from ..registry.devices import keyed_pseudonyms
-from ..registry.enrolment import Enrolment, check_compatible
+from ..registry.registry import Registry, check_compatible
 from ..rpc.serving import Code, Refusal, digest
 from .issuer import Issuer, checked_label
 
@@ -26,21 +27,21 @@ class AdminService:
     """`obstacle` says what holds the estimator up, if anything does."""
 
     def __init__(
-        self, settings: Settings, tokens: Tokens, enrolment: Enrolment, obstacle: Callable[[], str | None]
+        self, settings: Settings, tokens: Tokens, registry: Registry, obstacle: Callable[[], str | None]
     ) -> None:
-        self._tokens, self._enrolment, self._obstacle = tokens, enrolment, obstacle
-        self._tickets = enrolment.tickets
-        self._issuer = Issuer(enrolment, TURNOVER * settings.limits.participants)
+        self._tokens, self._registry, self._obstacle = tokens, registry, obstacle
+        self._enrolment, self._tickets = registry.enrolment, registry.enrolment.tickets
+        self._issuer = Issuer(registry, TURNOVER * settings.limits.participants)
 
     async def _authorise(self, context: Any) -> None:
-        await self._enrolment.sync()  # another process may just have enrolled somebody, or replaced the token
+        await self._registry.sync()  # another process may just have enrolled somebody, or replaced the token
         self._tokens.require("operator", context)
 
     async def RotateInvite(self, request: pb.RotateInviteRequest, context: Any) -> pb.Done:
         await self._authorise(context)
         if len(request.token) < 32:
             raise Refusal(Code.INVALID_ARGUMENT, "a token has at least 32 characters")
-        await self._enrolment.record("invite", digest=digest(request.token))
+        await self._registry.record(control.InviteToken(digest(request.token)))
         event("the invite was rotated")
         return pb.Done()
 
@@ -49,7 +50,7 @@ class AdminService:
         if request.erase:
             return await self._erase(request)
         who = self._participant(request)
-        await self._record("revoke", "revoked", who)
+        await self._record(control.Revoke(who), "revoked")
         return pb.Done(participants=[who])
 
     async def Suspend(self, request: pb.SuspendRequest, context: Any) -> pb.Done:
@@ -57,12 +58,15 @@ class AdminService:
         member = self._enrolment.member(who := self._participant(request))
         if member and member.gone:
             raise Refusal(Code.FAILED_PRECONDITION, f"participant {who} {member.barred}, which is for good")
-        await self._record(*(("resume", "resumed") if request.resume else ("suspend", "suspended")), who)
+        if request.resume:
+            await self._record(control.Resume(who), "resumed")
+        else:
+            await self._record(control.Suspend(who), "suspended")
         return pb.Done(participants=[who])
 
-    async def _record(self, kind: str, done: str, who: int) -> None:
-        await self._enrolment.record(kind, id=who)
-        event(done, participant=who, pseudonym=str(who))  # never a label: erasure does not reach these lines
+    async def _record(self, record: control.Revoke | control.Suspend | control.Resume, done: str) -> None:
+        await self._registry.record(record)
+        event(done, participant=record.id, pseudonym=str(record.id))  # no label: erasure misses these lines
 
     def _participant(self, request: pb.RevokeRequest | pb.SuspendRequest) -> int:
         """The pseudonym that a request means."""
@@ -78,11 +82,15 @@ class AdminService:
         who = request.participant
         if who < 0:
             vouched = self._enrolment.devices.secret and not self._tickets.required
-            if label and vouched and self._enrolment.restored:  # this log may lack the device's enrolment
+            if (
+                label and vouched and self._registry.current.restored
+            ):  # this log may lack the device's enrolment
                 return int(self._enrolment.pseudonyms_of([spelled.encode()])[0])
             also = ", and no gateway's device has that id" * bool(self._enrolment.devices.secret)
             raise Refusal(Code.NOT_FOUND, f"no ticket has the label {label!r}{also}")
-        if not (self._enrolment.member(who) or who in self._tickets.by_holder or self._enrolment.restored):
+        if not (
+            self._enrolment.member(who) or who in self._tickets.by_holder or self._registry.current.restored
+        ):
             also = f", and no ticket has the label {label!r}" * bool(label and self._tickets.required)
             raise Refusal(Code.NOT_FOUND, f"no participant {who} is enrolled{also}; see `admin list`")
         return who
@@ -97,18 +105,18 @@ class AdminService:
         labels = {ticket.label for ticket in tickets}
         for ticket in tickets:
             if ticket.unused:
-                await self._enrolment.record("cancel", ticket=ticket.digest)
+                await self._registry.record(control.Cancel(ticket.digest))
         ids = ids or [ticket.holder for ticket in tickets if ticket.holder is not None]
         if (secret := self._enrolment.devices.secret) and request.label:  # it may be older than its tickets
             found = keyed_pseudonyms(secret, [each.encode() for each in spellings(request.label)]).tolist()
             first = [who for who in found if self._enrolment.member(who)][:1]
             ids += [who for who in first if who not in ids]
         for who in ids:
-            await self._record("erase", "revoked", who)
+            await self._record(control.Erase(who), "revoked")
         if tickets:
-            await self._enrolment.record("forget", tickets=[ticket.digest for ticket in tickets])
+            await self._registry.record(control.Forget([ticket.digest for ticket in tickets]))
         await self._wait_until_erased(ids)
-        remains = [sentence for who in ids for sentence in self._enrolment.remains[who]]
+        remains = [sentence for who in ids for sentence in self._registry.erasures.remains[who]]
         remains += self._tickets.remains if tickets else []
         if not labels.isdisjoint(self._tickets.by_label):
             remains.append(
@@ -118,7 +126,7 @@ class AdminService:
 
     async def _wait_until_erased(self, ids: list[int]) -> None:
         clear = time.monotonic()
-        while self._tickets.forgetting or not self._enrolment.erasing.isdisjoint(ids):
+        while self._tickets.forgetting or not self._registry.erasures.pending.isdisjoint(ids):
             if not (obstacle := self._obstacle()):
                 clear = time.monotonic()
             elif time.monotonic() > clear + PATIENCE:
@@ -139,7 +147,7 @@ class AdminService:
         if not (ticket := self._tickets.latest(label := checked_label(request.label))):
             raise Refusal(Code.NOT_FOUND, f"no ticket has the label {label!r}")
         if ticket.unused:
-            await self._enrolment.record("cancel", ticket=ticket.digest)
+            await self._registry.record(control.Cancel(ticket.digest))
         if ticket.holder is not None:
             raise Refusal(
                 Code.FAILED_PRECONDITION,
@@ -150,7 +158,7 @@ class AdminService:
     async def ReleaseTickets(self, request: pb.ReleaseTicketsRequest, context: Any) -> pb.Done:
         await self._authorise(context)
         if self._tickets.held:
-            await self._enrolment.record("release")
+            await self._registry.record(control.ReleaseTickets())
             event("unused tickets enrol again")
         return pb.Done()
 
@@ -158,9 +166,9 @@ class AdminService:
         await self._authorise(context)
         try:
             study = Study.loads(request.study)
-            check_compatible(self._enrolment.study, study)
+            check_compatible(self._registry.current.study, study)
             kind_of(study).check_servable()
-            await self._enrolment.retune(study)
+            await self._registry.retune(study)
         except InputError as error:
             raise Refusal(Code.FAILED_PRECONDITION, str(error)) from None
         event("retuned")

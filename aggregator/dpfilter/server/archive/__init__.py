@@ -1,1 +1,1 @@
-"""What keeps the log small and whole: checkpoints, packs, retention, copying and checking."""
+"""What keeps the log small and whole: checkpoints, packs, retention and copying."""

@@ -5,10 +5,9 @@ from collections.abc import AsyncIterator
 
 from dpfilter_sdk import InputError
 
-from ..log import Entry, Kind, Log
+from ..log import Entry, Kind, Log, control
 from ..log.base import PAGE_BYTES, merged
 from ..log.rejections import Rejections
-from ..registry.labels import label_records
 from ..registry.tickets import MOVED
 from .checkpoints import load_checkpoint, read_horizon, save_checkpoint
 
@@ -41,8 +40,8 @@ async def copy_log(source: Log, target: Log) -> int:
         after = end
         if await source.end(Kind.ARCHIVE) <= end and await read_horizon(source) <= position:
             break
-    async for entry, record in label_records(source, end):  # what an erasure moved meanwhile
-        if record["serial"] == MOVED:
+    async for entry in source.scan(Kind.CONTROL, end):  # what an erasure moved meanwhile
+        if (record := control.select(control.Labels, entry)) and record.serial == MOVED:
             await target.append(entry.kind, entry.data)
     await Rejections(source).copy_to(target)
     if snapshot:

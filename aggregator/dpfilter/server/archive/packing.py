@@ -22,7 +22,7 @@ from dpfilter_sdk import Study
 from ..log import Entry, Kind, Log, LogError, LogFull, records
 from ..log.base import merged
 from ..messages import event
-from ..registry.enrolment import Enrolment
+from ..registry.registry import Registry
 from .backlog import Backlog, Place, batch_bytes
 from .checkpoints import advance_horizon
 from .packs import HEAD_SIZE, Span, Stored, decode_pack, empty_pack, encode_packs, holds_any, span_of
@@ -54,9 +54,9 @@ async def archived_reports(log: Log, study: Study) -> AsyncIterator[Stored]:
 class Archive:
     """The leading estimator's care of the packs. Its methods take turns, and any of them can be retried."""
 
-    def __init__(self, log: Log, enrolment: Enrolment) -> None:
-        self._log, self._enrolment = log, enrolment
-        self._dtype = records.report_dtype(enrolment.study)
+    def __init__(self, log: Log, registry: Registry) -> None:
+        self._log, self._registry = log, registry
+        self._dtype = records.report_dtype(registry.current.study)
         self._turn = asyncio.Lock()
         self._backlog: Backlog | None = None
         self._packed = Place()  # up to which this estimator has packed the journal
@@ -76,7 +76,7 @@ class Archive:
             await self._trim_packed()
             backlog, self._backlog = self._backlog, None  # it is put back only in a known state
             if not backlog:
-                size = batch_bytes(self._enrolment.active, self._dtype) // self._squeeze
+                size = batch_bytes(self._registry.enrolment.active, self._dtype) // self._squeeze
                 backlog = Backlog(self._dtype, self._packed, max(size, WORTH_PACKING))
             await backlog.read(self._log, checkpoint)
             pressed = self._log.full and backlog.reports * self._dtype.itemsize > WORTH_PACKING
@@ -93,7 +93,7 @@ class Archive:
 
     async def _pack(self, backlog: Backlog) -> bool:
         last, erased = await self._begin()
-        if self._enrolment.erasing:  # that goes first, since it overwrites what this would only trim
+        if self._registry.erasures.pending:  # that goes first, since it overwrites what this would only trim
             return False
         event("packing", reports=backlog.reports)
         written: list[int] = []
@@ -120,8 +120,8 @@ class Archive:
     async def _begin(self) -> tuple[int, set[int]]:
         """The last pack's position, and then who is erased."""
         last = await self._log.end(Kind.ARCHIVE)
-        await self._enrolment.sync()
-        return last, self._enrolment.erasing | self._enrolment.remains.keys()
+        await self._registry.sync()
+        return last, self._registry.erasures.pending | self._registry.erasures.remains.keys()
 
     async def _append(self, kept: Callable[[], Stored]) -> None:
         last, erased = await self._begin()
@@ -132,7 +132,7 @@ class Archive:
         """Remove some participants' reports up to a checkpoint, and say where bytes may remain."""
         async with self._turn:
             self._backlog = None
-            await self._log.append(Kind.ARCHIVE, empty_pack(self._enrolment.closed))
+            await self._log.append(Kind.ARCHIVE, empty_pack(self._registry.current.closed))
             await self._erase_packed(ids)
             await self._erase_journal(ids, checkpoint)
             return await self._log.scrub()

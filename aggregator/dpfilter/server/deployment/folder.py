@@ -18,7 +18,7 @@ from dpfilter_sdk.toml_file import read_text
 from dpfilter_sdk.transport import invite
 from dpfilter_sdk.transport.channel import open_channel
 
-from ..log import Damaged, Kind, Log, records
+from ..log import Damaged, Kind, Log, control
 from ..log.backends.sqlite import SqliteLog
 from ..log.base import NatsSettings
 from ..rpc.serving import digest, free_address, new_token, public_and_listen
@@ -207,7 +207,7 @@ class Folder:
         """A log begins with its study, which is never removed. `origin.toml` is written after that."""
         if await log.was_written() or (not log.shared and self.origin_file.exists()):
             async with aclosing(log.scan(Kind.CONTROL, limit=1)) as entries:
-                if not ((first := await anext(entries, None)) and records.is_study(first)):
+                if not ((first := await anext(entries, None)) and control.select(control.StudyText, first)):
                     raise self._lost()
 
     def _lost(self) -> Damaged:

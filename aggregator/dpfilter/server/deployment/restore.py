@@ -11,8 +11,9 @@ import tomli_w
 from dpfilter.kinds import kind_of
 from dpfilter_sdk.toml_file import Table, read_text
 
+from ..log import control
 from ..messages import event
-from ..registry.enrolment import Enrolment
+from ..registry.registry import Registry
 from .folder import Folder
 from .private_files import write_private
 
@@ -41,25 +42,28 @@ def is_copy(folder: Folder) -> bool:
     return table.line("log_inode") != _inode(folder)
 
 
-async def record(enrolment: Enrolment, now: float) -> dict[str, int]:
+async def record(registry: Registry, now: float) -> dict[str, int]:
     """Put in the log the steps that the original may have closed since, and return the first and last."""
-    await enrolment.refresh()
-    steps = {"first": enrolment.closed + 1, "last": max(enrolment.closed, enrolment.study.step_at(now) - 1)}
-    await enrolment.record("restored", **steps)
+    await registry.refresh()
+    steps = {
+        "first": registry.current.closed + 1,
+        "last": max(registry.current.closed, registry.current.study.step_at(now) - 1),
+    }
+    await registry.record(control.Restored(**steps))
     return steps
 
 
-async def claim(folder: Folder, enrolment: Enrolment, now: float) -> None:
+async def claim(folder: Folder, registry: Registry, now: float) -> None:
     """Make the folder the original from now on, before its SQLite log takes a report or closes a step."""
-    await enrolment.refresh()
+    await registry.refresh()
     if is_copy(folder):
-        steps = await record(enrolment, now)
+        steps = await record(registry, now)
         event(f"{folder.path} is a restored copy. {UNKNOWN}", warning=True, **steps)
     elif folder.origin_file.exists():
         return
-    elif kind_of(enrolment.study).masked and enrolment.closed >= 0:
+    elif kind_of(registry.current.study).masked and registry.current.closed >= 0:
         # Release 1's folder, or a copy of it: the steps that wait may have been published with other noise.
-        await enrolment.record("upgraded", last=max(enrolment.closed, enrolment.given_up))
+        await registry.record(control.Upgraded(max(registry.current.closed, registry.current.given_up)))
     _write_origin(folder, _inode(folder))
 
 

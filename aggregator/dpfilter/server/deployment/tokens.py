@@ -12,28 +12,29 @@ from typing import Any
 from dpfilter_sdk import InputError
 from dpfilter_sdk.toml_file import read_text
 
-from ..log import Kind, Log, records
-from ..registry.enrolment import Enrolment
+from ..log import Kind, Log, control
+from ..registry.registry import Secrets
 from ..rpc.serving import Code, Refusal, digest, matches, new_token, require, secret_of
 from .folder import Folder
 from .private_files import exclusively, write_private
 from .settings import Holder, Settings, token_line
 
 SPREAD = 1.0  # seconds in which every process on NATS reads a new control entry
+_RECORDS = {cls.name: cls for cls in control.HolderToken.__subclasses__()}
 FOR_READING = "the token in reader.token, or the operator's token"
 
 
 class Tokens:
     """Which tokens a running daemon accepts now."""
 
-    def __init__(self, folder: Folder, enrolment: Enrolment, shared: bool) -> None:
-        self._file, self._enrolment, self._shared = folder.settings_file, enrolment, shared
+    def __init__(self, folder: Folder, secrets: Secrets, shared: bool) -> None:
+        self._file, self._secrets, self._shared = folder.settings_file, secrets, shared
         self._settings, self._public = folder.settings, folder.settings.public_estimates
         self._version: tuple[int, int] | None = None  # of the file, when it was last read
 
     def _digest(self, holder: Holder) -> str:
         """Empty, which no token matches, if there is none."""
-        if self._shared and (announced := self._enrolment.token_digests.get(holder)):
+        if self._shared and (announced := self._secrets.token_digests.get(holder)):
             return announced
         with suppress(OSError, InputError):  # a file that is being edited changes nothing
             found = self._file.stat()
@@ -84,7 +85,7 @@ async def ensure_gateway_token(folder: Folder) -> None:
 
 async def announce_token(log: Log, holder: Holder, hashed: str) -> None:
     if hashed:
-        await log.append(Kind.CONTROL, records.control(holder, digest=hashed))
+        await log.append(Kind.CONTROL, control.encode(_RECORDS[holder](hashed)))
 
 
 def _write_token(folder: Folder, holder: Holder) -> str:

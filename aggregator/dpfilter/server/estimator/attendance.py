@@ -4,8 +4,6 @@ That is which models had reports at each step, and until when those who left too
 packed reports need not be put back in their order.
 """
 
-import json
-
 import numpy as np
 
 from dpfilter_sdk import Study
@@ -13,7 +11,7 @@ from dpfilter_sdk.aliases import Ints
 
 from ..archive.packing import archived_reports, with_arrivals
 from ..archive.packs import Stored
-from ..log import Kind, Log, records
+from ..log import Kind, Log, control, records
 from ..log.records import Rows
 
 MODELS = 256  # a report holds its model in one byte
@@ -30,10 +28,11 @@ class Attendance:
     async def read(self, log: Log, end: int) -> None:
         """From the journal up to a position, the packs and the sums."""
         async for entry, closed in with_arrivals(log, Kind.CONTROL, end):
-            if (record := json.loads(entry.data))["type"] == "leave":
-                self.last_steps[record["id"]] = -1
-            elif record["type"] in ("revoke", "erase"):
-                self._barred.setdefault(record["id"], closed)
+            match control.decode(entry):
+                case control.Leave(who):
+                    self.last_steps[who] = -1
+                case control.Revoke(who):
+                    self._barred.setdefault(who, closed)
         found = [
             self._note(Stored.at(closed, np.frombuffer(entry.data, self._dtype)))
             async for entry, closed in with_arrivals(log, Kind.REPORTS, end)

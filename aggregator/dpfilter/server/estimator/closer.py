@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from ..log import Conflict, Kind, Log
 from ..log.records import STEP
-from ..registry.enrolment import Enrolment
+from ..registry.registry import Registry
 from .schedule import Schedule
 
 OUTAGE = 3  # times `catch_up`, for which nothing has closed; a failover takes less
@@ -18,12 +18,12 @@ class Closer:
     def __init__(
         self,
         log: Log,
-        enrolment: Enrolment,
+        registry: Registry,
         schedule: Callable[[int | None], Schedule],
         catch_up: float,
         ingests: bool,
     ) -> None:
-        self._log, self._enrolment, self._new_schedule = log, enrolment, schedule
+        self._log, self._registry, self._new_schedule = log, registry, schedule
         self._catch_up, self._ingests = catch_up, ingests
         self._paused_until = 0.0  # zero again once a step has closed
         self.schedule = schedule(None)
@@ -35,14 +35,14 @@ class Closer:
                 await self._log.append(Kind.CLOSE, STEP.pack(self.schedule.due(-1)), after=0)
         elif self._ingests:
             self._paused_until = time.monotonic() + self._catch_up
-        await self._enrolment.refresh()
+        await self._registry.refresh()
 
     def take_over(self) -> None:
-        self.schedule = self._new_schedule(self._enrolment.closed)
+        self.schedule = self._new_schedule(self._registry.current.closed)
 
     async def close(self, newest: int) -> None:
         """Closing follows the clock alone. While the helper is down, the log holds the closed steps."""
-        closed = self._enrolment.closed
+        closed = self._registry.current.closed
         if time.monotonic() < self._paused_until or (due := self.schedule.due(newest)) <= closed:
             return
         overdue = self.schedule.closes_at(due) - self.schedule.closes_at(closed + 1)
@@ -53,4 +53,4 @@ class Closer:
             self._paused_until = time.monotonic() + self._catch_up
             return
         await self._log.append(Kind.CLOSE, STEP.pack(due))
-        self._enrolment.closed, self._paused_until = max(self._enrolment.closed, due), 0.0
+        self._registry.current.closed, self._paused_until = max(self._registry.current.closed, due), 0.0

@@ -12,15 +12,15 @@ from ..archive.checkpoints import read_horizon, save_checkpoint
 from ..archive.packing import Archive
 from ..deployment.settings import Settings
 from ..helper.client import Unmasker
-from ..log import Conflict, Entry, Kind, Log, LogError, records
+from ..log import Conflict, Entry, Kind, Log, LogError, control, records
 from ..log.base import MAX_ENTRY
 from ..log.groups import encode_groups, table_bytes
 from ..log.published import expire_groups
 from ..log.records import Published, Sums
 from ..log.retry import persist, repeat
 from ..messages import event
-from ..registry.enrolment import Enrolment
 from ..registry.labels import erase_labels
+from ..registry.registry import Registry
 from .closer import Closer
 from .pacing import Pacing
 from .recovery import recover
@@ -41,15 +41,15 @@ class Estimator:
     def __init__(
         self,
         log: Log,
-        enrolment: Enrolment,
+        registry: Registry,
         settings: Settings,
         closer: Closer,
         unmasker: Unmasker | None,
     ) -> None:
         self.machine: StateMachine | None = None  # None while standing by
         self.delay = 0.0  # seconds from the last step's closing time to its publication
-        self._log, self._enrolment, self._settings, self._closer = log, enrolment, settings, closer
-        self._unmasker, self._archive = unmasker, Archive(log, enrolment)
+        self._log, self._registry, self._settings, self._closer = log, registry, settings, closer
+        self._unmasker, self._archive = unmasker, Archive(log, registry)
         self._unpublished: list[Published] = []
         self._published = (0, -1)  # the position and last step of the latest estimates
         self._checkpoint = 0  # the journal position that the latest checkpoint covers
@@ -91,7 +91,7 @@ class Estimator:
                     repeat(partial(self._save_if_due, machine), min(0.2, self._settings.pack_after)),
                     repeat(self._pack, min(1.0, self._settings.pack_after)),
                     repeat(partial(self._erase, machine), 0.2),
-                    repeat(partial(erase_labels, self._log, self._enrolment), 0.2),
+                    repeat(partial(erase_labels, self._log, self._registry), 0.2),
                     repeat(partial(self._expire, machine), self._upkeep),
                 ]
                 started = [tasks.create_task(job) for job in jobs]
@@ -101,10 +101,10 @@ class Estimator:
             event("another estimator has packed reports that this one had not read", warning=True)
 
     async def _recover(self) -> StateMachine:
-        self.machine, self._archive = None, Archive(self._log, self._enrolment)
-        machine, size = await persist(partial(recover, self._log, self._enrolment.study))
+        self.machine, self._archive = None, Archive(self._log, self._registry)
+        machine, size = await persist(partial(recover, self._log, self._registry.current.study))
         await persist(self._find_published)
-        await persist(self._enrolment.refresh)
+        await persist(self._registry.refresh)
         self._unpublished, self._checkpoint = [], machine.position
         self._pacing = Pacing(self._upkeep, size, self._settings.pack_after)
         if self._unmasker:
@@ -135,14 +135,14 @@ class Estimator:
                     schedule = self._closer.schedule
                     self.delay = schedule.clock() - schedule.closes_at(self._published[1])
                 self._at_rest = True
-            if len(page) < 4 and self._enrolment.closed <= machine.done:
+            if len(page) < 4 and self._registry.current.closed <= machine.done:
                 await self._log.wait(Kind.CLOSE, 0.1)
 
     async def _consume(self, machine: StateMachine, page: list[Entry]) -> None:
         for entry in page:
             large = machine.size > THREAD_ABOVE
             self._pacing.count(read=len(entry.data))
-            if (large and entry.kind == Kind.CLOSE) or records.is_study(entry):
+            if (large and entry.kind == Kind.CLOSE) or control.select(control.StudyText, entry):
                 await asyncio.to_thread(machine.apply, entry)
             else:
                 machine.apply(entry)
@@ -169,7 +169,7 @@ class Estimator:
 
     async def _find_published(self) -> None:
         if entry := await self._log.last(Kind.ESTIMATES):
-            last = records.decode_estimates(entry.data, len(self._enrolment.study.names))[-1].last
+            last = records.decode_estimates(entry.data, len(self._registry.current.study.names))[-1].last
             self._published = entry.position, last
 
     async def _publish(self) -> None:
@@ -221,7 +221,7 @@ class Estimator:
     async def _pack(self) -> None:
         try:
             while await self._archive.pack(
-                self._checkpoint, self._settings.pack_after / self._enrolment.study.period
+                self._checkpoint, self._settings.pack_after / self._registry.current.study.period
             ):
                 pass
             self._pacing.awaited = self._archive.lacking
@@ -253,7 +253,7 @@ class Estimator:
             self._pacing.hurry()  # before devices' backlogs take the room
 
     async def _erase(self, machine: StateMachine) -> None:
-        if not (ids := sorted(self._enrolment.erasing)):
+        if not (ids := sorted(self._registry.erasures.pending)):
             return
         await asyncio.sleep(ERASE_DELAY if self._log.shared else 0.1)
         end = await self._log.end(None)
@@ -261,5 +261,5 @@ class Estimator:
             await asyncio.sleep(TICK)
         await self._save(machine)  # recovery must never need the entries that go
         remains = await self._archive.erase(ids, self._checkpoint)
-        await self._enrolment.record("erased", ids=ids, remains=remains)
+        await self._registry.record(control.Erased(ids, remains))
         event("erased", participants=ids, remains=remains)

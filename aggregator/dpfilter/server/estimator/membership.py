@@ -1,14 +1,14 @@
 """Which group each participant enrolled in, as arrays that hold a million in 12 MB."""
 
 import struct
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from dpfilter.results.estimate import group_places
 from dpfilter_sdk.aliases import Arrays, Ints
 
+from ..log.control import Enrol, EnrolDevices
 from ..registry.devices import decode_devices
 from ..registry.enrolment import pseudonym
 
@@ -24,17 +24,17 @@ class Membership:
         self._new = bytearray()  # pairs of id and code that are not in the arrays yet
         self._places: tuple[Sequence[str] | None, Ints] = None, np.empty(0, np.int64)  # of each code
 
-    def enrol(self, record: Mapping[str, Any]) -> None:
-        """Take an "enrol" or "devices" control record. The first for a participant stands."""
-        if record["type"] == "devices":
+    def enrol(self, record: Enrol | EnrolDevices) -> None:
+        """The first record for a participant stands."""
+        if isinstance(record, EnrolDevices):
             ids, codes, _ = decode_devices([record], self._code)
             self._new += np.stack([ids, codes], axis=1).astype("<i8").tobytes()
         else:
-            self._new += _PAIR.pack(pseudonym(record["digest"]), self._code(record.get("group")))
+            self._new += _PAIR.pack(pseudonym(record.digest), self._code(record.group))
         if len(self._new) > 100_000 * _PAIR.size:
             self._merge()
 
-    def _code(self, name: str | None) -> int:
+    def _code(self, name: str) -> int:
         return self._codes.setdefault(name, len(self._codes) + 1) if name else 0
 
     def places(self, ids: Ints, groups: Sequence[str]) -> Ints:

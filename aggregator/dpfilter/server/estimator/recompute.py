@@ -5,7 +5,6 @@ memory does not grow with the log.
 """
 
 import heapq
-import json
 import sqlite3
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator
 from contextlib import aclosing, asynccontextmanager, closing, contextmanager
@@ -20,7 +19,7 @@ from dpfilter_sdk.storage import check_sqlite
 
 from ..archive.packing import archived_reports
 from ..archive.packs import Stored
-from ..log import Entry, Kind, Log, LogError, records
+from ..log import Entry, Kind, Log, LogError, control, records
 from ..log.base import merged
 from ..log.records import STEP, Published, Rows, Sums
 from .attendance import Attendance
@@ -54,14 +53,14 @@ class Spool:
                 self.closed = max(self.closed, records.decode_step(entry.data))
                 self.first_close = self.closed if self.first_close is None else self.first_close
             else:
-                record = json.loads(entry.data)
-                if record["type"] in ("enrol", "devices"):
-                    self.membership.enrol(record)
-                elif record["type"] == "leave":
-                    leavers[record["id"]] = self.closed
-                elif record["type"] in ("study", "revoke", "erase", "restored"):
-                    self.controls.append((self.closed, entry.data))
-                    erased += [record["id"]] if record["type"] == "erase" else []
+                match record := control.decode(entry):
+                    case control.Enrol() | control.EnrolDevices():
+                        self.membership.enrol(record)
+                    case control.Leave(who):
+                        leavers[who] = self.closed
+                    case control.StudyText() | control.Revoke() | control.Restored():
+                        self.controls.append((self.closed, entry.data))
+                        erased += [record.id] if isinstance(record, control.Erase) else []
         async for reports in archived_reports(log, self.study):
             self._add(reports.only(np.argsort(reports.rows["step"], kind="stable")), packed=True)
         if erased:  # an erasure may still be under way
@@ -72,8 +71,8 @@ class Spool:
             for who, last in self._db.execute("SELECT id, max(step) FROM reports GROUP BY id"):
                 if who in leavers:
                     leavers[who] = max(leavers[who], last)
-        self.controls += [(step, records.control("leave", id=who)) for who, step in leavers.items()]
-        self.controls.sort(key=lambda control: control[0])
+        self.controls += [(step, control.encode(control.Leave(who))) for who, step in leavers.items()]
+        self.controls.sort(key=lambda each: each[0])
 
     def _add(self, reports: Stored, packed: bool) -> None:
         """Of repeats, the one that arrived first stands. Packs are read last, but hold the older reports."""
@@ -197,8 +196,8 @@ async def _from_sums(log: Log, machine: StateMachine) -> AsyncGenerator[Publishe
     end, attendance, leaving = await log.end(None), Attendance(study), list[tuple[int, Entry]]()
     await attendance.read(log, end)
     async for entry in merged([log.scan(kind, end=end) for kind in (Kind.CONTROL, Kind.CLOSE)]):
-        if entry.kind == Kind.CONTROL and (record := json.loads(entry.data))["type"] == "leave":
-            heapq.heappush(leaving, (attendance.last_steps[record["id"]], entry))
+        if leave := control.select(control.Leave, entry):
+            heapq.heappush(leaving, (attendance.last_steps[leave.id], entry))
             continue
         if entry.kind == Kind.CLOSE and machine.closed is not None:
             rows = attendance.stand_ins(machine.closed + 1, records.decode_step(entry.data))

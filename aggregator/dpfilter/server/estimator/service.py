@@ -10,7 +10,7 @@ from dpfilter_sdk._proto import estimates_pb2 as pb
 
 from ..deployment.tokens import Tokens
 from ..log.published import Feed
-from ..registry.enrolment import Enrolment
+from ..registry.registry import CurrentStudy
 from ..rpc.readers import Readers
 from ..rpc.serving import Code, Refusal
 from .forecasts import Forecasts
@@ -20,8 +20,8 @@ PAGE = 500  # groups; one takes at most about 1,100 bytes
 
 
 class EstimatesService:
-    def __init__(self, enrolment: Enrolment, feed: Feed, forecasts: Forecasts, tokens: Tokens) -> None:
-        self._enrolment, self._feed, self._forecasts, self._tokens = enrolment, feed, forecasts, tokens
+    def __init__(self, current: CurrentStudy, feed: Feed, forecasts: Forecasts, tokens: Tokens) -> None:
+        self._current, self._feed, self._forecasts, self._tokens = current, feed, forecasts, tokens
         self._readers = Readers(MAX_READERS)
 
     async def GetGroups(self, request: pb.GetGroupsRequest, context: Any) -> None:
@@ -66,7 +66,7 @@ class EstimatesService:
             yield
 
     def _chosen(self, names: Sequence[str]) -> list[str] | None:
-        groups = self._enrolment.study.groups
+        groups = self._current.study.groups
         with _refusing(Code.INVALID_ARGUMENT if groups else Code.FAILED_PRECONDITION):
             return checked_groups(groups, names)
 

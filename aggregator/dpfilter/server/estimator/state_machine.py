@@ -20,7 +20,7 @@ from dpfilter.results.estimate import Estimate, group_places, lacking_reports, o
 from dpfilter_sdk import InputError, StateError, Study
 from dpfilter_sdk.mechanisms.report import LAST_STEP
 
-from ..log import Entry, Kind, records
+from ..log import Entry, Kind, control, records
 from ..log.records import Published, Rows, Sums
 from ..registry.heard import LastHeard
 from .membership import Membership
@@ -67,7 +67,7 @@ class StateMachine:
         elif entry.kind == Kind.CLOSE:
             self._close(records.decode_step(entry.data))
         else:
-            self._control(entry.data)
+            self._control(entry)
         self.position = entry.position
 
     def _receive(self, data: bytes) -> None:
@@ -79,21 +79,22 @@ class StateMachine:
         self._arrived.append(data)
         self._bytes_waiting += len(data)
 
-    def _control(self, data: bytes) -> None:
-        record = json.loads(data)
-        if record["type"] == "study":
-            self._retune(record["text"])
-        elif record["type"] in ("enrol", "devices") and self.study.groups:
-            self.membership.enrol(record)
-        elif record["type"] == "leave":
-            self._leaving.add(record["id"])
-        elif record["type"] in ("revoke", "erase"):
-            self._barred.add(record["id"])
-            self._filter.leave(np.array([record["id"]]))
-        elif record["type"] in ("restored", "upgraded"):
-            self._gave_up = False
-            if record["type"] == "restored":
-                self._lost = range(record["first"], record["last"] + 1)
+    def _control(self, entry: Entry) -> None:
+        match record := control.decode(entry):
+            case control.Enrol() | control.EnrolDevices():
+                if self.study.groups:
+                    self.membership.enrol(record)
+            case control.StudyText(text):
+                self._retune(text)
+            case control.Leave(who):
+                self._leaving.add(who)
+            case control.Revoke(who):
+                self._barred.add(who)
+                self._filter.leave(np.array([who]))
+            case control.Restored(first, last):
+                self._gave_up, self._lost = False, range(first, last + 1)
+            case control.Upgraded():
+                self._gave_up = False
 
     def _retune(self, text: str) -> None:
         if text == self.study.text:

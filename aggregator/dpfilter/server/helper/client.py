@@ -14,12 +14,13 @@ from dpfilter_sdk.aliases import Flags, Ints
 from dpfilter_sdk.mechanisms.proved import ProofTerms
 from dpfilter_sdk.study.fixed_point import NOISE_REACH, fixed_point
 
-from ..log import Kind, Log, records
+from ..log import Kind, Log, control, records
 from ..log.records import NamedSum, Rows, Sums
 from ..log.rejections import Rejections
 from ..log.retry import persist
 from ..messages import event
-from ..registry.enrolment import Enrolment, Member
+from ..registry.enrolment import Member
+from ..registry.registry import Registry
 from ..rpc.serving import new_token
 from .limits import withheld_lists
 from .link import HelperError, Link
@@ -62,19 +63,19 @@ class _Opened:
 
 
 class Unmasker:
-    def __init__(self, log: Log, enrolment: Enrolment, rejections: Rejections, token: str) -> None:
+    def __init__(self, log: Log, registry: Registry, rejections: Rejections, token: str) -> None:
         self.trouble: str | None = None  # why steps are waiting
         self.discarded = 0  # sums that could not be used
         self.discarding = False  # whether the last step had one
-        self._log, self._enrolment, self._rejections = log, enrolment, rejections
-        self._link = Link(lambda: enrolment.study, token)
+        self._log, self._registry, self._rejections = log, registry, rejections
+        self._link = Link(lambda: registry.current.study, token)
         self._handles: dict[bytes, bytes] = {}  # of sealed keys
         self.rewind(0)
 
     async def start(self) -> None:
         """Give the log its secret before any step closes, so that every later copy shares it."""
-        if not self._enrolment.noise_secret:
-            await self._enrolment.record("noise", secret=new_token())
+        if not self._registry.secrets.noise:
+            await self._registry.record(control.NoiseSecret(new_token()))
 
     def rewind(self, position: int) -> None:
         """Look for recorded sums from this position of the log on."""
@@ -87,7 +88,7 @@ class Unmasker:
             return {}
         await persist(partial(self._read_up_to, step))
         while step not in self._recorded:
-            await persist(self._enrolment.sync)
+            await persist(self._registry.sync)
             sums = await persist(partial(self._ask, step, reports, {}), HelperError, "the helper")
             await persist(partial(self._log.append_large, Kind.SUMS, records.encode_sums(step, sums)))
             await persist(partial(self._read_up_to, step))
@@ -107,8 +108,8 @@ class Unmasker:
     async def _ask(self, step: int, reports: Rows, questions: dict[str, _Question]) -> Sums:
         """No sum is formed until every answer is in. A helper that failed halfway could otherwise try one
         list after another, and learn from the sums that we discard. `questions` lasts from try to try."""
-        study = self._enrolment.study
-        if step <= self._enrolment.given_up:
+        study = self._registry.current.study
+        if step <= self._registry.current.given_up:
             event("gave up a step that may have been published before", warning=True, step=step)
             return records.given_up(study)
         try:
@@ -132,9 +133,13 @@ class Unmasker:
         Devices that enrolled with one sealed key get one place, or they could make the lists overlap. It
         goes to the device whose packets showed the key first, if any did: others may have read it there.
         """
-        study, handles, holders = self._enrolment.study, self._handles, self._enrolment.devices.first_holders
+        study, handles, holders = (
+            self._registry.current.study,
+            self._handles,
+            self._registry.enrolment.devices.first_holders,
+        )
         ids = reports["id"][places].tolist()
-        members = dict(zip(places.tolist(), self._enrolment.senders(reports[places]), strict=True))
+        members = dict(zip(places.tolist(), self._registry.enrolment.senders(reports[places]), strict=True))
         first = {
             each.sealed_key: place
             for place, each in members.items()
@@ -192,7 +197,7 @@ class Unmasker:
         if answer is None:
             self._discard("the helper has answered this step for another list", step)
             return None
-        study, kept = self._enrolment.study, np.ones(len(question.members), bool)
+        study, kept = self._registry.current.study, np.ones(len(question.members), bool)
         shape = len(question.lists), len(study.readings(model))
         try:
             if len(answer.words) != shape[0] * shape[1] or max(answer.excluded, default=0) >= len(kept):
@@ -200,7 +205,7 @@ class Unmasker:
             kept[list(answer.excluded)] = False
             members, lists = list(compress(question.members, kept)), question.lists.only(kept)
             digests = lists.split([each.digest.encode() for each in members])
-            noise = own_noise(study, model, step, self._enrolment.noise_secret, digests)
+            noise = own_noise(study, model, step, self._registry.secrets.noise, digests)
             theirs = np.array(answer.words, np.uint64).reshape(shape)
             words = question.shares.open(question.lists, kept, noise, theirs)
         except InputError as error:
@@ -212,7 +217,7 @@ class Unmasker:
 
     def _sum(self, step: int, model: str, question: _Question, opened: _Opened) -> NamedSum | None:
         """Those in a withheld list are left out, as if silent. None if no sum can be true."""
-        study, used = self._enrolment.study, (opened.lists.sizes > 0) & ~opened.withheld
+        study, used = self._registry.current.study, (opened.lists.sizes > 0) & ~opened.withheld
         ids = opened.ids[used[opened.lists.of_place]]
         point, bounds = fixed_point(study, model), study.models[model].bounds
         assert bounds is not None

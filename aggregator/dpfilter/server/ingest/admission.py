@@ -12,7 +12,9 @@ from dpfilter_sdk.mechanisms.masking import SEALED_BYTES
 from dpfilter_sdk.toml_file import MAX_NAME
 
 from ..deployment.settings import Settings
-from ..registry.enrolment import Enrolment, Member, pseudonym
+from ..log import control
+from ..registry.enrolment import Member, pseudonym
+from ..registry.registry import CurrentStudy, Registry
 from ..registry.ticket_text import ticket_digest
 from ..registry.tickets import Ticket
 from ..rpc.serving import Code, Refusal, digest, require
@@ -24,21 +26,21 @@ def normal_group(name: str) -> str:
     return unicodedata.normalize("NFC", name[: 4 * MAX_NAME])  # no longer text composes into a name
 
 
-def known_group(enrolment: Enrolment, name: str) -> str:
+def known_group(current: CurrentStudy, name: str) -> str:
     """A group's name as the current study spells it. The empty name stands for no group."""
     group = normal_group(name)
-    if group and group not in enrolment.groups:
+    if group and group not in current.groups:
         shown = repr(group[:40]) + "..." * (len(group) > 40)
-        cause = "it is not in estimate.groups" if enrolment.groups else "it has no groups"
+        cause = "it is not in estimate.groups" if current.groups else "it has no groups"
         raise Refusal(Code.FAILED_PRECONDITION, f"the aggregator's study has no group {shown}: {cause}")
     return group
 
 
 class Admission:
-    def __init__(self, settings: Settings, enrolment: Enrolment) -> None:
-        self._limits, self._enrolment = settings.limits, enrolment
+    def __init__(self, settings: Settings, registry: Registry) -> None:
+        self._limits, self._registry, self._enrolment = settings.limits, registry, registry.enrolment
         self._enrolling = 0
-        study = enrolment.study
+        study = registry.current.study
         self._fingerprints = {model: study.fingerprint(model) for model in study.model_names}
         self._capacity = min(settings.limits.participants, kind_of(study).capacity)
         self._sealed_bytes = SEALED_BYTES if kind_of(study).masked else 0
@@ -65,14 +67,14 @@ class Admission:
     async def find(self, credential: str) -> Member | None:
         hashed = digest(credential)
         if pseudonym(hashed) not in self._enrolment.members:
-            await self._enrolment.sync()  # it may have enrolled through another process just now
+            await self._registry.sync()  # it may have enrolled through another process just now
         member = self._enrolment.members.get(pseudonym(hashed))
         return member if member and hmac.compare_digest(member.digest, hashed) else None
 
     async def enrol(self, request: pb.EnrolRequest, context: Any) -> Member:
         member = await self.find(request.credential.hex())
         if not member:  # those already enrolled outlast the invite
-            require(context, self._enrolment.invite_digest, "the current invite's token")
+            require(context, self._registry.secrets.invite_digest, "the current invite's token")
         if self._fingerprints.get(request.model) != request.fingerprint:
             raise Refusal(
                 Code.FAILED_PRECONDITION,
@@ -102,13 +104,12 @@ class Admission:
                 Code.RESOURCE_EXHAUSTED, "too many have enrolled and left; raise limits.participants"
             )
         hashed = digest(request.credential.hex())
-        fields = {"digest": hashed, "model": request.model, "sealed": request.sealed_key.hex()}
         with self.reserving(1):
             if self._enrolment.tickets.required:
                 group = await self._claim(request, pseudonym(hashed))
             else:
-                group = known_group(self._enrolment, request.group)
-            await self._enrolment.record("enrol", **fields, **{"group": group} if group else {})
+                group = known_group(self._registry.current, request.group)
+            await self._registry.record(control.Enrol(hashed, request.model, request.sealed_key.hex(), group))
         member = self._enrolment.members[pseudonym(hashed)]
         if member.digest != hashed:
             raise Refusal(Code.FAILED_PRECONDITION, "this pseudonym is taken; enrol with a new credential")
@@ -120,11 +121,13 @@ class Admission:
         while who not in won:  # after a lost race, the second look refuses
             ticket = self._usable(request.ticket)
             if not ticket.group:
-                known_group(self._enrolment, request.group)  # a refused device must not use its ticket up
-            await self._enrolment.record("claim", ticket=ticket.digest, id=who)
+                known_group(
+                    self._registry.current, request.group
+                )  # a refused device must not use its ticket up
+            await self._registry.record(control.Claim(ticket.digest, who))
         if won[who].spent:
             raise Refusal(Code.PERMISSION_DENIED, "this ticket was cancelled; ask the operator for a new one")
-        return won[who].group or known_group(self._enrolment, request.group)
+        return won[who].group or known_group(self._registry.current, request.group)
 
     def _usable(self, text: str) -> Ticket:
         tickets = self._enrolment.tickets

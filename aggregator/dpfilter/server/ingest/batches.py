@@ -21,7 +21,8 @@ from ..deployment.settings import Limits
 from ..log import Kind, Log, LogError, records
 from ..log.base import MAX_ENTRY
 from ..messages import event
-from ..registry.enrolment import Enrolment, Member
+from ..registry.enrolment import Member
+from ..registry.registry import CurrentStudy
 from ..rpc.serving import Code, Refusal
 
 MAX_BATCH = 4096  # reports
@@ -130,11 +131,11 @@ class _Draft:
 class Ingest:
     """Keeps nothing that matters: a repeated report is appended again, and readers take the first."""
 
-    def __init__(self, log: Log, enrolment: Enrolment, limits: Limits, clock: Clock) -> None:
+    def __init__(self, log: Log, current: CurrentStudy, limits: Limits, clock: Clock) -> None:
         self.outcomes: Counter[str] = Counter()
         self.trouble: str | None = None  # why the last entry was not stored
-        self._log, self._enrolment, self._limits, self._clock = log, enrolment, limits, clock
-        study = enrolment.study
+        self._log, self._current, self._limits, self._clock = log, current, limits, clock
+        study = current.study
         self._terms = {model: ReportTerms.of(study, model) for model in study.model_names}
         self._dtype = records.report_dtype(study)
         self._width, self._room = self._dtype["values"].shape[0], MAX_ENTRY // self._dtype.itemsize
@@ -192,7 +193,7 @@ class Ingest:
             self._note_failure(error, len(rows))
             raise
         self.trouble = None
-        return self._enrolment.closed
+        return self._current.closed
 
     def latest_step(self) -> float:
         """If this machine's clock is set back, today's reports must not be lost as "future"."""
@@ -268,6 +269,6 @@ class Ingest:
                 if self.trouble:
                     waiter.set_exception(LogError(self.trouble))
                 else:
-                    waiter.set_result(self._enrolment.closed)
+                    waiter.set_result(self._current.closed)
             if len(self._drafts) < 2:
                 await asyncio.sleep(began + GATHER - time.monotonic())

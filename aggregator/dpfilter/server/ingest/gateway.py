@@ -11,8 +11,9 @@ from dpfilter_sdk._proto import gateway_pb2 as pb
 from ..deployment.settings import Limits
 from ..deployment.tokens import Tokens
 from ..gateway.client import MAX_PACKETS, PacketOutcome
-from ..log import records
-from ..registry.enrolment import BARS, LEFT, REVOKED, SUSPENDED, Enrolment
+from ..log import control
+from ..registry.enrolment import BARS, LEFT, REVOKED, SUSPENDED
+from ..registry.registry import Registry
 from ..rpc.serving import Code, Refusal
 from .admission import Admission
 from .batches import BURST, Ingest
@@ -39,16 +40,16 @@ _ALSO_REPORTS = (
 
 class GatewayService:
     def __init__(
-        self, limits: Limits, tokens: Tokens, enrolment: Enrolment, admission: Admission, ingest: Ingest
+        self, limits: Limits, tokens: Tokens, registry: Registry, admission: Admission, ingest: Ingest
     ) -> None:
         self.outcomes: Counter[PacketOutcome] = Counter()
-        self._limits, self._tokens, self._enrolment, self._ingest = limits, tokens, enrolment, ingest
-        self._devices, self._terms = enrolment.devices, PacketTerms(enrolment.study)
-        self._vouching = Vouching(enrolment, admission)
+        self._limits, self._tokens, self._registry, self._ingest = limits, tokens, registry, ingest
+        self._devices, self._terms = registry.enrolment.devices, PacketTerms(registry.current.study)
+        self._vouching = Vouching(registry, admission)
         self._calls = 0
 
     async def Deliver(self, request: pb.DeliverRequest, context: Any) -> pb.DeliverResponse:
-        await self._enrolment.sync()  # another process may just have replaced the token, or barred a device
+        await self._registry.sync()  # another process may just have replaced the token, or barred a device
         self._tokens.require("gateway", context)
         count = len(request.packets)
         if count > MAX_PACKETS or len(request.devices) != count or len(request.groups) not in (0, count):
@@ -91,9 +92,7 @@ class GatewayService:
         for who, step in zip(rows["id"][at].tolist(), rows["step"][at].tolist(), strict=True):
             if who not in last_steps:
                 leavers.setdefault(who, min(step, latest))
-        await self._enrolment.record_all(
-            [records.control("leave", id=who, last=last) for who, last in leavers.items()]
-        )
+        await self._registry.record_all([control.Leave(who, last) for who, last in leavers.items()])
         outcomes[at] = PacketOutcome.STORED
 
     def _check_senders(self, packets: Packets) -> None:

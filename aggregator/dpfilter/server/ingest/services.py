@@ -11,8 +11,10 @@ from dpfilter_sdk._proto import aggregator_pb2 as pb
 
 from ..deployment.settings import Settings
 from ..deployment.tokens import Tokens
+from ..log import control
 from ..log.published import Feed
-from ..registry.enrolment import Enrolment, Member
+from ..registry.enrolment import Member
+from ..registry.registry import Registry
 from ..rpc.readers import Readers
 from ..rpc.serving import Code, Refusal, parse, secret_of
 from .admission import Admission
@@ -32,11 +34,11 @@ REFUSALS = {  # why an enrolment failed, as the metrics name it
 
 class AggregatorService:
     def __init__(
-        self, settings: Settings, enrolment: Enrolment, ingest: Ingest, feed: Feed, tokens: Tokens
+        self, settings: Settings, registry: Registry, ingest: Ingest, feed: Feed, tokens: Tokens
     ) -> None:
         self.streams, self._tokens = 0, tokens
-        self._settings, self._enrolment, self._ingest, self._feed = settings, enrolment, ingest, feed
-        self.admission = Admission(settings, enrolment)
+        self._settings, self._registry, self._ingest, self._feed = settings, registry, ingest, feed
+        self.admission = Admission(settings, registry)
         self.refused_enrolments = Counter[str]()
         self._watchers = Readers(MAX_WATCHERS)
 
@@ -78,7 +80,7 @@ class AggregatorService:
     async def Leave(self, request: pb.LeaveRequest, context: Any) -> pb.LeaveResponse:
         member = await self._caller(context)
         if not member.gone:
-            await self._enrolment.record("leave", id=member.id)
+            await self._registry.record(control.Leave(member.id))
         return pb.LeaveResponse()
 
     async def GetEstimate(self, request: pb.GetEstimateRequest, context: Any) -> pb.Estimate:

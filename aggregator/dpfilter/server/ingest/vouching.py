@@ -11,9 +11,11 @@ from dpfilter_sdk._proto import gateway_pb2 as pb
 from dpfilter_sdk.aliases import Flags, Ints
 from dpfilter_sdk.transport.packet import read_name
 
+from ..log import control
 from ..registry.device_ids import sent_as_enrolled
-from ..registry.devices import Newcomer, encode_devices
-from ..registry.enrolment import LEFT, Enrolment
+from ..registry.devices import Newcomer, device_records
+from ..registry.enrolment import LEFT
+from ..registry.registry import Registry
 from ..rpc.serving import Refusal, new_token
 from .admission import Admission, known_group
 from .packets import Packets
@@ -23,15 +25,15 @@ MAX_CLAIMS = 5000  # in one record
 
 
 class Vouching:
-    def __init__(self, enrolment: Enrolment, admission: Admission) -> None:
-        self._enrolment, self._admission = enrolment, admission
-        self._devices, self._tickets = enrolment.devices, enrolment.tickets
+    def __init__(self, registry: Registry, admission: Admission) -> None:
+        self._registry, self._enrolment, self._admission = registry, registry.enrolment, admission
+        self._devices, self._tickets = registry.enrolment.devices, registry.enrolment.tickets
         self._enrolling = asyncio.Lock()
 
     async def identify(self, packets: Packets, ids: Sequence[bytes], groups: Sequence[bytes]) -> None:
         """Give each open packet its sender's pseudonym and key, or an outcome. Strangers are enrolled."""
         if not self._devices.secret:
-            await self._enrolment.record("pseudonyms", secret=new_token())
+            await self._registry.record(control.PseudonymSecret(new_token()))
         packets.rows["id"] = self._enrolment.pseudonyms_of(spelled := sent_as_enrolled(self._enrolment, ids))
         if len(self._unknown(packets)):
             async with self._enrolling:  # two calls must not both take the last place
@@ -61,15 +63,15 @@ class Vouching:
         with self._admission.reserving(count):
             pairs = list(claims.items())
             for at in range(0, len(pairs), MAX_CLAIMS):
-                await self._enrolment.record("claims", claims=pairs[at : at + MAX_CLAIMS])
+                await self._registry.record(control.Claims(pairs[at : at + MAX_CLAIMS]))
             lost = {who for who in claims if who not in self._tickets.by_holder}
             entries = [
                 entry
                 for model, some in newcomers.items()
                 if (won := [each for each in some if each.id not in lost] if lost else some)
-                for entry in encode_devices(self._devices.models[model], won)
+                for entry in device_records(self._devices.models[model], won)
             ]
-            await self._enrolment.record_all(entries)
+            await self._registry.record_all(entries)
         if lost:
             packets.outcomes[self._unknown(packets)] = pb.PACKET_OUTCOME_NO_TICKET
 
@@ -113,7 +115,7 @@ class Vouching:
     def _group(self, name: bytes) -> str | None:
         """As the study spells it, or None if it has no such group."""
         try:
-            return known_group(self._enrolment, name.decode(errors="replace"))
+            return known_group(self._registry.current, name.decode(errors="replace"))
         except Refusal:
             return None
 

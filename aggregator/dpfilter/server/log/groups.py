@@ -21,6 +21,7 @@ from dpfilter.results.estimate import GroupTable, group_places, group_table, of_
 from dpfilter_sdk import StateError, Study
 
 from . import Entry, Kind, Log, records
+from .control import StudyText, select
 from .records import Published
 
 FORMAT = 1
@@ -101,8 +102,8 @@ class GroupReader:
     async def _find_places(self, digest: bytes) -> Mapping[str, int]:
         if digest not in self._places:
             async for entry in self._log.scan(Kind.CONTROL, self._searched):
-                if records.is_study(entry):
-                    names = Study.loads(json.loads(entry.data)["text"], "the log's study").groups
+                if record := select(StudyText, entry):
+                    names = Study.loads(record.text, "the log's study").groups
                     self._places.setdefault(_names_digest(names), group_places(names))
                 self._searched = max(self._searched, entry.position)
         if digest not in self._places:

@@ -1,7 +1,6 @@
 """Reading published estimates. Each reader has its own place in the log, so a slow one holds nobody up."""
 
 import asyncio
-import json
 from collections.abc import AsyncGenerator, Sequence
 
 import numpy as np
@@ -10,6 +9,7 @@ from dpfilter.results.estimate import Estimate
 from dpfilter_sdk import Study
 
 from . import Entry, Kind, Log, records
+from .control import StudyText, select
 from .groups import GroupReader
 from .retry import persist
 
@@ -28,9 +28,7 @@ async def expire_groups(log: Log, study: Study, before_step: int) -> None:
 
 async def latest_study(log: Log, given: Study) -> Study:
     """The study in force. A folder's own is older if another copy of the folder did the retuning."""
-    texts = [
-        json.loads(entry.data)["text"] async for entry in log.scan(Kind.CONTROL) if records.is_study(entry)
-    ]
+    texts = [each.text async for entry in log.scan(Kind.CONTROL) if (each := select(StudyText, entry))]
     return Study.loads(texts[-1], "the log's study") if texts and texts[-1] != given.text else given
 
 

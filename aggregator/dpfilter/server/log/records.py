@@ -1,8 +1,6 @@
 """The bytes of each kind of log entry (format 2). Arrays are packed rows, little-endian.
 
-CONTROL    JSON with a "type": study, enrol, leave, revoke, erase, erased, suspend, resume, invite,
-           operator, reader, gateway, noise, restored, upgraded, probe, or one of those that `tickets` and
-           `devices` list
+CONTROL    as `control` lays them out
 REPORTS    rows of `report_dtype`
 CLOSE      the last step that is closed, as an int64
 ESTIMATES  rows of `estimate_dtype`
@@ -21,7 +19,7 @@ import io
 import json
 import struct
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,8 +30,6 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats, Ints
 from dpfilter_sdk.mechanisms.proved import proof_size
 from dpfilter_sdk.mechanisms.report import MISSING
-
-from .base import Entry, Kind
 
 Rows = NDArray[np.void]
 
@@ -132,15 +128,6 @@ def each_step(published: Published) -> Iterator[tuple[int, Estimate]]:
 def decode_step(data: bytes) -> int:
     """The step with which a CLOSE or ESTIMATES entry begins."""
     return int(STEP.unpack_from(data)[0])
-
-
-def control(kind: str, **fields: Any) -> bytes:
-    return json.dumps({"type": kind, **fields}, separators=(",", ":"), ensure_ascii=False).encode()
-
-
-def is_study(entry: Entry) -> bool:
-    """Without parsing it, since most control entries are enrolments."""
-    return entry.kind == Kind.CONTROL and entry.data.startswith(b'{"type":"study"')
 
 
 def given_up(study: Study) -> Sums:

@@ -1,19 +1,18 @@
 """The participants that gateways have enrolled, in columns of about 40 bytes a device. No I/O is involved.
 
-A "devices" control record enrols many at once: a model, the names of some groups, and in base64 an int64
-pseudonym, a uint16 place among those names and, in a masked study, a sealed key for each device. The first
-record for a pseudonym stands. A later one can only add a sealed key, for a device that has lost its state.
-Keys are numbered in the log's order, and each masked report holds its key's number as its `origin`.
+The first `EnrolDevices` record for a pseudonym stands. A later one can only add a sealed key, for a device
+that has lost its state. Keys are numbered in the log's order, and each masked report holds its key's number
+as its `origin`.
 
-Devices' ids are never stored. A pseudonym is a hash of the id, under the secret of the first "pseudonyms"
-record.
+Devices' ids are never stored. A pseudonym is a hash of the id, under the secret of the first
+`PseudonymSecret` record.
 """
 
 import hashlib
 from base64 import b64encode
 from binascii import a2b_base64
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from dpfilter_sdk.mechanisms.masking import SEALED_BYTES
 
 from ..log import records
 from ..log.base import MAX_ENTRY
+from ..log.control import EnrolDevices, encode
 
 RECENT = 8192  # devices that may wait for a place in the sorted index
 
@@ -44,7 +44,7 @@ def keyed_pseudonyms(secret: str, ids: Iterable[bytes], purpose: bytes = b"devic
     return np.array(np.frombuffer(b"".join(hashes), "<u8") >> np.uint64(1), np.int64)
 
 
-def encode_devices(model: str, newcomers: Sequence[Newcomer]) -> Iterator[bytes]:
+def device_records(model: str, newcomers: Sequence[Newcomer]) -> Iterator[EnrolDevices]:
     """As many records as it takes for each to fit in an entry."""
     ids, groups, keys = zip(*newcomers, strict=True)
     places = {name: place for place, name in enumerate(dict.fromkeys(groups))}
@@ -54,18 +54,18 @@ def encode_devices(model: str, newcomers: Sequence[Newcomer]) -> Iterator[bytes]
         "sealed": b"".join(keys),
     }
     texts = {name: b64encode(column).decode() for name, column in columns.items()}
-    if len(data := records.control("devices", model=model, groups=list(places), **texts)) <= MAX_ENTRY:
-        yield data
+    if len(encode(record := EnrolDevices(model, list(places), **texts))) <= MAX_ENTRY:
+        yield record
     else:
-        yield from encode_devices(model, newcomers[: len(ids) // 2])
-        yield from encode_devices(model, newcomers[len(ids) // 2 :])
+        yield from device_records(model, newcomers[: len(ids) // 2])
+        yield from device_records(model, newcomers[len(ids) // 2 :])
 
 
-def decode_devices(some: Sequence[Mapping[str, Any]], code: Callable[[str], int]) -> tuple[Ints, Ints, Ints]:
+def decode_devices(some: Sequence[EnrolDevices], code: Callable[[str], int]) -> tuple[Ints, Ints, Ints]:
     """Of all these records: the pseudonyms, the `code` of each one's group, and how many each record has."""
-    ids, places = ([a2b_base64(record[column]) for record in some] for column in ("ids", "places"))
-    counts, names = np.array(list(map(len, ids))) // 8, np.array([len(record["groups"]) for record in some])
-    codes = np.array([code(name) for record in some for name in record["groups"]])
+    ids, places = [a2b_base64(each.ids) for each in some], [a2b_base64(each.places) for each in some]
+    counts, names = np.array(list(map(len, ids))) // 8, np.array([len(record.groups) for record in some])
+    codes = np.array([code(name) for record in some for name in record.groups])
     at = np.frombuffer(b"".join(places), "<u2") + np.repeat(names.cumsum() - names, counts)
     return np.frombuffer(b"".join(ids), "<i8"), codes[at], counts
 
@@ -106,15 +106,15 @@ class Devices:
     def row(self, who: int) -> int:
         return int(self.rows(np.array([who]))[0]) if self._count else -1
 
-    def add(self, some: Sequence[Mapping[str, Any]]) -> Ints:
-        """Take "devices" records, and return the pseudonyms that are new. Many at once cost far less."""
+    def add(self, some: Sequence[EnrolDevices]) -> Ints:
+        """Take these records, and return the pseudonyms that are new. Many at once cost far less."""
         ids, groups, counts = decode_devices(some, self._code)
-        models = np.repeat([self.models.index(record["model"]) for record in some], counts)
+        models = np.repeat([self.models.index(record.model) for record in some], counts)
         new: Flags = np.zeros(len(ids), bool)
         new[np.unique(ids, return_index=True)[1]] = True
         new &= self.rows(ids) < 0
         self._append(ids[new], groups[new], models[new])
-        sealed = b"".join([a2b_base64(record["sealed"]) for record in some])
+        sealed = b"".join([a2b_base64(record.sealed) for record in some])
         for who, at in zip(ids.tolist() if sealed else (), range(0, len(sealed), SEALED_BYTES), strict=True):
             if (key := sealed[at : at + SEALED_BYTES]) not in (keys := self.keys.setdefault(who, [])):
                 keys.append(key)

@@ -1,27 +1,20 @@
-"""Who is enrolled and under which study: every process's copy of the log's control entries.
+"""Who is enrolled, as the log's control records say. No I/O is involved.
 
-The first "enrol" record for a pseudonym stands, with its `group` if it has one. A reader needs no other
+The first `Enrol` record for a pseudonym stands, with its `group` if it has one. A reader needs no other
 rule: whatever can refuse a device, such as a race for a ticket, is settled before that record is written.
 """
 
-import asyncio
 import hashlib
-import json
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from dpfilter.kinds import kind_of
-from dpfilter_sdk import InputError, Study
+from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Ints
-from dpfilter_sdk.study.fingerprint import device_differences
 
-from ..log import Conflict, Kind, Log, records
-from ..log.base import MAX_ENTRY, damaged
-from ..messages import event
+from ..log import control, records
+from ..log.base import MAX_ENTRY
 from .devices import Devices, keyed_pseudonyms
 from .tickets import Tickets
 
@@ -54,90 +47,15 @@ def pseudonym(credential_digest: str) -> int:
     return int(credential_digest[:16], 16) >> 1
 
 
-def check_compatible(old: Study, new: Study) -> None:
-    """Refuse a study under which enrolled devices or stored estimates would mean something else."""
-    kept = {
-        "models": (sorted(old.model_names), sorted(new.model_names)),
-        "estimate.names": (list(old.names), list(new.names)),
-        "estimate.statistic": (old.statistic, new.statistic),
-    }
-    for key, (before, after) in kept.items():
-        if before != after:
-            raise InputError(f"a running study keeps its {key}: {before!r}, not {after!r}")
-    for model in old.model_names:
-        if keys := device_differences(old, new, model):
-            raise InputError(
-                f"the study differs in what devices of model {model!r} use: {', '.join(keys)}; "
-                "`dpfilter fit --like STUDY` and `dpfilter new --like STUDY` keep all of that"
-            )
-    kind_of(new).check_retune(old)
-
-
 class Enrolment:
-    def __init__(self, log: Log, study: Study, invite_digest: str = "", tickets_only: bool = False) -> None:
-        self.study, self.invite_digest = study, invite_digest
-        self.groups = frozenset(study.groups)
-        self.token_digests: dict[str, str] = {}  # the last that the log holds, by holder
-        self.noise_secret = ""  # of a masked study's aggregator: the first that the log holds
+    def __init__(self, study: Study) -> None:
         self.members: dict[int, Member] = {}  # those who enrolled themselves
         self.devices = Devices(records.model_order(study))  # those whom a gateway enrolled
+        self.tickets = Tickets()
         self.active = 0
-        self.tickets, self._tickets_only = Tickets(), tickets_only
-        self.erasing: set[int] = set()  # asked for, and not yet done
-        self.remains: dict[int, list[str]] = {}  # what each erasure could not remove
-        self.closed = -1  # the last closed step that this process knows of
-        self.restored = False  # whether this log was ever restored from a copy, and so may lack enrolments
-        self.given_up = -1  # masked steps up to this one may have been published from another copy
         self._barred_ahead: dict[int, str] = {}  # revoked or suspended, though not enrolled in this log
-        self._log, self._position = log, 0
-        self._arriving: list[dict[str, Any]] = []  # "devices" records, which are taken in together
+        self._arriving: list[control.EnrolDevices] = []  # these are taken in together
         self._arriving_bytes = 0
-        self._studies: set[str] = set()
-        self._syncing = asyncio.Lock()
-        self._syncs = 0
-
-    async def start(self) -> None:
-        """Read the log, and record the folder's study in it if that is new."""
-        given = self.study
-        if not await self._log.last(Kind.CONTROL):
-            try:
-                await self._log.append(Kind.CONTROL, records.control("study", text=given.text), after=0)
-            except Conflict:
-                event("another process started the log")
-        await self.sync()
-        if self._tickets_only and not self.tickets.required:
-            await self.record("tickets_only")
-        elif self.tickets.required and not self._tickets_only:
-            event("the log says that devices need tickets, so `tickets = false` is ignored", warning=True)
-        if given.text not in self._studies:
-            await self.retune(given)
-            event("retuned to the folder's study")
-        elif given.text != self.study.text:
-            event(
-                "study.toml is an earlier study, so the log's is used; `admin retune` changes it",
-                warning=True,
-            )
-
-    async def retune(self, study: Study) -> None:
-        """Append only right after the records checked, or two retunings at once could drop a group."""
-        while study.text != self.study.text or study.text not in self._studies:
-            check_compatible(self.study, study)
-            with suppress(Conflict):
-                await self._log.append(
-                    Kind.CONTROL, records.control("study", text=study.text), self._position
-                )
-            await self.sync()
-
-    async def record(self, kind: str, **fields: object) -> None:
-        await self._log.append(Kind.CONTROL, records.control(kind, **fields))
-        await self.sync()
-
-    async def record_all(self, entries: Sequence[bytes]) -> None:
-        """Append encoded records, which may reach the log in any order."""
-        for at in range(0, len(entries), 128):
-            await asyncio.gather(*(self._log.append(Kind.CONTROL, each) for each in entries[at : at + 128]))
-        if entries:
-            await self.sync()
 
     def member(self, who: int, key: int = 0) -> Member | None:
         """A participant of either sort. That of a gateway's device is a copy, with one of its sealed keys."""
@@ -203,34 +121,15 @@ class Enrolment:
             None if row < 0 else self._vouched(self.devices.table[row].item(), 0) for row in rows.tolist()
         )
 
-    async def sync(self) -> None:
-        """Catch up with all that was in the log when this was called."""
-        begun = self._syncs
-        async with self._syncing:
-            if self._syncs > begun + 1:  # a whole pass has started and ended meanwhile
-                return
-            try:
-                async for entry in self._log.scan(Kind.CONTROL, self._position):
-                    try:
-                        self._apply(entry.data)
-                    except InputError:  # a study that this release cannot use
-                        raise
-                    except (KeyError, TypeError, ValueError):  # it is of a release without checksums
-                        raise damaged(entry.position, entry.kind) from None
-                    self._position = entry.position
-            finally:
-                self._add_devices()
-            self._syncs += 1
+    def enrol(self, record: control.Enrol) -> None:
+        if (who := pseudonym(record.digest)) not in self.members:
+            sealed, barred = bytes.fromhex(record.sealed), self._barred_ahead.pop(who, "")
+            self.members[who] = Member(who, record.digest, record.model, sealed, record.group, barred)
+            self.active += barred not in (LEFT, REVOKED)
 
-    async def refresh(self) -> None:
-        """Learn what other processes have appended."""
-        await self.sync()
-        if entry := await self._log.last(Kind.CLOSE):
-            self.closed = max(self.closed, records.decode_step(entry.data))
-
-    def _bar(self, who: int, reason: str) -> None:
+    def bar(self, who: int, reason: str) -> None:
         """Nothing ends a revocation, and only a revocation follows a leaving."""
-        self._add_devices()
+        self.add_devices()
         member = self.member(who)
         before = member.barred if member else self._barred_ahead.get(who)
         if before in (LEFT, REVOKED) and reason != REVOKED:
@@ -243,51 +142,17 @@ class Enrolment:
         else:
             self._barred_ahead[who] = reason
 
-    def _add_devices(self) -> None:
+    def queue_devices(self, record: control.EnrolDevices, size: int) -> None:
+        """They are enrolled by the next `add_devices`."""
+        self._arriving.append(record)
+        self._arriving_bytes += size
+        if self._arriving_bytes > MAX_ENTRY:
+            self.add_devices()
+
+    def add_devices(self) -> None:
         if not self._arriving:
             return
         new, self._arriving, self._arriving_bytes = self.devices.add(self._arriving), [], 0
         self.active += len(new)
         for who in self._barred_ahead.keys() & new.tolist() if self._barred_ahead else ():
-            self._bar(who, self._barred_ahead.pop(who))
-
-    def _apply(self, data: bytes) -> None:
-        record = json.loads(data)
-        self.tickets.apply(record)
-        match record["type"]:
-            case "study":
-                self.study = Study.loads(record["text"], "the log's study")
-                self.groups = frozenset(self.study.groups)
-                self._studies.add(record["text"])
-            case "invite":
-                self.invite_digest = record["digest"]
-            case "noise":
-                self.noise_secret = self.noise_secret or record["secret"]
-            case "operator" | "reader" | "gateway" as holder:
-                self.token_digests[holder] = record["digest"]
-            case "pseudonyms":
-                self.devices.secret = self.devices.secret or record["secret"]
-            case "devices":
-                self._arriving.append(record)
-                self._arriving_bytes += len(data)
-                if self._arriving_bytes > MAX_ENTRY:
-                    self._add_devices()
-            case "enrol" if (who := pseudonym(record["digest"])) not in self.members:
-                barred = self._barred_ahead.pop(who, "")
-                sealed, group = bytes.fromhex(record["sealed"]), record.get("group", "")
-                self.members[who] = Member(who, record["digest"], record["model"], sealed, group, barred)
-                self.active += not self.members[who].gone
-            case "leave" | "revoke" | "erase" as kind:
-                self._bar(record["id"], LEFT if kind == "leave" else REVOKED)
-                if "last" in record:
-                    self.devices.last_steps.setdefault(record["id"], record["last"])
-                if kind == "erase":
-                    self.erasing.add(record["id"])
-            case "suspend" | "resume" as kind:
-                self._bar(record["id"], SUSPENDED if kind == "suspend" else "")
-            case "erased":
-                self.erasing -= set(record["ids"])
-                self.remains |= dict.fromkeys(record["ids"], record.get("remains", []))
-            case "restored" | "upgraded" as kind:
-                self.restored |= kind == "restored"
-                self.given_up = record["last"]
+            self.bar(who, self._barred_ahead.pop(who))

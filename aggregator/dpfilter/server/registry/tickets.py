@@ -1,22 +1,16 @@
 """Which tickets exist and who holds them, as the log's control records say. No I/O is involved.
 
-Every process applies the same records in the same order, so all agree on who won a race:
-
-    tickets_only  from here on a device needs a ticket
-    labels        the label of each ticket that the next record may issue
-    tickets       issues tickets, if its `serial` shows that its writer had seen every earlier change
-    claim         a device asks for a ticket; the first stands, and only its winner is then enrolled
-    claims        the same for many, whose gateway vouches that the tickets' labels are their ids
-    cancel        withdraws a ticket, unless it is claimed
-    forget        withdraws tickets and drops their labels; `forgotten` says that the log is rid of those
-    restored      holds all unused tickets back, until `release`
+Every process applies the same records in the same order, so all agree on who won a race: the first claim
+to a ticket stands, and only its winner is then enrolled.
 
 A ticket is known by its digest. Labels are personal data, so they have records of their own, which an
 erasure rewrites. No rule depends on a label: the rest of the log must mean the same without it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+
+from ..log import control
 
 MOVED = -1  # the serial of labels that an erasure appended again
 
@@ -44,45 +38,47 @@ class Tickets:
         self.by_digest: dict[str, Ticket] = {}
         self.by_holder: dict[int, Ticket] = {}
         self.by_label: dict[str, list[Ticket]] = {}  # oldest first; all but the last are spent
-        self.forgetting = 0  # the serial of the last `forget`, while its labels may still be in the log
-        self.remains: list[str] = []  # where the labels last forgotten may remain
+        self.forgetting = 0  # the serial of the last `Forget`, while its labels may still be in the log
+        self.remains: Sequence[str] = []  # where the labels last forgotten may remain
         self._offered: dict[str, str] = {}  # labels whose tickets are not issued yet
 
     def latest(self, label: str) -> Ticket | None:
         return self.by_label[label][-1] if label in self.by_label else None
 
-    def apply(self, record: dict[str, Any]) -> None:
-        match record["type"]:
-            case "tickets_only":
-                self.required = True
-            case "labels":
-                for digest, label in record["labels"].items():
+    def apply(self, record: control.Record) -> None:
+        match record:
+            case control.Claim(digest, who):
+                self._claim(self.by_digest[digest], who)
+            case control.Claims(claims):
+                for who, digest in claims:
+                    self._claim(self.by_digest[digest], who)
+            case control.Labels(serial, labels):
+                for digest, label in labels.items():
                     if ticket := self.by_digest.get(digest):
                         self._name(ticket, label)
-                    elif record["serial"] == self.serial:
+                    elif serial == self.serial:
                         self._offered[digest] = label
-            case "tickets" if record["serial"] == self.serial:
-                for digest, group, replaced in record["tickets"]:
-                    self._issue(digest, group, self.by_digest.get(replaced))
+            case control.IssueTickets(serial, tickets) if serial == self.serial:
+                for digest, group, replaced in tickets:
+                    self._issue(digest, group, self.by_digest.get(replaced or ""))
                 self._advance()
-            case "claim":
-                self._claim(self.by_digest[record["ticket"]], record["id"])
-            case "claims":
-                for who, digest in record["claims"]:
-                    self._claim(self.by_digest[digest], who)
-            case "cancel" if (ticket := self.by_digest[record["ticket"]]).unused:
-                ticket.spent = True
-            case "leave" | "revoke" | "erase" if ticket := self.by_holder.get(record["id"]):
-                ticket.spent = True
-            case "forget":
-                for digest in record["tickets"]:
+            case control.Cancel(digest) if self.by_digest[digest].unused:
+                self.by_digest[digest].spent = True
+            case control.Forget(digests):
+                for digest in digests:
                     self._forget(self.by_digest[digest])
                 self._advance()
                 self.forgetting = self.serial
-            case "forgotten" if record["serial"] == self.forgetting:
-                self.forgetting, self.remains = 0, record["remains"]
-            case "restored" | "release" as kind:
-                self.held = self.required and kind == "restored"
+            case control.Forgotten(serial, remains) if serial == self.forgetting:
+                self.forgetting, self.remains = 0, remains
+            case control.RequireTickets():
+                self.required = True
+            case control.ReleaseTickets():
+                self.held = False
+
+    def spend(self, holder: int) -> None:
+        if ticket := self.by_holder.get(holder):
+            ticket.spent = True
 
     def _advance(self) -> None:
         self.serial += 1

@@ -103,7 +103,7 @@ async def _rejections(daemon: Daemon, request: web.Request) -> web.Response:
 
 async def _gauges(daemon: Daemon, request: web.Request) -> web.Response:
     registry = CollectorRegistry()
-    registry.register(LatestEstimate(daemon.enrolment.study, daemon.feed.latest, daemon.lag))
+    registry.register(LatestEstimate(daemon.study, daemon.feed.latest, daemon.lag))
     if _is_operator(daemon, request):
         registry.register(RejectedParticipants(daemon.rejections.latest(MAX_NAMED)))
     body = await asyncio.to_thread(generate_latest, registry)  # there may be 50,000 of them

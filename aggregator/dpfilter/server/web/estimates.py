@@ -40,11 +40,11 @@ Rows = AsyncGenerator[Iterable[Sequence[str]]]  # of a CSV file, a few at a time
 
 class EstimateRoutes:
     def __init__(self, daemon: Daemon, readers: Readers) -> None:
-        study, self._readers = daemon.enrolment.study, readers
+        study, self._readers = daemon.study, readers
         self._daemon, self._history = daemon, History(daemon.log, len(study.names), study.groups)
 
     async def study(self, _: web.Request) -> web.Response:
-        study = self._daemon.enrolment.study
+        study = self._daemon.study
         told = explain(study)
         keys = "name", "period", "names", "unit", "statistic", "epsilon", "delta", "trust"
         privacy = {key: getattr(told, key) for key in ("hidden", "visible", "learned", "longer", "trust")}

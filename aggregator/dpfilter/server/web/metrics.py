@@ -76,7 +76,7 @@ class _Metrics(Collector):
             yield gauge("estimator_leading", "0 while standing by.", machine is not None)
             yield gauge("publish_delay_seconds", "From closing to publication.", daemon.estimator.delay)
             yield _counter("duplicate_reports", "Repeats counted once.", machine.duplicates if machine else 0)
-        if has_proofs(daemon.enrolment.study):
+        if has_proofs(daemon.study):
             yield _counter(
                 "rejected_reports", "Failed their proofs, in all the log.", daemon.rejections.total
             )

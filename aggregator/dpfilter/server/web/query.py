@@ -13,7 +13,7 @@ from .running import Daemon
 
 class Query:
     def __init__(self, request: web.Request, daemon: Daemon) -> None:
-        self.study: Study = daemon.enrolment.study
+        self.study: Study = daemon.study
         self._given, self._latest = request.query, daemon.feed.latest[0] if daemon.feed.latest else -1
 
     def whole(self, name: str) -> int | None:

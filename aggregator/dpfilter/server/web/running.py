@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from dpfilter.results.estimate import Lack, lack_of
+from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Clock
 
 from ..deployment.folder import Folder
@@ -17,6 +18,7 @@ from ..log import Log
 from ..log.published import Feed
 from ..log.rejections import Rejections
 from ..registry.enrolment import Enrolment
+from ..registry.registry import Registry
 
 STALL = 60.0  # seconds by which an estimate may be overdue before the daemon calls itself unhealthy
 
@@ -26,7 +28,7 @@ class Daemon:
     folder: Folder
     log: Log
     tokens: Tokens
-    enrolment: Enrolment
+    registry: Registry
     feed: Feed
     forecasts: Forecasts
     clock: Clock
@@ -40,17 +42,25 @@ class Daemon:
     gateway: GatewayService | None
 
     @property
+    def study(self) -> Study:
+        return self.registry.current.study
+
+    @property
+    def enrolment(self) -> Enrolment:
+        return self.registry.enrolment
+
+    @property
     def lag(self) -> float:
         """For how many seconds the next estimate has been due."""
-        step = self.feed.latest[0] if self.feed.latest else self.enrolment.closed
-        due = (step + 2) * self.enrolment.study.period + self.folder.settings.grace
+        step = self.feed.latest[0] if self.feed.latest else self.registry.current.closed
+        due = (step + 2) * self.study.period + self.folder.settings.grace
         return max(0.0, self.clock() - due) if step >= 0 else 0.0
 
     @property
     def failing(self) -> int:
         """How many had a report rejected lately: within the time for which a silent one counts as present."""
         step = self.feed.latest[0] if self.feed.latest else 0
-        return self.rejections.participants(since=step - self.enrolment.study.forget_after)
+        return self.rejections.participants(since=step - self.study.forget_after)
 
     @property
     def problems(self) -> list[str]:
@@ -67,7 +77,7 @@ class Daemon:
         # Not for a withheld sum: a fleet that is still small could never grow behind a load balancer.
         if self.unmasker and self.feed.latest and lack_of(self.feed.latest[1]) == Lack.REJECTED:
             found.append("most reports are being rejected")
-        if (self.enrolment.closed + 1) * self.enrolment.study.period > self.clock() + STALL:
+        if (self.registry.current.closed + 1) * self.study.period > self.clock() + STALL:
             found.append("the clock is behind steps that have already closed")
         if self.estimator and self.lag > STALL + self.folder.settings.catch_up:
             found.append(f"the next estimate is {self.lag:.0f} s overdue")

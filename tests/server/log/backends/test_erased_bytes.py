@@ -30,7 +30,7 @@ def holders(root, mark):
 def erase(site, client):
     """What the log's record of the erasure says may remain."""
     command("admin", "erase", site.folder.path, client.id)
-    eventually(lambda: not site.daemon.enrolment.erasing)
+    eventually(lambda: not site.daemon.registry.erasures.pending)
     record = json.loads(site.servers.call(site.daemon.feed._log.last(Kind.CONTROL)).data)
     assert (record["type"], record["ids"]) == ("erased", [client.id])
     return " ".join(record["remains"])
