@@ -1,4 +1,4 @@
-"""The test vectors of draft-irtf-cfrg-vdaf-20, byte for byte."""
+"""The test vectors of draft-irtf-cfrg-vdaf-20, and our own in their layout, byte for byte."""
 
 import json
 
@@ -8,15 +8,18 @@ import pytest
 from dpfilter.proofs.verification import unshard, verify_init
 from dpfilter_sdk.proofs import field, xof
 from dpfilter_sdk.proofs.prio3 import Prio3Sum
+from proofs.record_vectors import FOLDER
 from support import real_data
 
 
-def load(name):
-    return json.loads(real_data(f"vdaf/{name}.json").read_text())
+@pytest.fixture(params=["own", "draft"])
+def load(request):
+    folder = FOLDER if request.param == "own" else real_data("vdaf")
+    return lambda name: json.loads((folder / f"{name}.json").read_text())
 
 
 @pytest.fixture(params=["Prio3Sum_0", "Prio3Sum_1", "Prio3Sum_2"])
-def vector(request):
+def vector(request, load):
     return load(request.param)
 
 
@@ -25,7 +28,7 @@ def prio3(vector):
     return Prio3Sum(vector["max_measurement"], bytes.fromhex(vector["ctx"]), vector["shares"])
 
 
-def test_the_xof():
+def test_the_xof(load):
     vector = load("XofTurboShake128")
     inputs = [bytes.fromhex(vector[name]) for name in ("seed", "dst", "binder")]
     assert xof.new_stream(*inputs).read(32).hex() == vector["derived_seed"]
