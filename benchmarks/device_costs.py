@@ -15,7 +15,6 @@ from common import STUDY, finish, new_aggregator, server, target
 from dpfilter_sdk import Participant
 from dpfilter_sdk.transport import sender
 
-RELEASE_1_FLASH = 9600
 HEADERS = 52  # of IPv4 and TCP with timestamps, in each packet
 
 
@@ -93,7 +92,7 @@ with device() as (me, proxy):
     print(f"flash: {flash:,.0f} bytes a report")
     if not flash:
         raise SystemExit("this file system does not count writes; run this from a folder on a disk")
-    target("flash / release 1's", flash / RELEASE_1_FLASH, most=0.5)
+    target("bytes of flash for a report", flash, most=4800)
 
     before, wire = written(), proxy.totals()
     for _ in range(60):

@@ -39,6 +39,20 @@ def test_links_lead_somewhere():
             )
 
 
+def test_the_source_paths_that_the_pages_name_exist():
+    """A page may leave out the start of a path, as in `state/outbox.py`."""
+    tops = ".ci", "aggregator", "benchmarks", "client_sdk", "examples", "proto", "tests"
+    paths = [path for top in tops for path in (ROOT / top, *(ROOT / top).rglob("*")) if path.exists()]
+    tree = "".join(f"/{path.relative_to(ROOT).as_posix()}\n" for path in paths if path.suffix != ".pyc")
+    users_own = {"edge/", "main/", "subscriptions/", "tls/"}
+    source = rf"`((?:{'|'.join(map(re.escape, tops))})/[\w./-]*|\w[\w./-]*(?:\.py|\.js|\.proto|\.html|/))`"
+    named = {(page.name, path) for page in PAGES for path in re.findall(source, page.read_text())}
+    assert len(named) > 50
+    assert not {
+        each for each in named if each[1] not in users_own and f"/{each[1].rstrip('/')}\n" not in tree
+    }
+
+
 def test_the_readmes_commands_give_a_live_estimate(tmp_path):
     (script,) = [block for block in blocks(PAGES[0], "sh") if block.startswith("dpfilter new")]
     script = script.replace("--study study.toml", "--study study.toml --address 127.0.0.1:0")
