@@ -120,7 +120,7 @@ def test_bad_terms_get_one_line_and_no_file(command, tmp_path, options, message)
     assert not (tmp_path / "s.toml").exists()
 
 
-def test_replay_writes_forecasts_hindsight_and_groups(command, tmp_path):
+def test_replay_writes_forecasts_smoothed_steps_and_groups(command, tmp_path):
     command(f"new {TERMS} --rho 0.01 --cycle 0 --out s.toml")
     rows = [("step", "a", "b", "c"), *((step, 1, 3, 8) for step in range(10))]
     (tmp_path / "data.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))

@@ -24,7 +24,7 @@ def test_readings_have_the_models_moments():
 
 @pytest.mark.parametrize("statistic", ["mean", "sum"])
 def test_the_truth_covers_exactly_those_who_are_present(statistic):
-    """Constants that are read without error, so that a state machine of last reports gives the statistic."""
+    """Constants that are read without error, so that the last reports give the statistic."""
     study = example(
         "stable",
         ("A = [[0.9]]", "A = [[1]]"),
@@ -33,12 +33,12 @@ def test_the_truth_covers_exactly_those_who_are_present(statistic):
         ('statistic = "sum"', f'statistic = "{statistic}"\nforget_after = 2'),
     )
     fleet = synthetic_fleet(study, {"unit": 4}, np.random.default_rng(0), loss=0.7, churn=0.1)
-    machine, gone, empty = {}, set(), 0
+    latest, gone, empty = {}, set(), 0
     for step, (batch, truth) in enumerate(islice(fleet, 300)):
         gone |= set(batch.left)
         assert not gone & set(batch.ids)
-        machine |= {i: (step, y) for i, (y,) in zip(batch.ids, batch.readings, strict=True) if np.isfinite(y)}
-        present = [y for i, (last, y) in machine.items() if step - last <= 2 and i not in gone]
+        latest |= {i: (step, y) for i, (y,) in zip(batch.ids, batch.readings, strict=True) if np.isfinite(y)}
+        present = [y for i, (last, y) in latest.items() if step - last <= 2 and i not in gone]
         empty += not present
         expected = getattr(np, statistic)(present) if present else np.nan
         assert truth[0] == pytest.approx(expected, nan_ok=True)

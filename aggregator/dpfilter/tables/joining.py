@@ -113,7 +113,7 @@ def _short_names(files: Sequence[str]) -> tuple[str, ...]:
 
 
 def _without_overlap(rows: TableRows, columns: Columns, notes: list[str]) -> TableRows:
-    """Without what one file repeats of another. TableRows within one file have been compared already."""
+    """Without what one file repeats of another. Rows within one file have been compared already."""
     later = _in_later_file(rows, with_values=False)
     if not later.any():
         return rows
