@@ -86,7 +86,7 @@ def test_an_address_that_fails_tls_does_not_delay_another(down, ours, join, monk
     with plain:
         me = join()
         me.report([1.0], at=1)
-        assert not me.flush(0.3)
+        eventually(lambda: {(plain.address, True), (down.address, False)} <= {*me._sender._backoff._pauses})
         with down:
             assert me.flush(30)
 

@@ -45,11 +45,12 @@ def holding(wire, join, monkeypatch):
     return me, clock
 
 
-def test_a_report_waits_for_its_turn(wire, holding):
-    me, clock = holding
+def test_a_report_waits_for_its_turn(wire, holding, monkeypatch):
+    (me, clock), looks = holding, []
     clock.now = 9014.9
+    monkeypatch.setattr(sender.time, "time", lambda: looks.append(clock.now) or clock.now)
     me._sender.note_report()
-    time.sleep(0.2)
+    eventually(lambda: len(looks) >= 3)  # it has had time to act on what it saw, and has come back
     assert not wire.steps
     clock.now = 9015.0
     assert eventually(lambda: wire.steps) == [9]

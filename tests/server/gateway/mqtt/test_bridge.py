@@ -1,12 +1,12 @@
 """The bridge between a real Mosquitto and a real daemon. The broker's log witnesses acknowledgements."""
 
+import asyncio
 import gc
 import json
 import math
 import os
 import subprocess
 import sys
-import time
 from contextlib import ExitStack
 
 import paho.mqtt.client as mqtt
@@ -75,14 +75,25 @@ def test_retained_and_huge_messages_are_left_out(tmp_path):
         assert [row["step"] for row in site.export("--reports")] == [str(START)] * 2
 
 
+async def mark_after_a_try(bridge):
+    """Let a whole try at the daemon pass. Then send the broker a mark, behind any acknowledgement."""
+    tries, deliver = asyncio.Semaphore(0), bridge._daemon.deliver
+    bridge._daemon.deliver = lambda deliveries: tries.release() or deliver(deliveries)
+    for _ in range(2):
+        await asyncio.wait_for(tries.acquire(), 30)
+    bridge._connection._client.publish("mark")
+
+
 def test_without_the_daemon_little_is_held_and_nothing_is_acknowledged(tmp_path, broker, monkeypatch):
     monkeypatch.setattr(bridge_module, "MAX_HELD", 25)
+    monkeypatch.setattr(bridge_module, "LONGEST_PAUSE", 0.1)
     folder = Folder.create(tmp_path / "aggregator", level(), ["127.0.0.1:0"])
     with embedded() as servers:
         bridge = servers.start(bridge_to(broker, folder))
         broker.publish(reports(level(), 300))
         eventually(lambda: len(sent(broker)) == 300 and bridge.counts["received"] >= 25)
-        time.sleep(0.2)
+        servers.call(mark_after_a_try(bridge))
+        eventually(lambda: "PUBLISH from gateway" in broker.stderr.read_text("utf-8"))
         assert (bridge.counts, acknowledged(broker)) == ({"received": 25}, [])
         servers.start(running(folder, Options(clock=ManualClock(START + 0.5), leap=math.inf)))
         eventually(lambda: len(acknowledged(broker)) == 300)
