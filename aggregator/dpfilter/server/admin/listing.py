@@ -17,7 +17,6 @@ from ..registry.device_ids import as_enrolled
 from ..registry.enrolment import LEFT, REVOKED, SUSPENDED, Enrolment, Member
 from ..registry.heard import LastHeard
 from ..registry.registry import Registry
-from ..registry.tickets import Ticket, Tickets
 
 _MEMBER_STATES = {"": "enrolled", SUSPENDED: "suspended", LEFT: "left", REVOKED: "revoked"}
 STATES = (*_MEMBER_STATES.values(), "erased", "unused", "held", "enrolling", "cancelled", "unknown")
@@ -75,17 +74,12 @@ def _row(
 
 def _ticket_rows(enrolment: Enrolment) -> Iterator[ListRow]:
     tickets = enrolment.tickets
+    unused = "held" if tickets.held else "unused"
     for ticket in tickets.by_digest.values():
-        if (ticket.holder is None or not enrolment.member(ticket.holder)) and tickets.latest(
-            ticket.label
-        ) is ticket:
-            yield ListRow(ticket.holder, ticket.label, ticket.group, _ticket_state(ticket, tickets))
-
-
-def _ticket_state(ticket: Ticket, tickets: Tickets) -> str:
-    if ticket.unused:
-        return "held" if tickets.held else "unused"
-    return "cancelled" if ticket.spent else "enrolling"
+        enrolled = ticket.holder is not None and enrolment.member(ticket.holder)
+        if not enrolled and tickets.latest(ticket.label) is ticket:
+            state = "cancelled" if ticket.spent else unused if ticket.unused else "enrolling"
+            yield ListRow(ticket.holder, ticket.label, ticket.group, state)
 
 
 async def _last_steps(log: Log, study: Study) -> dict[int, int]:

@@ -6,9 +6,11 @@ file with its key, so that a running daemon never sees half of a replacement.
 
 import ipaddress
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import grpc
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
@@ -18,8 +20,8 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from dpfilter_sdk import InputError
 from dpfilter_sdk.addresses import split_address
 from dpfilter_sdk.toml_file import read_text
+from dpfilter_sdk.transport.channel import describe, open_channel
 
-from .handshake import handshake_failure
 from .private_files import write_private
 
 AUTHORITY_DAYS, SERVER_DAYS = 30 * 365, 825
@@ -83,7 +85,7 @@ class Certificates:
         # This machine need not know the authorities that devices' systems do, so the chain stands in.
         roots = trusted or _certificates(chain)
         hosts = dict.fromkeys(split_address(address)[0] for address in addresses)
-        if all(failures := [handshake_failure(pem, roots, host) for host in hosts]):
+        if all(failures := [_handshake_failure(pem, roots, host) for host in hosts]):
             raise InputError(
                 f"{chain}: devices could not connect with it. It must be valid now for {' or '.join(hosts)}, "
                 "from the authority that they trust, with an RSA, P-256 or P-384 key. "
@@ -92,6 +94,32 @@ class Certificates:
         if ca:
             write_private(self.ca, trusted)
         write_private(self.server, pem)
+
+
+def _handshake_failure(server_pem: bytes, roots: bytes, host: str) -> str | None:
+    """Why a device that dials `host` and trusts `roots` would refuse this chain and key, if it would.
+
+    It is tried on loopback, since gRPC's TLS takes fewer kinds of key than other libraries do.
+    """
+    with ThreadPoolExecutor(1) as thread:
+        server = grpc.server(thread)
+        try:
+            port = server.add_secure_port(
+                "127.0.0.1:0", grpc.ssl_server_credentials([(server_pem, server_pem)])
+            )
+        except RuntimeError:
+            return "no connection: gRPC cannot serve with this key"
+        server.start()
+        try:
+            options = [("grpc.ssl_target_name_override", host)]
+            with open_channel(f"127.0.0.1:{port}", roots.decode(), options=options) as channel:
+                channel.unary_unary("/dpfilter.Trial/Handshake")(b"", timeout=30)
+        except grpc.RpcError as error:
+            if error.code() != grpc.StatusCode.UNIMPLEMENTED:  # that answer came through the connection
+                return describe(error)
+        finally:
+            server.stop(None).wait()
+    return None
 
 
 def _certificates(path: Path) -> bytes:

@@ -133,17 +133,13 @@ class Unmasker:
         Devices that enrolled with one sealed key get one place, or they could make the lists overlap. It
         goes to the device whose packets showed the key first, if any did: others may have read it there.
         """
-        study, handles, holders = (
-            self._registry.current.study,
-            self._handles,
-            self._registry.enrolment.devices.first_holders,
-        )
+        study, enrolment, handles = self._registry.current.study, self._registry.enrolment, self._handles
         ids = reports["id"][places].tolist()
-        members = dict(zip(places.tolist(), self._registry.enrolment.senders(reports[places]), strict=True))
+        members = dict(zip(places.tolist(), enrolment.senders(reports[places]), strict=True))
         first = {
             each.sealed_key: place
             for place, each in members.items()
-            if holders.get(each.sealed_key) == each.id
+            if enrolment.devices.first_holders.get(each.sealed_key) == each.id
         }
         groups: defaultdict[str, list[int]] = defaultdict(list)
         for place, each in members.items():

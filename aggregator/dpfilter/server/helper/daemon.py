@@ -79,27 +79,21 @@ class HelperFolder:
             )
         return key
 
-    def settings(self) -> tuple[str, str, str]:
-        """The public address, the one to bind, and the digest of the aggregator's token."""
-        return self._read()[0]
-
-    def limits(self) -> ListLimits:
-        return self._read()[1]
-
-    def _read(self) -> tuple[tuple[str, str, str], ListLimits]:
+    def settings(self) -> tuple[str, str, str, ListLimits]:
+        """The public address, the one to bind, the digest of the aggregator's token, and the limits."""
         if not self.settings_file.exists():
             raise InputError(f"{self.path} is not a helper's folder; make one with `dpfilter helper init`")
         table = Table.parse(read_text(self.settings_file), str(self.settings_file))
         limits = ListLimits.read(table, NO_LIMITS if table.version(FORMAT) == 1 else ListLimits())
         found = read_address(table, "address"), read_address(table, "listen"), table.line("aggregator_sha256")
         table.finish()
-        return found, limits
+        return (*found, limits)
 
 
 @asynccontextmanager
 async def running(folder: HelperFolder, new_study: Study | None = None) -> AsyncIterator[str]:
     """Serve for the length of the block, and give the address. A new study becomes the folder's copy."""
-    (_, listen, aggregator), limits = folder.settings(), folder.limits()
+    _, listen, aggregator, limits = folder.settings()
     if not new_study and not folder.study_file.exists():
         raise InputError("the helper has no copy of the study yet; give it once with --study")
     study = new_study or Study.load(folder.study_file)

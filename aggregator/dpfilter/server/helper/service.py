@@ -4,6 +4,7 @@ import asyncio
 import sqlite3
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import grpc
@@ -24,19 +25,13 @@ _T = TypeVar("_T")
 _Request = pb.RegisterRequest | pb.UnmaskRequest | pb.VerificationKeyRequest | pb.VerifyRequest
 
 
+@dataclass(repr=False)
 class HelperService:
-    """`verification_key` is empty in a study without proofs."""
-
-    def __init__(
-        self,
-        study: Study,
-        store: HelperStore,
-        thread: ThreadPoolExecutor,
-        aggregator_digest: str,
-        verification_key: bytes,
-    ) -> None:
-        self._study, self._store, self._thread, self._aggregator = study, store, thread, aggregator_digest
-        self._verification_key = verification_key
+    _study: Study
+    _store: HelperStore
+    _thread: ThreadPoolExecutor
+    _aggregator: str  # the digest of its token
+    _verification_key: bytes  # empty in a study without proofs
 
     def _authenticate(self, context: Any) -> None:
         require(context, self._aggregator, "the token of this helper's aggregator")

@@ -20,11 +20,11 @@ class Record:
     """Each subclass is a frozen dataclass, and `name` is its "type" in the log."""
 
     name: ClassVar[str]
-    field_names: ClassVar[tuple[str, ...]]
+    keys: ClassVar[frozenset[str]]
 
     def __init_subclass__(cls, name: str = "") -> None:
         dataclass(frozen=True)(cls)
-        cls.name, cls.field_names = name, vars(cls)["__match_args__"]
+        cls.name, cls.keys = name, frozenset(vars(cls)["__match_args__"])
         if name:
             TYPES[name] = cls
 
@@ -165,11 +165,13 @@ def decode(entry: Entry) -> Record | None:
     """None if this release does not know its type."""
     try:
         fields = _parse(entry.data.decode())[0]
-        if cls := TYPES.get(fields["type"]):
-            return cls(**{key: fields[key] for key in cls.field_names if key in fields})
-    except (KeyError, TypeError, ValueError):  # it is of a release without checksums
+        if not (cls := TYPES.get(fields.pop("type"))):
+            return None
+        if not cls.keys.issuperset(fields):
+            fields = {key: fields[key] for key in cls.keys.intersection(fields)}
+        return cls(**fields)
+    except (AttributeError, KeyError, TypeError, ValueError):  # it is of a release without checksums
         raise damaged(entry.position, entry.kind) from None
-    return None
 
 
 def select(cls: type[R], entry: Entry) -> R | None:

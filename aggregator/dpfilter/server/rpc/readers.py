@@ -10,7 +10,7 @@ from .serving import Code, Refusal
 STALL = 3.0  # seconds for which a write must have waited before its reader may be dropped
 
 
-class TooManyReaders(Exception):
+class TooManyReaders(Refusal):
     """Every place is taken by a reader who keeps up."""
 
 
@@ -30,7 +30,7 @@ class Readers:
         if self._count >= self._most:
             oldest = next(iter(self._writing), None)
             if oldest is None or time.monotonic() < self._writing[oldest] + STALL:
-                raise TooManyReaders
+                raise TooManyReaders(Code.RESOURCE_EXHAUSTED, f"there are already {self._most} readers")
             del self._writing[oldest]
             oldest.reschedule(0)
         self._count += 1
@@ -45,8 +45,6 @@ class Readers:
         try:
             with self.place():
                 yield
-        except TooManyReaders:
-            raise Refusal(Code.RESOURCE_EXHAUSTED, f"there are already {self._most} readers") from None
         except Stalled:
             raise Refusal(
                 Code.RESOURCE_EXHAUSTED, "you stopped reading, and another needed the place"

@@ -9,6 +9,8 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2
 
+from ..log.retry import repeat
+
 POLL = 0.25  # seconds after which a client that watches the health learns of a change
 _Status = health_pb2.HealthCheckResponse
 
@@ -22,11 +24,6 @@ class _Health(health.aio.HealthServicer):  # type: ignore[misc]
         for name in self._names:
             await self.set(name, _Status.SERVING if self._healthy() else _Status.NOT_SERVING)
 
-    async def follow(self) -> None:
-        while True:
-            await self.update()
-            await asyncio.sleep(POLL)
-
     async def Check(self, request: Any, context: Any) -> Any:
         await self.update()
         return await super().Check(request, context)
@@ -39,7 +36,7 @@ async def health_checks(
     """The server and its services are SERVING while `healthy` holds, until the block ends."""
     checks = _Health(names, healthy)
     health_pb2_grpc.add_HealthServicer_to_server(checks, server)
-    following = asyncio.create_task(checks.follow())
+    following = asyncio.create_task(repeat(checks.update, POLL))
     try:
         yield
     finally:

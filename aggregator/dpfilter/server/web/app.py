@@ -14,17 +14,18 @@ from dpfilter_sdk.transport.channel import is_loopback
 
 from ..deployment.tokens import FOR_READING
 from ..log import Damaged, LogError
+from ..log.rejections import Rejected
 from ..messages import event
 from ..rpc.readers import Readers, TooManyReaders
 from ..rpc.serving import cannot_listen
 from .estimates import EstimateRoutes
-from .gauges import LatestEstimate
+from .gauges import Gauges
 from .metrics import registry_of
 from .page_files import PAGE, page_files, send
-from .rejections import MAX_NAMED, RejectedParticipants, rejections_json
 from .running import Daemon
 
 MAX_READERS = 64  # requests for estimates in progress
+MAX_NAMED = 100  # participants whose proofs fail; `admin list` has them all
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
@@ -38,10 +39,10 @@ _HEADERS = {
 
 def _application(daemon: Daemon) -> web.Application:
     app, readers = web.Application(client_max_size=1024), Readers(MAX_READERS)
-    guard, estimates = _Guard(daemon, readers), EstimateRoutes(daemon, readers)
+    guard, estimates = partial(_guarded, daemon, readers), EstimateRoutes(daemon, readers)
     app.on_response_prepare.append(_add_headers)
     add = app.router.add_get
-    add("/", guard.page)
+    add("/", partial(_page, daemon))
     add("/healthz", partial(_health, daemon))
     add("/metrics", partial(_metrics, registry_of(daemon)))
     for name, file in page_files().items():
@@ -98,62 +99,62 @@ def _is_operator(daemon: Daemon, request: web.Request) -> bool:
 
 
 async def _rejections(daemon: Daemon, request: web.Request) -> web.Response:
-    return web.json_response(rejections_json(daemon, named=_is_operator(daemon, request)))
+    """Any reader of estimates gets the counts. Pseudonyms need the operator's token itself."""
+
+    def row(each: Rejected) -> dict[str, object]:
+        member = daemon.enrolment.member(each.id)  # this process may not have read its enrolment yet
+        who = {"pseudonym": str(each.id), "group": member.group if member else ""}
+        return {**who, "reports": each.reports, "last_step": each.last_step}
+
+    tally = daemon.rejections
+    counts = {"reports": tally.total, "participants": tally.participants(), "failing": daemon.failing}
+    latest = list(map(row, tally.latest(MAX_NAMED))) if _is_operator(daemon, request) else None
+    return web.json_response({**counts, "latest": latest})
 
 
 async def _gauges(daemon: Daemon, request: web.Request) -> web.Response:
-    registry = CollectorRegistry()
-    registry.register(LatestEstimate(daemon.study, daemon.feed.latest, daemon.lag))
-    if _is_operator(daemon, request):
-        registry.register(RejectedParticipants(daemon.rejections.latest(MAX_NAMED)))
-    body = await asyncio.to_thread(generate_latest, registry)  # there may be 50,000 of them
+    rejected = daemon.rejections.latest(MAX_NAMED) if _is_operator(daemon, request) else []
+    gauges = Gauges(daemon.study, daemon.feed.latest, daemon.lag, rejected)
+    body = await asyncio.to_thread(generate_latest, gauges)  # there may be 50,000 of them
     return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
 
-class _Guard:
-    """Wraps the routes that need a token, and turns their errors into answers."""
+async def _page(daemon: Daemon, request: web.Request) -> web.Response:
+    """The page holds no data. It asks for the token and sends it as a header, never as a cookie,
+    which the browser would also give to every other port of this host."""
+    response = await send(PAGE, request)
+    if not daemon.tokens.may_read(_secret(request)):
+        response.set_status(401)
+        response.headers.update(_CHALLENGE)
+    return response
 
-    def __init__(self, daemon: Daemon, readers: Readers) -> None:
-        self._daemon, self._readers = daemon, readers
 
-    def _allowed(self, request: web.Request) -> bool:
-        return self._daemon.tokens.may_read(_secret(request))
+def _guarded(daemon: Daemon, readers: Readers, handler: Handler) -> Handler:
+    """Make a route need a token, and turn its errors into answers."""
 
-    def __call__(self, handler: Handler) -> Handler:
-        async def guarded(request: web.Request) -> web.StreamResponse:
-            if not self._allowed(request):
-                raise web.HTTPUnauthorized(text=f"this needs {FOR_READING}\n", headers=_CHALLENGE)
-            try:
-                with self._readers.place():
-                    response = await handler(request)
-                    await self._finish(request, response)
-                    return response
-            except TooManyReaders:
-                raise web.HTTPServiceUnavailable(
-                    text="too many readers\n", headers={"Retry-After": "1"}
-                ) from None
-            except InputError as error:
-                raise web.HTTPBadRequest(text=f"{error}\n") from None
-            except LogError as error:
-                state = "damaged" if isinstance(error, Damaged) else "unavailable"
-                raise web.HTTPServiceUnavailable(text=f"the log is {state}\n") from None
-
-        return guarded
-
-    async def _finish(self, request: web.Request, response: web.StreamResponse) -> None:
-        """An answer keeps its place until it is sent, so those that nobody reads cannot fill the memory."""
+    async def guarded(request: web.Request) -> web.StreamResponse:
+        if not daemon.tokens.may_read(_secret(request)):
+            raise web.HTTPUnauthorized(text=f"this needs {FOR_READING}\n", headers=_CHALLENGE)
         try:
-            await response.prepare(request)
-            await self._readers.sent(response.write_eof())
-        except ConnectionError:
-            if request.transport:
-                request.transport.abort()
+            with (
+                readers.place()
+            ):  # until the answer is sent, so those that nobody reads cannot fill the memory
+                response = await handler(request)
+                try:
+                    await response.prepare(request)
+                    await readers.sent(response.write_eof())
+                except ConnectionError:
+                    if request.transport:
+                        request.transport.abort()
+                return response
+        except TooManyReaders:
+            raise web.HTTPServiceUnavailable(
+                text="too many readers\n", headers={"Retry-After": "1"}
+            ) from None
+        except InputError as error:
+            raise web.HTTPBadRequest(text=f"{error}\n") from None
+        except LogError as error:
+            state = "damaged" if isinstance(error, Damaged) else "unavailable"
+            raise web.HTTPServiceUnavailable(text=f"the log is {state}\n") from None
 
-    async def page(self, request: web.Request) -> web.Response:
-        """The page holds no data. It asks for the token and sends it as a header, never as a cookie,
-        which the browser would also give to every other port of this host."""
-        response = await send(PAGE, request)
-        if not self._allowed(request):
-            response.set_status(401)
-            response.headers.update(_CHALLENGE)
-        return response
+    return guarded

@@ -1,10 +1,10 @@
-"""The latest estimate as Prometheus gauges. Unlike the other metrics, these need a token."""
+"""The latest estimate, and whose proofs fail, as metrics. Unlike the other metrics, these need a token."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from prometheus_client.core import GaugeMetricFamily, InfoMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from dpfilter.kinds.bands import Bands
@@ -12,16 +12,31 @@ from dpfilter.results.estimate import Estimate, group_table
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats
 
+from ..log.rejections import Rejected
 from .metrics import gauge
 
 
 @dataclass(frozen=True)
-class LatestEstimate(Collector):
+class Gauges(Collector):
     study: Study
     latest: tuple[int, Estimate] | None
     lag: float
+    rejected: Sequence[Rejected]
 
     def collect(self) -> Iterator[Metric]:
+        yield from self._estimate()
+        if self.rejected:
+            name, labels = "dpfilter_participant_rejected", ["participant"]
+            counts = CounterMetricFamily(
+                f"{name}_reports", "Its reports that failed their proofs.", labels=labels
+            )
+            steps = GaugeMetricFamily(f"{name}_step", "The step of the latest of them.", labels=labels)
+            for each in self.rejected:
+                counts.add_metric([str(each.id)], each.reports)
+                steps.add_metric([str(each.id)], each.last_step)
+            yield from (counts, steps)
+
+    def _estimate(self) -> Iterator[Metric]:
         study = self.study
         terms = {"study": study.name, "unit": study.unit, "statistic": study.statistic}
         yield InfoMetricFamily("dpfilter_study", "What is estimated.", terms)

@@ -7,6 +7,7 @@ from collections import Counter, deque
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager, suppress
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -22,8 +23,7 @@ from ..client import Delivery, GatewayClient, PacketOutcome, Undelivered
 from .broker import Broker
 from .connection import BrokerConnection, Disconnected
 from .deferred import Deferred, Unusable
-from .subscriptions import note_filter
-from .topics import TopicFilter
+from .topics import TopicFilter, note_filter
 
 MAX_HELD, MAX_HELD_BYTES = 20_000, 32 << 20  # in memory, and not yet acknowledged
 BATCH = 5000
@@ -62,17 +62,11 @@ def _despite_the_disk() -> Iterator[None]:
 
 class Bridge:
     def __init__(
-        self,
-        broker: Broker,
-        topics: TopicFilter,
-        old_topics: Sequence[str],
-        client_id: str,
-        daemon: GatewayClient,
-        deferred: Deferred,
+        self, broker: Broker, topics: TopicFilter, daemon: GatewayClient, deferred: Deferred
     ) -> None:
         self.counts: Counter[str] = Counter()
         self.subscribed = asyncio.Event()
-        self._broker, self._topics, self._old_topics, self._client_id = broker, topics, old_topics, client_id
+        self._broker, self._topics = broker, topics
         self._daemon, self._deferred, self._disk = daemon, deferred, ThreadPoolExecutor(1)
         self._held: deque[Held] = deque()
         self._waiting: dict[Delivery, list[Held]] = {}  # not acknowledged: deferred.db could not take them
@@ -81,18 +75,13 @@ class Bridge:
         self._some, self._none, self._room = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._note_held()
 
-    async def listen(self) -> None:
+    async def listen(self, client_id: str, old_topics: Sequence[str]) -> None:
         """Stay connected. Only a refusal at the start ends this; a later one may be a passing mistake."""
         pauses = _pauses()
         while True:
             await self._room.wait()
             self._connection = connection = BrokerConnection(
-                self._broker,
-                self._client_id,
-                self._topics.text,
-                self._old_topics,
-                self._take,
-                self._note_subscribed,
+                self._broker, client_id, self._topics.text, old_topics, self._take, self._note_subscribed
             )
             began = time.monotonic()
             try:
@@ -292,12 +281,17 @@ async def bridging(
     async with AsyncExitStack() as stack:
         daemon = await stack.enter_async_context(GatewayClient(folder))
         deferred = stack.enter_context(closing(Deferred(Folder(folder).deferred_file)))
-        old_topics = note_filter(folder, topics)
-        bridge = stack.enter_context(closing(Bridge(broker, topics, old_topics, client_id, daemon, deferred)))
+        bridge = stack.enter_context(closing(Bridge(broker, topics, daemon, deferred)))
+        listen = partial(bridge.listen, client_id, note_filter(folder, topics))
         try:
             async with asyncio.TaskGroup() as group:
-                retries = bridge.retry_deferred, bridge.retry_waiting
-                work = bridge.listen, bridge.forward, *retries, bridge.keep_logging
+                work = (
+                    listen,
+                    bridge.forward,
+                    bridge.retry_deferred,
+                    bridge.retry_waiting,
+                    bridge.keep_logging,
+                )
                 jobs = [group.create_task(job()) for job in work]
                 await bridge.subscribed.wait()
                 yield bridge

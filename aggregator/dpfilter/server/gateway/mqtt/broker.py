@@ -1,6 +1,5 @@
 """Where the broker is, and how the gateway and the broker know each other."""
 
-import ipaddress
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import NoReturn
 from urllib.parse import urlsplit
 
 from dpfilter_sdk import InputError
+from dpfilter_sdk.transport.channel import is_loopback
 
 PORTS = {"mqtt": 1883, "mqtts": 8883}
 # OpenSSL's codes for certificates that break RFC 5280 in form, which only X509_V_FLAG_X509_STRICT refuses.
@@ -29,10 +29,7 @@ class Broker:
     @property
     def exposed(self) -> bool:
         """Whether others on the network can read and change what is sent."""
-        try:
-            return not (self.tls or self.host == "localhost" or ipaddress.ip_address(self.host).is_loopback)
-        except ValueError:
-            return True
+        return not (self.tls or is_loopback(self.host))
 
 
 def parse_url(url: str) -> tuple[str, int, bool]:

@@ -14,7 +14,7 @@ from pathlib import Path
 from dpfilter.server.messages import event
 from dpfilter.server.registry.ticket_text import normal_id
 from dpfilter_sdk import StateError
-from dpfilter_sdk.storage import check_sqlite
+from dpfilter_sdk.storage import check_sqlite, private_file
 
 from ..client import Delivery
 
@@ -60,7 +60,7 @@ class Deferred:
             pass
 
     def _open(self) -> None:
-        os.close(os.open(self._path, os.O_CREAT | os.O_RDWR, 0o600))
+        os.close(private_file(self._path))
         check_sqlite()
         self._db, self._is_open = sqlite3.connect(self._path, timeout=30, check_same_thread=False), True
         if (found := self._number("PRAGMA user_version")) > FORMAT:

@@ -1,11 +1,17 @@
-"""The topic filter, and which device a topic names."""
+"""The topic filter, which device a topic names, and the filters that a folder has used before."""
 
 import hashlib
+from pathlib import Path
 
+import tomli_w
+
+from dpfilter.server.deployment.private_files import write_private
+from dpfilter.server.messages import event
 from dpfilter.server.registry.ticket_text import normal_id
 from dpfilter_sdk import InputError
-from dpfilter_sdk.toml_file import is_name
+from dpfilter_sdk.toml_file import Table, is_name, read_text
 
+FORMAT = 1  # of the files in subscriptions/
 MAX_FILTER = 1000  # characters
 
 
@@ -42,3 +48,30 @@ class TopicFilter:
             elif wanted == "+" or wanted != level:
                 return None
         return names[-1], names[0] if len(names) == 2 else ""
+
+
+def note_filter(folder: Path, topics: TopicFilter) -> list[str]:
+    """Record this filter, and return the others. A fault here is no reason to stop the gateway.
+
+    MQTT cannot list a session's subscriptions. Nor can a gateway tell which session it gets, since a broker
+    may go by the login in place of the client id. So it unsubscribes from every other filter that the folder
+    has known, which changes nothing where the session lacks one (MQTT-3.10.4-5). Each filter has a file of
+    its own, so gateways that share the folder need no lock.
+    """
+    known, problems = set(), []
+    for path in (folder / "subscriptions").glob("*.toml"):
+        try:
+            table = Table.parse(read_text(path), str(path))
+            table.version(FORMAT)
+            known.add(TopicFilter(table.text("filter", longest=MAX_FILTER)).text)
+        except InputError as error:
+            problems.append(str(error))
+    if topics.text not in known:
+        path = folder / "subscriptions" / f"{topics.client_id}.toml"
+        try:
+            write_private(path, tomli_w.dumps({"format": FORMAT, "filter": topics.text}))
+        except OSError as error:
+            problems.append(f"{path}: {error.strerror}")
+    if problems:
+        event("after a change of --topic, the old subscription may stay", warning=True, error=problems[0])
+    return sorted(known - {topics.text})
