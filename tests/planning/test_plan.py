@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from dpfilter import fit, plan, simulate
-from dpfilter.planning.sizing import apportion
+from dpfilter.planning.sizing import apportion, fleet_size
 from dpfilter.systems import curator_filter
 from dpfilter_sdk import InputError, Study
 from support import example
@@ -152,7 +152,7 @@ def test_one_participant_further_misses_the_target(name, target):
 
 def test_the_fleet_for_a_redesigned_filter():
     study, name = study_of("traffic"), "output-redesigned"
-    size = plan(study, 200, mechanisms=[name]).participants_for(0.1)[name].participants
+    size = fleet_size(study, {"car": 1}, name, 0.1).participants
     assert errors(study, size, [name]) <= [0.1] < errors(study, int(size * 0.97), [name])
 
 

@@ -16,11 +16,12 @@ from rigs.site import command, http_get, level
 from support import STUDIES, dpfilter, example
 
 
-@pytest.mark.parametrize(("mechanism", "steps"), [("input", 700), ("masked", 500)])
-def test_the_demo_tracks_the_truth(tmp_path, mechanism, steps):
-    args = "--participants", 8, "--steps", steps, "--mechanism", mechanism, "--json"
+@pytest.mark.in_memory
+@pytest.mark.parametrize(("mechanism", "cars", "steps"), [("input", 8, 700), ("masked", 4, 500)])
+def test_the_demo_tracks_the_truth(tmp_path, mechanism, cars, steps):
+    args = "--participants", cars, "--steps", steps, "--mechanism", mechanism, "--json"
     result = json.loads(dpfilter("demo", *args, cwd=tmp_path).stdout)
-    assert result["reports"] == 8 * steps
+    assert result["reports"] == cars * steps
     assert 0.4 < result["rmse"] / result["predicted_rmse"] < 2
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
@@ -43,6 +44,7 @@ def test_the_demo_serves_its_page_in_real_time_and_names_its_folder(tmp_path):
         assert demo.terminate() == 0
 
 
+@pytest.mark.in_memory
 def test_the_demo_with_groups_opens_with_a_history_and_goes_on(tmp_path):
     with Server(tmp_path / "log", "demo", "--serve", "--groups", 2, "--participants", 5) as demo:
 

@@ -35,12 +35,13 @@ class AtRandomLine:
 
         def trace(frame, event, _):
             nonlocal seen, inside
-            file = frame.f_code.co_filename
-            inside = inside or file.startswith(SDK)
-            # The sampler has most of the lines, and no state. Python ignores what a finalizer raises.
-            if not inside or file in (__file__, noise.__file__) or _in_finalizer(frame):
-                return None
-            if event == "line" and frame.f_code is not dpfilter_sdk.Participant.report.__code__:
+            if event == "call":
+                file = frame.f_code.co_filename
+                inside = inside or file.startswith(SDK)
+                # The sampler has most of the lines, and no state. Python ignores what a finalizer raises.
+                if not inside or file in (__file__, noise.__file__) or _in_finalizer(frame):
+                    return None
+            elif event == "line" and frame.f_code is not dpfilter_sdk.Participant.report.__code__:
                 seen += 1
                 if seen > target:
                     raise KeyboardInterrupt
@@ -86,11 +87,10 @@ def _stack(frame):
 
 
 def _in_finalizer(frame):
+    callbacks = {id(getattr(callback, "__code__", None)) for callback in gc.callbacks}
+    codes = (each.f_code for each in _stack(frame))
     return any(
-        each.f_code.co_name == "__del__"
-        or "weakref" in each.f_code.co_filename
-        or any(each.f_code is getattr(callback, "__code__", None) for callback in gc.callbacks)
-        for each in _stack(frame)
+        code.co_name == "__del__" or "weakref" in code.co_filename or id(code) in callbacks for code in codes
     )
 
 
@@ -111,6 +111,7 @@ def assert_counters_match(me, folder):
     assert status.released == status.pending + status.stored + status.refused + status.dropped
 
 
+@pytest.mark.in_memory
 @pytest.mark.timeout(240 * INTERRUPTS // 1000, method="thread")  # the other method needs SIGALRM
 @pytest.mark.parametrize("source", [AtRandomLine, ByTimer])
 def test_interrupts_leave_the_counters_equal_to_the_outbox_and_release_no_step_twice(

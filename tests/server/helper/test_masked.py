@@ -169,18 +169,27 @@ def test_the_device_enforces_the_horizon_and_has_no_own_rho(tmp_path):
         me.close(0)
 
 
+@pytest.mark.in_memory
 def test_both_servers_add_their_noise(tmp_path):
-    helper = Helper(tmp_path, level())
-    with helper, Site(tmp_path, helper.study, helper_token=helper.token, grace=1000.0) as site:
+    """A thousand sums: 100 steps of 10 readings. Each step and each reading must have noise of its own."""
+    wide = level(
+        ('["depth"]', str([f"depth{i}" for i in range(10)])),
+        ("[[-100, 100]]", str([[-100, 100]] * 10)),
+        ("C = [[1]]", f"C = {[[1]] * 10}"),
+        ("B = [[0.5, 0]]", f"B = {[[0.5] + [0] * 10]}"),
+        ("D = [[0, 0.1]]", f"D = {(0.1 * np.eye(11)[1:]).tolist()}"),
+    )
+    helper = Helper(tmp_path, wide)
+    with helper, Site(tmp_path, helper.study, helper_token=helper.token, grace=100.0) as site:
         with site.participant("a") as me:
-            for step in range(START, START + 1000):
-                me.report([42.0], at=step)
+            for step in range(START, START + 100):
+                me.report([42.0] * 10, at=step)
             assert me.flush(30)
-        for step in range(START + 99, START + 1000, 100):  # each wait is short, even on a busy machine
-            site.close(step)
-        sums = np.array([each["tank"][1][0] for each in recorded_sums(site).values()])
-    assert len(sums) == 1000 and sums.mean() == pytest.approx(42, abs=0.3)
-    assert sums.std() == pytest.approx(math.sqrt(2) * SIGMA, rel=0.14)
+        site.close(START + 99)
+        sums = np.array([each["tank"].total for each in recorded_sums(site).values()])
+    assert sums.shape == (100, 10) and sums.mean() == pytest.approx(42, abs=0.3)
+    for axis in (0, 1):
+        assert math.sqrt(sums.var(axis, ddof=1).mean()) == pytest.approx(math.sqrt(2) * SIGMA, rel=0.14)
 
 
 def test_steps_wait_for_the_helper_and_late_reports_stay_masked(tmp_path, log_url):
