@@ -231,9 +231,12 @@ def test_after_an_outage_backlogs_are_still_on_time(tmp_path, log_url, restart):
             site.restart(client)
         site.clock.now += 5 if restart else 5000
         eventually(lambda: site.daemon.estimator.machine and site.daemon.estimator._closer._paused_until)
-        time.sleep(0.1)
+        closer, ticks = site.daemon.estimator._closer, []
+        close = closer.close
+        closer.close = lambda newest: ticks.append(newest) or close(newest)
+        eventually(lambda: len(ticks) >= 2)  # so one whole chance to close the step has passed
         assert client.send({START: 1.0}) == ["stored"]
-        site.daemon.estimator._closer._paused_until = 1.0
+        closer._paused_until = 1.0
         eventually(lambda: site.daemon.feed.latest)
         assert site.estimate(START).reports == 1
 
