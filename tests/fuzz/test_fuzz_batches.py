@@ -1,22 +1,29 @@
-"""Whatever a device sends, the aggregator refuses it whole, or stores exactly what it acknowledges."""
+"""Whatever devices send at once, each message is refused whole, or stored exactly as it is acknowledged."""
 
 import asyncio
 import math
 import os
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from google.protobuf.message import DecodeError
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from dpfilter.kinds import kind_of
 from dpfilter.server.deployment.settings import Limits
-from dpfilter.server.ingest.batches import Ingest, ReportTerms
+from dpfilter.server.ingest.admission import Admission
+from dpfilter.server.ingest.batches import Ingest
+from dpfilter.server.ingest.streams import StreamDoor
 from dpfilter.server.log import Kind, records
 from dpfilter.server.log.backends.sqlite import SqliteLog
 from dpfilter.server.registry.enrolment import Member
-from dpfilter.server.registry.registry import CurrentStudy
-from dpfilter.server.rpc.serving import Code, Refusal, parse
+from dpfilter.server.registry.registry import Registry
+from dpfilter.server.rpc.serving import Code, Refusal
 from dpfilter_sdk._proto import aggregator_pb2 as pb
+from dpfilter_sdk.mechanisms import mechanism_for
+from dpfilter_sdk.mechanisms.proved import proof_size
 from dpfilter_sdk.mechanisms.report import MISSING
 from dpfilter_sdk.study.calibration import grid_exponent
 from rigs.site import LEVEL, level, with_helper
@@ -49,6 +56,29 @@ WILD = {
 }
 
 
+def terms_of(study, model):
+    mechanism = mechanism_for(study, model)
+    return SimpleNamespace(
+        index=sorted(study.model_names).index(model),
+        width=len(study.readings(model)),
+        sigma=mechanism.sigma,
+        exponent=mechanism.exponent,
+        events=kind_of(study).counts_events,
+        proof_size=proof_size(study, model),
+    )
+
+
+def is_allowed(terms, step, words, sigma, exponent, origin):
+    """The rules of aggregator.proto for one report, without arrays."""
+    return (
+        0 <= step <= 2**53
+        and len(words) == (0 if terms.proof_size else terms.width)
+        and terms.sigma * (1 - 1e-9) <= sigma <= terms.sigma * 2e9
+        and exponent == (grid_exponent(sigma) if sigma else terms.exponent)
+        and (0 <= origin <= step and MISSING not in words if terms.events else not origin)
+    )
+
+
 @st.composite
 def messages(draw, terms):
     """A sound batch, with up to two fields replaced, and now and then with damaged bytes."""
@@ -70,34 +100,50 @@ def messages(draw, terms):
     return raw
 
 
-async def check(study, log, model, raw):
-    """Whether the batch was accepted."""
-    current, terms = CurrentStudy(study, frozenset(), CLOSED), ReportTerms.of(study, model)
-    ingest = Ingest(log, current, Limits(clock_skew=0), lambda: NOW * study.period)
-    ingest._boot = -math.inf  # so that only the clock above counts
-    before = await log.last(Kind.REPORTS)
+def reports_in(terms, raw):
+    """The reports of a sound message, or None."""
     try:
-        batch = parse(pb.Batch, raw)
-        ack = pb.Ack.FromString(await ingest.store(Member(7, "", model, b""), batch))
-    except Refusal as refusal:
-        assert refusal.code == Code.INVALID_ARGUMENT and await log.last(Kind.REPORTS) == before
-        return False
-    await ingest.drain()
-    assert list(ack.outcomes) == [
-        pb.OUTCOME_FUTURE if step > NOW else pb.OUTCOME_STORED if step > CLOSED else pb.OUTCOME_LATE
-        for step in batch.steps
-    ]
-    entry = await log.last(Kind.REPORTS)
-    rows = np.frombuffer(b"" if entry == before else entry.data, records.report_dtype(study))
-    kept = np.array(batch.steps) <= NOW
-    assert rows["step"].tolist() == np.array(batch.steps)[kept].tolist()
-    assert rows["filled"].tolist() == np.array(batch.filled or [False] * len(kept))[kept].tolist()
-    assert (
-        rows["values"][:, : terms.width].tolist() == np.reshape(batch.values, (len(kept), -1))[kept].tolist()
-    )
-    assert (rows["values"][:, terms.width :] == MISSING).all() and (rows["exponent"] == batch.exponent).all()
-    assert batch.sigma >= 0.999 * terms.sigma and not np.isinf(records.noisy_values(rows)).any()
-    return True
+        batch = pb.Batch.FromString(raw)
+    except DecodeError:
+        return None
+    count, head = len(batch.steps), (batch.sigma, batch.exponent, batch.origin)
+    if not count or len(batch.values) != count * terms.width or batch.proofs:
+        return None
+    if batch.filled and not (terms.events and len(batch.filled) == count):
+        return None
+    words, filled = np.reshape(batch.values, (count, -1)).tolist(), batch.filled or [False] * count
+    reports = [(step, own, *head, flag) for step, own, flag in zip(batch.steps, words, filled, strict=True)]
+    return reports if all(is_allowed(terms, *report[:-1]) for report in reports) else None
+
+
+async def check(study, log, sent):
+    """Which of these messages, each with its sender's model, were accepted."""
+    registry, before = Registry(log, study), await log.end(Kind.REPORTS)
+    registry.current.closed = CLOSED
+    admission = Admission(Limits(clock_skew=0), registry, Ingest(log), lambda: NOW * study.period)
+    admission._boot = -math.inf  # so that only the clock above counts
+    door, dtype, expected = StreamDoor(admission, 1), records.report_dtype(study), []
+    calls = [door.acknowledge(Member(who, "", model, b""), raw) for who, (model, raw) in enumerate(sent)]
+    answers = await asyncio.gather(*calls, return_exceptions=True)
+    await door.gatherer.drain()
+    for who, ((model, raw), answer) in enumerate(zip(sent, answers, strict=True)):
+        if not (reports := reports_in(terms := terms_of(study, model), raw)):
+            assert isinstance(answer, Refusal) and answer.code == Code.INVALID_ARGUMENT
+            continue
+        assert list(pb.Ack.FromString(answer).outcomes) == [
+            pb.OUTCOME_FUTURE if step > NOW else pb.OUTCOME_STORED if step > CLOSED else pb.OUTCOME_LATE
+            for step, *_ in reports
+        ]
+        padding = [MISSING] * (dtype["values"].shape[0] - terms.width)
+        expected += [
+            (who, origin, sigma, exponent, terms.index, filled, step, words + padding)
+            for step, words, sigma, exponent, origin, filled in reports
+            if step <= NOW
+        ]
+    rows = np.array(expected, dtype)
+    assert [entry.data for entry in await log.read(Kind.REPORTS, before)] == [rows.tobytes()] * bool(expected)
+    assert not np.isinf(records.noisy_values(rows)).any()
+    return [isinstance(answer, bytes) for answer in answers]
 
 
 @pytest.mark.timeout(240 * FACTOR)
@@ -108,10 +154,9 @@ def test_any_batch_is_refused_whole_or_stored_as_acknowledged(study, tmp_path):
     @settings(max_examples=40 * FACTOR, suppress_health_check=list(HealthCheck))
     @given(st.data())
     def fuzz(data):
-        model = data.draw(st.sampled_from(study.model_names))
-        accepted.append(
-            runner.run(check(study, log, model, data.draw(messages(ReportTerms.of(study, model)))))
-        )
+        models = data.draw(st.lists(st.sampled_from(study.model_names), min_size=1, max_size=4))
+        sent = [(model, data.draw(messages(terms_of(study, model)))) for model in models]
+        accepted.extend(runner.run(check(study, log, sent)))
 
     with asyncio.Runner() as runner:
         log = SqliteLog(tmp_path / "log.db")

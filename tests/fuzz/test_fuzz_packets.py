@@ -1,5 +1,5 @@
 """Whatever the bytes, the reader gives a packet or one clear error. The daemon's own reader, which takes many
-at once, accepts exactly what that reader and the rules for a direct batch accept, and finds the same."""
+at once, accepts exactly what that reader and the rules for a report accept, and finds the same."""
 
 import os
 from contextlib import suppress
@@ -9,15 +9,14 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dpfilter.kinds import kind_of
-from dpfilter.server.ingest.batches import ReportTerms
-from dpfilter.server.ingest.packets import Packets, PacketTerms
+from dpfilter.server.ingest.packets import read_packets
+from dpfilter.server.ingest.reports import ReportTerms
 from dpfilter_sdk import InputError, Packet, read_packet
-from dpfilter_sdk._proto import aggregator_pb2 as pb
 from dpfilter_sdk.mechanisms.report import MISSING
 from dpfilter_sdk.proofs.prio3 import NONCE_SIZE, Prio3Sum
 from dpfilter_sdk.study.parsing import MAX_READINGS
 from dpfilter_sdk.transport.packet import MAX_PACKET, write_packet
-from fuzz.test_fuzz_batches import STUDIES
+from fuzz.test_fuzz_batches import STUDIES, is_allowed, terms_of
 from rigs.site import level, with_helper
 
 FUZZ = settings(
@@ -31,7 +30,7 @@ ALL = STUDIES | {"proofs": with_helper(level(), HELPER)}
 
 def good_packets(study):
     for model in study.model_names:
-        terms, check = ReportTerms.of(study, model), study.fingerprint(model)[:8]
+        terms, check = terms_of(study, model), study.fingerprint(model)[:8]
         key = bytes(range(80)) * kind_of(study).masked
         words, proof = () if terms.proof_size else tuple(range(5, 5 + terms.width)), b"p" * terms.proof_size
         origin = 3 if terms.events else None
@@ -61,40 +60,40 @@ def one_by_one(study, models, data):
             return None
         if packet.leaving:
             return None if packet.sigma or packet.exponent or packet.origin is not None else (packet, terms)
-        batch = pb.Batch(sigma=packet.sigma, exponent=packet.exponent, origin=packet.origin)
-        batch.proofs.extend([packet.proof] * bool(packet.proof))
-        if (packet.origin is not None) == terms.events and not terms.problem(
-            batch, [packet.step], list(packet.words)
+        if (packet.origin is not None) == terms.events and is_allowed(
+            terms, packet.step, packet.words, packet.sigma, packet.exponent, packet.origin or 0
         ):
             return packet, terms
     return None
 
 
 def check(study, models, terms, sent):
-    found = Packets(terms, sent)
+    found = read_packets(terms, sent)
+    accepted = (found.outcomes == 0) & ~terms.faults(found.rows, found.leaving).any(axis=0)
     for place, (data, row) in enumerate(zip(sent, found.rows, strict=True)):
-        expected, at = one_by_one(study, models, data), found.open()[found.open() == place]
-        if not expected:
-            if len(at):  # a group is read only at enrolment, so its text may be anything
-                (group,) = found.groups(at)
+        if not (expected := one_by_one(study, models, data)):
+            if accepted[place]:  # a group is read only at enrolment, so its text may be anything
+                group = found.group_of(place)
                 assert group and one_by_one(study, models, data[:3] + bytes(2) + data[5 : -len(group)])
             continue
         packet, model = expected
-        assert (found.sealed_keys(at), found.groups(at)) == ([packet.sealed_key], [packet.group.encode()])
+        assert accepted[place] and found.group_of(place) == packet.group.encode()
+        assert (found.sealed_keys[place] if found.sealed_keys else b"") == packet.sealed_key
         assert (row["step"], row["model"], found.leaving[place]) == (packet.step, model.index, packet.leaving)
         assert (row["sigma"], row["exponent"]) == (packet.sigma, packet.exponent)
         assert (row["origin"], row["filled"]) == (packet.origin or 0, packet.filled)
         assert row["values"].tolist() == [*packet.words, MISSING, MISSING][: len(row["values"])]
         if packet.proof:
-            assert row["proof"].tobytes() == model.whole(packet.proof)
+            whole = len(packet.proof) == model.proof_size
+            assert row["proof"].tobytes() == (packet.proof if whole else b"\xff" * model.proof_size)
 
 
 @pytest.mark.parametrize("name", ALL)
 def test_both_readers_agree(name):
     study = ALL[name]
-    models = {study.fingerprint(model)[:8]: ReportTerms.of(study, model) for model in study.model_names}
-    terms, originals = PacketTerms(study), [write_packet(each) for each in good_packets(study)]
-    assert not Packets(terms, originals).outcomes.any()
+    models = {study.fingerprint(model)[:8]: terms_of(study, model) for model in study.model_names}
+    terms, originals = ReportTerms(study), [write_packet(each) for each in good_packets(study)]
+    assert not read_packets(terms, originals).outcomes.any()
     for data in originals:
         flips = [(at, 1 << bit) for at in range(min(len(data), 48)) for bit in range(8)]
         check(

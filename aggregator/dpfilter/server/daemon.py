@@ -25,6 +25,7 @@ from .estimator.schedule import LEAP, Schedule
 from .estimator.service import MAX_READERS, EstimatesService
 from .helper.client import Unmasker
 from .helper.proved import warn_if_unproved
+from .ingest.admission import Admission
 from .ingest.batches import Ingest
 from .ingest.gateway import GatewayService
 from .ingest.services import MAX_MESSAGE, MAX_WATCHERS, AggregatorService
@@ -101,13 +102,14 @@ async def running(folder: Folder, options: Options) -> AsyncIterator[Daemon]:
         tokens = Tokens(folder, registry.secrets, log.shared)
         ingest = service = gateway = listen = None
         if options.role != "estimate":
-            ingest = Ingest(log, registry.current, settings.limits, options.clock)
-            stack.push_async_callback(ingest.drain)
+            ingest = Ingest(log)
             await stack.enter_async_context(
                 _background([partial(repeat, partial(_probe, ingest, registry), 1)])
             )
-            service = AggregatorService(settings, registry, ingest, feed, tokens)
-            gateway = GatewayService(settings.limits, tokens, registry, service.admission, ingest)
+            admission = Admission(settings.limits, registry, ingest, options.clock)
+            service = AggregatorService(settings, registry, admission, feed, tokens)
+            stack.push_async_callback(service.door.gatherer.drain)
+            gateway = GatewayService(tokens, registry, admission)
             listen = options.listen or settings.listen
 
         # Processes that share a folder cannot share a port: the settings' goes with the settings' gRPC port.

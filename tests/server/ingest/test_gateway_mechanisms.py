@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from dpfilter.server.ingest import vouching
+from dpfilter.server.ingest import identifying
 from dpfilter_sdk import Study, read_packet
 from events.rig import WEEK
 from events.rig import study as event_study
@@ -62,10 +62,14 @@ def test_a_sealed_key_read_from_a_packet_cannot_take_its_devices_place(masked):
 def test_an_id_gets_only_so_many_keys(tmp_path):
     with Helper(tmp_path, level()) as helper, Site(tmp_path, helper.study, helper_token=helper.token) as site:
         sent = [
-            ("a", packet(site.study, START, sealed_key=os.urandom(80))) for _ in range(vouching.MAX_KEYS + 1)
+            ("a", packet(site.study, START, sealed_key=os.urandom(80)))
+            for _ in range(identifying.MAX_KEYS + 1)
         ]
         assert deliver(site, *sent[:2]) == ["stored"] * 2
-        assert deliver(site, *sent, sent[-2]) == ["stored"] * vouching.MAX_KEYS + ["too_many_keys", "stored"]
+        assert deliver(site, *sent, sent[-2]) == ["stored"] * identifying.MAX_KEYS + [
+            "too_many_keys",
+            "stored",
+        ]
         assert site.daemon.enrolment.active == 1
 
 

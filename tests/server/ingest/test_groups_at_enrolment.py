@@ -7,7 +7,7 @@ from contextlib import aclosing
 from dpfilter.server.registry.registry import Registry
 from dpfilter_sdk import InputError
 from rigs.site import START, Site, admin, level, refused
-from rigs.tickets import grouped, listed
+from rigs.tickets import grouped
 
 
 def retune(site, study, status=0):
@@ -15,15 +15,12 @@ def retune(site, study, status=0):
     admin(site, "retune", path, status=status)
 
 
-def test_a_group_is_normalised_checked_and_fixed(tmp_path, log_url):
-    with Site(tmp_path, grouped(), log_url) as site:
+def test_the_answer_names_the_group_that_stands(tmp_path):
+    with Site(tmp_path, grouped()) as site:
         client = site.client(group=unicodedata.normalize("NFD", "Zürich"))
-        assert (client.group, site.client().group) == ("Zürich", "")
+        assert site.client(credential=client.credential, group="north").group == client.group == "Zürich"
         with refused("FAILED_PRECONDITION", f"no group '{'x' * 40}'...: it is not in estimate.groups"):
             site.client(group="x" * 500_000)
-        site.restart()
-        assert site.client(credential=client.credential, group="north").group == "Zürich"
-        assert listed(site, "group") == [("Zürich",), ("",)]
 
 
 def test_a_fitted_study_moves_to_groups_which_are_then_only_added_to(site, capsys):

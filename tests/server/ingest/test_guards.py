@@ -13,14 +13,13 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dpfilter.server.deployment.settings import Limits
-from dpfilter.server.ingest import batches
 from dpfilter_sdk._proto import admin_pb2
 from dpfilter_sdk._proto import aggregator_pb2 as pb
 from dpfilter_sdk.study.calibration import grid_exponent
 from dpfilter_sdk.transport.channel import bearer, method, open_channel
 from dpfilter_sdk.transport.invite import Invite
 from rigs.processes import eventually
-from rigs.site import START, Client, Site, level, refused
+from rigs.site import START, Client, Site, admin, level, refused
 
 
 def test_each_secret_opens_only_its_own_door(site):
@@ -86,7 +85,10 @@ def test_bad_batches_get_a_reason_and_disturb_nobody(site):
         ({"steps": [-1]}, "step"),
         *(({"sigma": bad}, "sigma") for bad in (0.0, 0.95 * sigma, math.nan, math.inf)),
         ({"exponent": 500}, "exponent"),
+        ({"exponent": client.terms.exponent + 2**16}, "exponent"),
         ({"origin": 5}, "event"),
+        ({"filled": [False]}, "event"),
+        ({"proofs": [b""]}, "no proofs"),
     ]
     for changes, reason in cases:
         with refused("INVALID_ARGUMENT", reason):
@@ -95,6 +97,10 @@ def test_bad_batches_get_a_reason_and_disturb_nobody(site):
         client.send({START: 1.0}, values=[2**62] * 200_000)
     assert client.send({START + 10**6: 5.0, START: 1.0}) == ["future", "stored"]
     assert [row["depth"] for row in site.export("--reports")] == ["1.0"]
+    admin(site, "suspend", client.id)
+    for changes, _ in cases[:4]:
+        with refused("PERMISSION_DENIED", "suspended"):
+            client.send({START: 1.0}, **changes)
 
 
 @settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
@@ -132,28 +138,16 @@ def open_stream(client):
     return acks
 
 
-def test_limits_on_participants_streams_and_rate(tmp_path):
-    with Site(tmp_path, limits=Limits(participants=2, streams=3, reports_per_second=1)) as site:
+def test_the_limit_on_streams(tmp_path):
+    with Site(tmp_path, limits=Limits(streams=3)) as site:
         first, second = site.client(), site.client()
-        with refused("RESOURCE_EXHAUSTED", "full"):
-            site.client()
         streams = [open_stream(first) for _ in range(3)]
         with refused("RESOURCE_EXHAUSTED", "streams"):
             open_stream(second)
         for stream in streams:
             stream.cancel()
         eventually(lambda: site.daemon.service.streams == 0)
-        first.send(dict.fromkeys(range(300), 1.0))
-        with refused("RESOURCE_EXHAUSTED", "a second"):
-            first.send({START: 1.0})
         assert second.send({START: 1.0}) == ["stored"]
-        second.call("Leave", pb.LeaveRequest())
-        with refused("PERMISSION_DENIED", "left"):
-            second.send({START: 1.0})
-        for _ in range(18):
-            site.client().call("Leave", pb.LeaveRequest())
-        with refused("RESOURCE_EXHAUSTED", "enrolled and left"):
-            site.client()
 
 
 def test_many_streams_are_all_served_and_cancelled_ones_leave_nothing(site):
@@ -162,23 +156,6 @@ def test_many_streams_are_all_served_and_cancelled_ones_leave_nothing(site):
     for stream in streams:
         stream.cancel()
     eventually(lambda: site.daemon.service.streams == 0)
-
-
-def test_a_stalled_log_gives_backpressure(site, monkeypatch):
-    monkeypatch.setattr(batches, "MAX_QUEUED", 1)
-    clients, release = [site.client() for _ in range(3)], queue.SimpleQueue()
-    site.daemon.feed._log._writing.submit(release.get)
-    try:
-        writing = clients[0].call("Report", iter([clients[0].batch({START: 1.0})]))
-        eventually(lambda: site.daemon.ingest._writer and not site.daemon.ingest._drafts)
-        waiting = clients[1].call("Report", iter([clients[1].batch({START: 1.0})]))
-        eventually(lambda: site.daemon.ingest._drafts)
-        with refused("RESOURCE_EXHAUSTED", "overloaded"):
-            clients[2].send({START: 1.0})
-        assert not writing.done() and site.export("--reports") == []  # nothing is acknowledged early
-    finally:
-        release.put(None)
-    assert len(list(writing)) == len(list(waiting)) == 1
 
 
 @pytest.mark.parametrize("service", ["", "dpfilter.v1.Aggregator"])

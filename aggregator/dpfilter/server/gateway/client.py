@@ -14,6 +14,7 @@ What to do with a packet afterwards:
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from enum import IntEnum
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -36,7 +37,7 @@ TIMEOUT = 30.0
 
 
 class PacketOutcome(IntEnum):
-    """What became of a packet. gateway.proto describes each."""
+    """What became of a report at admission, through whichever door. gateway.proto describes each."""
 
     STORED = pb.PACKET_OUTCOME_STORED
     LATE = pb.PACKET_OUTCOME_LATE
@@ -65,7 +66,7 @@ _OUTCOMES = {outcome.value: outcome for outcome in PacketOutcome}
 
 
 class Delivery(NamedTuple):
-    device: str  # the id that the gateway vouches for
+    device: str  # its id, which the gateway has authenticated
     packet: bytes
     group: str = ""  # wins over the packet's own, when the device enrols
 
@@ -135,26 +136,36 @@ class GatewayClient:
             if len(codes) != len(request.packets) or not _OUTCOMES.keys() >= set(codes):
                 raise Undelivered(f"{address}: the answer is not understood; is the aggregator newer?")
             self._addresses = list(dict.fromkeys([address, *self._addresses]))
-            return [_OUTCOMES[code] for code in codes]
+            return list(map(_OUTCOMES.__getitem__, codes))
         raise Undelivered("; ".join(failures), refused)
 
 
 def _requests(deliveries: Sequence[Delivery]) -> Iterator[pb.DeliverRequest]:
-    """What is too long is emptied or cut short, to something that the aggregator still refuses and counts."""
-    longest = 4 * MAX_NAME + 1
     for start in range(0, len(deliveries), MAX_PACKETS):
-        some = deliveries[start : start + MAX_PACKETS]
-        yield from _split(
-            [bytes(each.packet) if len(each.packet) <= MAX_PACKET else b"" for each in some],
-            [each.device[:longest].encode(errors="surrogatepass") for each in some],
-            [each.group[:longest].encode(errors="surrogatepass") for each in some],
+        yield from _split(deliveries[start : start + MAX_PACKETS])
+
+
+def _split(some: Sequence[Delivery]) -> Iterator[pb.DeliverRequest]:
+    if (request := _request(some)).ByteSize() <= CALL_BYTES:
+        yield request
+    else:
+        yield from _split(some[: len(some) // 2])
+        yield from _split(some[len(some) // 2 :])
+
+
+def _request(some: Sequence[Delivery]) -> pb.DeliverRequest:
+    """What is too long is emptied or cut short, to something that the aggregator still refuses and counts."""
+    groups, longest = [each.group for each in some], 4 * MAX_NAME + 1
+    with suppress(TypeError, UnicodeEncodeError):  # nearly always, they can be sent as they are
+        request = pb.DeliverRequest(
+            packets=[each.packet for each in some],
+            devices=[each.device.encode() for each in some],
+            groups=map(str.encode, groups) if any(groups) else (),
         )
-
-
-def _split(packets: list[bytes], devices: list[bytes], groups: list[bytes]) -> Iterator[pb.DeliverRequest]:
-    size = sum(map(len, packets)) + sum(map(len, devices)) + sum(map(len, groups)) + 10 * len(packets)
-    if size <= CALL_BYTES:
-        yield pb.DeliverRequest(packets=packets, devices=devices, groups=groups if any(groups) else [])
-        return
-    for half in (slice(len(packets) // 2), slice(len(packets) // 2, None)):
-        yield from _split(packets[half], devices[half], groups[half])
+        if request.ByteSize() <= CALL_BYTES:
+            return request
+    return pb.DeliverRequest(
+        packets=[bytes(each.packet) if len(each.packet) <= MAX_PACKET else b"" for each in some],
+        devices=[each.device[:longest].encode(errors="surrogatepass") for each in some],
+        groups=[each[:longest].encode(errors="surrogatepass") for each in groups] if any(groups) else (),
+    )

@@ -1,149 +1,138 @@
-"""Who may enrol, and in which group."""
+"""The one path from any door to the log: check a batch, find its senders, limit their rate, and store it."""
 
-import hmac
-import unicodedata
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+import time
 
-from dpfilter.kinds import kind_of
-from dpfilter_sdk._proto import aggregator_pb2 as pb
-from dpfilter_sdk.mechanisms.masking import SEALED_BYTES
-from dpfilter_sdk.toml_file import MAX_NAME
+import numpy as np
 
-from ..deployment.settings import Settings
+from dpfilter_sdk.aliases import Clock, Flags, Ints
+
+from ..deployment.settings import Limits
+from ..gateway.client import PacketOutcome
 from ..log import control
-from ..registry.enrolment import Member, pseudonym
-from ..registry.registry import CurrentStudy, Registry
-from ..registry.ticket_text import ticket_digest
-from ..registry.tickets import Ticket
-from ..rpc.serving import Code, Refusal, digest, require
+from ..registry.enrolment import BARS
+from ..registry.registry import Registry
+from ..rpc.serving import Code, Refusal
+from .batches import Ingest
+from .enrolling import TURNOVER, Enroller, normal_group
+from .identifying import IF_BARRED, DeviceIdentifier
+from .reports import ReportBatch, ReportTerms
 
-TURNOVER = 10  # enrolments ever, for each participant allowed at once: those who left are remembered
+__all__ = ["TURNOVER", "Admission", "normal_group"]
+
+MAX_WAITING = 16  # batches at one door, past which it takes no more
+BURST = 100.0  # seconds' worth of the rate limit that a participant may send at once
+
+_BY_BAR = np.array([IF_BARRED.get(reason, 0) for reason in BARS], np.uint8)
+_NAMES = {int(outcome): outcome.name.lower() for outcome in PacketOutcome}
 
 
-def normal_group(name: str) -> str:
-    return unicodedata.normalize("NFC", name[: 4 * MAX_NAME])  # no longer text composes into a name
+class RateLimit:
+    """One that is within its limit may send all that it has in a batch, and pays for that by waiting."""
 
+    def __init__(self, rate: float) -> None:
+        self._rate, self._paid_until = rate, np.zeros(0)
 
-def known_group(current: CurrentStudy, name: str) -> str:
-    """A group's name as the current study spells it. The empty name stands for no group."""
-    group = normal_group(name)
-    if group and group not in current.groups:
-        shown = repr(group[:40]) + "..." * (len(group) > 40)
-        cause = "it is not in estimate.groups" if current.groups else "it has no groups"
-        raise Refusal(Code.FAILED_PRECONDITION, f"the aggregator's study has no group {shown}: {cause}")
-    return group
+    def charge(self, accounts: Ints) -> Flags:
+        """Charge a report to each of these numbered accounts. Returns which were over the limit instead."""
+        if (needed := accounts.max(initial=-1) + 1) > len(self._paid_until):
+            self._paid_until = np.pad(self._paid_until, (0, needed + needed // 8 - len(self._paid_until)))
+        now, before = time.monotonic(), self._paid_until[accounts]
+        over: Flags = before > now + BURST
+        self._paid_until[accounts] = np.maximum(before, now)
+        np.add.at(self._paid_until, accounts[~over], 1 / self._rate)
+        return over
 
 
 class Admission:
-    def __init__(self, settings: Settings, registry: Registry) -> None:
-        self._limits, self._registry, self._enrolment = settings.limits, registry, registry.enrolment
-        self._enrolling = 0
-        study = registry.current.study
-        self._fingerprints = {model: study.fingerprint(model) for model in study.model_names}
-        self._capacity = min(settings.limits.participants, kind_of(study).capacity)
-        self._sealed_bytes = SEALED_BYTES if kind_of(study).masked else 0
+    def __init__(self, limits: Limits, registry: Registry, ingest: Ingest, clock: Clock) -> None:
+        self.terms, self.clock = ReportTerms(registry.current.study), clock
+        self.enroller = Enroller(limits, registry, self.terms)
+        self._skew, self._registry, self._ingest = limits.clock_skew, registry, ingest
+        self._identifier = DeviceIdentifier(registry, self.enroller)
+        self._member_rates, self._device_rates = (RateLimit(limits.reports_per_second) for _ in range(2))
+        self._accounts: dict[int, int] = {}  # by member; a device's account is its row
+        self._devices, self._boot = registry.enrolment.devices, clock() - time.monotonic()
 
-    @property
-    def room(self) -> int:
-        """How many more may enrol now."""
-        return min(self._capacity - self._enrolment.active, self._turnover_left) - self._enrolling
+    def require_capacity(self, waiting: int, reports: int) -> None:
+        """A door asks this before it adds to the batches that it has waiting."""
+        if waiting >= MAX_WAITING:
+            self._ingest.outcomes["overloaded"] += reports
+            raise Refusal(Code.RESOURCE_EXHAUSTED, "the aggregator is overloaded")
 
-    @property
-    def _turnover_left(self) -> int:
-        ever = len(self._enrolment.members) + len(self._enrolment.devices)
-        return TURNOVER * self._limits.participants - ever
+    def unreadable(self, reports: int, problem: str) -> Refusal:
+        """For a message that its door cannot turn into rows."""
+        self._ingest.outcomes["malformed"] += max(reports, 1)
+        return Refusal(Code.INVALID_ARGUMENT, problem)
 
-    @contextmanager
-    def reserving(self, places: int) -> Iterator[None]:
-        """Keep places for those whose enrolment is being written."""
-        self._enrolling += places
-        try:
-            yield
-        finally:
-            self._enrolling -= places
-
-    async def find(self, credential: str) -> Member | None:
-        hashed = digest(credential)
-        if pseudonym(hashed) not in self._enrolment.members:
-            await self._registry.sync()  # it may have enrolled through another process just now
-        member = self._enrolment.members.get(pseudonym(hashed))
-        return member if member and hmac.compare_digest(member.digest, hashed) else None
-
-    async def enrol(self, request: pb.EnrolRequest, context: Any) -> Member:
-        member = await self.find(request.credential.hex())
-        if not member:  # those already enrolled outlast the invite
-            require(context, self._registry.secrets.invite_digest, "the current invite's token")
-        if self._fingerprints.get(request.model) != request.fingerprint:
-            raise Refusal(
-                Code.FAILED_PRECONDITION,
-                "the device's study or model is not the aggregator's; give the device the same study",
-            )
-        if len(request.credential) != 32 or len(request.sealed_key) != self._sealed_bytes:
-            raise Refusal(
-                Code.INVALID_ARGUMENT, "expected a credential of 32 bytes, and a sealed key only if masked"
-            )
-        member = member or await self._admit(request)
-        if member.model != request.model:
-            raise Refusal(Code.FAILED_PRECONDITION, "this credential is enrolled under another model")
-        return member
-
-    def has_other_ticket(self, member: Member, text: str) -> bool:
-        own = self._enrolment.tickets.by_holder.get(member.id)
-        return bool(text and own and own.digest != ticket_digest(text))
-
-    async def _admit(self, request: pb.EnrolRequest) -> Member:
-        if self._enrolment.active + self._enrolling >= self._capacity:
-            raise Refusal(
-                Code.RESOURCE_EXHAUSTED,
-                f"the study is full, at {self._capacity} participants; the operator must make room",
-            )
-        if self._turnover_left <= 0:
-            raise Refusal(
-                Code.RESOURCE_EXHAUSTED, "too many have enrolled and left; raise limits.participants"
-            )
-        hashed = digest(request.credential.hex())
-        with self.reserving(1):
-            if self._enrolment.tickets.required:
-                group = await self._claim(request, pseudonym(hashed))
-            else:
-                group = known_group(self._registry.current, request.group)
-            await self._registry.record(control.Enrol(hashed, request.model, request.sealed_key.hex(), group))
-        member = self._enrolment.members[pseudonym(hashed)]
-        if member.digest != hashed:
-            raise Refusal(Code.FAILED_PRECONDITION, "this pseudonym is taken; enrol with a new credential")
-        return member
-
-    async def _claim(self, request: pb.EnrolRequest, who: int) -> str:
-        """Win a ticket for this device, and return its group. A retry finds the ticket already won."""
-        won = self._enrolment.tickets.by_holder
-        while who not in won:  # after a lost race, the second look refuses
-            ticket = self._usable(request.ticket)
-            if not ticket.group:
-                known_group(
-                    self._registry.current, request.group
-                )  # a refused device must not use its ticket up
-            await self._registry.record(control.Claim(ticket.digest, who))
-        if won[who].spent:
-            raise Refusal(Code.PERMISSION_DENIED, "this ticket was cancelled; ask the operator for a new one")
-        return won[who].group or known_group(self._registry.current, request.group)
-
-    def _usable(self, text: str) -> Ticket:
-        tickets = self._enrolment.tickets
-        ticket = tickets.by_digest.get(ticket_digest(text) or "")
-        if not text:
-            problem = "a device needs a ticket from the operator to enrol here"
-        elif not ticket:
-            problem = "the aggregator knows no such ticket; check it for a typing error"
-        elif ticket.holder is not None:
-            problem = "another device has used this ticket; ask the operator for a new one"
-        elif ticket.spent:
-            problem = "this ticket was cancelled; ask the operator for a new one"
-        elif tickets.held:
-            problem = (
-                "the aggregator was restored from a backup, and takes no ticket until the operator says so"
-            )
+    async def admit(self, batch: ReportBatch) -> None:
+        """Give every row its outcome, once those that are stored are durable."""
+        self._check_reports(batch)
+        # Nothing is awaited between finding the senders and the write, so no revocation comes between them.
+        if batch.members:
+            at, found = batch.open(), self._look_up_members(batch)
+            batch.rows["id"] = found[0]
+            self._check_senders(batch, at, self._member_rates, *found[1:, at])
         else:
-            return ticket
-        raise Refusal(Code.PERMISSION_DENIED, problem)
+            at, accounts = await self._identifier.identify(batch)
+            table = self._devices.table.take(accounts)
+            self._check_senders(batch, at, self._device_rates, accounts, table["model"], table["barred"])
+        latest = self._latest_step()
+        await self._store(batch, latest)
+        counts = np.bincount(batch.outcomes).tolist()  # before the leavings, which are no reports, are stored
+        await self._let_leave(batch, latest)
+        self._ingest.outcomes.update({_NAMES[code]: n for code, n in enumerate(counts) if code and n})
+
+    def _check_reports(self, batch: ReportBatch) -> None:
+        if (faulty := self.terms.faults(batch.rows, batch.leaving).any(axis=0)).any():
+            if not isinstance(sizes := batch.sizes, int):
+                faulty = np.logical_or.reduceat(faulty, sizes.cumsum() - sizes).repeat(sizes)
+            batch.outcomes[faulty & (batch.outcomes == 0)] = PacketOutcome.MALFORMED
+
+    def _look_up_members(self, batch: ReportBatch) -> Ints:
+        """For each row: its sender's pseudonym, account, model and bar."""
+        accounts, model, bar = self._accounts, self.terms.models.index, BARS.index
+        found = [
+            (each.id, accounts.setdefault(each.id, len(accounts)), model(each.model), bar(each.barred))
+            for each in batch.members
+        ]
+        return np.array(found, np.int64).repeat(batch.sizes, axis=0).T
+
+    def _check_senders(
+        self, batch: ReportBatch, at: Ints, rates: RateLimit, accounts: Ints, models: Ints, bars: Ints
+    ) -> None:
+        rows, leaving, outcomes = batch.rows, batch.leaving[at], _BY_BAR.take(bars)
+        for place in (outcomes == PacketOutcome.LEFT.value).nonzero()[0].tolist():
+            row = rows[at[place]]  # a leaving may have overtaken its sender's last reports
+            if leaving[place] or row["step"] <= self._devices.last_steps.get(int(row["id"]), -1):
+                outcomes[place] = 0
+        other_model = models != rows["model"][at]
+        outcomes[other_model & (outcomes != PacketOutcome.REVOKED.value)] = PacketOutcome.MISMATCH
+        paying = ((outcomes == 0) & ~leaving).nonzero()[0]
+        outcomes[paying[rates.charge(accounts[paying])]] = PacketOutcome.THROTTLED
+        batch.outcomes[at] = outcomes
+
+    def _latest_step(self) -> int:
+        """If this machine's clock is set back, today's reports must not be lost as "future"."""
+        now = max(self.clock(), self._boot + time.monotonic())
+        return int((now + self._skew) / self._registry.current.study.period)
+
+    async def _store(self, batch: ReportBatch, latest: int) -> None:
+        steps, outcomes, reports = batch.rows["step"], batch.outcomes, (batch.outcomes == 0) & ~batch.leaving
+        outcomes[reports & (steps > latest)] = PacketOutcome.FUTURE
+        if (reports := reports & (outcomes == 0)).any():
+            await self._ingest.store(batch.rows.compress(reports))
+            outcomes[reports] = PacketOutcome.STORED
+            outcomes[reports & (steps <= self._registry.current.closed)] = PacketOutcome.LATE
+
+    async def _let_leave(self, batch: ReportBatch, latest: int) -> None:
+        """A report that its sender's leaving overtook makes the sender present again, so it leaves again."""
+        rows, outcomes, at = batch.rows, batch.outcomes, batch.open()
+        last_steps, leavers = self._devices.last_steps, {}
+        if last_steps:
+            used = (outcomes == PacketOutcome.STORED) | (outcomes == PacketOutcome.LATE) & self.terms.events
+            leavers = {who: last_steps[who] for who in last_steps.keys() & rows["id"][used].tolist()}
+        for who, step in zip(rows["id"][at].tolist(), rows["step"][at].tolist(), strict=True):
+            if who not in last_steps:
+                leavers.setdefault(who, min(step, latest))
+        await self._registry.record_all([control.Leave(who, last) for who, last in leavers.items()])
+        outcomes[at] = PacketOutcome.STORED

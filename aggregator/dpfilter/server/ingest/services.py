@@ -1,6 +1,5 @@
 """The aggregator's gRPC services: who may call what. proto/dpfilter/v1 documents each method."""
 
-from collections import Counter
 from contextlib import aclosing
 from typing import Any
 
@@ -16,48 +15,39 @@ from ..log.published import Feed
 from ..registry.enrolment import Member
 from ..registry.registry import Registry
 from ..rpc.readers import Readers
-from ..rpc.serving import Code, Refusal, parse, secret_of
+from ..rpc.serving import Code, Refusal, secret_of
 from .admission import Admission
-from .batches import Ingest
+from .streams import StreamDoor
 
 MAX_MESSAGE = 1 << 20
 MAX_WATCHERS = 256
 STREAMS_EACH = 8  # a participant uses one, but those of broken connections linger
-REFUSALS = {  # why an enrolment failed, as the metrics name it
-    Code.UNAUTHENTICATED: "invite",
-    Code.PERMISSION_DENIED: "ticket",
-    Code.FAILED_PRECONDITION: "study",
-    Code.RESOURCE_EXHAUSTED: "full",
-    Code.INVALID_ARGUMENT: "malformed",
-}
 
 
 class AggregatorService:
     def __init__(
-        self, settings: Settings, registry: Registry, ingest: Ingest, feed: Feed, tokens: Tokens
+        self, settings: Settings, registry: Registry, admission: Admission, feed: Feed, tokens: Tokens
     ) -> None:
         self.streams, self._tokens = 0, tokens
-        self._settings, self._registry, self._ingest, self._feed = settings, registry, ingest, feed
-        self.admission = Admission(settings, registry)
-        self.refused_enrolments = Counter[str]()
+        self._settings, self._registry, self._feed = settings, registry, feed
+        self.enroller, self.door = (
+            admission.enroller,
+            StreamDoor(admission, settings.limits.reports_per_second),
+        )
         self._watchers = Readers(MAX_WATCHERS)
 
     async def _caller(self, context: Any) -> Member:
-        if member := await self.admission.find(secret_of(context)):
+        if member := await self.enroller.find(secret_of(context)):
             return member
         raise Refusal(Code.UNAUTHENTICATED, "this call needs an enrolled participant's credential")
 
     async def Enrol(self, request: pb.EnrolRequest, context: Any) -> pb.EnrolResponse:
-        try:
-            member = await self.admission.enrol(request, context)
-        except Refusal as refusal:
-            self.refused_enrolments[REFUSALS[refusal.code]] += 1
-            raise
+        member = await self.enroller.enrol(request, secret_of(context))
         return pb.EnrolResponse(
             participant=member.id,
             group=member.group,
             grace=self._settings.grace,
-            other_ticket=self.admission.has_other_ticket(member, request.ticket),
+            other_ticket=self.enroller.has_other_ticket(member, request.ticket),
         )
 
     async def Report(self, context: Any) -> None:
@@ -70,9 +60,7 @@ class AggregatorService:
         member.streams += 1
         try:
             while (raw := await context.read()) is not grpc.aio.EOF:
-                if member.barred:
-                    raise Refusal(Code.PERMISSION_DENIED, f"this participant {member.barred}")
-                await context.write(await self._ingest.store(member, parse(pb.Batch, raw)))
+                await context.write(await self.door.acknowledge(member, raw))
         finally:
             self.streams -= 1
             member.streams -= 1

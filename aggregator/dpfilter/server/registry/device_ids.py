@@ -5,13 +5,62 @@ bytes that they sent. It has only hashes of those, which cannot be normalised. S
 spelling that it is likely to have had.
 """
 
+import secrets
 import unicodedata
 from collections.abc import Sequence
 
+import numpy as np
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
+from dpfilter_sdk.aliases import Ints
 from dpfilter_sdk.toml_file import is_name
 
-from .enrolment import Enrolment, Member
+from .enrolment import BARS, LEFT, Enrolment, Member
+from .hash_index import HashIndex
 from .ticket_text import normal_id
+
+TAGGED = 64  # bytes; ids that are shorter have a tag
+
+
+class KnownIds:
+    """Remembers which device an id meant, which saves spelling and hashing it for each report.
+
+    That holds until the device is gone or a label's tickets change. Only a tag of the id is kept: its
+    AES-CBC-MAC, under a key that never leaves this process's memory. Many of those are made at once.
+    """
+
+    def __init__(self, enrolment: Enrolment) -> None:
+        self._devices, self._tickets = enrolment.devices, enrolment.tickets
+        self._encrypt = Cipher(algorithms.AES(secrets.token_bytes(16)), modes.ECB()).encryptor().update
+        self._tags, self._index, self._serial = np.zeros(0, np.int64), HashIndex(), self._tickets.serial
+
+    def tags(self, ids: Sequence[bytes]) -> Ints:
+        """63 bits and a one, or zero for no tag. CBC-MAC needs one length: zeros and the id's size pad it."""
+        sizes, padded = np.fromiter(map(len, ids), np.int64, len(ids)), np.array(ids, f"S{TAGGED}")
+        padded.view(np.uint8)[TAGGED - 1 :: TAGGED] = sizes
+        state = np.zeros(2 * len(ids), np.int64)
+        for block in padded.view("V16").reshape(-1, TAGGED // 16).T:
+            state = np.frombuffer(self._encrypt((state ^ block.copy().view(np.int64)).tobytes()), np.int64)
+        return np.where(sizes < TAGGED, state[::2] | 1, 0)
+
+    def rows(self, tags: Ints) -> Ints:
+        """Each tag's row among the devices, or -1 if its id has to be looked up."""
+        if self._serial != self._tickets.serial:
+            self._tags, self._index, self._serial = np.zeros(0, np.int64), HashIndex(), self._tickets.serial
+        rows = self._index.find(self._tags, tags)
+        if len(self._tags):
+            rows[self._devices.table["barred"][rows] >= BARS.index(LEFT)] = -1
+        return rows
+
+    def remember(self, tags: Ints, rows: Ints) -> None:
+        """A device keeps its first tag, so that other spellings of its id take no memory."""
+        if (count := len(self._devices)) > len(self._tags):
+            self._tags = np.pad(self._tags, (0, count + count // 8 - len(self._tags)))
+        rows, first = np.unique(np.where(tags == 0, -1, rows), return_index=True)
+        first, rows = first[rows >= 0], rows[rows >= 0]
+        new = self._tags[rows] == 0
+        self._tags[rows[new]] = tags[first[new]]
+        self._index.add(self._tags, rows[new])
 
 
 def spellings(device: str) -> list[str]:

@@ -1,8 +1,7 @@
 """The participants that gateways have enrolled, in columns of about 40 bytes a device. No I/O is involved.
 
 The first `EnrolDevices` record for a pseudonym stands. A later one can only add a sealed key, for a device
-that has lost its state. Keys are numbered in the log's order, and each masked report holds its key's number
-as its `origin`.
+that has lost its state. Keys are numbered in the log's order.
 
 Devices' ids are never stored. A pseudonym is a hash of the id, under the secret of the first
 `PseudonymSecret` record.
@@ -22,8 +21,7 @@ from dpfilter_sdk.mechanisms.masking import SEALED_BYTES
 from ..log import records
 from ..log.base import MAX_ENTRY
 from ..log.control import EnrolDevices, encode
-
-RECENT = 8192  # devices that may wait for a place in the sorted index
+from .hash_index import HashIndex
 
 # `paid_until` is this process's own account, for the rate limit.
 _ROW = np.dtype([("id", "i8"), ("paid_until", "f8"), ("group", "u4"), ("model", "u1"), ("barred", "u1")])
@@ -42,6 +40,11 @@ def keyed_pseudonyms(secret: str, ids: Iterable[bytes], purpose: bytes = b"devic
         (state := keyed()).update(each)
         hashes.append(state.digest())
     return np.array(np.frombuffer(b"".join(hashes), "<u8") >> np.uint64(1), np.int64)
+
+
+def key_numbers(reports: records.Rows) -> Ints:
+    """Which of its sender's keys masked each report. It is a view of the bytes that event studies use too."""
+    return reports["origin"]
 
 
 def device_records(model: str, newcomers: Sequence[Newcomer]) -> Iterator[EnrolDevices]:
@@ -80,8 +83,7 @@ class Devices:
         self.last_steps: dict[int, int] = {}  # of those who left
         self._codes: dict[str, int] = {}
         self._table, self._count = np.zeros(0, _ROW), 0
-        # Sorted pseudonyms, their rows, and the rows of the latest. One value, since threads read it.
-        self._index: tuple[Ints, Ints, dict[int, int]] = np.empty(0, np.int64), np.empty(0, np.int64), {}
+        self._index = HashIndex()
 
     def __len__(self) -> int:
         return self._count
@@ -93,18 +95,15 @@ class Devices:
 
     def rows(self, ids: Ints) -> Ints:
         """Each pseudonym's row, or -1."""
-        (known, places, recent), rows = self._index, np.full(len(ids), -1)
-        if len(known):
-            order = ids.argsort()  # a search in order stays in the cache
-            at = np.empty_like(order)
-            at[order] = known.searchsorted(ids[order]).clip(max=len(known) - 1)
-            rows = np.where(known[at] == ids, places[at], rows)
-        if recent and (unknown := rows < 0).any():
-            rows[unknown] = [recent.get(who, -1) for who in ids[unknown].tolist()]
-        return rows
+        return self._index.find(self._table["id"], ids)
 
     def row(self, who: int) -> int:
         return int(self.rows(np.array([who]))[0]) if self._count else -1
+
+    def number_keys(self, ids: Ints, keys: Iterable[bytes]) -> Ints:
+        """The number that each of these devices' keys has, or -1 for one that it lacks."""
+        held = zip((self.keys.get(who, ()) for who in ids.tolist()), keys, strict=True)
+        return np.array([own.index(key) if key in own else -1 for own, key in held], np.int64)
 
     def add(self, some: Sequence[EnrolDevices]) -> Ints:
         """Take these records, and return the pseudonyms that are new. Many at once cost far less."""
@@ -133,10 +132,4 @@ class Devices:
             self._table = np.concatenate([self.table, np.zeros(len(ids) + end // 4, _ROW)])
         added, self._count = self._table[start:end], end
         added["id"], added["group"], added["model"] = ids, groups, models
-        known, places, recent = self._index
-        if end - len(known) <= RECENT:
-            recent.update(zip(ids.tolist(), range(start, end), strict=True))
-            return
-        rows = len(known) + self._table["id"][len(known) : end].argsort()
-        at = known.searchsorted(waiting := self._table["id"][rows])
-        self._index = np.insert(known, at, waiting), np.insert(places, at, rows), {}
+        self._index.add(self._table["id"], np.arange(start, end))

@@ -10,10 +10,11 @@ from prometheus_client.registry import Collector
 from dpfilter_sdk import InputError
 
 from ..gateway.client import PacketOutcome
-from ..ingest.batches import OUTCOMES
-from ..ingest.services import REFUSALS
+from ..ingest.enrolling import REFUSALS
 from ..log.records import has_proofs
 from .running import Daemon
+
+OUTCOMES = ("stored", "late", "future", "malformed", "throttled", "overloaded", "unavailable")  # of reports
 
 
 def registry_of(daemon: Daemon) -> CollectorRegistry:
@@ -62,14 +63,14 @@ class _Metrics(Collector):
         if daemon.ingest and daemon.service:
             reports = {outcome: daemon.ingest.outcomes[outcome] for outcome in OUTCOMES}
             yield _counters("reports", "Reports received.", "outcome", reports)
-            refused = {reason: daemon.service.refused_enrolments[reason] for reason in REFUSALS.values()}
+            refused = {reason: daemon.service.enroller.refusals[reason] for reason in REFUSALS.values()}
             yield _counters("refused_enrolments", "Tries to enrol that were refused.", "reason", refused)
             yield gauge("streams", "Open streams of reports.", daemon.service.streams)
             with suppress(OSError, InputError):  # there is none without TLS
                 expiry = daemon.folder.certificates.expiry().timestamp()
                 yield gauge("certificate_expiry_seconds", "Its end, in unix time.", expiry)
         if daemon.gateway:
-            packets = {fate.name.lower(): daemon.gateway.outcomes[fate] for fate in PacketOutcome}
+            packets = {fate.name.lower(): int(daemon.gateway.outcomes[fate]) for fate in PacketOutcome}
             yield _counters("packets", "Packets from gateways.", "outcome", packets)
         if daemon.estimator:
             machine = daemon.estimator.machine
