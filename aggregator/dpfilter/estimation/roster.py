@@ -108,6 +108,18 @@ def _as_id(one: object) -> int:
     raise InputError(f"an id must be a string or a 64-bit integer, not {one!r}")
 
 
+def stable_order(ids: Ints) -> Ints:
+    """`np.argsort(ids, kind="stable")` by way of numpy's unstable sorts, which are several times as fast."""
+    order = np.argsort(ids)
+    ordered = ids[order]
+    if (differs := ordered[1:] != ordered[:-1]).all():
+        return order
+    bits = len(ids).bit_length()
+    order[1:] |= np.cumsum(differs) << bits  # each id's rank goes above its place
+    order.sort()
+    return order & ((1 << bits) - 1)
+
+
 def check_distinct(ordered: Ints) -> None:
     if (ordered[1:] == ordered[:-1]).any():
         raise InputError("an id is listed twice in one step; a participant has one report a step")

@@ -78,9 +78,9 @@ def archive_of(log):
     return Archive(log, Registry(log, STUDY))
 
 
-async def erase(log, who, checkpoint):
+async def erase(log, who, checkpoint, archive=None):
     await log.append(Kind.CONTROL, control.encode(control.Erase(id=who)))
-    await archive_of(log).erase([who], checkpoint)
+    await (archive or archive_of(log)).erase([who], checkpoint)
     await log.append(Kind.CONTROL, control.encode(control.Erased(ids=[who])))
 
 
@@ -136,6 +136,48 @@ def test_packing_may_crash_at_any_point(new_log, monkeypatch):
         return crashed
 
     at_every_point(new_log, trial)
+
+
+def test_interim_packs_are_replaced_by_one_and_that_may_crash_at_any_point(new_log, monkeypatch):
+    monkeypatch.setattr(backlog, "INTERIM", 0)
+
+    async def trial(log, point):
+        archive, sent = archive_of(log), []
+        for count in (1, 2):  # both parts hold repeats that arrived at step 11
+            more, end = await fill(log, range(8 + 2 * count, 11 + 2 * count))
+            sent += more
+            assert not await archive.pack(end, math.inf) and not await log.last(Kind.REPORTS)
+            assert len(await log.read(Kind.ARCHIVE, 0)) == count and await exported(log) == first_of_each(
+                sent
+            )
+        more, end = await fill(log, range(15, 16))
+        crashed = await interrupted(log, WRITES, point, crash, lambda: archive.pack(end, 0))
+        assert await exported(log) == first_of_each(sent + more)
+        assert crashed or len(await log.read(Kind.ARCHIVE, 0)) == 1
+        return crashed
+
+    at_every_point(new_log, trial)
+
+
+@pytest.mark.parametrize("removal", ["erasure", "rival's erasure", "retention"])
+def test_what_was_removed_from_an_interim_pack_does_not_return_with_the_batch(new_log, monkeypatch, removal):
+    monkeypatch.setattr(backlog, "INTERIM", 0)
+
+    async def work():
+        async with await new_log() as log:
+            (sent, end), archive = await fill(log, range(10, 14)), archive_of(log)
+            await archive.pack(end, math.inf)
+            if removal == "retention":
+                await archive.expire(12, end)
+                sent = [each for each in sent if each[0] >= 11]
+            else:
+                await erase(log, 2, end, archive if removal == "erasure" else None)
+                sent = [each for each in sent if each[1]["id"] != 2]
+            more, end = await fill(log, range(14, 15), [0])
+            assert await archive.pack(end, 0) and await exported(log) == first_of_each(sent + more)
+            assert (2 in await held_ids(log)) == (removal == "retention")
+
+    asyncio.run(work())
 
 
 def test_a_batch_is_not_packed_again_when_only_its_removal_failed(new_log):

@@ -8,11 +8,11 @@ import sqlite3
 from contextlib import ExitStack, closing, redirect_stderr, redirect_stdout
 
 import nats
-import numpy as np
 import pytest
 
 from compatibility.record import LAST, resume
 from dpfilter.cli.main import main, make_parser
+from dpfilter.server.archive.snapshots import decode_snapshot
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.log import Kind
 from dpfilter_sdk import DpfilterError
@@ -201,8 +201,8 @@ def test_damage_in_a_stream_is_named(tmp_path, nats_url, what):
 def test_a_damaged_checkpoint_is_rebuilt_as_it_was(tmp_path, masked, on_nats, nats_url):
     def state():
         eventually(lambda: (machine := site.daemon.estimator.machine) and machine.done == START + 5)
-        with np.load(io.BytesIO(site.daemon.estimator.machine.snapshot())) as arrays:
-            return {name: arrays[name].tobytes() for name in arrays}
+        facts, arrays = decode_snapshot(site.daemon.estimator.machine.snapshot())
+        return facts, {name: array.tobytes() for name, array in arrays.items()}
 
     with fleet_at(
         tmp_path, tuning("a", "b"), nats_url if on_nats else None, masked, pack_after=0.02

@@ -22,13 +22,3 @@ def test_a_large_checkpoint_waits_until_it_saves_work(monkeypatch, size, work, d
     assert not paced.due
     clock.monotonic = lambda: due_from
     assert paced.due
-
-
-def test_a_large_checkpoint_is_due_once_it_would_complete_a_batch(monkeypatch):
-    monkeypatch.setattr(pacing, "time", clock := SimpleNamespace(monotonic=lambda: 0))
-    paced = pacing.Pacing(3600, 5_000_000)
-    paced.awaited, clock.monotonic = 1000, lambda: 11
-    paced.count(read=999)
-    assert not paced.due
-    paced.count(read=1)
-    assert paced.due

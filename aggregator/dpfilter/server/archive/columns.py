@@ -14,7 +14,7 @@ import numpy as np
 
 from dpfilter_sdk.aliases import Ints
 
-SAMPLE = 4096  # numbers by which the smaller kind of difference is chosen
+SAMPLE = 4096  # numbers by which the smaller kind of difference is chosen, and bytes by which noise is told
 
 _SIZE = struct.Struct("<I")
 _HEAD = struct.Struct("<?qB")  # whether differences are from the one before, the start or median, the planes
@@ -22,6 +22,7 @@ _HEAD = struct.Struct("<?qB")  # whether differences are from the one before, th
 
 def write_column(out: io.BytesIO, column: Ints) -> None:
     """The column must not be empty."""
+    column = np.ascontiguousarray(column, np.int64)
     starts = np.flatnonzero(np.append(True, column[1:] != column[:-1]))
     runs = len(starts) if 2 * len(starts) <= len(column) else 0
     out.write(_SIZE.pack(runs))
@@ -38,8 +39,10 @@ def read_column(source: io.BytesIO, count: int) -> Ints:
 
 
 def write_bytes(out: io.BytesIO, data: bytes) -> None:
-    """Searching for repeated strings is slow and does harm on noise, so it is tried only on regular data."""
-    deflater = zlib.compressobj(strategy=zlib.Z_RLE)
+    """Noise is stored as it is. The search for repeated strings is slow, so only regular data gets it."""
+    sample = np.frombuffer(data, np.uint8)[len(data) // 2 :][:SAMPLE]
+    noise = len(sample) == SAMPLE and np.bincount(sample, minlength=256).std() < 5  # it is 4 for pure noise
+    deflater = zlib.compressobj(0 if noise else 1, strategy=zlib.Z_RLE)
     deflated = deflater.compress(data) + deflater.flush()
     if 64 < len(deflated) < len(data) / 3:
         deflated = min(deflated, zlib.compress(data, 4), key=len)
@@ -51,18 +54,19 @@ def read_bytes(source: io.BytesIO) -> bytes:
 
 
 def _write_numbers(out: io.BytesIO, numbers: Ints) -> None:
+    if len(numbers) == 1:
+        out.write(_HEAD.pack(False, numbers[0], 0))
+        return
     stride = len(numbers) // SAMPLE + 1
     median = np.sort(sample := numbers[::stride])[len(sample) // 2]
-    differences = np.diff(numbers, prepend=numbers[0])
-    chained = _bits(differences[::stride]) < _bits(sample - median)
-    if not chained:
-        differences = numbers - median
+    chained = _bits(numbers[1::stride] - numbers[:-1:stride]) < _bits(sample - median)
+    differences = np.diff(numbers, prepend=numbers[0]) if chained else numbers - median
     folded = (differences << 1) ^ (differences >> 63)  # 0, -1, 1, -2 become 0, 1, 2, 3
     used = int(np.bitwise_or.reduce(folded))
     planes = [plane for plane in range(8) if used >> 8 * plane & 0xFF]
     out.write(_HEAD.pack(chained, numbers[0] if chained else median, sum(1 << plane for plane in planes)))
     for plane in planes:
-        write_bytes(out, (folded >> 8 * plane).astype(np.uint8).tobytes())
+        write_bytes(out, folded.astype("<i8", copy=False).view(np.uint8)[plane::8].tobytes())
 
 
 def _read_numbers(source: io.BytesIO, count: int) -> Ints:

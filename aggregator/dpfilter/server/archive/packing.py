@@ -10,9 +10,8 @@ some reports before an erasure cannot bring them back after it.
 """
 
 import asyncio
-import math
 from collections.abc import AsyncIterator, Callable
-from contextlib import aclosing, suppress
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -20,26 +19,15 @@ import numpy as np
 from dpfilter_sdk import Study
 
 from ..log import Entry, Kind, Log, LogError, LogFull, records
-from ..log.base import merged
 from ..messages import event
 from ..registry.registry import Registry
-from .backlog import Backlog, Place, batch_bytes
+from .backlog import Backlog, Part, Place, batch_bytes, with_arrivals
 from .checkpoints import advance_horizon
 from .packs import HEAD_SIZE, Span, Stored, decode_pack, empty_pack, encode_packs, holds_any, span_of
 
 ERASE_BATCH = 256  # entries that an erasure moves at once, or as many as have `ERASE_BYTES`
 ERASE_BYTES = 8 << 20
 WORTH_PACKING = 1 << 14  # bytes: the smallest batch with which a full log makes room
-
-
-async def with_arrivals(log: Log, kind: Kind, end: int) -> AsyncIterator[tuple[Entry, int]]:
-    """The journal's entries of a kind up to a position, each with the last step closed before it."""
-    closed = -1
-    async for entry in merged([log.scan(Kind.CLOSE, end=end), log.scan(kind, end=end)]):
-        if entry.kind == Kind.CLOSE:
-            closed = max(closed, records.decode_step(entry.data))
-        else:
-            yield entry, closed
 
 
 async def archived_reports(log: Log, study: Study) -> AsyncIterator[Stored]:
@@ -65,11 +53,6 @@ class Archive:
         self._spans: dict[int, Span] = {}  # by position
         self._listed = 0  # the position up to which those are known
 
-    @property
-    def lacking(self) -> float:
-        """The bytes of reports that the next batch still waits for."""
-        return self._backlog.lacking if self._backlog else math.inf
-
     async def pack(self, checkpoint: int, patience: float) -> bool:
         """Pack one batch, if there are reports enough or the oldest has waited for so many steps."""
         async with self._turn:
@@ -81,34 +64,40 @@ class Archive:
             await backlog.read(self._log, checkpoint)
             pressed = self._log.full and backlog.reports * self._dtype.itemsize > WORTH_PACKING
             if not (pressed or backlog.is_due(patience)):
-                self._backlog = backlog
+                if not backlog.is_interim_due or await self._move(backlog, [backlog.interim_packs]):
+                    self._backlog = backlog
                 return False
+            event("packing", reports=backlog.reports)
+            replaced = backlog.interim
             try:
-                packed = await self._pack(backlog)
+                if not await self._move(backlog, backlog.parts()):
+                    return False
             except LogFull:  # a smaller batch may fit, and then makes room for a larger one
                 self._squeeze = min(self._squeeze * 8, 1 << 15)
                 raise
             self._squeeze = max(self._squeeze // 8, 1)
-            return packed
+            for position in reversed(replaced):  # in this order, since of repeats the first stands
+                await self._log.delete([position])
+            event("packed", reports=backlog.reports)
+            return True
 
-    async def _pack(self, backlog: Backlog) -> bool:
+    async def _move(self, backlog: Backlog, parts: list[Part]) -> bool:
+        """Append the packs that each part makes, and remove the backlog's reports from the journal."""
         last, erased = await self._begin()
         if self._registry.erasures.pending:  # that goes first, since it overwrites what this would only trim
             return False
-        event("packing", reports=backlog.reports)
         written: list[int] = []
         try:
-            for bucket in backlog.buckets():
-                for pack in await asyncio.to_thread(backlog.packs, bucket, erased):
+            for part in parts:
+                for pack in await asyncio.to_thread(part, erased):
                     written.append(last := await self._log.append(Kind.ARCHIVE, pack, last))
             await advance_horizon(self._log, backlog.end.position)
         except LogError:
-            with suppress(LogError):  # the journal still has them all
+            with suppress(LogError):  # the log still has them all
                 await self._log.delete(written)
             raise
-        self._packed = backlog.end
+        self._packed, backlog.interim = backlog.end, backlog.interim + written
         await self._trim_packed()
-        event("packed", reports=backlog.reports)
         return True
 
     async def _trim_packed(self) -> None:
@@ -151,7 +140,7 @@ class Archive:
             await self._append(partial(Stored.joined, list(found.values())))
             await self._log.delete(list(found))
 
-        async for entry, closed in with_arrivals(self._log, Kind.REPORTS, checkpoint):
+        async for entry, closed in with_arrivals(self._log, [Kind.REPORTS], checkpoint):
             if np.isin((rows := np.frombuffer(entry.data, self._dtype))["id"], ids).any():
                 found[entry.position], size = Stored.at(closed, rows), size + rows.nbytes
                 if len(found) >= ERASE_BATCH or size >= ERASE_BYTES:
@@ -166,7 +155,7 @@ class Archive:
         cut = await log.seek(
             Kind.CLOSE, lambda e: e.position <= checkpoint and records.decode_step(e.data) < before_step
         )
-        if not cut or not (closing := await self._entry(Kind.CLOSE, cut)):
+        if not cut or not (closing := await log.first(Kind.CLOSE, cut - 1, cut)):
             return
         oldest = records.decode_step(closing.data)  # the earliest arrival that stays
         async with self._turn:
@@ -175,7 +164,7 @@ class Archive:
             await self._drop(lambda span: span.last_arrival < oldest)
             with suppress(LogFull):  # those that have partly expired must wait for room
                 for position in [at for at, span in self._spans.items() if span.first_arrival < oldest]:
-                    if entry := await self._entry(Kind.ARCHIVE, position):
+                    if entry := await log.first(Kind.ARCHIVE, position - 1, position):
                         await self._append(partial(self._arrived_since, entry, oldest))
                     self._spans[position] = Span(-1, -1, -1)  # so a retry only removes it
                     await self._log.delete([position])
@@ -210,11 +199,7 @@ class Archive:
         async for head in self._log.heads(Kind.ARCHIVE, HEAD_SIZE, self._listed):
             self._spans[head.position], self._listed = span_of(head.data), head.position
         for position in (old := [at for at, span in self._spans.items() if expired(span)]):
-            await self._entry(Kind.ARCHIVE, position)  # so that a damaged head cannot make it expire early
+            await self._log.first(Kind.ARCHIVE, position - 1, position)  # or a damaged head could expire it
         await self._log.delete(old)
         for position in old:
             del self._spans[position]
-
-    async def _entry(self, kind: Kind, position: int) -> Entry | None:
-        async with aclosing(self._log.scan(kind, position - 1, position, limit=1)) as entries:
-            return await anext(entries, None)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dpfilter.estimation.roster import stable_order
 from dpfilter_sdk import StateError
 from dpfilter_sdk.aliases import Flags, Ints
 from dpfilter_sdk.mechanisms.report import LAST_STEP
@@ -39,7 +40,7 @@ class Stored(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Stored"]) -> "Stored":
-        rows = np.frombuffer(b"".join([part.rows.tobytes() for part in parts]), parts[0].rows.dtype)
+        rows = np.frombuffer(b"".join([part.rows.data for part in parts]), parts[0].rows.dtype)
         return cls(rows, np.concatenate([part.arrivals for part in parts]))
 
     def only(self, which: Flags | Ints) -> "Stored":
@@ -69,24 +70,26 @@ def encode_packs(reports: Stored) -> list[bytes]:
     """
     if not len(reports.rows):
         return []
-    reports = reports.only(np.lexsort((reports.rows["step"], reports.rows["id"])))
+    by_step = np.argsort(reports.rows["step"], kind="stable")
+    reports = reports.only(by_step[stable_order(reports.rows["id"][by_step])])
     keys = reports.rows["id"], reports.rows["step"], reports.arrivals
     repeated = np.logical_and.reduce([key[1:] == key[:-1] for key in keys])
     return _fitted(reports.only(np.append(True, ~repeated)) if repeated.any() else reports)
 
 
 def _fitted(reports: Stored) -> list[bytes]:
-    if len(data := _encode(reports)) <= MAX_ENTRY:
+    if len(data := encode_unsorted(reports)) <= MAX_ENTRY:
         return [data]
     parts = np.array_split(np.arange(len(reports.rows)), min(len(data) // MAX_ENTRY + 1, len(reports.rows)))
     return [pack for part in parts for pack in _fitted(reports.only(part))]
 
 
-def _encode(reports: Stored) -> bytes:
+def encode_unsorted(reports: Stored) -> bytes:
+    """One pack of any size, in the order given. There must be a report."""
     (rows, arrivals), out = reports, io.BytesIO()
     out.write(_HEAD.pack(-FORMAT, arrivals.min(), arrivals.max(), rows["step"].max(), len(rows)))
     for column in _columns(rows):
-        write_column(out, column.astype(np.int64))
+        write_column(out, column)
     write_column(out, rows["step"] - arrivals)
     if "proof" in (rows.dtype.names or ()):
         write_bytes(out, rows["proof"].tobytes())

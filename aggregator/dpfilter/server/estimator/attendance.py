@@ -9,7 +9,8 @@ import numpy as np
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Ints
 
-from ..archive.packing import archived_reports, with_arrivals
+from ..archive.backlog import with_arrivals
+from ..archive.packing import archived_reports
 from ..archive.packs import Stored
 from ..log import Kind, Log, control, records
 from ..log.records import Rows
@@ -27,16 +28,14 @@ class Attendance:
 
     async def read(self, log: Log, end: int) -> None:
         """From the journal up to a position, the packs and the sums."""
-        async for entry, closed in with_arrivals(log, Kind.CONTROL, end):
+        async for entry, closed in with_arrivals(log, [Kind.CONTROL], end):
             match control.decode(entry):
                 case control.Leave(who):
                     self.last_steps[who] = -1
                 case control.Revoke(who):
                     self._barred.setdefault(who, closed)
-        found = [
-            self._note(Stored.at(closed, np.frombuffer(entry.data, self._dtype)))
-            async for entry, closed in with_arrivals(log, Kind.REPORTS, end)
-        ]
+        journal = with_arrivals(log, [Kind.REPORTS], end)
+        found = [self._note(Stored.at(at, np.frombuffer(e.data, self._dtype))) async for e, at in journal]
         found += [self._note(reports) async for reports in archived_reports(log, self._study)]
         self._reported = np.unique(np.concatenate([self._reported, *found]))
         if self.last_steps:  # after an erasure, only the sums say when a leaver last reported

@@ -47,9 +47,7 @@ class Closer:
             return
         overdue = self.schedule.closes_at(due) - self.schedule.closes_at(closed + 1)
         if overdue > OUTAGE * self._catch_up > 0 and not self._paused_until:
-            await self._log.append(
-                Kind.CLOSE, STEP.pack(closed)
-            )  # changes nothing, but shows the log is back
+            await self._log.append(Kind.CLOSE, STEP.pack(closed))  # only to see that the log is back
             self._paused_until = time.monotonic() + self._catch_up
             return
         await self._log.append(Kind.CLOSE, STEP.pack(due))

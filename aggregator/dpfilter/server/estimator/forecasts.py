@@ -21,6 +21,7 @@ from dpfilter_sdk import Study
 
 from ..archive.checkpoints import load_checkpoint, read_horizon
 from ..log import Kind, Log, records
+from ..log.published import last_published
 from ..log.records import Sums
 from .state_machine import StateMachine
 
@@ -74,9 +75,7 @@ class Forecasts:
         self._log, self._study = log, study
         self._queue = _Queue()
         self._able: Study | None = None  # the last study that was found to give forecasts
-        self._machine: StateMachine | None = (
-            None  # None if a cancelled call may have left a thread at work on it
-        )
+        self._machine: StateMachine | None = None  # also if a cancelled call may have left a thread on it
         self._checkpoint = 0  # where the checkpoint ends that the state machine started from
         self._made: _Forecast | None = None
 
@@ -90,8 +89,8 @@ class Forecasts:
     async def ahead(self, steps: int) -> list[tuple[int, Estimate]]:
         """The steps after the latest published one, with their groups. Empty if none is published yet."""
         study = await self.check_study()
-        steps, latest = checked_ahead(study, steps), await self._published()
-        if latest is None:
+        steps, (position, latest) = checked_ahead(study, steps), await last_published(self._log, study)
+        if not position:
             return []
         if (made := self._current(latest)) and len(made.steps) >= steps:
             return made.steps[:steps]
@@ -128,10 +127,6 @@ class Forecasts:
         made.steps += enumerate(more, made.start + ahead.start)
         self._machine = machine
 
-    async def _published(self) -> int | None:
-        entry = await self._log.last(Kind.ESTIMATES)
-        return records.decode_estimates(entry.data, len(self._study().names))[-1].last if entry else None
-
     async def _caught_up(self, machine: StateMachine | None) -> StateMachine:
         """Reports leave the journal only once a checkpoint covers them, so start again from each new one."""
         while True:
@@ -155,8 +150,7 @@ class Forecasts:
         return machine
 
     async def _follow(self, machine: StateMachine) -> None:
-        latest = await self._published()
-        assert latest is not None
+        _, latest = await last_published(self._log, self._study())
         sums = await self._recorded(machine, latest) if kind_of(machine.study).masked else {}
         entries, end = [], await self._log.end(None)
         async for entry in self._log.scan(None, machine.position, end):

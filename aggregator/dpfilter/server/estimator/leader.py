@@ -15,7 +15,7 @@ from ..helper.client import Unmasker
 from ..log import Conflict, Entry, Kind, Log, LogError, control, records
 from ..log.base import MAX_ENTRY
 from ..log.groups import encode_groups, table_bytes
-from ..log.published import expire_groups
+from ..log.published import expire_groups, last_published
 from ..log.records import Published, Sums
 from ..log.retry import persist, repeat
 from ..messages import event
@@ -103,7 +103,7 @@ class Estimator:
     async def _recover(self) -> StateMachine:
         self.machine, self._archive = None, Archive(self._log, self._registry)
         machine, size = await persist(partial(recover, self._log, self._registry.current.study))
-        await persist(self._find_published)
+        self._published = await persist(partial(last_published, self._log, machine.study))
         await persist(self._registry.refresh)
         self._unpublished, self._checkpoint = [], machine.position
         self._pacing = Pacing(self._upkeep, size, self._settings.pack_after)
@@ -167,11 +167,6 @@ class Estimator:
             self._slow = took > SLOW
         return published
 
-    async def _find_published(self) -> None:
-        if entry := await self._log.last(Kind.ESTIMATES):
-            last = records.decode_estimates(entry.data, len(self._registry.current.study.names))[-1].last
-            self._published = entry.position, last
-
     async def _publish(self) -> None:
         """Append only right after the estimates that we know of, so that no step is published twice."""
         while True:
@@ -192,7 +187,7 @@ class Estimator:
                 position = await self._log.append(Kind.ESTIMATES, entry, after=position)
                 self._published = position, fresh[-1].last
             except Conflict:
-                await self._find_published()
+                self._published = await last_published(self._log, self._registry.current.study)
             if why := doubt(estimate := fresh[-1].estimate):
                 event(f"{why}; do not trust the band", warning=True, misfit=estimate.misfit)
 
@@ -224,7 +219,6 @@ class Estimator:
                 self._checkpoint, self._settings.pack_after / self._registry.current.study.period
             ):
                 pass
-            self._pacing.awaited = self._archive.lacking
             await self._log.reclaim()
         except LogError as error:
             event("the log was not compacted", warning=True, error=str(error))

@@ -9,11 +9,10 @@ RECOVERY = 1.0  # seconds of steps that a standby may have to repeat
 
 
 class Pacing:
-    """A large checkpoint waits until it saves a recovery much or lets a batch be packed, or for `longest`."""
+    """A large checkpoint waits until it saves a recovery much, or for `longest`."""
 
     def __init__(self, longest: float, size: int, every: float = math.inf) -> None:
         self._longest, self._every = longest, min(EVERY, every)
-        self.awaited = math.inf  # bytes of the journal that would complete a batch for packing
         self.saved(time.monotonic(), size)
 
     def count(self, read: int = 0, seconds: float = 0.0) -> None:
@@ -24,7 +23,7 @@ class Pacing:
     @property
     def due(self) -> bool:
         now = time.monotonic()
-        worth = self._size < LARGE or self._read >= min(self._size, self.awaited) or self._seconds >= RECOVERY
+        worth = self._size < LARGE or self._read >= self._size or self._seconds >= RECOVERY
         return now > self._earliest and (worth or now > self._latest)
 
     def hurry(self) -> None:

@@ -17,10 +17,11 @@ from dpfilter.results.estimate import Estimate
 from dpfilter_sdk import Study
 from dpfilter_sdk.storage import check_sqlite
 
+from ..archive.backlog import with_arrivals
 from ..archive.packing import archived_reports
 from ..archive.packs import Stored
 from ..log import Entry, Kind, Log, LogError, control, records
-from ..log.base import merged
+from ..log.published import last_published
 from ..log.records import STEP, Published, Rows, Sums
 from .attendance import Attendance
 from .membership import Membership
@@ -46,11 +47,11 @@ class Spool:
     async def fill(self, log: Log) -> None:
         leavers: dict[int, int] = {}
         erased: list[int] = []
-        async for entry in log.scan(None):
+        journal = Kind.CONTROL, Kind.REPORTS, Kind.CLOSE
+        async for entry, self.closed in with_arrivals(log, journal, await log.end(None)):
             if entry.kind == Kind.REPORTS:
                 self._add(Stored.at(self.closed, np.frombuffer(entry.data, self._dtype)), packed=False)
             elif entry.kind == Kind.CLOSE:
-                self.closed = max(self.closed, records.decode_step(entry.data))
                 self.first_close = self.closed if self.first_close is None else self.first_close
             else:
                 match record := control.decode(entry):
@@ -189,13 +190,12 @@ async def _from_reports(log: Log, machine: StateMachine, since: int | None) -> A
 
 async def _from_sums(log: Log, machine: StateMachine) -> AsyncGenerator[Published]:
     """A masked study has only its recorded sums: no late report is unmasked, and no noise is drawn."""
-    study, last = machine.study, await log.last(Kind.ESTIMATES)
-    published_to = records.decode_estimates(last.data, len(study.names))[-1].last if last else -1
+    _, published_to = await last_published(log, machine.study)
     recorded = (records.decode_sums(entry.data) async for entry in log.scan_large(Kind.SUMS))
     ahead: tuple[int, Sums] | None = await anext(recorded, None)
-    end, attendance, leaving = await log.end(None), Attendance(study), list[tuple[int, Entry]]()
+    end, attendance, leaving = await log.end(None), Attendance(machine.study), list[tuple[int, Entry]]()
     await attendance.read(log, end)
-    async for entry in merged([log.scan(kind, end=end) for kind in (Kind.CONTROL, Kind.CLOSE)]):
+    async for entry, _ in with_arrivals(log, (Kind.CONTROL, Kind.CLOSE), end):
         if leave := control.select(control.Leave, entry):
             heapq.heappush(leaving, (attendance.last_steps[leave.id], entry))
             continue

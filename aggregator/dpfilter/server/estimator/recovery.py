@@ -17,6 +17,7 @@ from dpfilter_sdk import Study
 from ..archive.checkpoints import load_checkpoint, read_horizon, removing_damaged, save_checkpoint
 from ..archive.packing import archived_reports
 from ..log import Damaged, Entry, Kind, Log, LogFull, records
+from ..log.published import last_published
 from ..log.records import Sums
 from ..messages import event
 from .recompute import scratch_database
@@ -59,8 +60,7 @@ async def _packed_by_arrival(
 
 async def _replay(log: Log, machine: StateMachine, packed: Callable[[int, int], list[bytes]]) -> None:
     """Go through the journal as far as steps are published or reports packed, with those put back."""
-    last = await log.last(Kind.ESTIMATES)
-    published = records.decode_estimates(last.data, len(machine.study.names))[-1].last if last else -1
+    _, published = await last_published(log, machine.study)
     end = await log.seek(Kind.CLOSE, lambda entry: records.decode_step(entry.data) <= published)
     end, closed = max(end, await read_horizon(log)), -2  # an arrival is at least -1
     recorded = (records.decode_sums(entry.data) async for entry in log.scan_large(Kind.SUMS))

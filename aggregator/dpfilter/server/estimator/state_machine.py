@@ -7,26 +7,23 @@ Recovery, a standby and `export --recompute` all feed entries to a `StateMachine
         published = machine.advance(sums)    # `sums` unmasks `machine.due()`, in a masked study
 """
 
-import io
-import json
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from dpfilter.estimation.interface import Reports
+from dpfilter.estimation.roster import stable_order
 from dpfilter.estimation.saving import section
 from dpfilter.kinds import kind_of
 from dpfilter.results.estimate import Estimate, group_places, lacking_reports, of_nobody
-from dpfilter_sdk import InputError, StateError, Study
+from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.mechanisms.report import LAST_STEP
 
+from ..archive.snapshots import decode_snapshot, encode_snapshot
 from ..log import Entry, Kind, control, records
 from ..log.records import Published, Rows, Sums
 from ..registry.heard import LastHeard
 from .membership import Membership
-from .triangles import folded, unfolded
-
-FORMAT = 2  # of a checkpoint; a standby of release 1 that is still running must refuse it
 
 
 class StateMachine:
@@ -127,11 +124,12 @@ class StateMachine:
             self._filter.queue(self._reports(rows.compress(steps <= last), None))
         self._heard.note(rows.compress(steps <= self.done))
         order = np.flatnonzero((steps > self.done) & (steps <= last))
-        order = order[np.lexsort((ids[order], steps[order]))]  # stable, so the first of any repeats stands
-        first = np.ones(len(order), bool)
-        first[1:] = (np.diff(steps[order]) != 0) | (np.diff(ids[order]) != 0)
-        self.duplicates += int(len(order) - first.sum())
-        self._closing, self._steps = rows.take(order[first]), steps[order[first]]
+        order = order[stable_order(ids[order])]  # so that the first of any repeats stands
+        order = order[np.argsort(steps[order], kind="stable")]
+        ids, steps, first = ids[order], steps[order], np.ones(len(order), bool)
+        first[1:] = (steps[1:] != steps[:-1]) | (ids[1:] != ids[:-1])
+        self.duplicates += len(order) - int(np.count_nonzero(first))
+        self._closing, self._steps = rows.take(order[first]), steps[first]
         self._heard.note(self._closing)
         self._heard.merge()
 
@@ -206,29 +204,21 @@ class StateMachine:
     def snapshot(self) -> bytes:
         """All that is needed to go on from `position`, when the state machine is not behind."""
         assert not self.behind
-        facts = {"format": FORMAT, "study": self.study.text, "closed": self.closed, "newest": self.newest}
+        facts = {"study": self.study.text, "closed": self.closed, "newest": self.newest}
         facts |= {"leaving": sorted(self._leaving), "barred": sorted(self._barred)}
         facts |= {"lost": [self._lost.start, self._lost.stop], "gave_up": self._gave_up}
-        arrays = {f"filter.{name}": array for name, array in folded(self._filter.state()).items()}
+        arrays = {f"filter.{name}": array for name, array in self._filter.state().items()}
         arrays |= {f"membership.{name}": array for name, array in self.membership.state().items()}
-        arrays |= {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8), "waiting": self._waiting()}
-        self._heard.note(arrays["waiting"])
-        arrays |= self._heard.state(without=self._barred)
-        np.savez(buffer := io.BytesIO(), **arrays)  # type: ignore[arg-type]
-        return buffer.getvalue()
+        self._heard.note(waiting := self._waiting())
+        return encode_snapshot(facts, self._heard.state(without=self._barred) | arrays | {"waiting": waiting})
 
     @classmethod
     def restore(cls, position: int, snapshot: bytes) -> "StateMachine":
-        with np.load(io.BytesIO(snapshot)) as arrays:
-            facts = json.loads(arrays["facts"].tobytes())
-            if facts["format"] > FORMAT:
-                raise StateError(f"the log's checkpoint has format {facts['format']}, from a newer dpfilter")
-            machine = cls(Study.loads(facts["study"]))
-            state = unfolded(section("filter", arrays))
-            machine.membership.restore(section("membership", arrays))
-            machine._heard = LastHeard(arrays)
-            machine._arrived = [arrays["waiting"].tobytes()]
-        machine._filter = kind_of(machine.study).filter.restore(machine.study, state)
+        facts, arrays = decode_snapshot(snapshot)
+        machine = cls(Study.loads(facts["study"]))
+        machine.membership.restore(section("membership", arrays))
+        machine._heard, machine._arrived = LastHeard(arrays), [arrays["waiting"].tobytes()]
+        machine._filter = kind_of(machine.study).filter.restore(machine.study, section("filter", arrays))
         machine.position, machine.closed, machine.newest = position, facts["closed"], facts["newest"]
         machine.done = -1 if machine.closed is None else machine.closed
         machine._leaving, machine._barred = set(facts["leaving"]), set(facts["barred"])

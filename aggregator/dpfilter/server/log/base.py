@@ -10,7 +10,7 @@ import zlib
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import aclosing, contextmanager, suppress
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -233,6 +233,10 @@ class Log(ABC):
                     return
                 after = entry.position
                 yield entry
+
+    async def first(self, kind: Kind, after: int = 0, end: int | None = None) -> Entry | None:
+        async with aclosing(self.scan(kind, after, end, limit=1)) as entries:
+            return await anext(entries, None)
 
     async def heads(
         self, kind: Kind, size: int, after: int = 0, end: int | None = None

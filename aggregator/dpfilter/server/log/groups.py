@@ -68,8 +68,7 @@ class GroupReader:
 
     async def oldest(self) -> int | None:
         """The position before which no estimates have groups; None if the log holds none at all."""
-        async with aclosing(self._log.scan(Kind.GROUPS, limit=1)) as entries:
-            return entry.position if (entry := await anext(entries, None)) else None
+        return entry.position if (entry := await self._log.first(Kind.GROUPS)) else None
 
     async def decode(self, entry: Entry, after: int) -> list[Published]:
         """An ESTIMATES entry's rows, with groups if they are kept. The entry before it is at `after`."""

@@ -20,6 +20,13 @@ async def last_estimates_before(log: Log, outputs: int, step: int) -> int:
     return await log.seek(Kind.ESTIMATES, lambda e: int(np.frombuffer(e.data, dtype)["last"][-1]) < step)
 
 
+async def last_published(log: Log, study: Study) -> tuple[int, int]:
+    """The position and last step of the latest estimates; 0 and -1 if there are none."""
+    if not (entry := await log.last(Kind.ESTIMATES)):
+        return 0, -1
+    return entry.position, records.decode_estimates(entry.data, len(study.names))[-1].last
+
+
 async def expire_groups(log: Log, study: Study, before_step: int) -> None:
     """Remove the groups' estimates of the steps before this one. The fleet's stay."""
     if await log.last(Kind.GROUPS):

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from dpfilter.estimation.roster import Roster
 from dpfilter_sdk.aliases import Ints
 
 from ..log.records import Rows
@@ -14,8 +15,9 @@ GATHER = 50_000  # reports that may wait, so that small steps share the cost of 
 class LastHeard:
     def __init__(self, state: Mapping[str, Ints] | None = None) -> None:
         """`state` is a checkpoint's arrays. Those of release 1 have none of these."""
-        none = np.empty(0, np.int64)
-        self._ids, self._steps = ((state or {}).get(f"heard.{name}", none) for name in ("ids", "steps"))
+        self._roster = Roster({})
+        if state and "heard.ids" in state:
+            self._roster.restore({"ids": state["heard.ids"], "heard": state["heard.steps"]})
         self._noted: list[Ints] = []  # each has a row of ids and a row of steps
         self._count = 0
 
@@ -25,32 +27,26 @@ class LastHeard:
             self._count += len(reports)
 
     def add(self, other: "LastHeard") -> None:
-        other.merge(0)
-        self._noted.append(np.stack([other._ids, other._steps]))
-        self._count += len(other._ids)
+        self._noted.append(noted := np.stack([*other.state().values()]))
+        self._count += noted.shape[1]
 
     def merge(self, above: int = GATHER) -> None:
         """Take in what was noted, if it is enough. It is quickest for reports in the order of their ids."""
         if self._count <= above:
             return
-        ids, steps = np.concatenate(self._noted, axis=1)
-        order = np.argsort(ids, kind="stable")
-        ids, steps = ids[order], steps[order]
-        places = np.searchsorted(self._ids, ids)
-        new = np.append(self._ids, -1)[places] != ids
-        if new.any():
-            added = ids[new][np.diff(ids[new], prepend=-1) != 0]
-            at = np.searchsorted(self._ids, added)
-            self._ids, self._steps = np.insert(self._ids, at, added), np.insert(self._steps, at, -1)
-            places = np.searchsorted(self._ids, ids)
-        np.maximum.at(self._steps, places, steps)
+        (ids, steps), roster = np.concatenate(self._noted, axis=1), self._roster
         self._noted, self._count = [], 0
+        order = np.argsort(ids, kind="stable")
+        places, found = roster.find(ids := ids[order])
+        if not found.all():
+            roster.admit(ids[~found & (np.diff(ids, prepend=-1) != 0)], -1)
+            places, _ = roster.find(ids)
+        np.maximum.at(roster["heard"], places, steps[order])
 
     def state(self, without: Collection[int] = ()) -> dict[str, Ints]:
         self.merge(0)
-        kept = ~np.isin(self._ids, np.fromiter(without, np.int64))
-        return {"heard.ids": self._ids[kept], "heard.steps": self._steps[kept]}
+        kept = self._roster.without(np.fromiter(without, np.int64))
+        return {"heard.ids": self._roster["ids"][kept], "heard.steps": self._roster["heard"][kept]}
 
     def steps(self) -> dict[int, int]:
-        self.merge(0)
-        return dict(zip(self._ids.tolist(), self._steps.tolist(), strict=True))
+        return dict(zip(*(column.tolist() for column in self.state().values()), strict=True))

@@ -18,20 +18,8 @@ from nats.js import JetStreamContext
 from nats.js.api import RawStreamMsg
 from nats.js.errors import APIError
 
-from ..base import (
-    FORMAT,
-    PAGE_BYTES,
-    PAGE_ENTRIES,
-    Conflict,
-    Entry,
-    Kind,
-    Log,
-    LogError,
-    LogFull,
-    NatsSettings,
-    checksum,
-    verified,
-)
+from .. import Conflict, Entry, Kind, Log, LogError, LogFull
+from ..base import FORMAT, PAGE_BYTES, PAGE_ENTRIES, NatsSettings, checksum, verified
 from .nats_connection import NatsConnection, translated
 from .stream import TIMEOUT, mark_format, prepare_stream
 

@@ -20,7 +20,7 @@ from ..base import FORMAT, PAGE_BYTES, PAGE_ENTRIES, checksum, verified
 
 READER_WAIT = 5.0  # seconds for which `scrub` waits for readers
 SHRINK_PAGES = 512  # given back at once; appends wait meanwhile
-SLACK = 1 / 16  # of the file, which may stay free
+SLACK = 1 / 64  # of the file, which may stay free
 REWRITE_AGAIN = 3600.0  # seconds after a rewriting of the file that failed
 COMPARED = 100_000  # of the newest entries, which are compared with the index on opening
 
@@ -214,40 +214,26 @@ class SqliteLog(Log):
             for entry in page:
                 yield entry
 
-    def _remove(self, positions: list[int]) -> int:
-        """Remove the first few, so that appends never wait for long, and say how many."""
-        count = size = 0
-        with transaction(self._writer):
-            for position in positions:
-                found = self._writer.execute(
-                    "SELECT length(data) FROM entries WHERE position = ?", [position]
-                )
-                count, size = count + 1, size + sum(length for (length,) in found)
-                self._writer.execute("DELETE FROM entries WHERE position = ?", [position])
-                if size > PAGE_BYTES:
-                    break
-        return count
-
-    async def delete(self, positions: list[int]) -> None:
-        done = 0
-        while done < len(positions):
-            done += await self._on(self._writing, self._remove, positions[done : done + PAGE_ENTRIES])
-
-    async def trim(self, kind: Kind, before: int) -> None:
+    async def _remove(self, which: str) -> None:
         def work() -> int:
-            query = "SELECT position, length(data) FROM entries WHERE kind = ? AND position < ?"
+            query = f"SELECT position, length(data) FROM entries WHERE {which} ORDER BY position LIMIT 4096"
             last = size = 0
-            with closing(
-                self._writer.execute(f"{query} ORDER BY position LIMIT 4096", (kind, before))
-            ) as rows:
+            with closing(self._writer.execute(query)) as rows:
                 while size <= PAGE_BYTES and (row := rows.fetchone()):
                     last, size = row[0], size + row[1]
             if last:
-                self._writer.execute("DELETE FROM entries WHERE kind = ? AND position <= ?", (kind, last))
+                self._writer.execute(f"DELETE FROM entries WHERE position <= ? AND {which}", [last])
             return last
 
         while await self._on(self._writing, work):  # a little at a time, so that acknowledgements flow
             pass
+
+    async def delete(self, positions: list[int]) -> None:
+        for at in range(0, len(positions), PAGE_ENTRIES):
+            await self._remove(f"position IN ({','.join(map(str, positions[at : at + PAGE_ENTRIES]))})")
+
+    async def trim(self, kind: Kind, before: int) -> None:
+        await self._remove(f"kind = {kind:d} AND position < {before:d}")
 
     def _pragma(self, text: str) -> int:
         return int(self._writer.execute(f"PRAGMA {text}").fetchone()[0])
