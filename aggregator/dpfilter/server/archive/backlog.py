@@ -37,7 +37,9 @@ async def with_arrivals(
     log: Log, kinds: Collection[Kind], end: int, after: int = 0, closed: int = -1
 ) -> AsyncIterator[tuple[Entry, int]]:
     """The journal's entries of some kinds up to a position, each with the last step closed by then."""
-    async for entry in merged([log.scan(kind, after, end) for kind in {Kind.CLOSE, *kinds}]):
+    whole = Kind.CONTROL in kinds and Kind.REPORTS in kinds  # one scan of it all also finds misfiled entries
+    scans = [log.scan(kind, after, end) for kind in {Kind.CLOSE, *kinds}]
+    async for entry in log.scan(None, after, end) if whole else merged(scans):
         if entry.kind == Kind.CLOSE:
             closed = max(closed, records.decode_step(entry.data))
         if entry.kind in kinds:
