@@ -204,7 +204,7 @@ class StateMachine:
     def snapshot(self) -> bytes:
         """All that is needed to go on from `position`, when the state machine is not behind."""
         assert not self.behind
-        facts = {"study": self.study.text, "closed": self.closed, "newest": self.newest}
+        facts: dict[str, object] = {"study": self.study.text, "closed": self.closed, "newest": self.newest}
         facts |= {"leaving": sorted(self._leaving), "barred": sorted(self._barred)}
         facts |= {"lost": [self._lost.start, self._lost.stop], "gave_up": self._gave_up}
         arrays = {f"filter.{name}": array for name, array in self._filter.state().items()}
