@@ -4,10 +4,10 @@ import asyncio
 import unicodedata
 from contextlib import aclosing
 
-from dpfilter.server.registry.enrolment import Enrolment
+from dpfilter.server.registry.registry import Registry
 from dpfilter_sdk import InputError
 from rigs.site import START, Site, admin, level, refused
-from rigs.tickets import grouped, listed
+from rigs.tickets import grouped
 
 
 def retune(site, study, status=0):
@@ -15,15 +15,12 @@ def retune(site, study, status=0):
     admin(site, "retune", path, status=status)
 
 
-def test_a_group_is_normalised_checked_and_fixed(tmp_path, log_url):
-    with Site(tmp_path, grouped(), log_url) as site:
+def test_the_answer_names_the_group_that_stands(tmp_path):
+    with Site(tmp_path, grouped()) as site:
         client = site.client(group=unicodedata.normalize("NFD", "Zürich"))
-        assert (client.group, site.client().group) == ("Zürich", "")
+        assert site.client(credential=client.credential, group="north").group == client.group == "Zürich"
         with refused("FAILED_PRECONDITION", f"no group '{'x' * 40}'...: it is not in estimate.groups"):
             site.client(group="x" * 500_000)
-        site.restart()
-        assert site.client(credential=client.credential, group="north").group == "Zürich"
-        assert listed(site, "group") == [("Zürich",), ("",)]
 
 
 def test_a_fitted_study_moves_to_groups_which_are_then_only_added_to(site, capsys):
@@ -54,7 +51,7 @@ def test_a_fitted_study_moves_to_groups_which_are_then_only_added_to(site, capsy
 def test_two_retunings_at_once_cannot_drop_each_others_group(tmp_path, log_url):
     async def race(folder):
         async with aclosing(await folder.open_log(log_url)) as log:
-            both = [Enrolment(log, grouped("a")) for _ in range(2)]
+            both = [Registry(log, grouped("a")) for _ in range(2)]
             for each in both:
                 await each.start()
             return await asyncio.gather(

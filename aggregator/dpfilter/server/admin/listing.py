@@ -16,7 +16,7 @@ from ..log.rejections import Rejections
 from ..registry.device_ids import as_enrolled
 from ..registry.enrolment import LEFT, REVOKED, SUSPENDED, Enrolment, Member
 from ..registry.heard import LastHeard
-from ..registry.tickets import Ticket, Tickets
+from ..registry.registry import Registry
 
 _MEMBER_STATES = {"": "enrolled", SUSPENDED: "suspended", LEFT: "left", REVOKED: "revoked"}
 STATES = (*_MEMBER_STATES.values(), "erased", "unused", "held", "enrolling", "cancelled", "unknown")
@@ -47,11 +47,12 @@ async def read_rows(log: Log, study: Study, ids: Sequence[str] | None = None) ->
     With `ids`, a row for each of those devices of a gateway. The log has no ids, so it must be told them.
     """
     heard = await _last_steps(log, study)
-    enrolment = Enrolment(log, study)
-    await enrolment.sync()
-    await enrolment.sync()  # labels that an erasure moved meanwhile
+    registry = Registry(log, study)
+    await registry.sync()
+    await registry.sync()  # labels that an erasure moved meanwhile
     await (rejections := Rejections(log)).refresh()
-    row = partial(_row, enrolment, heard, {who: tally for who, *tally in rejections.latest()})
+    enrolment = registry.enrolment
+    row = partial(_row, registry, heard, {who: tally for who, *tally in rejections.latest()})
     if ids is None:
         return chain(map(row, enrolment.everybody()), _ticket_rows(enrolment))
     return (
@@ -61,10 +62,10 @@ async def read_rows(log: Log, study: Study, ids: Sequence[str] | None = None) ->
 
 
 def _row(
-    enrolment: Enrolment, heard: dict[int, int], rejected: dict[int, list[int]], member: Member
+    registry: Registry, heard: dict[int, int], rejected: dict[int, list[int]], member: Member
 ) -> ListRow:
-    who, ticket = member.id, enrolment.tickets.by_holder.get(member.id)
-    state = "erased" if who in enrolment.remains else _MEMBER_STATES[member.barred]
+    who, ticket = member.id, registry.enrolment.tickets.by_holder.get(member.id)
+    state = "erased" if who in registry.erasures.remains else _MEMBER_STATES[member.barred]
     last = None if member.barred == REVOKED else heard.get(who)
     return ListRow(
         who, ticket.label if ticket else "", member.group, state, member.model, last, *rejected.get(who, [0])
@@ -73,17 +74,12 @@ def _row(
 
 def _ticket_rows(enrolment: Enrolment) -> Iterator[ListRow]:
     tickets = enrolment.tickets
+    unused = "held" if tickets.held else "unused"
     for ticket in tickets.by_digest.values():
-        if (ticket.holder is None or not enrolment.member(ticket.holder)) and tickets.latest(
-            ticket.label
-        ) is ticket:
-            yield ListRow(ticket.holder, ticket.label, ticket.group, _ticket_state(ticket, tickets))
-
-
-def _ticket_state(ticket: Ticket, tickets: Tickets) -> str:
-    if ticket.unused:
-        return "held" if tickets.held else "unused"
-    return "cancelled" if ticket.spent else "enrolling"
+        enrolled = ticket.holder is not None and enrolment.member(ticket.holder)
+        if not enrolled and tickets.latest(ticket.label) is ticket:
+            state = "cancelled" if ticket.spent else unused if ticket.unused else "enrolling"
+            yield ListRow(ticket.holder, ticket.label, ticket.group, state)
 
 
 async def _last_steps(log: Log, study: Study) -> dict[int, int]:

@@ -21,6 +21,7 @@ from dpfilter.results.estimate import GroupTable, cause_of, group_places, group_
 from dpfilter_sdk import StateError, Study
 
 from . import Entry, Kind, Log, records
+from .control import StudyText, select
 from .records import Published
 
 FORMAT = 1
@@ -67,8 +68,7 @@ class GroupReader:
 
     async def oldest(self) -> int | None:
         """The position before which no estimates have groups; None if the log holds none at all."""
-        async with aclosing(self._log.scan(Kind.GROUPS, limit=1)) as entries:
-            return entry.position if (entry := await anext(entries, None)) else None
+        return entry.position if (entry := await self._log.first(Kind.GROUPS)) else None
 
     async def decode(self, entry: Entry, after: int) -> list[Published]:
         """An ESTIMATES entry's rows, with groups if they are kept. The entry before it is at `after`."""
@@ -101,8 +101,8 @@ class GroupReader:
     async def _find_places(self, digest: bytes) -> Mapping[str, int]:
         if digest not in self._places:
             async for entry in self._log.scan(Kind.CONTROL, self._searched):
-                if records.is_study(entry):
-                    names = Study.loads(json.loads(entry.data)["text"], "the log's study").groups
+                if record := select(StudyText, entry):
+                    names = Study.loads(record.text, "the log's study").groups
                     self._places.setdefault(_names_digest(names), group_places(names))
                 self._searched = max(self._searched, entry.position)
         if digest not in self._places:

@@ -1,7 +1,6 @@
 """Reading published estimates. Each reader has its own place in the log, so a slow one holds nobody up."""
 
 import asyncio
-import json
 from collections.abc import AsyncGenerator, Sequence
 
 import numpy as np
@@ -10,6 +9,7 @@ from dpfilter.results.estimate import Estimate
 from dpfilter_sdk import Study
 
 from . import Entry, Kind, Log, records
+from .control import StudyText, select
 from .groups import GroupReader
 from .retry import persist
 
@@ -20,6 +20,13 @@ async def last_estimates_before(log: Log, outputs: int, step: int) -> int:
     return await log.seek(Kind.ESTIMATES, lambda e: int(np.frombuffer(e.data, dtype)["last"][-1]) < step)
 
 
+async def last_published(log: Log, study: Study) -> tuple[int, int]:
+    """The position and last step of the latest estimates; 0 and -1 if there are none."""
+    if not (entry := await log.last(Kind.ESTIMATES)):
+        return 0, -1
+    return entry.position, records.decode_estimates(entry.data, len(study.names))[-1].last
+
+
 async def expire_groups(log: Log, study: Study, before_step: int) -> None:
     """Remove the groups' estimates of the steps before this one. The fleet's stay."""
     if await log.last(Kind.GROUPS):
@@ -28,9 +35,7 @@ async def expire_groups(log: Log, study: Study, before_step: int) -> None:
 
 async def latest_study(log: Log, given: Study) -> Study:
     """The study in force. A folder's own is older if another copy of the folder did the retuning."""
-    texts = [
-        json.loads(entry.data)["text"] async for entry in log.scan(Kind.CONTROL) if records.is_study(entry)
-    ]
+    texts = [each.text async for entry in log.scan(Kind.CONTROL) if (each := select(StudyText, entry))]
     return Study.loads(texts[-1], "the log's study") if texts and texts[-1] != given.text else given
 
 

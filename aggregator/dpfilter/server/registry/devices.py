@@ -1,19 +1,17 @@
 """The participants that gateways have enrolled, in columns of about 40 bytes a device. No I/O is involved.
 
-A "devices" control record enrols many at once: a model, the names of some groups, and in base64 an int64
-pseudonym, a uint16 place among those names and, in a masked study, a sealed key for each device. The first
-record for a pseudonym stands. A later one can only add a sealed key, for a device that has lost its state.
-Keys are numbered in the log's order, and each masked report holds its key's number as its `origin`.
+The first `EnrolDevices` record for a pseudonym stands. A later one can only add a sealed key, for a device
+that has lost its state. Keys are numbered in the log's order.
 
-Devices' ids are never stored. A pseudonym is a hash of the id, under the secret of the first "pseudonyms"
-record.
+Devices' ids are never stored. A pseudonym is a hash of the id, under the secret of the first
+`PseudonymSecret` record.
 """
 
 import hashlib
 from base64 import b64encode
 from binascii import a2b_base64
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,8 +20,8 @@ from dpfilter_sdk.mechanisms.masking import SEALED_BYTES
 
 from ..log import records
 from ..log.base import MAX_ENTRY
-
-RECENT = 8192  # devices that may wait for a place in the sorted index
+from ..log.control import EnrolDevices, encode
+from .hash_index import HashIndex
 
 # `paid_until` is this process's own account, for the rate limit.
 _ROW = np.dtype([("id", "i8"), ("paid_until", "f8"), ("group", "u4"), ("model", "u1"), ("barred", "u1")])
@@ -44,7 +42,12 @@ def keyed_pseudonyms(secret: str, ids: Iterable[bytes], purpose: bytes = b"devic
     return np.array(np.frombuffer(b"".join(hashes), "<u8") >> np.uint64(1), np.int64)
 
 
-def encode_devices(model: str, newcomers: Sequence[Newcomer]) -> Iterator[bytes]:
+def key_numbers(reports: records.Rows) -> Ints:
+    """Which of its sender's keys masked each report. It is a view of the bytes that event studies use too."""
+    return reports["origin"]
+
+
+def device_records(model: str, newcomers: Sequence[Newcomer]) -> Iterator[EnrolDevices]:
     """As many records as it takes for each to fit in an entry."""
     ids, groups, keys = zip(*newcomers, strict=True)
     places = {name: place for place, name in enumerate(dict.fromkeys(groups))}
@@ -54,18 +57,18 @@ def encode_devices(model: str, newcomers: Sequence[Newcomer]) -> Iterator[bytes]
         "sealed": b"".join(keys),
     }
     texts = {name: b64encode(column).decode() for name, column in columns.items()}
-    if len(data := records.control("devices", model=model, groups=list(places), **texts)) <= MAX_ENTRY:
-        yield data
+    if len(encode(record := EnrolDevices(model, list(places), **texts))) <= MAX_ENTRY:
+        yield record
     else:
-        yield from encode_devices(model, newcomers[: len(ids) // 2])
-        yield from encode_devices(model, newcomers[len(ids) // 2 :])
+        yield from device_records(model, newcomers[: len(ids) // 2])
+        yield from device_records(model, newcomers[len(ids) // 2 :])
 
 
-def decode_devices(some: Sequence[Mapping[str, Any]], code: Callable[[str], int]) -> tuple[Ints, Ints, Ints]:
+def decode_devices(some: Sequence[EnrolDevices], code: Callable[[str], int]) -> tuple[Ints, Ints, Ints]:
     """Of all these records: the pseudonyms, the `code` of each one's group, and how many each record has."""
-    ids, places = ([a2b_base64(record[column]) for record in some] for column in ("ids", "places"))
-    counts, names = np.array(list(map(len, ids))) // 8, np.array([len(record["groups"]) for record in some])
-    codes = np.array([code(name) for record in some for name in record["groups"]])
+    ids, places = [a2b_base64(each.ids) for each in some], [a2b_base64(each.places) for each in some]
+    counts, names = np.array(list(map(len, ids))) // 8, np.array([len(record.groups) for record in some])
+    codes = np.array([code(name) for record in some for name in record.groups])
     at = np.frombuffer(b"".join(places), "<u2") + np.repeat(names.cumsum() - names, counts)
     return np.frombuffer(b"".join(ids), "<i8"), codes[at], counts
 
@@ -80,8 +83,7 @@ class Devices:
         self.last_steps: dict[int, int] = {}  # of those who left
         self._codes: dict[str, int] = {}
         self._table, self._count = np.zeros(0, _ROW), 0
-        # Sorted pseudonyms, their rows, and the rows of the latest. One value, since threads read it.
-        self._index: tuple[Ints, Ints, dict[int, int]] = np.empty(0, np.int64), np.empty(0, np.int64), {}
+        self._index = HashIndex()
 
     def __len__(self) -> int:
         return self._count
@@ -93,28 +95,25 @@ class Devices:
 
     def rows(self, ids: Ints) -> Ints:
         """Each pseudonym's row, or -1."""
-        (known, places, recent), rows = self._index, np.full(len(ids), -1)
-        if len(known):
-            order = ids.argsort()  # a search in order stays in the cache
-            at = np.empty_like(order)
-            at[order] = known.searchsorted(ids[order]).clip(max=len(known) - 1)
-            rows = np.where(known[at] == ids, places[at], rows)
-        if recent and (unknown := rows < 0).any():
-            rows[unknown] = [recent.get(who, -1) for who in ids[unknown].tolist()]
-        return rows
+        return self._index.find(self._table["id"], ids)
 
     def row(self, who: int) -> int:
         return int(self.rows(np.array([who]))[0]) if self._count else -1
 
-    def add(self, some: Sequence[Mapping[str, Any]]) -> Ints:
-        """Take "devices" records, and return the pseudonyms that are new. Many at once cost far less."""
+    def number_keys(self, ids: Ints, keys: Iterable[bytes]) -> Ints:
+        """The number that each of these devices' keys has, or -1 for one that it lacks."""
+        held = zip((self.keys.get(who, ()) for who in ids.tolist()), keys, strict=True)
+        return np.array([own.index(key) if key in own else -1 for own, key in held], np.int64)
+
+    def add(self, some: Sequence[EnrolDevices]) -> Ints:
+        """Take these records, and return the pseudonyms that are new. Many at once cost far less."""
         ids, groups, counts = decode_devices(some, self._code)
-        models = np.repeat([self.models.index(record["model"]) for record in some], counts)
+        models = np.repeat([self.models.index(record.model) for record in some], counts)
         new: Flags = np.zeros(len(ids), bool)
         new[np.unique(ids, return_index=True)[1]] = True
         new &= self.rows(ids) < 0
         self._append(ids[new], groups[new], models[new])
-        sealed = b"".join([a2b_base64(record["sealed"]) for record in some])
+        sealed = b"".join([a2b_base64(record.sealed) for record in some])
         for who, at in zip(ids.tolist() if sealed else (), range(0, len(sealed), SEALED_BYTES), strict=True):
             if (key := sealed[at : at + SEALED_BYTES]) not in (keys := self.keys.setdefault(who, [])):
                 keys.append(key)
@@ -133,10 +132,4 @@ class Devices:
             self._table = np.concatenate([self.table, np.zeros(len(ids) + end // 4, _ROW)])
         added, self._count = self._table[start:end], end
         added["id"], added["group"], added["model"] = ids, groups, models
-        known, places, recent = self._index
-        if end - len(known) <= RECENT:
-            recent.update(zip(ids.tolist(), range(start, end), strict=True))
-            return
-        rows = len(known) + self._table["id"][len(known) : end].argsort()
-        at = known.searchsorted(waiting := self._table["id"][rows])
-        self._index = np.insert(known, at, waiting), np.insert(places, at, rows), {}
+        self._index.add(self._table["id"], np.arange(start, end))
