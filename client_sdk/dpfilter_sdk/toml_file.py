@@ -89,8 +89,8 @@ class Table:
             if key not in self._known:
                 self.fail(key, f"unknown key; expected one of {', '.join(dict.fromkeys(self._known))}")
 
-    def version(self, newest: int) -> int:
-        self.get("format", f"the line `format = {newest}` at the top of the file")
+    def version(self, newest: int, usual: int | None = None) -> int:
+        self.get("format", f"the line `format = {usual or newest}` at the top of the file")
         version = self.integer("format", 1)
         if version > newest:
             self.fail("format", f"version {version} needs a newer dpfilter; this one reads up to {newest}")

@@ -182,3 +182,36 @@ def test_a_time_that_may_mean_months_is_refused(command, options):
     terms = TERMS.replace("--period 15m", options)
     assert "ambiguous" in command(f"new {terms} --out s.toml", status=2)
     assert "ambiguous" in command("fit sample.csv --period 1M --out s.toml", status=2)
+
+
+def test_a_calendar_needs_format_3_and_changes_no_fingerprint(command, tmp_path):
+    command(f"new {TERMS} --rho 1 --out plain.toml")
+    (tmp_path / "days.txt").write_text("Date;Name\n25.12.2031;Christmas\n01.05.2031;May Day\n")
+    told = command("new --like plain.toml --timezone Europe/Berlin --holidays days.txt --out dated.toml")
+    assert "Holidays: 2, from 2031-05-01 to 2031-12-25." in told
+    command("new --like dated.toml --cycle 1d --out kept.toml")
+    command("new --like dated.toml --holidays DE-BY --out coded.toml")
+    plain, dated, kept, coded = (Study.load(f"{name}.toml") for name in ("plain", "dated", "kept", "coded"))
+    assert ["\nformat = 3\n" in each.text for each in (plain, dated)] == [False, True]
+    assert plain.fingerprint() == dated.fingerprint() == coded.fingerprint()
+    assert (kept.timezone, kept.holidays) == ("Europe/Berlin", dated.holidays)
+    assert (coded.timezone, coded.holidays) == ("Europe/Berlin", "DE-BY")
+    assert json.loads(command("simulate coded.toml --participants 20 --steps 20 --json"))["trusted"]
+    with pytest.raises(InputError, match="timezone: needs `format = 3`"):
+        Study.loads(dated.text.replace("format = 3", "format = 2"))
+
+
+@pytest.mark.parametrize(
+    ("option", "told"),
+    [
+        ("--timezone berlin", "did you mean 'Europe/Berlin'"),
+        ("--timezone Europe", "is not known"),
+        ("--timezone ../zone", "expected a name such as"),
+        ("--holidays XX", "no holidays are known for 'XX'"),
+        ("--holidays DE-XX", "DE-BY"),
+        ("--holidays days.txt", "neither a file nor a code"),
+    ],
+)
+def test_an_unknown_calendar_is_refused(command, tmp_path, option, told):
+    assert told in command(f"new {TERMS} --rho 1 --out s.toml {option}", status=2)
+    assert not (tmp_path / "s.toml").exists()

@@ -57,7 +57,7 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--timezone",
         metavar="ZONE",
-        help="the zone of times that name none, such as Europe/Zurich (default: UTC)",
+        help="the zone of times that name none, such as Europe/Zurich (default: the study's, or else UTC)",
     )
     add("--since", metavar="TIME", help="skip rows before this time or step")
     add("--before", metavar="TIME", help="skip rows from this time or step on")

@@ -22,13 +22,13 @@ class Assignments:
     def __init__(self) -> None:
         self._roster = Roster({"group": np.zeros((), np.intp)})
 
-    def take(self, chosen: Filter, reports: Reports) -> Estimate:
-        """Run one step, with the groups filled in if they are not given. Steps count from 0."""
+    def take(self, chosen: Filter, reports: Reports, first: int = 0) -> Estimate:
+        """Run one step, with the groups filled in if they are not given. Steps count from `first`."""
         if not chosen.study.groups:
-            return chosen.take(chosen.steps, reports)
+            return chosen.take(first + chosen.steps, reports)
         ids, given = ids_and_groups(chosen.study, reports)
         groups = self._groups_of(ids) if given is None else given
-        estimate = chosen.take(chosen.steps, replace(reports, ids=ids, groups=groups - 1))
+        estimate = chosen.take(first + chosen.steps, replace(reports, ids=ids, groups=groups - 1))
         if given is not None:
             self._assign(ids, given)
         return estimate

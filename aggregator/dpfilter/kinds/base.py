@@ -11,7 +11,8 @@ import numpy as np
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats, Ints
 
-from ..estimation.interface import Filter, Reports
+from ..calendars.lookup import calendar_of
+from ..estimation.interface import MAX_AHEAD, Filter, Reports
 from ..estimation.retuning import check_same_devices
 from ..results.estimate import Estimate
 
@@ -59,7 +60,13 @@ class FilterRun:
         reports = self._release(step := next(self._steps), batch)
         self.filter.queue(reports)
         self.filter.leave(batch.left)
+        give_calendar(self.filter, self.first_step + step)
         return self.filter.take(self.first_step + step, reports)
+
+
+def give_calendar(chosen: Filter, step: int) -> None:
+    """Look up the study's calendar for this step, and for any forecast that is made at it."""
+    chosen.use_calendar(calendar_of(chosen.study, step, step + MAX_AHEAD))
 
 
 @dataclass(frozen=True)

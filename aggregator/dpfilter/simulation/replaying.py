@@ -3,7 +3,7 @@
 import csv
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, repeat
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,7 @@ from dpfilter_sdk.aliases import FilePath, Floats, Ints
 from dpfilter_sdk.study import as_study
 from dpfilter_sdk.study.values import tau
 
+from ..calendars.lookup import YEAR, has_calendar
 from ..kinds import kind_of
 from ..kinds.fleet.noise import LastingDraws, local_reports
 from ..kinds.fleet.truth import plain_mean, table_statistic
@@ -173,6 +174,7 @@ def replay(
             `participant,group`. Needs a study without matrices.
     """
     from ..tables import Columns, read_readings  # `simulate` and its workers do not pay for pandas
+    from ..tables.readings import is_array
 
     study = as_study(study)
     listed: list[str] = []
@@ -187,7 +189,12 @@ def replay(
             "a live run scores the estimates as published; leave out --live, or --lag and --ahead"
         )
     names, columns = study.readings(model), columns or Columns()
+    if study.timezone and not columns.timezone and not is_array(data):
+        columns = replace(columns, timezone=study.timezone)
     table = read_readings(data, period=study.period, names=names, columns=columns, counts=kind.counts_events)
+    if has_calendar(study) and 0 <= table.first_step * study.period < YEAR:  # steps that count from about 0
+        listed.append("the table has no dates, so the study's time zone and holidays are not used")
+        study = replace(study, timezone=None, holidays=())
     readings, counts = table.values, {model: len(table.ids)}
     kind.check_run(chosen.name, counts, len(readings))
     exact, M, remarks = kind.truth(model, readings)

@@ -36,7 +36,8 @@ class Columns:
         time_unit: What plain numbers in the time column are: "step", unix time in "s", "ms", "us" or "ns", or
             a spreadsheet's days, "excel".
         date_order: The order of day, month and year: "dmy", "mdy" or "ymd".
-        timezone: The zone of times that name none, such as "Europe/Zurich" or "+01:00". By default UTC.
+        timezone: The zone of times that name none, such as "Europe/Zurich" or "+01:00". By default UTC,
+            or in `replay` the study's zone if it has one.
         since: The first time, or step number, to read.
         before: The first time, or step number, not to read.
         repeats: Whether to "drop" or "keep" a row that repeats another exactly.

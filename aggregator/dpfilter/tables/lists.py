@@ -1,4 +1,4 @@
-"""Small lists of names, as people save them: participants with their groups, groups, and labels for tickets.
+"""Small lists of names, as people save them: participants with their groups, groups, labels, and holidays.
 
 These hold no readings, so a message may quote a cell. A participant's id is tidied as in a table of
 readings, so that the two match. Any other name keeps its characters, in Unicode's form NFC as in a study.
@@ -11,6 +11,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import date
 from itertools import islice
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from .columns import Columns
 from .formats.detection import refuse_foreign, sheet_text
 from .formats.files import ZIP_MARK, Loader, naming
 from .formats.text import NOT_UTF_8, decode_text
+from .times.days import listed_days
 from .words import key, listed, names_participant, tidy
 
 MAX_ROWS = 2_000_000
@@ -76,6 +78,12 @@ def read_labels(path: FilePath, encoding: str | None = None, notes: list[str] | 
         if len(once) < len(entries):
             notes.append(f"skipped {len(entries) - len(once):,} row(s) that repeat another")
         return once
+
+
+def read_dates(path: FilePath, notes: list[str] | None = None) -> list[date]:
+    """The dates of a list with one on each line, in order. Other cells, such as names, are ignored."""
+    with _reading(path, None, notes) as (rows, notes):
+        return listed_days(rows, notes)
 
 
 @contextmanager

@@ -107,6 +107,11 @@ def read_readings(
         return _by_step(rows, request, notes)
 
 
+def is_array(data: object) -> bool:
+    """Whether this can only be an array, which has no times and takes no column options."""
+    return not isinstance(data, str | os.PathLike | pd.DataFrame) and not _are_paths(data)
+
+
 def _are_paths(data: object) -> TypeGuard[Sequence[FilePath]]:
     return isinstance(data, Sequence) and bool(data) and all(isinstance(x, str | os.PathLike) for x in data)
 

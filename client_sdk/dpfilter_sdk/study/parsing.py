@@ -25,7 +25,7 @@ SIGMA_RANGE = (1e-60, 1e60)
 
 def parse_study(kind: type[_C], text: str, source: str) -> _C:
     top = Table.parse(text, source, StudyError)
-    version = top.version(FORMAT)
+    version = top.version(FORMAT, usual=selftuning.FORMAT)
     privacy, estimate, period = (
         top.table("privacy"),
         top.table("estimate", {}),

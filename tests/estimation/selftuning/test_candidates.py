@@ -17,7 +17,7 @@ SCALE, NOISE, STEPS, CYCLE = Scale(2.0, 3.0, 1.0, 0.0), 0.7, 20, 6.0
 
 def linear_candidate(index):
     """With no noise that depends on the level or on past surprises, a candidate is a linear model."""
-    every = candidates([CYCLE])
+    every = candidates(Seasons([CYCLE]))
     one = {field.name: getattr(every, field.name)[index : index + 1] for field in fields(every)[:-2]}
     return replace(every, **one | {"power": np.zeros(1), "volatility": np.zeros(1)})
 
@@ -67,7 +67,7 @@ def test_the_estimate_its_revisions_and_its_forecasts_are_the_conditional_law(in
 
 @pytest.mark.parametrize("cycles", [[2], [7], [24, 168], [86_400, 604_800], [2.5, 10, 100, 1e9]])
 def test_each_cycle_has_harmonics_and_none_is_there_twice(cycles):
-    models = candidates(cycles)
+    models = candidates(Seasons(cycles))
     frequencies = models.orders / models.cycles
     assert set(models.cycles) == set(cycles)
     assert len(np.unique(frequencies.round(14))) == len(frequencies) <= MOST_HARMONICS

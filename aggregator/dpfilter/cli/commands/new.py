@@ -2,17 +2,22 @@
 
 import argparse
 import math
+import re
 import textwrap
+from collections.abc import Iterator
+from datetime import date
 from pathlib import Path
 from typing import Any
 
+from dpfilter.calendars.lookup import check_calendar, has_calendar
 from dpfilter.kinds import kind_of
 from dpfilter.kinds.guarantee import explain
 from dpfilter.kinds.selftuning.study_text import keys_like, study_text
 from dpfilter.kinds.spans import steps_in
-from dpfilter.text.durations import parse_duration, spoken
+from dpfilter.text.durations import DAY, parse_duration, spoken
 from dpfilter.text.group_names import quoted
 from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.study.selftuning import REGION
 from dpfilter_sdk.toml_file import is_name
 
 from ..arguments import add_json_flag, add_privacy_terms, check_outputs, duration, load_study
@@ -89,17 +94,31 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="also estimate the groups in this file, which has a name on each line, or the columns "
         "participant,group",
     )
+    add(
+        "--timezone",
+        metavar="ZONE",
+        help="let the cycles follow the local clock of this zone, such as Europe/Berlin (default: UTC)",
+    )
+    add(
+        "--holidays",
+        metavar="CODE|FILE",
+        help="days that are like a Sunday: the public holidays of a country or region, such as DE or DE-BY, "
+        "or a file with a date on each line",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
-    check_outputs([path for path in (args.like, args.groups) if path], out=args.out)
+    check_outputs([Path(path) for path in (args.like, args.groups, args.holidays) if path], out=args.out)
     keys = _kept_keys(args) if args.like else _given_keys(args)
     keys["estimate"] |= _estimate_keys(args, keys)
     study = Study.loads(study_text(keys), "the new study")
+    check_calendar(study)
     if args.like:
         kind_of(study).check_retune(load_study(args.like))
     errors = _worst_errors(study)
     args.out.write_text(study.text, encoding="utf-8")
+    for line in _calendar_notes(study):
+        note(line)
     if args.hide and (steps := steps_in(getattr(args, "for"), args.period)) > 1:
         note(
             f"--hide counts in each of the {steps:,} steps, so an amount such as energy adds up to "
@@ -176,7 +195,32 @@ def _estimate_keys(args: argparse.Namespace, keys: dict[str, Any]) -> dict[str, 
         estimate["groups"] = list(dict.fromkeys([*kept, *read_group_names(args.groups, notes=notes)]))
         for line in notes:
             note(line)
+    if args.timezone is not None:
+        estimate["timezone"] = args.timezone
+    if args.holidays is not None:
+        estimate["holidays"] = _holidays(args.holidays)
     return estimate
+
+
+def _holidays(given: str) -> str | list[date]:
+    """A file's dates go into the study, so that no server needs the file."""
+    if re.fullmatch(REGION, given) and not Path(given).is_file():
+        return given
+    if not given or not Path(given).exists():
+        raise InputError(f"--holidays: {given!r} is neither a file nor a code such as DE or DE-BY")
+    from dpfilter.tables.lists import read_dates  # only this pays for pandas
+
+    dates = read_dates(given, notes := list[str]())
+    for line in notes:
+        note(line)
+    return dates
+
+
+def _calendar_notes(study: Study) -> Iterator[str]:
+    if has_calendar(study) and not study.cycles:
+        yield "the study has no cycles, so its calendar changes no estimate"
+    elif study.holidays and not study.timezone and study.period < DAY:
+        yield "the holidays begin at midnight in UTC; for local days, also give --timezone"
 
 
 def _steps(text: str, period: float) -> float:
@@ -226,6 +270,15 @@ def _cells(row: dict[str, Any]) -> dict[str, str]:
     }
 
 
+def _calendar_lines(study: Study) -> Iterator[str]:
+    if study.timezone:
+        yield f"Cycles follow the local clock of {study.timezone}."
+    if isinstance(days := study.holidays, str):
+        yield f"Holidays: those of {days}."
+    elif days:
+        yield f"Holidays: {len(days):,}, from {days[0]} to {days[-1]}."
+
+
 def _as_text(out: Path, study: Study, errors: list[dict[str, Any]]) -> str:
     rows, unit = [_cells(row) for row in errors], f", in {study.unit}" if study.unit else ""
     groups = f", in {len(study.groups):,} group{'s' * (len(study.groups) > 1)}" if study.groups else ""
@@ -233,6 +286,7 @@ def _as_text(out: Path, study: Study, errors: list[dict[str, Any]]) -> str:
     lines = [
         f"Wrote {out}: {estimated}, every {spoken(study.period).removeprefix('1 ')}{groups}.",
         *([textwrap.fill(f"Groups: {quoted(study.groups)}.", 100)] if groups else []),
+        *_calendar_lines(study),
         textwrap.fill(f"Hidden: {explain(study).hidden[0]}", 100),
         "",
         f"The worst typical error (RMSE) to expect{unit}. It shrinks as the filter learns the fleet.",

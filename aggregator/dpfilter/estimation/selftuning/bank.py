@@ -56,13 +56,23 @@ class CandidateBank:
 
     def retune(self, seasons: Seasons, variance: float) -> None:
         """Follow the same cycles by another calendar. `variance` is the harmonics' widening so far."""
-        self._seasons = seasons
+        old, new = self.models, candidates(seasons)
+        # The harmonics of days off come last, among the cosines and among the sines.
+        both = np.arange(PLAIN_STATES, PLAIN_STATES + min(len(old.orders), len(new.orders)))
+        before, after = (np.r_[:PLAIN_STATES, both, both + len(each.orders)] for each in (old, new))
+        grown = CandidateBank(new, seasons)
+        grown.widen_harmonics(variance)
+        grown.x[:, after], grown.P[:, after[:, None], after] = (
+            self.x[:, before],
+            self.P[:, before[:, None], before],
+        )
+        self.models, self._seasons, self.x, self.P = new, seasons, grown.x, grown.P
 
     def start(self, y: float, variance: float) -> None:
         self.x[:, LEVEL], self.P[:, LEVEL, LEVEL] = y, variance
 
     def widen_harmonics(self, variance: Floats | float) -> None:
-        np.einsum("mii->mi", self.P)[:, PLAIN_STATES:] += self.models.prior * np.reshape(variance, (-1, 1))
+        np.einsum("mii->mi", self.P)[:, PLAIN_STATES:] += self.models.prior * variance
 
     def motion(self, steps: int, scale: Scale) -> tuple[Floats, Floats, Floats]:
         """Over these steps: A and Q of the plain states, and the variance that the harmonics gain."""
@@ -70,7 +80,7 @@ class CandidateBank:
         steps, noise = min(steps, LONGEST_GAP), models.noise * (self.activity * scale.variance)[:, None]
         noise[:, :AUTOREGRESSIVE] *= g[:, None] ** 2  # the autoregression has its g in h
         A, Q = transition(models.A, noise[:, :, None] * np.eye(PLAIN_STATES), steps)
-        return A, Q, scale.cycle_variance * g**2 * np.minimum(models.drift * steps, 1.0)
+        return A, Q, np.minimum(models.drift * steps, 1.0) * (scale.cycle_variance * g**2)[:, None]
 
     def predict(self, steps: int, scale: Scale) -> Floats:
         """Move on. Returns the A of the plain states."""
@@ -87,7 +97,9 @@ class CandidateBank:
         """At this step and in the state x: h, the signal h x, and the variance of its white noise."""
         models, h = self.models, np.zeros_like(x)
         angles = 2 * np.pi * models.orders * self._seasons.phases(clock, models.cycles)
-        h[:, PLAIN_STATES:], h[:, [LEVEL, TREND]] = np.concatenate([np.cos(angles), np.sin(angles)]), 1.0
+        today = models.days[:, :, self._seasons.kind_of_day(clock)]
+        h[:, PLAIN_STATES:] = np.hstack([today * np.cos(angles), today * np.sin(angles)])
+        h[:, [LEVEL, TREND]] = 1.0
         smooth = np.einsum("mi,mi->m", h, x)
         h[:, AUTOREGRESSIVE] = g = self._loading(smooth, scale)
         return h, smooth + g * x[:, AUTOREGRESSIVE], models.white * self.activity * scale.variance * g**2
@@ -120,9 +132,8 @@ class CandidateBank:
         (A, Q, drift), x = self.motion(steps, scale), self.x.copy()
         x[:, PLAIN] = np.einsum("mij,mj->mi", A, x[:, PLAIN])
         h, signal, white = self.observe(x, clock, scale)
-        added = (
-            np.einsum("mi,mij,mj->m", h[:, PLAIN], Q, h[:, PLAIN]) + drift * self.models.prior.sum(axis=1) / 2
-        )
+        added = np.einsum("mi,mij,mj->m", h[:, PLAIN], Q, h[:, PLAIN])
+        added += (drift * self.models.prior * h[:, PLAIN_STATES:] ** 2).sum(axis=1)
         h[:, PLAIN] = np.einsum("mi,mij->mj", h[:, PLAIN], A)
         known = np.einsum("mi,mi->m", h, (self.P @ h[:, :, None])[:, :, 0])
         return signal, np.abs(known) + added + white
@@ -139,4 +150,5 @@ class CandidateBank:
 
 def banks(seasons: Seasons) -> list[CandidateBank]:
     """The candidates without harmonics and then, if there are cycles, those with them."""
-    return [CandidateBank(candidates(each), seasons) for each in dict.fromkeys([(), seasons.cycles])]
+    cyclic = [candidates(seasons)] if seasons.cycles else []
+    return [CandidateBank(each, seasons) for each in (candidates(Seasons()), *cyclic)]

@@ -95,6 +95,7 @@ class MaskedKind(LocalFleet):
         self.trust = (*claims.TWO_SERVERS, claims.WITH_PROOFS if helper.proofs else claims.WITHOUT_PROOFS)
 
     def check_servable(self) -> None:
+        super().check_servable()
         self._check_sums()
 
 

@@ -12,6 +12,7 @@ from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.study.fixed_point import fixed_point
 from dpfilter_sdk.study.values import tau
 
+from ...calendars.lookup import check_calendar
 from ...estimation.interface import Filter, most_ahead
 from ...estimation.selftuning.filter import SelfTuningFleet, SelfTuningSums
 from ..base import Batch, Claims, Conditions, Counts, LastingCost, Outcome
@@ -41,6 +42,13 @@ class SelfTuningLocal(LocalFleet):
 
     def local_filter(self) -> type[Filter]:
         return SelfTuningFleet
+
+    def check_servable(self) -> None:
+        check_calendar(self.study)
+
+    def check_retune(self, old: Study) -> None:
+        super().check_retune(old)
+        check_calendar(self.study)
 
     def _check_sums(self) -> None:
         if any(model.lasting for model in self.study.models.values()):

@@ -1,6 +1,8 @@
 """A study without matrices, written as a commented file."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import tomli_w
 from dpfilter.text.durations import spoken
 from dpfilter.text.study_edits import GUARANTEE, comment, document, toml_string, toml_strings
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.study.selftuning import FORMAT, LASTING, usual_cycles
+from dpfilter_sdk.study.selftuning import CALENDAR, CALENDAR_FORMAT, FORMAT, LASTING, usual_cycles
 
 from ..fleet.claims import hides_readings
 from ..fleet.truth import readout
@@ -22,6 +24,8 @@ _COMMENTS = {
     "cycles": "The rhythms to look for, in steps. One that the readings do not have does no harm.",
     "forget_after": "A participant counts as present until it has been silent for more steps than this.",
     "groups": "Each group gets an estimate of its own. A participant's group is not hidden.",
+    "timezone": "The cycles follow the local clock of this zone.",
+    "holidays": "These days start out like a Sunday.",
     "bounds": "Devices clip each reading to these.",
     "rho": "The size of the change that is hidden: rho in one step, or half of it in each of four. "
     "A larger one hides more, and needs more noise. `dpfilter explain` says what it covers.",
@@ -41,7 +45,7 @@ def study_text(keys: Mapping[str, Any]) -> str:
         *comment(
             "Devices ship this file. Once they have enrolled, `admin retune` can still add groups and cycles."
         ),
-        f"format = {FORMAT}",
+        f"format = {CALENDAR_FORMAT if keys['estimate'].keys() & CALENDAR else FORMAT}",
         f"name = {toml_string(keys['name'])}",
         f"period = {_value(period)}  # seconds in one step: {spoken(period)}",
         *_table("[privacy]", keys["privacy"]),
@@ -88,4 +92,6 @@ def _value(value: str | float | Sequence[Any]) -> str:
         return repr(value).removesuffix(".0")
     if all(isinstance(each, str) for each in value):
         return toml_strings(value)
+    if all(isinstance(each, date) for each in value):
+        return "[\n" + textwrap.indent(textwrap.fill(", ".join(map(str, value)), 96), "    ") + ",\n]"
     return f"[{', '.join(map(_value, value))}]"

@@ -7,6 +7,8 @@ import numpy as np
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats
 
+from ...calendars.lookup import calendar_of
+from ...estimation.selftuning.seasons import Seasons
 from ..base import Batch, Conditions, Counts
 from ..fleet.synthetic import attendances, model_rows
 
@@ -21,6 +23,7 @@ def made_up_fleet(
     A reading is the middle of its bounds, plus two waves for each cycle, a slow swing of the whole fleet,
     and the offsets and swings of its group and of its participant. Each is about as large as rho, or a
     twelfth of the bounds' width if that is less. The groups take turns over the places in the fleet.
+    The waves follow the study's calendar, from step 0 on.
     """
     rows, size, names = model_rows(study, counts), sum(counts.values()), len(study.names)
     low, high, unit = np.full((3, size, names), np.nan)
@@ -29,7 +32,8 @@ def made_up_fleet(
         assert model.bounds is not None
         low[own, model.outputs], high[own, model.outputs] = model.bounds.T
         unit[own, model.outputs] = np.minimum(np.ptp(model.bounds, axis=1) / 12, model.rho)
-    cycles = np.array([cycle / order for cycle in study.cycles for order in (1, 2)]).reshape(-1, 1)
+    seasons, cycles = Seasons.of(study), np.repeat(study.cycles, 2).reshape(-1, 1)
+    orders = np.tile([1, 2], len(study.cycles)).reshape(-1, 1)
     phases, heights = rng.random((len(cycles), names)), 0.6 / np.arange(1, len(cycles) + 1)
     cells = len(study.groups) or 1
     group = np.arange(size) % cells
@@ -44,7 +48,9 @@ def made_up_fleet(
         offset[now.replaced] = rng.standard_normal((int(now.replaced.sum()), names))
         swing, own_ar = moved(swing, SHARED_AR), moved(own_ar, OWN_AR)
         group_ar = moved(group_ar, SHARED_AR) * bool(study.groups)
-        shared = heights @ np.sin(2 * np.pi * (step / cycles + phases)) + 0.3 * swing
+        seasons.calendar = calendar_of(study, step, step)
+        seasons.move(step, step)
+        shared = heights @ np.sin(2 * np.pi * (orders * seasons.phases(step, cycles) + phases)) + 0.3 * swing
         jumps = [
             sum(each.by for each in conditions.changes if each.state == name and each.step <= step)
             for name in study.names
