@@ -3,11 +3,13 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from dpfilter import plan, simulate
 from dpfilter.cli.main import main
 from dpfilter.simulation.plots import plot_estimates
+from rigs.tuning import bare
 from simulation.studies import MIXED, mixed
 from support import STUDIES, real_data
 
@@ -110,3 +112,15 @@ def test_a_plot_shows_users_text_as_it_is(tmp_path):
     assert figure.axes[0].get_ylabel() == "$x^$ 速度 ($)"
     np.testing.assert_array_equal(figure.axes[1].lines[0].get_xydata(), [[7, 1], [8, np.nan], [9, 1]])
     assert (tmp_path / "plot").read_bytes().startswith(b"\x89PNG")
+
+
+def test_replay_adds_columns_to_both_files_on_request(tmp_path):
+    (tmp_path / "bare.toml").write_text(bare(period=900).text)
+    (tmp_path / "groups.csv").write_text("participant,group\nann,a\nbob,a\ncy,b\n")
+    options = "--groups groups.csv --out fleet.csv --out-groups each.csv --plain --details --doubt --lag 2"
+    assert main(["replay", "bare.toml", "homes.csv", "--mechanism", "none", *options.split()]) == 0
+    fleet, each = (pd.read_csv(tmp_path / name) for name in ("fleet.csv", "each.csv"))
+    added = ["load_plain", "load_plain_std", "trusted", "complete", "doubt", "enrolled"]
+    assert list(fleet)[5:] == list(each)[6:] == added
+    np.testing.assert_allclose(fleet[["load_plain", "load_plain_std", "enrolled"]], [[1.75 / 3, 0, 3]] * 30)
+    np.testing.assert_allclose(each[["load_plain", "complete", "enrolled"]], [[0.375, 1, 2], [1, 1, 1]] * 30)

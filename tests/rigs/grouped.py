@@ -3,7 +3,7 @@
 import json
 from contextlib import ExitStack, contextmanager
 
-from dpfilter.results.estimate import json_groups, json_row
+from dpfilter.results.json_rows import json_groups, json_row
 from dpfilter_sdk import Study
 from rigs.masked import Helper, grouped
 from rigs.site import Site, admin, command, level, with_helper

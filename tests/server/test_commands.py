@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dpfilter.results.estimate import parse_step, step_time
+from dpfilter.results.times import parse_step, step_time
 from rigs.masked import Helper
 from rigs.processes import eventually
 from rigs.site import START, Site, admin, command, level

@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 from dpfilter import FleetFilter, replay
+from dpfilter.estimation.readout import readout
 from dpfilter.kinds.fleet.synthetic import synthetic_table
-from dpfilter.kinds.fleet.truth import plain_mean, readout
+from dpfilter.kinds.fleet.truth import plain_mean
 from dpfilter.results.estimate import Estimate
 from dpfilter.tables import Columns
 from dpfilter_sdk import InputError

@@ -18,15 +18,24 @@ def plain_means(reading: ReadingSummary, bounds: tuple[float, float]) -> tuple[F
     """The means and their variances: the fleet's, and then each group's. NaN without a report."""
     widest = (bounds[1] - bounds[0]) ** 2 / 4
     fleet, groups = reading.tally.fleet, reading.tally
-    whole, each = (
-        _variance(fleet, reading.fleet, widest),
-        _variance(groups, reading.groups or reading.fleet, widest),
-    )
+    whole = _variance(fleet, reading.fleet, widest)
+    each = _variance(groups, reading.groups or reading.fleet, widest) if len(groups.weight) > 1 else whole
+    if np.isnan(fleet.squares[0]) and fleet.weight[0]:  # masked sums do show the spread between groups
+        between = np.nansum(groups.weight * (groups.mean - fleet.mean) ** 2) / fleet.weight
+        whole = whole + _unsampled(fleet, reading.fleet) * np.minimum(between, widest)
     return np.concatenate([fleet.mean, groups.mean[1:]]), np.concatenate([whole, each[1:]])
 
 
+def _unsampled(tally: Tally, means: Means) -> Floats:
+    """1/n - 1/N, or 0 without a report."""
+    return np.maximum(
+        1 / np.where(tally.weight > 0, tally.weight, np.inf) - 1 / np.maximum(means.present, 1), 0.0
+    )
+
+
 def _variance(tally: Tally, means: Means, widest: float) -> Floats:
-    unsampled = np.maximum(1 / np.maximum(tally.weight, 1e-300) - 1 / np.maximum(means.present, 1), 0.0)
+    if not (unsampled := _unsampled(tally, means)).any():
+        return tally.variance
     if np.isnan(tally.squares).any():  # a masked sum hides the spread, which is learned over many steps
         return np.maximum(tally.variance, (unsampled > 0) * (means.fresh + means.lasting))
     return tally.variance + unsampled * _spread(tally, widest)

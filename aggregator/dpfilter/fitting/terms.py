@@ -8,8 +8,8 @@ from dpfilter_sdk import InputError, Study, noise_multiplier
 from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.toml_file import MAX_NAME
 
+from ..estimation.readout import readout
 from ..kinds.fleet.claims import check_same_unit, reading_unit
-from ..kinds.fleet.truth import readout
 from .shared import MAX_SEASON
 
 

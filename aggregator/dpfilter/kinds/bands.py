@@ -4,16 +4,14 @@ Cutting loses no coverage, since the statistic of clipped readings cannot lie in
 The page's `numbers.js` does the same, with the `limits` that `/study.json` gives it.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats
 
+from ..estimation.readout import partial_readout
 from ..results.estimate import Z95
-from .fleet.truth import readout
 
 UNBOUNDED = -np.inf, np.inf
 
@@ -47,14 +45,8 @@ def _limits(study: Study, output: int) -> tuple[float, float]:
 
 def _model_limits(study: Study, name: str, output: int) -> tuple[float, float]:
     """Bounds hold for a weighted sum of one step's readings, but not for a speed from positions."""
-    model, shared = study.models[name], study.shared
-    if model.states:  # one name may be such a sum although another is not
-        alone = {name: replace(model, L=model.L[[output]])}
-        study, output = (
-            replace(study, models=alone, shared=shared and replace(shared, L=shared.L[[output]])),
-            0,
-        )
-    if model.bounds is None or (weights := readout(study, name)) is None:
+    model, weights = study.models[name], partial_readout(study, name)
+    if model.bounds is None or np.isnan(weights[output]).any():
         return UNBOUNDED
     low, high = np.sort(weights[output, :, None] * model.bounds).sum(axis=0).tolist()
     return low, high

@@ -1,11 +1,9 @@
-"""An estimate, as every filter returns it, and its forms as a row of CSV and of JSON."""
+"""An estimate, as every filter returns it, with those of its groups."""
 
 import math
-import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +40,15 @@ class GroupTable(NamedTuple):
         rows = [self.places[name] for name in names]
         columns: list[Any] = [None if column is None else column[rows] for column in self[1:]]
         return GroupTable(group_places(names), *columns)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Each row as plain values, under the names that JSON and gRPC give them."""
+        keys = "participants", "reports", "value", "std"
+        columns = {key: getattr(self, key).tolist() for key in keys}
+        columns["enrolled"] = [None] * len(self.places) if self.enrolled is None else self.enrolled.tolist()
+        columns["trusted"] = [not cause for cause in self.causes.tolist()]
+        columns["doubt"] = [Doubt(cause).sentence for cause in self.causes.tolist()]
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 class Plain(NamedTuple):
@@ -155,6 +162,17 @@ def group_table(estimate: Estimate) -> GroupTable | None:
     return estimate._table
 
 
+def fleet_table(estimate: Estimate) -> GroupTable:
+    """The fleet as a table of one row, so that one piece of code can write it and its groups."""
+    counts = np.array([[estimate.participants], [estimate.reports]])
+    numbers = np.array([[estimate.value], [estimate.std], [estimate.plain], [estimate.plain_std]])
+    enrolled = None if estimate.enrolled is None else np.array([estimate.enrolled])
+    causes = np.array([cause_of(estimate)], np.uint8)
+    return GroupTable(
+        {"": 0}, counts[0], counts[1], numbers[0], numbers[1], numbers[2], numbers[3], causes, enrolled
+    )
+
+
 def with_groups(estimate: Estimate, table: GroupTable | None) -> Estimate:
     return replace(estimate, _table=table)
 
@@ -206,119 +224,14 @@ def cause_of(estimate: Estimate) -> Doubt:
 
 
 def lacking_reports(estimate: Estimate, *, complete: bool, lack: Doubt = Doubt.DISCARDED) -> Estimate:
-    """Reports are missing, so the misfit is unknown. `lack` says why, if the estimate is complete."""
-    cause = lack if complete else Doubt.LOST
-    doubted = with_doubt(estimate, cause, cause)
-    return replace(doubted, misfit=math.nan, complete=complete, _cause=cause)
+    """Reports are missing, so the misfit is unknown. `lack` says why, if the estimate is complete.
 
-
-def csv_text(text: str) -> str:
-    """Users' text as a CSV cell that a spreadsheet will not run as a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
-
-
-def csv_number(number: float) -> str:
-    return "" if math.isnan(number) else repr(float(number))
-
-
-def csv_header(names: Sequence[str]) -> list[str]:
-    return ["step", "time", "participants", *(csv_text(name + end) for name in names for end in ("", "_std"))]
-
-
-def csv_row(step: int, period: float, estimate: Estimate) -> list[str]:
-    numbers = (csv_number(x) for pair in zip(estimate.value, estimate.std, strict=True) for x in pair)
-    return [str(step), step_time(step, period), str(estimate.participants), *numbers]
-
-
-def group_csv_header(names: Sequence[str]) -> list[str]:
-    header = csv_header(names)
-    return [*header[:2], "group", *header[2:]]
-
-
-def group_csv_rows(step: int, period: float, estimate: Estimate) -> list[list[str]]:
-    """A row for each of the estimate's groups."""
-    if not (table := estimate._table):
-        return []
-    head = str(step), step_time(step, period)
-    numbers = np.stack([table.value, table.std], axis=2).reshape(len(table.places), -1)
-    return [
-        [*head, csv_text(name), str(present), *map(csv_number, row)]
-        for name, present, row in zip(
-            table.places, table.participants.tolist(), numbers.tolist(), strict=True
-        )
-    ]
-
-
-def step_time(step: int, period: float) -> str:
-    """When a step starts, in ISO 8601 and UTC; empty outside the years 1 to 9999."""
-    try:
-        start = datetime.fromtimestamp(0, UTC) + timedelta(seconds=step * period)
-    except OverflowError:
-        return ""
-    return start.isoformat(timespec="milliseconds" if period % 1 else "seconds").replace("+00:00", "Z")
-
-
-def parse_step(text: str, period: float) -> int:
-    """A step's number, or the step that holds a time: unix time, or ISO 8601, by default in UTC."""
-    when = _unix_time(text, period)
-    if when is None and re.fullmatch(r"[0-9]{1,19}", text) and int(text) < 2**63:
-        return int(text)
-    try:
-        # In a URL, the + of an offset arrives as a space unless it was escaped.
-        when = when or datetime.fromisoformat(re.sub(r"([T ][0-9:.,]+) (?=[0-9:]+$)", r"\1+", text))
-    except ValueError:
-        raise InputError(f"expected a step, or a time such as 2026-01-31T10:00Z, not {text[:60]!r}") from None
-    when = when.replace(tzinfo=when.tzinfo or UTC)
-    step = max(0, math.floor(when.timestamp() / period))
-    # `step_time` drops what is less than a millisecond, and the time that it prints must name its step.
-    following = step_time(step + 1, period)
-    return step + (following != "" and datetime.fromisoformat(following) == when)
-
-
-def _unix_time(text: str, period: float) -> datetime | None:
-    """Seconds or milliseconds of the years 2001 to 2286, unless the number could be a step.
-
-    A whole number could, if that step begins within a year from now. And 10^9 or 10^12 means "no end".
+    A sum that was withheld or discarded casts no doubt on the groups that still have most of their reports.
     """
-    if not (found := re.fullmatch(r"([1-9][0-9]{9})([0-9]{3})?(\.[0-9]+)?", text)):
-        return None
-    seconds, now = float(text) / (1000 if found[2] else 1), datetime.now(UTC).timestamp()
-    if not found[3] and (seconds == 1e9 or int(text) * period < now + 366 * 86_400):
-        return None
-    return datetime.fromtimestamp(seconds, UTC)
-
-
-def json_row(step: int, period: float, estimate: Estimate) -> dict[str, object]:
-    """An estimate for strict JSON, in which an unknown number is null."""
-    return {
-        "step": step,
-        "time": step_time(step, period),
-        "participants": estimate.participants,
-        "reports": estimate.reports,
-        "value": [_known(x) for x in estimate.value],
-        "std": [_known(x) for x in estimate.std],
-        "misfit": _known(estimate.misfit),
-        "trusted": bool(estimate.trusted),
-        "complete": bool(estimate.complete),
-    }
-
-
-def json_groups(estimate: Estimate) -> list[dict[str, object]]:
-    """The estimate's groups for strict JSON. A list, so that a name is never a key and the order is kept."""
-    if not (table := estimate._table):
-        return []
-    columns = (column.tolist() for column in (table.participants, table.reports, table.value, table.std))
-    return [
-        {
-            "group": name,
-            "participants": present,
-            "reports": reports,
-            "value": [*map(_known, value)],
-            "std": [*map(_known, std)],
-        }
-        for name, present, reports, value, std in zip(table.places, *columns, strict=True)
-    ]
-
-
-def _known(number: float) -> float | None:
-    return float(number) if math.isfinite(number) else None
+    cause = lack if complete else Doubt.LOST
+    if table := estimate._table:
+        spared = (2 * table.reports > table.participants) & (cause in (Doubt.WITHHELD, Doubt.DISCARDED))
+        estimate = with_groups(
+            estimate, table._replace(causes=np.where(spared, table.causes, np.uint8(cause)))
+        )
+    return replace(estimate, misfit=math.nan, trusted=False, complete=complete, _cause=cause)

@@ -2,10 +2,10 @@
 
 import csv
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain, repeat
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +19,8 @@ from ..calendars.lookup import YEAR, has_calendar
 from ..kinds import kind_of
 from ..kinds.fleet.noise import LastingDraws, local_reports
 from ..kinds.fleet.truth import plain_mean, table_statistic
-from ..results.estimate import Estimate, csv_header, csv_row, group_csv_header, group_csv_rows
+from ..results.csv_rows import CsvLayout
+from ..results.estimate import Estimate, with_enrolled
 from .checks import Progress, chosen_seed, probability, whole
 from .exposure import Exposure, exposure
 from .live import RunLive, check_live
@@ -59,7 +60,7 @@ class Replay(Scored):
         reports: How many reports the aggregator stored. Only a live run can have fewer than `sent`.
         plain: The same as `score`, for the plain mean of each step's reports with noise added on the devices.
             None for a forecast, an event study, or if `reference` is not "readings".
-        estimates: Each step's `Estimate`, with its groups.
+        estimates: Each step's `Estimate`, with its groups. All of the table's participants count as enrolled.
         notes: How the table was read, and what was skipped.
         groups: How well the groups were estimated, or None if none were given. `overall` is the score over
             all groups, `plain` that of their plain means, and `each` maps a group's name to its score.
@@ -89,6 +90,16 @@ class Replay(Scored):
         return range(self.first_step, self.first_step + len(self.estimates))
 
     @property
+    def plain_value(self) -> Floats:
+        """Each estimate's `plain`. Shape (steps, names)."""
+        return np.array([estimate.plain for estimate in self.estimates])
+
+    @property
+    def plain_std(self) -> Floats:
+        """Each estimate's `plain_std`, in the same shape."""
+        return np.array([estimate.plain_std for estimate in self.estimates])
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """Reasons not to take the scores or the band at face value."""
         if self.plain and self.rmse > 1.05 * self.plain.rmse:  # less may be chance
@@ -96,23 +107,36 @@ class Replay(Scored):
             return (*super().warnings, f"{loses} against {self.rmse:.3g}")
         return super().warnings
 
-    def write_csv(self, path: FilePath) -> None:
+    def write_csv(
+        self, path: FilePath, *, plain: bool = False, details: bool = False, doubt: bool = False
+    ) -> None:
         """Write the estimates in the columns of `dpfilter export`.
 
         Args:
             path: The file to write. An existing one is replaced.
+            plain: Add the columns `NAME_plain` and `NAME_plain_std`.
+            details: Add the columns `trusted` and `complete`.
+            doubt: Add the columns `doubt` and `enrolled`.
         """
-        rows = map(csv_row, self.steps, repeat(self.study.period), self.estimates)
-        _write(path, csv_header(self.study.names), rows)
+        self._write(path, CsvLayout(self.study, False, plain, details, doubt))
 
-    def write_groups_csv(self, path: FilePath) -> None:
+    def write_groups_csv(
+        self, path: FilePath, *, plain: bool = False, details: bool = False, doubt: bool = False
+    ) -> None:
         """Write the groups' estimates in the columns of `dpfilter export --groups`.
 
         Args:
             path: The file to write. An existing one is replaced.
+            plain: Add the columns `NAME_plain` and `NAME_plain_std`.
+            details: Add the columns `trusted` and `complete`.
+            doubt: Add the columns `doubt` and `enrolled`.
         """
-        rows = map(group_csv_rows, self.steps, repeat(self.study.period), self.estimates)
-        _write(path, group_csv_header(self.study.names), chain.from_iterable(rows))
+        self._write(path, CsvLayout(self.study, True, plain, details, doubt))
+
+    def _write(self, path: FilePath, layout: CsvLayout) -> None:
+        rows = chain([layout.header], chain.from_iterable(map(layout.rows, self.steps, self.estimates)))
+        with open(path, "w", newline="", encoding="utf-8") as file:
+            csv.writer(file, lineterminator="\n").writerows(rows)
 
     def plot(self, path: FilePath) -> "Figure":
         """Save a picture of the truth, the estimate and its band, and return the matplotlib figure.
@@ -230,6 +254,8 @@ def replay(
             progress,
             table.first_step,
         )
+        sizes = None if places is None else np.bincount(places + 1, minlength=len(study.groups) + 1)[1:]
+        estimates = [with_enrolled(each, len(table.ids), sizes) for each in estimates]
 
     if reports is None and (chosen.local or M is not None):  # the very draws that `input` uses
         draws = LastingDraws(study, rng := np.random.default_rng(noise))
@@ -279,8 +305,3 @@ def _truth_and_plain(
 ) -> tuple[Floats, Floats, Floats]:
     readings, reports = readings[:, who], reports[:, who]
     return table_statistic(study, M, readings), *plain_mean(study, M, sigma, readings, reports)
-
-
-def _write(path: FilePath, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    with open(path, "w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerows(chain([header], rows))

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from dpfilter.results.estimate import parse_step
+from dpfilter.results.times import parse_step
 from rigs.site import Site, command, level
 
 STEP = 1_888_889  # of 15 minutes, from 2023-11-14T22:15Z

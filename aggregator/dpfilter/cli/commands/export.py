@@ -10,7 +10,9 @@ from typing import Any
 
 from dpfilter.estimation.interface import MAX_LAG
 from dpfilter.kinds import kind_of
-from dpfilter.results.estimate import Estimate, csv_text, parse_step
+from dpfilter.results.csv_rows import csv_text
+from dpfilter.results.estimate import Estimate
+from dpfilter.results.times import parse_step
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.estimator.recompute import Spool, recompute, spooled
 from dpfilter.server.log import records
@@ -20,7 +22,7 @@ from dpfilter_sdk.mechanisms.proved import proof_size
 from dpfilter_sdk.mechanisms.report import LAST_STEP
 
 from ..arguments import add_folder_argument, add_json_flag, natural
-from ..estimate_rows import EstimateRows, add_group_options
+from ..estimate_rows import EstimateRows, add_doubt_flag, add_group_options, add_plain_flag
 from ..output import note, print_json, warn_if_masked
 from ..parser import describe
 
@@ -61,6 +63,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     details = "add the columns trusted and complete; or with --reports, model, sigma and late"
     add("--details", action="store_true", help=details)
+    add_doubt_flag(parser)
+    add_plain_flag(parser)
     add_json_flag(parser, rows=True)
 
 
@@ -69,6 +73,8 @@ def run(args: argparse.Namespace) -> None:
         "--recompute": args.recompute,
         "--lag": args.lag is not None,
         "--groups": args.groups or args.group,
+        "--plain": args.plain,
+        "--doubt": args.doubt,
     }
     if args.reports and (given := [flag for flag, used in chosen.items() if used]):
         raise InputError(f"{given[0]} makes estimates, so it cannot go with --reports")
@@ -88,7 +94,7 @@ async def _export(args: argparse.Namespace) -> None:
             return
         if args.lag is not None or args.groups or args.group:
             study = await latest_study(log, study)
-        rows, again = EstimateRows(study, args), args.recompute or args.lag is not None
+        rows, again = EstimateRows(study, args, plain=args.plain), args.recompute or args.lag is not None
         feed = Feed(log, len(study.names), study.groups)
         source = (
             recompute(log, study, args.lag, since) if again else feed.read(args.first, groups=rows.by_group)

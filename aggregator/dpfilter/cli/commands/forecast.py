@@ -4,14 +4,14 @@ import argparse
 import asyncio
 import time
 
-from dpfilter.results.estimate import step_time
+from dpfilter.results.times import step_time
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.estimator.forecasts import Forecasts
 from dpfilter.server.log.published import latest_study
 from dpfilter_sdk import StateError
 
 from ..arguments import add_folder_argument, add_json_flag, natural
-from ..estimate_rows import EstimateRows, add_group_options
+from ..estimate_rows import EstimateRows, add_doubt_flag, add_group_options
 from ..output import note
 from ..parser import describe
 
@@ -34,6 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--steps", metavar="K", type=natural, required=True, help=ahead)
     add_group_options(parser, "write a row for each group at each step, in place of the fleet's")
     add("--details", action="store_true", help="add the columns trusted and complete")
+    add_doubt_flag(parser)
     add_json_flag(parser, rows=True)
 
 

@@ -9,7 +9,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from dpfilter.results.estimate import csv_text, step_time
+from dpfilter.results.csv_rows import csv_text
+from dpfilter.results.times import step_time
 from dpfilter.server.admin.issuing import Order, issue
 from dpfilter.server.admin.listing import STATES, list_columns, read_rows
 from dpfilter.server.deployment.folder import Folder

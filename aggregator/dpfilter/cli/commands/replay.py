@@ -14,6 +14,7 @@ from dpfilter.text.durations import DAY, spoken
 from dpfilter_sdk import InputError
 
 from ..arguments import add_study_argument, check_outputs, load_study, natural
+from ..estimate_rows import add_doubt_flag, add_plain_flag
 from ..output import note, number_table, print_json, progress_bar
 from ..parser import describe
 from ..scoring import add_scoring_options, score_table, scores_as_json
@@ -39,6 +40,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--live", action="store_true", help="go through the real SDK and a real daemon, on this machine")
     add("--model", metavar="NAME", help="the model of the table's participants, if the study has several")
     add("--out", metavar="CSV", type=Path, help="write the estimates to this file, a row for every step")
+    add("--details", action="store_true", help="add the columns trusted and complete")
+    add_doubt_flag(parser)
+    add_plain_flag(parser)
     add_scoring_options(parser, skip=0)
     add = parser.add_argument_group("for a study without matrices").add_argument
     add(
@@ -72,6 +76,7 @@ def run(args: argparse.Namespace) -> None:
     check_outputs(inputs, out=args.out, out_groups=args.out_groups, plot=args.plot)
     if args.out_groups and not args.groups:
         raise InputError("--out-groups needs --groups, to say which participant is in which group")
+    columns = {flag: getattr(args, flag) for flag in ("plain", "details", "doubt")}
     with progress_bar("replay") as progress:
         result = replay(
             study,
@@ -90,9 +95,9 @@ def run(args: argparse.Namespace) -> None:
             groups=args.groups,
         )
     if args.out:
-        result.write_csv(args.out)
+        result.write_csv(args.out, **columns)
     if args.out_groups:
-        result.write_groups_csv(args.out_groups)
+        result.write_groups_csv(args.out_groups, **columns)
     if args.plot:
         result.plot(args.plot)
     if args.json:

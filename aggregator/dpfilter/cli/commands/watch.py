@@ -2,26 +2,21 @@
 
 import argparse
 import asyncio
+import math
 import time
 from contextlib import aclosing
 
 from dpfilter.kinds.bands import Bands
-from dpfilter.results.estimate import (
-    Z95,
-    Estimate,
-    json_groups,
-    json_row,
-    only_groups,
-    parse_step,
-    step_time,
-)
+from dpfilter.results.estimate import Z95, Estimate, only_groups
+from dpfilter.results.json_rows import json_groups, json_row
+from dpfilter.results.times import parse_step, step_time
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.log.published import Feed, latest_study
 from dpfilter.server.log.retry import persist
 from dpfilter_sdk import Study
 
 from ..arguments import add_folder_argument, add_json_flag, natural
-from ..estimate_rows import add_group_options, chosen_groups
+from ..estimate_rows import add_group_options, add_plain_flag, chosen_groups
 from ..output import note, print_json
 from ..parser import describe
 
@@ -44,6 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--from", dest="first", metavar="STEP", help=start)
     add("--count", metavar="N", type=natural, help="stop after N estimates")
     add_group_options(parser, "print each group's estimate after the fleet's")
+    add_plain_flag(parser, "the figures of")
     add_json_flag(parser, rows=True)
 
 
@@ -70,11 +66,9 @@ async def _watch(folder: Folder, args: argparse.Namespace) -> None:
                     estimate = only_groups(estimate, chosen)
                     if args.json:
                         groups = {} if chosen == [] else {"groups": json_groups(estimate)}
-                        print_json(
-                            json_row(found, study.period, estimate) | {"doubt": estimate.doubt} | groups
-                        )
+                        print_json(json_row(found, study.period, estimate) | groups)
                     else:
-                        print(_text(study, bands, found, estimate), flush=True)
+                        print(_text(study, bands, found, estimate, args.plain), flush=True)
                     step, left = found + 1, left and left - 1
 
         jobs = [asyncio.create_task(job) for job in (feed.run(), _explain_silence(folder, study, feed))]
@@ -100,24 +94,27 @@ async def _explain_silence(folder: Folder, study: Study, feed: Feed) -> None:
                 await asyncio.sleep(0.5)
 
 
-def _figures(study: Study, bands: Bands, estimate: Estimate) -> str:
-    parts = [f"{estimate.participants:,} participants"]
-    if estimate.participants:
-        edges = bands.edges(estimate.value, estimate.std, estimate.participants)
-        for name, x, reach, low, high in zip(
-            study.names, estimate.value, Z95 * estimate.std, *edges, strict=True
-        ):
+def _figures(study: Study, bands: Bands, estimate: Estimate, plain: bool) -> str:
+    enrolled = (
+        "" if estimate.enrolled in (None, estimate.participants) else f" of {estimate.enrolled:,} enrolled"
+    )
+    parts = [f"{estimate.participants:,} participants{enrolled}"]
+    series = [("", estimate.value, estimate.std), *[("_plain", estimate.plain, estimate.plain_std)] * plain]
+    for end, value, std in series if estimate.participants else []:
+        edges = bands.edges(value, std, estimate.participants)
+        for name, x, reach, low, high in zip(study.names, value, Z95 * std, *edges, strict=True):
             cut = f" (band {low:.6g} to {high:.6g})" if low > x - reach or high < x + reach else ""
-            parts.append(f"{name} {x:.6g} +- {reach:.3g} {study.unit}".rstrip() + cut)
+            figure = "unknown" if math.isnan(x) else f"{x:.6g} +- {reach:.3g} {study.unit}".rstrip() + cut
+            parts.append(f"{name}{end} {figure}")
+    if estimate.doubt:
+        parts.append(f"({estimate.doubt}: do not trust the band)")
     return "  ".join(parts)
 
 
-def _text(study: Study, bands: Bands, step: int, estimate: Estimate) -> str:
+def _text(study: Study, bands: Bands, step: int, estimate: Estimate, plain: bool) -> str:
     """A line for the fleet, and one for each group."""
-    parts = [step_time(step, study.period), f"step {step}", _figures(study, bands, estimate)]
-    if why := estimate.doubt:
-        parts.append(f"({why}: do not trust the band)")
-    elif not estimate.complete:
+    parts = [step_time(step, study.period), f"step {step}", _figures(study, bands, estimate, plain)]
+    if estimate.trusted and not estimate.complete:
         parts.append("(incomplete: a source is behind)")
-    groups = (f"    {name}  {_figures(study, bands, own)}" for name, own in estimate.groups.items())
+    groups = (f"    {name}  {_figures(study, bands, own, plain)}" for name, own in estimate.groups.items())
     return "\n".join(["  ".join(parts), *groups])

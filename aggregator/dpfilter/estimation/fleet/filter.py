@@ -11,6 +11,7 @@ from dpfilter_sdk.aliases import Arrays, Ints
 
 from ..interface import Filter, Reports
 from ..misfit import AFTERMATH, ALARM, DOUBTFUL_SHARE, fresh_misfit, misfit_of, update_misfit
+from ..plain_readings import PlainReadings
 from ..retuning import check_same_devices, same_shared_states, same_states
 from ..roster import Roster, as_ids, remove
 from ..rows import align_to_roster, drop_model_changers, split_rows
@@ -27,6 +28,7 @@ class FleetKalman(Filter):
         self._banks = [ParticipantBank(study, name) for name in study.models]
         self._shared = SharedState(study, study.shared) if study.shared else None
         self._moved = 0  # the step that the states refer to; `skip` leaves them behind
+        self._plain = PlainReadings(study)
         self._match_factors()
 
     @property
@@ -60,7 +62,7 @@ class FleetKalman(Filter):
                 shared.absorb(banks, factors)
                 alarmed |= self._clock - shared.jumped <= AFTERMATH
             self._forget()
-            return self._estimate(taken, alarmed)
+            return self._plain.of_reports(self._estimate(taken, alarmed), ys, noises)
 
     def leave(self, ids: ArrayLike | Iterable[int | str]) -> None:
         remove(self.rosters.values(), as_ids(ids))

@@ -17,6 +17,7 @@ from ..dynamics import jump_shapes, own_dynamics
 from ..interface import Filter, Reports
 from ..misfit import ALARM, InnovationSums, fresh_misfit, misfit_of, update_misfit
 from ..outliers import COVER, GATE, LARGEST, WIDEST
+from ..plain_readings import PlainReadings
 from ..retuning import check_same_devices, same_states
 from ..roster import Roster, as_ids, check_distinct
 from ..rows import as_numbers
@@ -40,6 +41,7 @@ class SumFilter(Filter):
         self._totals = Totals(study)
         self._noises = [2 * fixed_point(study, name).sigma ** 2 for name in study.models]
         self._records = [fresh_misfit(len(model.readings)) for model in study.models.values()]
+        self._plain = PlainReadings(study)
         self._moved = 0  # the step that the states refer to; 0 until somebody reports
 
     @staticmethod
@@ -74,6 +76,7 @@ class SumFilter(Filter):
         given = self._checked(sums)
         self._advance(1)
         totals, reports, alarmed = self._totals, 0, False
+        usable: dict[int, tuple[int, Floats, float]] = {}
         with np.errstate(over="ignore", invalid="ignore"):
             if self._moved:
                 totals.predict(self._clock - self._moved)
@@ -91,8 +94,9 @@ class SumFilter(Filter):
                     tally.impossible for tally in tallies
                 )
                 reports += len(ids) * any(tally.count for tally in tallies)
+                usable[index] = len(ids), np.where([tally.count for tally in tallies], y, np.nan), noise
         self._forget()
-        return self._estimate(reports, alarmed)
+        return self._plain.of_sums(self._estimate(reports, alarmed), usable)
 
     def leave(self, ids: ArrayLike | Iterable[int | str]) -> None:
         keys = as_ids(ids)

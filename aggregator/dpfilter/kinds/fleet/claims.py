@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from dpfilter.estimation.readout import readout
 from dpfilter.text.durations import spoken
 from dpfilter.text.rounding import rounded_down
 from dpfilter_sdk import InputError, Study
@@ -12,7 +13,6 @@ from dpfilter_sdk.study.values import Model, own_rho
 
 from .. import spans
 from ..base import Claims, Pattern
-from .truth import readout
 
 # (size in units of rho, steps): the promise itself, then changes that are larger or last longer.
 CHANGES = ((1, 1), (0.1, 100), (2, 1), (10, 1), (1, 10), (1, 100), (1, 10_000))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dpfilter.estimation.readout import readout
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Floats
 
@@ -26,23 +27,6 @@ def table_truth(study: Study, model: str, readings: Floats) -> Truth:
             "no truth; the scores compare with the same filter without privacy noise"
         )
     return Truth(None if M is None else table_statistic(study, M, readings), M, notes)
-
-
-def readout(study: Study, model: str) -> Floats | None:
-    """The M with M C = L and M H = shared.L, or None if the statistic is no function of the readings."""
-    chosen = study.models[model]
-    if chosen.outputs:
-        return np.eye(len(study.names))[:, chosen.outputs]
-    seen = np.hstack([chosen.C, chosen.H])
-    wanted = np.hstack([chosen.L, study.shared.L]) if study.shared else chosen.L
-    # Each state's own scale, so that the answer does not depend on its unit.
-    scale = np.maximum(np.abs(np.vstack([seen, wanted])).max(axis=0), 1e-300)
-    seen, wanted = seen / scale, wanted / scale
-    M = np.linalg.lstsq(seen.T, wanted.T, rcond=None)[0].T
-    size = np.abs(wanted).max(axis=1, keepdims=True)
-    if (np.abs(M @ seen - wanted) > 1e-9 * size).any():
-        return None
-    return np.where(np.abs(M) * np.abs(seen).max(axis=1) > 1e-12 * size, M, 0.0)
 
 
 def table_statistic(study: Study, M: Floats, readings: Floats) -> Floats:

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from dpfilter.estimation.readout import readout
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.aliases import Floats
 from dpfilter_sdk.study.fixed_point import fixed_point
@@ -18,7 +19,6 @@ from ...estimation.selftuning.filter import SelfTuningFleet, SelfTuningSums
 from ..base import Batch, Claims, Conditions, Counts, LastingCost, Outcome
 from ..fleet import mechanisms
 from ..fleet.kind import LocalFleet, MaskedKind
-from ..fleet.truth import readout
 from . import claims
 from .synthetic import made_up_fleet
 

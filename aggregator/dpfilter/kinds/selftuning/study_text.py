@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from dpfilter.estimation.readout import readout
 from dpfilter.text.durations import spoken
 from dpfilter.text.study_edits import GUARANTEE, comment, document, toml_string, toml_strings
 from dpfilter_sdk import InputError, Study
 from dpfilter_sdk.study.selftuning import CALENDAR, CALENDAR_FORMAT, FORMAT, LASTING, usual_cycles
 
 from ..fleet.claims import hides_readings
-from ..fleet.truth import readout
 
 FORGET_AFTER = 10  # steps
 _DEVICE_KEYS = ("readings", "bounds", "rho", *LASTING)

@@ -13,15 +13,9 @@ from aiohttp import web
 from dpfilter.kinds import kind_of
 from dpfilter.kinds.bands import Bands
 from dpfilter.kinds.guarantee import explain
-from dpfilter.results.estimate import (
-    Estimate,
-    csv_header,
-    csv_row,
-    group_csv_header,
-    group_csv_rows,
-    json_groups,
-    json_row,
-)
+from dpfilter.results.csv_rows import CsvLayout
+from dpfilter.results.estimate import Estimate
+from dpfilter.results.json_rows import json_groups, json_row
 from dpfilter.text.rounding import rounded_up
 from dpfilter_sdk import InputError, Study
 
@@ -82,15 +76,15 @@ class EstimateRoutes:
             end = query.step("to")
             last = ahead[0][0] - 1 if end is None else min(end, ahead[0][0] - 1)
             ahead = [each for each in ahead if first <= each[0] and (end is None or each[0] <= end)]
-        marked = count is not None
+        marked, layout = count is not None, query.layout()
 
         async def rows() -> Rows:
             async with aclosing(self._daemon.feed.read(first, last, groups=group is not None)) as published:
                 async for each in published:
-                    yield [row + ["0"] * marked for row in _csv_rows(query.study, narrowed([each], group))]
-            yield [[*row, "1"] for row in _csv_rows(query.study, narrowed(ahead, group))]
+                    yield [[*row, *["0"] * marked] for row in _csv_rows(layout, narrowed([each], group))]
+            yield [[*row, "1"] for row in _csv_rows(layout, narrowed(ahead, group))]
 
-        return await self._send_csv(request, csv_header(query.study.names) + ["is_forecast"] * marked, rows())
+        return await self._send_csv(request, layout.header + ["is_forecast"] * marked, rows())
 
     async def groups_json(self, request: web.Request) -> web.Response:
         """The fleet's latest estimate, and beside it those of the groups at the same step."""
@@ -101,14 +95,14 @@ class EstimateRoutes:
 
     async def groups_csv(self, request: web.Request) -> web.StreamResponse:
         (query := Query(request, self._daemon)).require_groups()
-        wanted = query.steps()
+        wanted, layout = query.steps(), query.layout(groups=True)
 
         async def rows() -> Rows:
             async with aclosing(self._daemon.feed.read(*wanted, groups=True)) as published:
                 async for step, estimate in published:
-                    yield group_csv_rows(step, query.study.period, estimate)
+                    yield layout.rows(step, estimate)
 
-        return await self._send_csv(request, group_csv_header(query.study.names), rows())
+        return await self._send_csv(request, layout.header, rows())
 
     async def forecast_json(self, request: web.Request) -> web.Response:
         query = Query(request, self._daemon)
@@ -116,12 +110,12 @@ class EstimateRoutes:
 
     async def forecast_csv(self, request: web.Request) -> web.StreamResponse:
         query = Query(request, self._daemon)
-        steps = await self._forecast(query)
+        layout, steps = query.layout(), await self._forecast(query)
 
         async def rows() -> Rows:
-            yield _csv_rows(query.study, steps)
+            yield _csv_rows(layout, steps)
 
-        return await self._send_csv(request, csv_header(query.study.names), rows())
+        return await self._send_csv(request, layout.header, rows())
 
     async def _forecast(self, query: Query) -> Steps:
         group, count = query.group(), query.whole("steps")
@@ -131,7 +125,7 @@ class EstimateRoutes:
 
     async def _json(self, study: Study, steps: Steps, **more: object) -> web.Response:
         def text(lag: float, problems: list[str]) -> str:
-            rows = [json_row(step, study.period, each) | {"doubt": each.doubt} for step, each in steps]
+            rows = [json_row(step, study.period, each) for step, each in steps]
             body = {"names": study.names, "unit": study.unit, "lag": lag, "estimates": rows}
             return json.dumps(body | {"problems": problems} | more, allow_nan=False)
 
@@ -159,5 +153,5 @@ class EstimateRoutes:
         return response
 
 
-def _csv_rows(study: Study, steps: Iterable[tuple[int, Estimate]]) -> list[list[str]]:
-    return [csv_row(step, study.period, estimate) for step, estimate in steps]
+def _csv_rows(layout: CsvLayout, steps: Iterable[tuple[int, Estimate]]) -> list[Sequence[str]]:
+    return [row for step, estimate in steps for row in layout.rows(step, estimate)]

@@ -5,7 +5,8 @@ import unicodedata
 
 from aiohttp import web
 
-from dpfilter.results.estimate import parse_step
+from dpfilter.results.csv_rows import CsvLayout
+from dpfilter.results.times import parse_step
 from dpfilter_sdk import InputError, Study
 
 from .running import Daemon
@@ -21,6 +22,14 @@ class Query:
         if text is not None and not re.fullmatch(r"[0-9]{1,18}", text):
             raise InputError(f"`{name}` must be a whole number, from 0 on")
         return None if text is None else int(text)
+
+    def flag(self, name: str) -> bool:
+        if (text := self._given.get(name, "false").lower()) not in ("true", "false", "1", "0"):
+            raise InputError(f"`{name}` must be true or false")
+        return text in ("true", "1")
+
+    def layout(self, *, groups: bool = False) -> CsvLayout:
+        return CsvLayout(self.study, groups, self.flag("plain"), self.flag("details"), self.flag("doubt"))
 
     def step(self, name: str) -> int | None:
         try:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dpfilter.results.estimate import step_time
+from dpfilter.results.times import step_time
 from dpfilter_sdk import InputError
 from dpfilter_sdk.aliases import Floats, Ints
 
