@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dpfilter_sdk import InputError, Study
-from dpfilter_sdk.aliases import Arrays, Floats, Ints
+from dpfilter_sdk.aliases import Arrays, Flags, Floats, Ints
 
 from ..calendars.values import Calendar
 from ..results.estimate import Estimate
@@ -49,6 +49,20 @@ class Reports:
         return missing or any(np.isnan(each.total).any() for each in self.sums.values())
 
 
+class LateReports(NamedTuple):
+    """Reports of steps that were already taken, a row for each. A participant may have many."""
+
+    ids: Ints
+    ago: Ints  # 0 for the last step taken
+    values: Floats  # (rows, readings); not used in a masked study
+    models: Ints  # places in the study's models
+    sigmas: Floats
+    groups: Ints  # places in the study's groups, or -1 for none
+
+    def only(self, rows: Ints | Flags) -> "LateReports":
+        return LateReports(*(column[rows] for column in self))
+
+
 class Filter(ABC):
     """Each step of the study is either taken or skipped, in order."""
 
@@ -80,6 +94,9 @@ class Filter(ABC):
 
     def queue(self, reports: Reports) -> None:  # noqa: B027
         """If `uses_late_reports`: hold reports of any steps, before those steps are taken."""
+
+    def hear_late(self, reports: LateReports) -> None:  # noqa: B027
+        """Unless `uses_late_reports`: learn from them who is present, and what they usually read."""
 
     @abstractmethod
     def take(self, step: int, reports: Reports) -> Estimate:

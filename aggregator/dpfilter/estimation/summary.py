@@ -81,5 +81,4 @@ class StepSummary:
     present: Floats  # whatever their readings
     reports: Floats  # how many were used
     readings: list[ReadingSummary]  # one for each of the study's names
-    suspect: bool  # whether much of what arrived was impossible
     doubts: Doubts = Doubts()  # noqa: RUF009

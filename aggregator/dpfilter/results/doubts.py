@@ -21,6 +21,7 @@ class Doubt(IntEnum):
     SILENT = 6
     MISFIT = 7
     DISAGREE = 8
+    UNCOVERED = 9
 
     @property
     def sentence(self) -> str | None:
@@ -36,6 +37,7 @@ _SENTENCES = {
     Doubt.SILENT: "most of those who usually report have gone silent",
     Doubt.MISFIT: "the model does not fit the reports",
     Doubt.DISAGREE: "the reports disagree with the estimate",
+    Doubt.UNCOVERED: "most of those who report do so too late to be counted",
 }
 
 

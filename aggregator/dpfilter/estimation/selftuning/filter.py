@@ -23,7 +23,8 @@ from dpfilter.results.estimate import (
 from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays, Floats, Ints
 
-from ..interface import Filter, Reports
+from ..interface import Filter, LateReports, Reports
+from ..misfit import DOUBTFUL_SHARE
 from ..plain import plain_means
 from ..roster import Roster, as_ids, remove
 from ..rows import align_to_roster, drop_model_changers, split_rows
@@ -35,6 +36,7 @@ from .means import Pooling
 from .members import Members, ModelSummary
 from .seasons import Seasons
 from .signal import Posterior, Signal
+from .silence import Silence
 from .smoother import Smoother
 
 ALARM = 3.0  # a misfit that no candidate explains
@@ -64,6 +66,7 @@ class SelfTuning(Filter, Generic[_M]):
         self._seasons = Seasons.of(study)
         self._signals = [Signal(study, pooling.bounds, self._seasons) for pooling in self._poolings]
         self._places = group_places(study.groups)
+        self._silence = Silence(len(study.groups), study.forget_after)
         self._lag: int | None = None
         self._past: deque[_Step] = deque()
 
@@ -78,15 +81,42 @@ class SelfTuning(Filter, Generic[_M]):
     def _summarise_models(self, reports: Reports) -> list[ModelSummary]:
         """Also note who is present."""
 
+    def hear_late(self, reports: LateReports) -> None:
+        order = np.lexsort((-reports.ago, reports.ids))
+        for index, members in enumerate(self._members):
+            own = reports.models == index
+            for other in self._members:  # only a report on time changes a participant's model
+                if other is not members:
+                    own &= ~other.roster.find(reports.ids)[1]
+            if own.any():
+                members.hear_late(reports.only(order[own[order]]), self._clock)
+
+    def skip(self, steps: int) -> None:
+        super().skip(steps)
+        self._silence.skip(steps)
+
     def take(self, step: int, reports: Reports) -> Estimate:
         return self._update(self._summarise(step, reports))
 
     def _summarise(self, step: int, reports: Reports) -> StepSummary:
         models = self._summarise_models(reports)
         present, used = np.sum([(each.present, each.used) for each in models], axis=0)
-        readings = [pooling.join(models) for pooling in self._poolings]
-        suspect = any(each.suspect for each in models)
-        return StepSummary(step, step * self.study.period, present, used, readings, suspect)
+        readings = [pooling.join(models, self._clock) for pooling in self._poolings]
+        return StepSummary(step, step * self.study.period, present, used, readings, self._doubts(models))
+
+    def _doubts(self, models: list[ModelSummary]) -> Doubts:
+        """What the numbers of reports say against the fleet's estimate, and against each group's."""
+        counts = np.array([(each.present, each.used, each.impossible, each.unmeasured) for each in models])
+        silent = self._silence.take(*counts.sum(axis=0)[:2])
+        counts = np.concatenate([counts.sum(axis=2, keepdims=True), counts], axis=2)
+        present, used, impossible, unmeasured = counts.sum(axis=0)
+        causes = foremost(
+            (impossible > used) * np.uint8(Doubt.REFUSED),
+            silent * np.uint8(Doubt.SILENT),
+            (counts[:, 2] > DOUBTFUL_SHARE * counts[:, 0]).any(axis=0) * np.uint8(Doubt.MISFIT),
+            (2 * unmeasured > present) * np.uint8(Doubt.UNCOVERED),
+        )
+        return Doubts(Doubt(causes[0]), causes[1:])
 
     def _update(self, summary: StepSummary) -> Estimate:
         self._seasons.move(self._clock, summary.step)
@@ -95,7 +125,7 @@ class SelfTuning(Filter, Generic[_M]):
             for signal, reading in zip(self._signals, summary.readings, strict=True)
         ]
         misfit = max(signal.mixture.misfit for signal in self._signals)
-        doubts = [summary.doubts, _misfit_doubts(misfit < ALARM and not summary.suspect)]
+        doubts = [summary.doubts, _misfit_doubts(misfit < ALARM)]
         bounds = (pooling.bounds for pooling in self._poolings)
         plain = np.stack([*map(plain_means, summary.readings, bounds)], axis=1)
         step = _Step(self._clock, posteriors, summary.present, summary.reports, misfit, doubts, plain)
@@ -165,11 +195,13 @@ class SelfTuning(Filter, Generic[_M]):
         return factor * mean, factor**2 * variance
 
     def leave(self, ids: ArrayLike | Iterable[int | str]) -> None:
-        remove(self.rosters.values(), as_ids(ids))
+        remove(self.rosters.values(), leaving := as_ids(ids))
+        for members in self._members:
+            members.presence.leave(leaving)
 
     def _forget(self) -> None:
-        for roster in self.rosters.values():
-            roster.forget(self._clock - self.study.forget_after)
+        for members in self._members:
+            members.presence.forget(self._clock)
 
     def retune(self, study: Study) -> None:
         """All that is known is kept, but for the fleet's signals if the cycles change."""
@@ -184,12 +216,14 @@ class SelfTuning(Filter, Generic[_M]):
             if name in old.names:
                 signal.inherit(self._signals[old.names.index(name)], old.cycles == study.cycles, places)
         new._clock = self._clock
+        new._silence.inherit(self._silence, places)
         new._seasons.inherit(self._seasons)
         self.__dict__.update(new.__dict__)
         self._forget()
 
     def state(self) -> Arrays:
         state = header(self._clock, self._clock) | prefixed("seasons", self._seasons.state())
+        state |= prefixed("silence", self._silence.state())
         for index, members in enumerate(self._members):
             state |= prefixed(f"model{index}", members.state())
         for index, (signal, pooling) in enumerate(zip(self._signals, self._poolings, strict=True)):
@@ -203,6 +237,7 @@ class SelfTuning(Filter, Generic[_M]):
         restored = cls(study)
         restored._clock = read_header(state)[0]
         restored._seasons.restore(section("seasons", state))
+        restored._silence.restore(section("silence", state))
         for index, members in enumerate(restored._members):
             members.restore(section(f"model{index}", state))
         for index, parts in enumerate(zip(restored._signals, restored._poolings, strict=True)):
@@ -247,9 +282,7 @@ class SelfTuningSums(SelfTuning[MaskedMembers]):
         for members in self._members:
             if given := sums.get(members.model.name):
                 remove((each.roster for each in self._members if each is not members), given.ids)
-                members.admit(given, self._clock)
-        self._forget()
-        return [each.summarise(sums.get(each.model.name)) for each in self._members]
+        return [each.summarise(sums.get(each.model.name), self._clock) for each in self._members]
 
     def take(self, step: int, reports: Reports) -> Estimate:
         estimate = super().take(step, reports)

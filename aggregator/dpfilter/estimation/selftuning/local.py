@@ -18,13 +18,15 @@ from dpfilter_sdk import Study
 from dpfilter_sdk.aliases import Arrays, Flags, Floats, Ints
 from dpfilter_sdk.study.values import tau
 
-from ..misfit import DOUBTFUL_SHARE
+from ..interface import LateReports
 from ..outliers import possible
 from ..rows import LARGEST_SIGMA, Sigma
 from ..saving import prefixed, restore_into, saved, section
 from ..summary import Means, Tally
+from .backlogs import Backlogs
 from .lasting import LastingError
 from .members import Members, ModelSummary
+from .turns import Levels, Senders, Turns
 
 TAUGHT = 32_768  # the most participants whose offsets learn from one step; a larger fleet takes turns
 MEMORY = 20  # steps over which variances are averaged
@@ -56,41 +58,64 @@ class LocalMembers(Members):
         self._lasting = [LastingError(self._tau, self._cycle) for _ in zeros if self._tau]
         self._sample, self._began = np.zeros(0, np.int64), -1  # of those present when this cycle began
         self.widest += self._tau**2
+        self._turns, self._backlogs = [Turns(1) for _ in zeros], [Backlogs() for _ in zeros]
 
     def summarise(self, y: Floats, sigma: Sigma, clock: int) -> ModelSummary:
         """`y` is (readings, participants), in the roster's order."""
         roster, silent = self.roster, np.flatnonzero(~np.isfinite(y[0]))
         for values in y[1:]:
             silent = silent[~np.isfinite(values[silent])]
-        if len(gone := silent[(last := roster["heard"][silent]) < clock - self.study.forget_after]):
-            roster.keep(staying := roster.without(roster["ids"][gone]))
+        if (staying := self.presence.forget(clock, silent)) is not None:
             return self.summarise(y[:, staying], sigma if isinstance(sigma, float) else sigma[staying], clock)
         if self._lasting and self._cycle > 1 and (clock - 1) // self._cycle > self._began:
             self._begin_cycle((clock - 1) // self._cycle)
         present, count, true = self.sizes(), len(roster), isinstance(sigma, float) and not sigma
-        tallies, fleet, groups, impossible, taken = [], [], [], 0, np.zeros(0, bool)
+        tallies, fleet, groups, impossible, taken = [], [], [], 0 * present, np.zeros(0, bool)
         for j, values in enumerate(y):
             used = possible(self.bounds, j, values, (sigma**2 + self._tau**2) ** 0.5 if self._tau else sigma)
             reports, taken = int(np.count_nonzero(used)), taken | used if j else used
             lost = silent if reports + len(silent) == count else np.flatnonzero(~used)
             if lost is not silent:
-                impossible = max(impossible, int(np.isfinite(values[lost]).sum()))
+                impossible = np.maximum(impossible, self.sizes(lost[np.isfinite(values[lost])]))
             step = self._weigh(j, values, sigma, used, lost, clock)
-            level, means = self._mean(j, step) if reports else (0.0, Means.one(count))
+            late = self._late_error(j, lost, clock)
+            level, means = self._mean(j, step, late.sum() ** 2) if reports else (0.0, Means.one(count))
             lasting = self._lasting[j] if self._lasting and not true else None
             fleet.append(lasting.removed(means, clock) if lasting else means)
             tallies.append(tally := self._tally(step, present, self._tau if lasting else 0.0))
             if self.study.groups:
                 each = self._group_means(j, step, present, tally)
+                each.lasting[:] += np.isfinite(each.y) * (late / np.maximum(present, 1)) ** 2
                 groups.append(lasting.allowed_for(each) if lasting else each)
             if reports > 1:
                 self._learn(j, step, sigma, level, clock)
-        roster["heard"][:] = clock
-        roster["heard"][silent] = last
+        self.presence.note(clock, silent)
         unused = self.sizes(lost if len(y) == 1 else np.flatnonzero(~taken))
-        return ModelSummary(
-            tallies, fleet, groups, present, present - unused, impossible > DOUBTFUL_SHARE * count
-        )
+        return ModelSummary(tallies, fleet, groups, present, present - unused, impossible, 0 * present)
+
+    def hear_late(self, reports: LateReports, clock: int) -> None:
+        noise = reports.sigmas**2 + self._tau**2
+        usable = [possible(self.bounds, j, reports.values[:, j], noise**0.5) for j in range(len(self.bounds))]
+        if not (some := np.any(usable, axis=0)).any():
+            return
+        reports, roster = self._admit_late(reports.only(some), clock)[0], self.roster
+        for j, backlogs in enumerate(self._backlogs):
+            noise = reports.sigmas**2 + self._tau**2
+            used = reports.only(possible(self.bounds, j, reports.values[:, j], noise**0.5))
+            who, (across, usual) = roster.find(used.ids)[0], self._variances(j)
+            offset, doubt = roster["offset"][j], roster["doubt"][j]
+            prior = np.minimum(doubt[who] + DRIFT * used.ago, 1) * across
+            taught, gain, error = backlogs.compare(
+                who, clock - used.ago, used.values[:, j] - offset[who], used.sigmas**2 + usual, prior
+            )
+            offset[taught] += gain * error
+            doubt[taught] = np.minimum(doubt[taught] + DRIFT, 1) * (1 - gain)
+
+    def _late_error(self, j: int, lost: Ints, clock: int) -> Floats:
+        """For each group, the standard deviation of the error that late senders share, in its total."""
+        if not (shared := self._backlogs[j].shared):
+            return np.zeros(len(self.study.groups) + 1)
+        return np.asarray(shared**0.5 * self.sizes(lost[self.roster["awaited"][lost] >= clock]))
 
     def _begin_cycle(self, number: int) -> None:
         retained, count = self.roster.find(self._sample)[1], len(self.roster)
@@ -130,20 +155,36 @@ class LocalMembers(Members):
         again = (step.weights[::stride] > 0) | (roster["heard"][who] < step.clock - 1)
         return usual + unknown + np.maximum(roster["excess"][j][who], 0.0), again
 
-    def _mean(self, j: int, step: _Weighted) -> tuple[float, Means]:
-        """mu, and the mean."""
+    def _mean(self, j: int, step: _Weighted, late: float) -> tuple[float, Means]:
+        """mu, and the mean. `late` is a variance that late senders add to the fleet's total."""
         count, offset, w = len(step.values), self.roster["offset"][j], step.weights
-        full, offsets = count - len(w), float(offset.sum())
-        total = full + float(w.sum())
-        level = (float(step.weighted.sum()) - offsets + float((1 - w) @ offset[step.light])) / total
+        full, reported = count - len(w), float(step.weighted.sum())
+        total, usual = full + float(w.sum()), self._variances(j)[1]
         noise = (full * step.sigma**2 + float(step.noise.sum())) / total**2
+
+        def levels() -> tuple[float, float]:
+            offsets = float(offset.sum())
+            return (reported - offsets + float((1 - w) @ offset[step.light])) / total, offsets
+
+        def senders() -> Senders:
+            weights = np.ones(count)
+            weights[step.light] = w
+            return Senders(np.zeros(count, np.int64), self.roster["heard"], weights)
+
+        (level, offsets), turning = levels(), 0.0
+        own = noise + usual * (1 / total - 1 / count)
+        now = Levels(*np.array([[level], [own], [full + np.count_nonzero(w)], [count]]))
+        if correction := self._turns[j].correct(step.clock, now, senders):
+            offset += correction.offsets
+            (level, offsets), turning = levels(), float(correction.variance[0])
+        self._backlogs[j].remember(step.clock, level, own + turning)
         rest, again = self._rest(j, step, stride := len(w) // SAMPLE + 1)
         errors = (w[::stride] / total - 1 / count) ** 2 * rest * (len(w) / max(len(rest), 1))
-        others = full * (1 / total - 1 / count) ** 2 * self._variances(j)[1]
+        others = full * (1 / total - 1 / count) ** 2 * usual
         # The error that the others bring by standing in lasts as long as that of those they stand in for.
         lasting = float(errors @ again) * (1 + others / max(error := float(errors.sum()), 1e-300))
-        fresh = noise + max(error + others - lasting, 0.0)
-        return level, Means.one(count, level + offsets / count, fresh, lasting)
+        fresh = noise + max(error + others - lasting, 0.0) + turning
+        return level, Means.one(count, level + offsets / count, fresh, lasting + late / count**2)
 
     def _totals(self, values: Floats, who: Ints | slice = slice(None)) -> Floats:
         """For each group, the sum of these participants' values, or their number."""
@@ -210,13 +251,18 @@ class LocalMembers(Members):
         doubt *= 1 - gain
 
     def state(self) -> Arrays:
-        state = {**self.roster.arrays, "spread": self._spread, "sample": self._sample}
+        state = super().state() | {"spread": self._spread, "sample": self._sample}
+        for j, (turns, backlogs) in enumerate(zip(self._turns, self._backlogs, strict=True)):
+            state |= prefixed(f"turns{j}", turns.state()) | prefixed(f"backlogs{j}", backlogs.state())
         for j, lasting in enumerate(self._lasting):
             state |= prefixed(f"lasting{j}", lasting.state())
         return state | {"began": np.array(self._began, np.int64)}
 
     def restore(self, state: Arrays) -> None:
-        self.roster.restore(state)
+        super().restore(state)
+        for j, (turns, backlogs) in enumerate(zip(self._turns, self._backlogs, strict=True)):
+            turns.restore(section(f"turns{j}", state))
+            backlogs.restore(section(f"backlogs{j}", state))
         self._spread = saved(state, "spread", self._spread.shape)
         self._sample, self._began = saved(state, "sample", (None,)), int(saved(state, "began", ()))
         for j, lasting in enumerate(self._lasting):

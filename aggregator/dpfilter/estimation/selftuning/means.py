@@ -6,11 +6,12 @@ from functools import reduce
 import numpy as np
 
 from dpfilter_sdk import Study
-from dpfilter_sdk.aliases import Arrays
+from dpfilter_sdk.aliases import Arrays, Flags, Floats
 
 from ..saving import prefixed, saved, section
 from ..summary import Means, ReadingSummary, Tally
 from .members import ModelSummary
+from .turns import Levels, Senders, Turns
 
 FORGETTING = 0.05  # a step: how fast a part's place in the fleet is learned anew
 
@@ -25,8 +26,10 @@ class Pool:
         self.offset = np.zeros(shape)  # (parts, fleets)
         self.variance = np.full(shape, widest)  # of a part around its offset
         self._known = np.zeros(shape)  # the steps behind each offset
+        self._heard = np.zeros(shape, np.int64)  # the last step with a report, or 0
+        self._turns = Turns(shape[1])
 
-    def join(self, parts: Means) -> Means:
+    def join(self, parts: Means, clock: int) -> Means:
         """`parts` has arrays of the pool's shape."""
         if len(parts.y) == 1:
             return Means(*(array[0] for array in parts))
@@ -35,27 +38,49 @@ class Pool:
         heard = (share * seen).sum(axis=0)
         weight = share * seen / np.where(heard > 0, heard, 1)
         y = np.where(seen, parts.y, 0.0)
+        turning = self._allow_for_turns(clock, parts, seen, weight)
         mean = (weight * y + (share - weight) * self.offset).sum(axis=0)
         # A part's own error is counted once as the pool's, and once more through the parts it stands for.
         guessed = (share**2 * ~seen * self.variance).sum(axis=0) / np.maximum(heard, 0.5) ** 2
         joined = Means(
             present,
             np.where(heard > 0, mean, np.nan),
-            (weight**2 * parts.fresh).sum(axis=0),
+            (weight**2 * parts.fresh).sum(axis=0) + turning,
             (weight**2 * parts.lasting).sum(axis=0) + guessed,
         )
-        compared = seen & (seen.sum(axis=0) > 1)
+        compared = seen & ((seen.sum(axis=0) > 1) | (turning > 0))
         self._known += compared
         rate, e = compared * np.maximum(1 / np.maximum(self._known, 1), FORGETTING), y - mean - self.offset
         self.offset += rate * e
         self.variance += rate * (e * e + rate * parts.fresh - self.variance)
         return joined
 
+    def _allow_for_turns(self, clock: int, parts: Means, seen: Flags, weight: Floats) -> Floats:
+        """Correct the offsets of parts that are never heard together. Returns the variance that is left."""
+        level = np.where(weight.any(axis=0), np.nansum(weight * (parts.y - self.offset), axis=0), np.nan)
+        counts = (parts.present * seen).sum(axis=0), parts.present.sum(axis=0)
+        heard = np.where(self._heard > 0, self._heard, np.where(seen, clock, 0)).ravel()
+        cells = np.tile(np.arange(len(level)), len(seen))
+        correction = self._turns.correct(
+            clock,
+            Levels(level, (weight**2 * parts.fresh).sum(axis=0), *counts),
+            lambda: Senders(cells, heard, weight.ravel(), parts.present.ravel()),
+        )
+        self._heard[seen] = clock
+        if not correction:
+            return np.zeros(len(level))
+        self.offset += correction.offsets.reshape(seen.shape)
+        return correction.variance
+
     def state(self) -> Arrays:
-        return {"pool": np.array([self.offset, self.variance, self._known])}
+        state = {"pool": np.array([self.offset, self.variance, self._known]), "heard": self._heard}
+        return state | prefixed("turns", self._turns.state())
 
     def restore(self, state: Arrays) -> None:
         self.offset, self.variance, self._known = saved(state, "pool", (3, *self.offset.shape))
+        if "heard" in state:  # release 2 did not save it
+            self._heard = saved(state, "heard", self.offset.shape)
+        self._turns.restore(section("turns", state))
 
 
 class Pooling:
@@ -74,16 +99,20 @@ class Pooling:
             "groups": Pool((cells, 1), widest),
         }
 
-    def join(self, models: Sequence[ModelSummary]) -> ReadingSummary:
+    def join(self, models: Sequence[ModelSummary], clock: int) -> ReadingSummary:
         """The models give the fleet's mean, or the groups', or both."""
         fleets = [models[i].fleet[j] for i, j in self.sources if models[i].fleet]
         cells = [models[i].groups[j] for i, j in self.sources if models[i].groups]
-        groups = self._pools["cells"].join(Means(*map(np.array, zip(*cells, strict=True)))) if cells else None
+        groups = (
+            self._pools["cells"].join(Means(*map(np.array, zip(*cells, strict=True))), clock)
+            if cells
+            else None
+        )
         if fleets:
-            fleet = self._pools["models"].join(Means(*map(np.array, zip(*fleets, strict=True))))
+            fleet = self._pools["models"].join(Means(*map(np.array, zip(*fleets, strict=True))), clock)
         else:
             assert groups
-            fleet = self._pools["groups"].join(Means(*(array[:, None] for array in groups)))
+            fleet = self._pools["groups"].join(Means(*(array[:, None] for array in groups)), clock)
         return ReadingSummary(
             reduce(Tally.plus, (models[i].tallies[j] for i, j in self.sources)), fleet, groups
         )
