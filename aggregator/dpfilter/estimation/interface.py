@@ -43,10 +43,14 @@ class Reports:
     runs: tuple[ArrayLike, ArrayLike, ArrayLike] = ((), (), ())  # of events: step, origin and filled
 
     @property
+    def lack_a_model(self) -> bool:
+        """In a masked study: whether all the sums of one model were discarded."""
+        return self.models is not None and len(np.unique(self.models)) > len(self.sums)
+
+    @property
     def lack_a_sum(self) -> bool:
         """In a masked study: whether a sum of these reports was discarded."""
-        missing = self.models is not None and len(np.unique(self.models)) > len(self.sums)
-        return missing or any(np.isnan(each.total).any() for each in self.sums.values())
+        return self.lack_a_model or any(np.isnan(each.total).any() for each in self.sums.values())
 
 
 class LateReports(NamedTuple):

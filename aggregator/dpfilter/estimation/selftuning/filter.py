@@ -14,6 +14,7 @@ from dpfilter.results.estimate import (
     Estimate,
     GroupTable,
     group_places,
+    group_table,
     lacking_reports,
     of_nobody,
     with_doubt,
@@ -59,6 +60,8 @@ def _misfit_doubts(fits: bool) -> Doubts:
 
 
 class SelfTuning(Filter, Generic[_M]):
+    _impossible = Doubt.REFUSED  # the cause to give where most reports are
+
     def __init__(self, study: Study) -> None:
         super().__init__(study)
         self._members = [self._members_of(name) for name in study.models]
@@ -111,7 +114,7 @@ class SelfTuning(Filter, Generic[_M]):
         counts = np.concatenate([counts.sum(axis=2, keepdims=True), counts], axis=2)
         present, used, impossible, unmeasured = counts.sum(axis=0)
         causes = foremost(
-            (impossible > used) * np.uint8(Doubt.REFUSED),
+            (impossible > used) * np.uint8(self._impossible),
             silent * np.uint8(Doubt.SILENT),
             (counts[:, 2] > DOUBTFUL_SHARE * counts[:, 0]).any(axis=0) * np.uint8(Doubt.MISFIT),
             (2 * unmeasured > present) * np.uint8(Doubt.UNCOVERED),
@@ -273,6 +276,8 @@ class SelfTuningFleet(SelfTuning[LocalMembers]):
 
 
 class SelfTuningSums(SelfTuning[MaskedMembers]):
+    _impossible = Doubt.DISCARDED
+
     def _members_of(self, model: str) -> MaskedMembers:
         return MaskedMembers(self.study, model)
 
@@ -286,4 +291,7 @@ class SelfTuningSums(SelfTuning[MaskedMembers]):
 
     def take(self, step: int, reports: Reports) -> Estimate:
         estimate = super().take(step, reports)
-        return lacking_reports(estimate, complete=True) if reports.lack_a_sum else estimate
+        if not reports.lack_a_sum:
+            return estimate
+        doubted = lacking_reports(estimate, complete=True)
+        return doubted if reports.lack_a_model else with_groups(doubted, group_table(estimate))
