@@ -64,13 +64,14 @@ class LateReports(NamedTuple):
     groups: Ints  # places in the study's groups, or -1 for none
 
     def only(self, rows: Ints | Flags) -> "LateReports":
-        return LateReports(*(column[rows] for column in self))
+        return LateReports._make(column[rows] for column in self)
 
 
 class Filter(ABC):
     """Each step of the study is either taken or skipped, in order."""
 
     uses_late_reports = False
+    hears_late = False  # whether it counts those whose reports are all late
 
     def __init__(self, study: Study) -> None:
         self.study = study
@@ -100,7 +101,7 @@ class Filter(ABC):
         """If `uses_late_reports`: hold reports of any steps, before those steps are taken."""
 
     def hear_late(self, reports: LateReports) -> None:  # noqa: B027
-        """Unless `uses_late_reports`: learn from them who is present, and what they usually read."""
+        """If `hears_late`: learn from them who is present, and what they usually read."""
 
     @abstractmethod
     def take(self, step: int, reports: Reports) -> Estimate:

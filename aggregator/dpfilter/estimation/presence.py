@@ -14,12 +14,13 @@ from .roster import Roster
 from .saving import prefixed, section
 
 KEPT = 0.75  # of the running mean, at each report
+_POWERS = KEPT ** np.arange(64.0)
 GAPS = 2.5  # usual gaps for which a participant is waited for, so that one of its reports may be lost
 BACKLOGS = 2  # and the same for uploads
 DAY = 86_400
 # `rate` is the running mean as of `resumed`, when the latest run of reports began; 0 before the first gap.
-RHYTHM = {"rate": np.zeros((), np.float32), "resumed": np.zeros((), np.int64)}
-COLUMNS = RHYTHM | {"awaited": np.zeros((), np.int64)}  # the last step that backlogs vouch for, or 0
+RHYTHM: Arrays = {"rate": np.zeros((), np.float32), "resumed": np.zeros((), np.int64)}
+COLUMNS: Arrays = RHYTHM | {"awaited": np.zeros((), np.int64)}  # the last step that backlogs vouch for
 
 
 class Presence:
@@ -120,6 +121,3 @@ def _rates(roster: Roster, who: Ints) -> Floats:
     """The running mean at each one's last report. Reports in a run have a gap of 1, and cost no update."""
     rates, run = roster["rate"][who], np.clip(roster["heard"][who] - roster["resumed"][who], 0, 63)
     return np.asarray(np.where(rates > 0, 1 - (1 - rates) * _POWERS[run], run > 0))
-
-
-_POWERS = KEPT ** np.arange(64.0)

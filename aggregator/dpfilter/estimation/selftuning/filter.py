@@ -60,6 +60,7 @@ def _misfit_doubts(fits: bool) -> Doubts:
 
 
 class SelfTuning(Filter, Generic[_M]):
+    hears_late = True
     _impossible = Doubt.REFUSED  # the cause to give where most reports are
 
     def __init__(self, study: Study) -> None:

@@ -115,7 +115,7 @@ class LocalMembers(Members):
         """For each group, the standard deviation of the error that late senders share, in its total."""
         if not (shared := self._backlogs[j].shared):
             return np.zeros(len(self.study.groups) + 1)
-        return np.asarray(shared**0.5 * self.sizes(lost[self.roster["awaited"][lost] >= clock]))
+        return math.sqrt(shared) * self.sizes(lost[self.roster["awaited"][lost] >= clock])
 
     def _begin_cycle(self, number: int) -> None:
         retained, count = self.roster.find(self._sample)[1], len(self.roster)
@@ -189,7 +189,7 @@ class LocalMembers(Members):
     def _totals(self, values: Floats, who: Ints | slice = slice(None)) -> Floats:
         """For each group, the sum of these participants' values, or their number."""
         if not self.study.groups:
-            return values.sum(keepdims=True)
+            return np.asarray(values.sum(keepdims=True))
         return np.asarray(np.bincount(self.roster["group"][who], values, len(self.study.groups) + 1), float)
 
     def _tally(self, step: _Weighted, present: Floats, tau: float) -> Tally:

@@ -102,7 +102,7 @@ class Turns:
 
         def shares(cohorts: Ints, weights: Floats | None) -> Floats:
             each = np.bincount(who.cells * (count + 1) + cohorts, weights, cells * (count + 1))
-            return _normalised(each.reshape(cells, -1))
+            return _normalised(each.reshape(cells, -1).astype(float))
 
         cohorts = np.where(who.heard < clock, np.searchsorted(self._steps[:-1], who.heard), count)
         origins = shares(cohorts, who.weights)
