@@ -28,13 +28,14 @@ class Presence:
 
     def __init__(self, study: Study, roster: Roster) -> None:
         self._roster, self._least = roster, study.forget_after
+        self._short = min(int((self._least + 2) / GAPS), 3) or 1  # a gap that is no break in a run
         self._longest = int(np.clip(8 * DAY / study.period, 100, 1e6))  # steps: the longest habit
         self._forgotten = Roster(RHYTHM)  # or a rhythm slower than `forget_after` could never show
 
     def note(self, clock: int, silent: Ints) -> None:
         """All but these have reported at this step. Newcomers were admitted with this step as `heard`."""
         roster, heard = self._roster, self._roster["heard"]
-        resumes, last = heard != clock - 1, heard[silent]
+        resumes, last = (heard < clock - self._short) | (heard == clock), heard[silent]
         resumes[silent] = False
         who = np.flatnonzero(resumes)
         if len(new := who[heard[who] == clock]):
@@ -118,6 +119,6 @@ class Presence:
 
 
 def _rates(roster: Roster, who: Ints) -> Floats:
-    """The running mean at each one's last report. Reports in a run have a gap of 1, and cost no update."""
+    """The running mean at each one's last report. Gaps within a run count as 1, and cost no update."""
     rates, run = roster["rate"][who], np.clip(roster["heard"][who] - roster["resumed"][who], 0, 63)
     return np.asarray(np.where(rates > 0, 1 - (1 - rates) * _POWERS[run], run > 0))
