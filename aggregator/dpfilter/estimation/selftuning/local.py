@@ -148,7 +148,7 @@ class LocalMembers(Members):
     def _totals(self, values: Floats, who: Ints | slice = slice(None)) -> Floats:
         """For each group, the sum of these participants' values, or their number."""
         if not self.study.groups:
-            return values.sum(keepdims=True)
+            return np.asarray(values.sum(keepdims=True))
         return np.asarray(np.bincount(self.roster["group"][who], values, len(self.study.groups) + 1), float)
 
     def _tally(self, step: _Weighted, present: Floats, tau: float) -> Tally:
