@@ -1,4 +1,4 @@
-"""The participants that gateways have enrolled, in columns of about 40 bytes a device. No I/O is involved.
+"""The participants that gateways have enrolled, in columns of about 30 bytes a device. No I/O is involved.
 
 The first `EnrolDevices` record for a pseudonym stands. A later one can only add a sealed key, for a device
 that has lost its state. Keys are numbered in the log's order.
@@ -23,8 +23,7 @@ from ..log.base import MAX_ENTRY
 from ..log.control import EnrolDevices, encode
 from .hash_index import HashIndex
 
-# `paid_until` is this process's own account, for the rate limit.
-_ROW = np.dtype([("id", "i8"), ("paid_until", "f8"), ("group", "u4"), ("model", "u1"), ("barred", "u1")])
+_ROW = np.dtype([("id", "i8"), ("group", "u4"), ("model", "u1"), ("barred", "u1")])
 
 
 class Newcomer(NamedTuple):

@@ -15,7 +15,7 @@ from dpfilter_sdk.aliases import Ints
 
 from ..log import control, records
 from ..log.base import MAX_ENTRY
-from .devices import Devices, keyed_pseudonyms
+from .devices import Devices, key_numbers, keyed_pseudonyms
 from .tickets import Tickets
 
 REVOKED = "was revoked by the operator"  # devices discard their reports on exactly these words
@@ -32,9 +32,7 @@ class Member:
     sealed_key: bytes
     group: str = ""  # empty if it is in none
     barred: str = ""  # why it may not report
-    # This process's own accounts, for the limits. They are not in the log.
-    streams: int = 0
-    paid_until: float = 0.0
+    streams: int = 0  # open to this process; the log does not hold this
 
     @property
     def gone(self) -> bool:
@@ -61,25 +59,25 @@ class Enrolment:
         """A participant of either sort. That of a gateway's device is a copy, with one of its sealed keys."""
         if (member := self.members.get(who)) or (row := self.devices.row(who)) < 0:
             return member
-        return self._vouched(self.devices.table[row].item(), key)
+        return self._as_member(self.devices.table[row].item(), key)
 
     def senders(self, reports: records.Rows) -> list[Member]:
         """Who made each of these masked reports, with the key that it used."""
         rows = self.devices.rows(reports["id"])
-        vouched = iter(self.devices.table[rows[rows >= 0]].tolist())
+        devices = iter(self.devices.table[rows[rows >= 0]].tolist())
         return [
-            self.members[who] if row < 0 else self._vouched(next(vouched), key)
-            for who, key, row in zip(reports["id"].tolist(), reports["origin"].tolist(), rows, strict=True)
+            self.members[who] if row < 0 else self._as_member(next(devices), key)
+            for who, key, row in zip(reports["id"].tolist(), key_numbers(reports).tolist(), rows, strict=True)
         ]
 
     def everybody(self) -> Iterator[Member]:
         yield from self.members.values()
         for at in range(0, len(self.devices), 10_000):
-            yield from (self._vouched(row, 0) for row in self.devices.table[at : at + 10_000].tolist())
+            yield from (self._as_member(row, 0) for row in self.devices.table[at : at + 10_000].tolist())
 
-    def _vouched(self, row: tuple[int, float, int, int, int], key: int) -> Member:
+    def _as_member(self, row: tuple[int, int, int, int], key: int) -> Member:
         """It has no credential. What names it in every copy of a masked study's log is its sealed key."""
-        (who, _, group, model, barred), devices = row, self.devices
+        (who, group, model, barred), devices = row, self.devices
         sealed = devices.keys[who][key] if devices.keys else b""
         digest = hashlib.sha256(sealed).hexdigest() if sealed else ""
         return Member(who, digest, devices.models[model], sealed, devices.groups[group], BARS[barred])
@@ -118,7 +116,7 @@ class Enrolment:
                 self.pseudonyms_of([each.encode(errors="surrogatepass") for each in ids])
             )
         return (
-            None if row < 0 else self._vouched(self.devices.table[row].item(), 0) for row in rows.tolist()
+            None if row < 0 else self._as_member(self.devices.table[row].item(), 0) for row in rows.tolist()
         )
 
     def enrol(self, record: control.Enrol) -> None:
