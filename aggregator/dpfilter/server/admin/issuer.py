@@ -7,7 +7,7 @@ from dpfilter.text.group_names import no_such_groups
 from dpfilter_sdk._proto import admin_pb2 as pb
 from dpfilter_sdk.toml_file import MAX_NAME, is_name
 
-from ..ingest.admission import normal_group
+from ..ingest.enrolling import normal_group
 from ..log import control
 from ..messages import event
 from ..registry.device_ids import as_enrolled

@@ -11,7 +11,7 @@ from dpfilter_sdk._proto import admin_pb2 as pb
 
 from ..deployment.settings import Settings
 from ..deployment.tokens import Tokens
-from ..ingest.admission import TURNOVER
+from ..ingest.enrolling import TURNOVER
 from ..log import control
 from ..messages import event
 from ..registry.device_ids import as_enrolled, spellings
@@ -81,9 +81,9 @@ class AdminService:
             return ticket.holder
         who = request.participant
         if who < 0:
-            vouched = self._enrolment.devices.secret and not self._tickets.required
+            by_gateway = self._enrolment.devices.secret and not self._tickets.required
             if (
-                label and vouched and self._registry.current.restored
+                label and by_gateway and self._registry.current.restored
             ):  # this log may lack the device's enrolment
                 return int(self._enrolment.pseudonyms_of([spelled.encode()])[0])
             also = ", and no gateway's device has that id" * bool(self._enrolment.devices.secret)

@@ -13,11 +13,9 @@ from ..registry.enrolment import BARS
 from ..registry.registry import Registry
 from ..rpc.serving import Code, Refusal
 from .batches import Ingest
-from .enrolling import TURNOVER, Enroller, normal_group
+from .enrolling import Enroller
 from .identifying import IF_BARRED, DeviceIdentifier
 from .reports import ReportBatch, ReportTerms
-
-__all__ = ["TURNOVER", "Admission", "normal_group"]
 
 MAX_WAITING = 16  # batches at one door, past which it takes no more
 BURST = 100.0  # seconds' worth of the rate limit that a participant may send at once
