@@ -58,7 +58,7 @@ def daily_uploads(seeds, swing):
             estimate = chosen.take(step, Reports(row[:100]))
             if step >= 3 * DAY:
                 runs.append([estimate.value - true[step].sum(), estimate.std])
-    scored(f"daily uploads, a sum of 900, a swing of {swing:.0%}", runs, 60 + 500 * swing)
+    scored(f"daily uploads, a sum of 900, a swing of {swing:.0%}", runs, 70 + 100 * swing)
 
 
 def report(seeds):

@@ -58,7 +58,7 @@ class LocalMembers(Members):
         self._lasting = [LastingError(self._tau, self._cycle) for _ in zeros if self._tau]
         self._sample, self._began = np.zeros(0, np.int64), -1  # of those present when this cycle began
         self.widest += self._tau**2
-        self._turns, self._backlogs = [Turns(1) for _ in zeros], [Backlogs() for _ in zeros]
+        self._turns, self._backlogs = [Turns(1) for _ in zeros], [Backlogs(study.cycles) for _ in zeros]
 
     def summarise(self, y: Floats, sigma: Sigma, clock: int) -> ModelSummary:
         """`y` is (readings, participants), in the roster's order."""
@@ -78,14 +78,14 @@ class LocalMembers(Members):
             if lost is not silent:
                 impossible = np.maximum(impossible, self.sizes(lost[np.isfinite(values[lost])]))
             step = self._weigh(j, values, sigma, used, lost, clock)
-            late = self._late_error(j, lost, clock)
-            level, means = self._mean(j, step, late.sum() ** 2) if reports else (0.0, Means.one(count))
+            level, means = self._mean(j, step) if reports else (0.0, Means.one(count))
+            late = self._late(j, lost, clock)
+            means = self._backlogs[j].allowed_for(means, late.sum(keepdims=True), clock)
             lasting = self._lasting[j] if self._lasting and not true else None
             fleet.append(lasting.removed(means, clock) if lasting else means)
             tallies.append(tally := self._tally(step, present, self._tau if lasting else 0.0))
             if self.study.groups:
-                each = self._group_means(j, step, present, tally)
-                each.lasting[:] += np.isfinite(each.y) * (late / np.maximum(present, 1)) ** 2
+                each = self._backlogs[j].allowed_for(self._group_means(j, step, present, tally), late, clock)
                 groups.append(lasting.allowed_for(each) if lasting else each)
             if reports > 1:
                 self._learn(j, step, sigma, level, clock)
@@ -111,11 +111,9 @@ class LocalMembers(Members):
             offset[taught] += gain * error
             doubt[taught] = np.minimum(doubt[taught] + DRIFT, 1) * (1 - gain)
 
-    def _late_error(self, j: int, lost: Ints, clock: int) -> Floats:
-        """For each group, the standard deviation of the error that late senders share, in its total."""
-        if not (shared := self._backlogs[j].shared):
-            return np.zeros(len(self.study.groups) + 1)
-        return math.sqrt(shared) * self.sizes(lost[self.roster["awaited"][lost] >= clock])
+    def _late(self, j: int, lost: Ints, clock: int) -> Floats:
+        """How many in each group are expected to send this step's report late."""
+        return self.sizes(lost[self.roster["awaited"][lost] >= clock] if self._backlogs[j].used else lost[:0])
 
     def _begin_cycle(self, number: int) -> None:
         retained, count = self.roster.find(self._sample)[1], len(self.roster)
@@ -155,8 +153,8 @@ class LocalMembers(Members):
         again = (step.weights[::stride] > 0) | (roster["heard"][who] < step.clock - 1)
         return usual + unknown + np.maximum(roster["excess"][j][who], 0.0), again
 
-    def _mean(self, j: int, step: _Weighted, late: float) -> tuple[float, Means]:
-        """mu, and the mean. `late` is a variance that late senders add to the fleet's total."""
+    def _mean(self, j: int, step: _Weighted) -> tuple[float, Means]:
+        """mu, and the mean."""
         count, offset, w = len(step.values), self.roster["offset"][j], step.weights
         full, reported = count - len(w), float(step.weighted.sum())
         total, usual = full + float(w.sum()), self._variances(j)[1]
@@ -184,7 +182,7 @@ class LocalMembers(Members):
         # The error that the others bring by standing in lasts as long as that of those they stand in for.
         lasting = float(errors @ again) * (1 + others / max(error := float(errors.sum()), 1e-300))
         fresh = noise + max(error + others - lasting, 0.0) + turning
-        return level, Means.one(count, level + offsets / count, fresh, lasting + late / count**2)
+        return level, Means.one(count, level + offsets / count, fresh, lasting)
 
     def _totals(self, values: Floats, who: Ints | slice = slice(None)) -> Floats:
         """For each group, the sum of these participants' values, or their number."""
