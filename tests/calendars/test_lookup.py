@@ -43,7 +43,10 @@ def test_only_a_code_needs_the_extra(monkeypatch):
 
 @pytest.mark.parametrize("step", [-(2**62), 0, 2**62])
 def test_any_step_has_a_calendar(step):
-    assert calendar_of(study_with(timezone="America/New_York", holidays="US"), step, step + 10**9).holidays
+    assert (
+        calendar_of(study_with(timezone="America/New_York", holidays="US"), step, step + 10**9).offsets[0]
+        == -18_000
+    )
 
 
 def test_holidays_need_steps_of_a_day_or_less():

@@ -9,6 +9,10 @@ from dpfilter.server.log.base import Damaged
 
 STORED = [
     (control.StudyText("é\n"), r'{"type":"study","text":"é\n"}'),
+    (
+        control.CalendarUsed("d", [9], [0, 3600], [4]),
+        '{"type":"calendar","source":"d","changes":[9],"offsets":[0,3600],"holidays":[4]}',
+    ),
     (control.InviteToken("d"), '{"type":"invite","digest":"d"}'),
     (control.OperatorToken("d"), '{"type":"operator","digest":"d"}'),
     (control.ReaderToken("d"), '{"type":"reader","digest":"d"}'),

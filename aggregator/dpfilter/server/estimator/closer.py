@@ -7,6 +7,7 @@ from contextlib import suppress
 from ..log import Conflict, Kind, Log
 from ..log.records import STEP
 from ..registry.registry import Registry
+from .calendars import record_calendar
 from .schedule import Schedule
 
 OUTAGE = 3  # times `catch_up`, for which nothing has closed; a failover takes less
@@ -50,5 +51,6 @@ class Closer:
             await self._log.append(Kind.CLOSE, STEP.pack(closed))  # only to see that the log is back
             self._paused_until = time.monotonic() + self._catch_up
             return
+        await record_calendar(self._registry, closed + 1, due)
         await self._log.append(Kind.CLOSE, STEP.pack(due))
         self._registry.current.closed, self._paused_until = max(self._registry.current.closed, due), 0.0

@@ -59,6 +59,10 @@ class Spool:
                         self.membership.enrol(record)
                     case control.Leave(who):
                         leavers[who] = self.closed
+                    case control.CalendarUsed():  # the first also serves a backlog from before the start
+                        self.controls.append(
+                            (-1 if self.closed == self.first_close else self.closed, entry.data)
+                        )
                     case control.StudyText() | control.Revoke() | control.Restored():
                         self.controls.append((self.closed, entry.data))
                         erased += [record.id] if isinstance(record, control.Erase) else []

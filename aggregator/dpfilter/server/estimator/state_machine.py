@@ -23,6 +23,7 @@ from ..archive.snapshots import decode_snapshot, encode_snapshot
 from ..log import Entry, Kind, control, records
 from ..log.records import Published, Rows, Sums
 from ..registry.heard import LastHeard
+from .calendars import logged_calendar
 from .membership import Membership
 
 
@@ -37,6 +38,7 @@ class StateMachine:
         self.membership = Membership()
         self._places = group_places(study.groups)
         self._filter = kind_of(study).filter(study)
+        self._calendar: control.CalendarUsed | None = None
         self._dtype = records.report_dtype(study)
         self._arrived: list[bytes] = []  # reports that no closing has taken yet, in log order
         self._bytes_waiting = 0  # since the last closing
@@ -83,6 +85,9 @@ class StateMachine:
                     self.membership.enrol(record)
             case control.StudyText(text):
                 self._retune(text)
+                self._use_calendar(self._calendar)
+            case control.CalendarUsed():
+                self._use_calendar(record)
             case control.Leave(who):
                 self._leaving.add(who)
             case control.Revoke(who):
@@ -92,6 +97,10 @@ class StateMachine:
                 self._gave_up, self._lost = False, range(first, last + 1)
             case control.Upgraded():
                 self._gave_up = False
+
+    def _use_calendar(self, record: control.CalendarUsed | None) -> None:
+        self._calendar = record
+        self._filter.use_calendar(logged_calendar(record, self.study))
 
     def _retune(self, text: str) -> None:
         if text == self.study.text:
@@ -207,6 +216,7 @@ class StateMachine:
         facts: dict[str, object] = {"study": self.study.text, "closed": self.closed, "newest": self.newest}
         facts |= {"leaving": sorted(self._leaving), "barred": sorted(self._barred)}
         facts |= {"lost": [self._lost.start, self._lost.stop], "gave_up": self._gave_up}
+        facts |= {"calendar": vars(self._calendar)} if self._calendar else {}
         arrays = {f"filter.{name}": array for name, array in self._filter.state().items()}
         arrays |= {f"membership.{name}": array for name, array in self.membership.state().items()}
         self._heard.note(waiting := self._waiting())
@@ -224,4 +234,5 @@ class StateMachine:
         machine._leaving, machine._barred = set(facts["leaving"]), set(facts["barred"])
         machine._lost = range(*facts.get("lost", (0, 0)))
         machine._gave_up = facts.get("gave_up", False)
+        machine._use_calendar(control.CalendarUsed(**facts["calendar"]) if "calendar" in facts else None)
         return machine

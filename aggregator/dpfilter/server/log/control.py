@@ -33,6 +33,15 @@ class StudyText(Record, name="study"):
     text: str
 
 
+class CalendarUsed(Record, name="calendar"):
+    """What was looked up for a study's zone and holidays. It takes the place of any earlier one."""
+
+    source: str  # the digest of that zone and those holidays; under a study with others, it does not apply
+    changes: Sequence[int]  # these three as in `Calendar`
+    offsets: Sequence[int]
+    holidays: Sequence[int]
+
+
 class InviteToken(Record, name="invite"):
     digest: str
 

@@ -24,6 +24,7 @@ class CurrentStudy:
 
     study: Study
     groups: frozenset[str]
+    calendar: control.CalendarUsed | None = None  # the last that the log holds
     closed: int = -1  # the last closed step that this process knows of
     given_up: int = -1  # masked steps up to this one may have been published from another copy
     restored: bool = False  # whether this log was ever restored from a copy, and so may lack enrolments
@@ -167,6 +168,8 @@ class Registry:
                 current.study = Study.loads(text, "the log's study")
                 current.groups = frozenset(current.study.groups)
                 self._studies.add(text)
+            case control.CalendarUsed():
+                current.calendar = record
             case control.Restored(last=last):
                 current.given_up, current.restored = last, True
                 enrolment.tickets.held = enrolment.tickets.required
