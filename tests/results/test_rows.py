@@ -78,10 +78,10 @@ def test_two_columns_never_share_a_name():
 
 
 def test_json_has_null_for_what_is_unknown():
-    keys = "trusted", "doubt", "enrolled"
+    keys = "plain", "plain_std", "trusted", "doubt", "enrolled"
     rows = json_row(1, 1.0, estimate()), json_groups(estimate())[1], json_row(1, 1.0, Estimate.of_nobody(1))
     assert [[row[key] for key in keys] for row in rows] == [
-        [True, None, 9],
-        [False, SILENT, 6],
-        [True, None, None],
+        [[7.0], [8.0], True, None, 9],
+        [[None], [None], False, SILENT, 6],
+        [[None], [None], True, None, None],
     ]

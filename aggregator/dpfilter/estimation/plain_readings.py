@@ -13,7 +13,7 @@ from dpfilter_sdk.aliases import Floats
 
 from ..results.estimate import Estimate, with_plain
 from .outliers import possible
-from .readout import partial_readout
+from .readout import partial_readout, plain_outputs
 from .rows import Sigma
 
 _Sums = tuple[int, float, float, float]  # of shares: how many, their total, their squares, and their noise
@@ -26,8 +26,7 @@ class PlainReadings:
         # For each name that has a plain estimate, and each model: the readings needed, with their weights.
         self._terms = {
             output: [[(j, w) for j, w in enumerate(M[output].tolist()) if w] for M in weights]
-            for output in range(len(study.names))
-            if not any(np.isnan(M[output]).any() for M in weights)
+            for output in plain_outputs(study)
         }
         self._widest = {output: self._widest_variance(terms) for output, terms in self._terms.items()}
 

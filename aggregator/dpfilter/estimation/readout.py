@@ -12,6 +12,12 @@ def readout(study: Study, model: str) -> Floats | None:
     return None if np.isnan(M).any() else M
 
 
+def plain_outputs(study: Study) -> list[int]:
+    """The places of the names that follow from the readings of every model."""
+    known = [~np.isnan(partial_readout(study, model)).any(axis=1) for model in study.models]
+    return np.flatnonzero(np.all(known, axis=0)).tolist() if known else []
+
+
 def partial_readout(study: Study, model: str) -> Floats:
     """The same name by name, with a row of NaN for each name that is no function of the readings."""
     chosen = study.models[model]

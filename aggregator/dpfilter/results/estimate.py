@@ -43,7 +43,7 @@ class GroupTable(NamedTuple):
 
     def rows(self) -> list[dict[str, Any]]:
         """Each row as plain values, under the names that JSON and gRPC give them."""
-        keys = "participants", "reports", "value", "std"
+        keys = "participants", "reports", "value", "std", "plain", "plain_std"
         columns = {key: getattr(self, key).tolist() for key in keys}
         columns["enrolled"] = [None] * len(self.places) if self.enrolled is None else self.enrolled.tolist()
         columns["trusted"] = [not cause for cause in self.causes.tolist()]
@@ -134,8 +134,9 @@ class _Groups(Mapping[str, Estimate]):
             name if name in self._table.places else unicodedata.normalize("NFC", str(name))
         ]
         table, cause = self._table, Doubt(self._table.causes[row])
+        # Copies, since a view would keep the table of all groups in memory.
         return Estimate(
-            table.value[row],
+            table.value[row].copy(),
             np.diag(table.std[row] ** 2),
             int(table.participants[row]),
             int(table.reports[row]),
@@ -143,7 +144,7 @@ class _Groups(Mapping[str, Estimate]):
             not cause,
             self._fleet.complete,
             enrolled=None if table.enrolled is None else int(table.enrolled[row]),
-            _plain=Plain(table.plain[row], table.plain_std[row]),
+            _plain=Plain(table.plain[row].copy(), table.plain_std[row].copy()),
             _cause=cause,
         )
 

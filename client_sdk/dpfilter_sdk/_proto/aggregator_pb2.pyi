@@ -92,7 +92,7 @@ class WatchEstimatesRequest(_message.Message):
     def __init__(self, from_step: _Optional[int] = ...) -> None: ...
 
 class Estimate(_message.Message):
-    __slots__ = ("step", "value", "covariance", "participants", "reports", "misfit", "trusted", "complete")
+    __slots__ = ("step", "value", "covariance", "participants", "reports", "misfit", "trusted", "complete", "plain", "plain_std", "doubt", "enrolled")
     STEP_FIELD_NUMBER: _ClassVar[int]
     VALUE_FIELD_NUMBER: _ClassVar[int]
     COVARIANCE_FIELD_NUMBER: _ClassVar[int]
@@ -101,6 +101,10 @@ class Estimate(_message.Message):
     MISFIT_FIELD_NUMBER: _ClassVar[int]
     TRUSTED_FIELD_NUMBER: _ClassVar[int]
     COMPLETE_FIELD_NUMBER: _ClassVar[int]
+    PLAIN_FIELD_NUMBER: _ClassVar[int]
+    PLAIN_STD_FIELD_NUMBER: _ClassVar[int]
+    DOUBT_FIELD_NUMBER: _ClassVar[int]
+    ENROLLED_FIELD_NUMBER: _ClassVar[int]
     step: int
     value: _containers.RepeatedScalarFieldContainer[float]
     covariance: _containers.RepeatedScalarFieldContainer[float]
@@ -109,4 +113,8 @@ class Estimate(_message.Message):
     misfit: float
     trusted: bool
     complete: bool
-    def __init__(self, step: _Optional[int] = ..., value: _Optional[_Iterable[float]] = ..., covariance: _Optional[_Iterable[float]] = ..., participants: _Optional[int] = ..., reports: _Optional[int] = ..., misfit: _Optional[float] = ..., trusted: bool = ..., complete: bool = ...) -> None: ...
+    plain: _containers.RepeatedScalarFieldContainer[float]
+    plain_std: _containers.RepeatedScalarFieldContainer[float]
+    doubt: str
+    enrolled: int
+    def __init__(self, step: _Optional[int] = ..., value: _Optional[_Iterable[float]] = ..., covariance: _Optional[_Iterable[float]] = ..., participants: _Optional[int] = ..., reports: _Optional[int] = ..., misfit: _Optional[float] = ..., trusted: bool = ..., complete: bool = ..., plain: _Optional[_Iterable[float]] = ..., plain_std: _Optional[_Iterable[float]] = ..., doubt: _Optional[str] = ..., enrolled: _Optional[int] = ...) -> None: ...

@@ -50,15 +50,25 @@ class StepPage(_message.Message):
     def __init__(self, step: _Optional[int] = ..., fleet: _Optional[_Union[Figures, _Mapping]] = ..., groups: _Optional[_Iterable[_Union[Figures, _Mapping]]] = ..., more: bool = ..., misfit: _Optional[float] = ..., trusted: bool = ..., complete: bool = ...) -> None: ...
 
 class Figures(_message.Message):
-    __slots__ = ("group", "value", "std", "participants", "reports")
+    __slots__ = ("group", "value", "std", "participants", "reports", "plain", "plain_std", "trusted", "doubt", "enrolled")
     GROUP_FIELD_NUMBER: _ClassVar[int]
     VALUE_FIELD_NUMBER: _ClassVar[int]
     STD_FIELD_NUMBER: _ClassVar[int]
     PARTICIPANTS_FIELD_NUMBER: _ClassVar[int]
     REPORTS_FIELD_NUMBER: _ClassVar[int]
+    PLAIN_FIELD_NUMBER: _ClassVar[int]
+    PLAIN_STD_FIELD_NUMBER: _ClassVar[int]
+    TRUSTED_FIELD_NUMBER: _ClassVar[int]
+    DOUBT_FIELD_NUMBER: _ClassVar[int]
+    ENROLLED_FIELD_NUMBER: _ClassVar[int]
     group: str
     value: _containers.RepeatedScalarFieldContainer[float]
     std: _containers.RepeatedScalarFieldContainer[float]
     participants: int
     reports: int
-    def __init__(self, group: _Optional[str] = ..., value: _Optional[_Iterable[float]] = ..., std: _Optional[_Iterable[float]] = ..., participants: _Optional[int] = ..., reports: _Optional[int] = ...) -> None: ...
+    plain: _containers.RepeatedScalarFieldContainer[float]
+    plain_std: _containers.RepeatedScalarFieldContainer[float]
+    trusted: bool
+    doubt: str
+    enrolled: int
+    def __init__(self, group: _Optional[str] = ..., value: _Optional[_Iterable[float]] = ..., std: _Optional[_Iterable[float]] = ..., participants: _Optional[int] = ..., reports: _Optional[int] = ..., plain: _Optional[_Iterable[float]] = ..., plain_std: _Optional[_Iterable[float]] = ..., trusted: bool = ..., doubt: _Optional[str] = ..., enrolled: _Optional[int] = ...) -> None: ...

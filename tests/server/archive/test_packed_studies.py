@@ -122,7 +122,7 @@ def test_a_stream_of_release_1_is_marked_by_the_first_write_and_keeps_its_settin
         return [(each.metadata["dpfilter_format"], each.max_bytes) for each in found]
 
     site = Site(tmp_path)
-    assert asyncio.run(work()) == [("1", 9**9), ("2", 9**9)]
+    assert asyncio.run(work()) == [("1", 9**9), ("3", 9**9)]
 
 
 def test_an_estimator_that_a_rival_overtook_starts_again_from_its_checkpoint(tmp_path, nats_url, monkeypatch):

@@ -1,11 +1,24 @@
 """Groups' tables in both logs, at the largest size, and one group's history."""
 
+import struct
 from contextlib import aclosing
 
 import numpy as np
 import pytest
 
-from dpfilter.results.estimate import Estimate, GroupTable, group_places, group_table, of_nobody, with_groups
+from dpfilter.results.doubts import Doubt
+from dpfilter.results.estimate import (
+    Estimate,
+    GroupTable,
+    group_places,
+    group_table,
+    lacking_reports,
+    of_nobody,
+    with_enrolled,
+    with_groups,
+    with_plain,
+)
+from dpfilter.results.json_rows import json_groups, json_row
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.embedded import embedded
 from dpfilter.server.log import Kind, records
@@ -30,10 +43,9 @@ def with_log(tmp_path, log_url):
 
 def made_up(step, names, outputs=1, most=200):
     rng = np.random.default_rng(step)
-    counts, numbers = rng.integers(1, most, (2, len(names))), rng.random((2, len(names), outputs))
-    table = GroupTable(
-        group_places(names), *counts, *numbers, *numbers * np.nan, np.zeros(len(names), np.uint8)
-    )
+    counts, numbers = rng.integers(1, most, (3, len(names))), rng.random((4, len(names), outputs))
+    causes = rng.integers(0, len(Doubt), len(names), np.uint8)
+    table = GroupTable(group_places(names), *counts[:2], *numbers, causes, counts[2])
     return Published(step, step, with_groups(Estimate(rng.random(outputs), np.eye(outputs), 1), table))
 
 
@@ -84,9 +96,55 @@ def test_a_groups_history_begins_with_the_groups_and_reads_only_so_many(with_log
 
 def test_a_newer_format_is_refused(with_log):
     async def check(log):
-        await log.append_large(Kind.GROUPS, b"\x02")
+        await log.append_large(Kind.GROUPS, b"\x03")
         await log.append(Kind.ESTIMATES, records.encode_estimates([made_up(0, ["a"])]))
         with pytest.raises(StateError, match="newer dpfilter"):
             await Feed(log, 1, ["a"]).refresh()
+        await log.append(Kind.ESTIMATES, bytes(100) + b"\x04")
+        with pytest.raises(StateError, match="format 4, from a newer dpfilter"):
+            await Feed(log, 1).refresh()
 
     with_log(check)
+
+
+def test_a_groups_step_takes_36_bytes():
+    steps = [made_up(0, [f"g{i}" for i in range(1000)])]
+    assert len(encode_groups(steps, b"")) < 36 * 1000 + 50
+
+
+def test_every_figure_comes_back_also_with_nobody_present(with_log):
+    some = with_plain(made_up(0, ["a", "b"]).estimate, np.array([1.5]), np.array([0.25]))
+    nobody = with_enrolled(of_nobody(1, group_places(["a", "b"])), 300, np.array([0, 300]))
+    estimates = [some, lacking_reports(some, complete=True, lack=Doubt.REJECTED), nobody]
+    estimates.append(lacking_reports(nobody, complete=False))
+
+    async def check(log):
+        await publish(log, *(Published(step, step, each) for step, each in enumerate(estimates)))
+        found = [each async for _, each in Feed(log, 1, ["a", "b"]).read(groups=True)]
+        for form in json_groups, lambda each: json_row(0, 1.0, each):
+            assert [*map(form, found)] == [*map(form, estimates)]
+
+    with_log(check)
+
+
+def test_the_doubts_of_release_2_are_read_from_its_flags_and_its_misfit():
+    def row(misfit, trusted, complete):
+        bits = (
+            struct.pack("<d", misfit)
+            if isinstance(misfit, float)
+            else struct.pack("<Q", 0x7FF8 << 48 | misfit)
+        )
+        return struct.pack("<4q", 5, 5, 3, 2) + bits + struct.pack("<??dd", trusted, complete, 7.0, 4.0)
+
+    cases = {
+        Doubt.NONE: (0, True, False),
+        Doubt.MISFIT: (9.5, False, True),
+        Doubt.DISCARDED: (0, False, True),
+        Doubt.REJECTED: (1, False, True),
+        Doubt.WITHHELD: (2, False, True),
+        Doubt.LOST: (0, False, False),
+    }
+    found = records.decode_estimates(b"".join(row(*case) for case in cases.values()), 1)
+    assert [each.estimate.doubt for each in found] == [cause.sentence for cause in cases]
+    last = found[-1].estimate
+    assert (last.participants, last.reports, *last.value, *last.std, last.enrolled) == (3, 2, 7, 2, None)

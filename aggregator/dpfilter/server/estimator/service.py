@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import aclosing, contextmanager
 from typing import Any
 
-from dpfilter.results.estimate import Estimate, checked_groups, group_table, only_groups
+from dpfilter.results.estimate import Estimate, checked_groups, fleet_table, group_table, only_groups
 from dpfilter_sdk import InputError
 from dpfilter_sdk._proto import estimates_pb2 as pb
 
@@ -16,7 +16,7 @@ from ..rpc.serving import Code, Refusal
 from .forecasts import Forecasts
 
 MAX_READERS = 256
-PAGE = 500  # groups; one takes at most about 1,100 bytes
+PAGE = 500  # groups; one takes at most about 1,500 bytes
 
 
 class EstimatesService:
@@ -85,28 +85,15 @@ def _refusing(code: Any) -> Iterator[None]:
 
 
 def _pages(step: int, estimate: Estimate) -> Iterator[pb.StepPage]:
-    fleet = _figures(
-        "", estimate.participants, estimate.reports, estimate.value.tolist(), estimate.std.tolist()
-    )
-    table = group_table(estimate)
-    names = list(table.places) if table else []
-    for start in range(0, len(names) or 1, PAGE):
-        columns = (table.participants, table.reports, table.value, table.std) if table else ()
-        rows = zip(
-            names[start : start + PAGE],
-            *(each[start : start + PAGE].tolist() for each in columns),
-            strict=True,
-        )
+    fleet, table = pb.Figures(**fleet_table(estimate).rows()[0]), group_table(estimate)
+    rows = list(zip(table.places, table.rows(), strict=True)) if table else []
+    for start in range(0, len(rows) or 1, PAGE):
         yield pb.StepPage(
             step=step,
             fleet=fleet,
-            groups=[_figures(*row) for row in rows],
-            more=start + PAGE < len(names),
+            groups=[pb.Figures(group=name, **row) for name, row in rows[start : start + PAGE]],
+            more=start + PAGE < len(rows),
             misfit=estimate.misfit,
             trusted=estimate.trusted,
             complete=estimate.complete,
         )
-
-
-def _figures(group: str, participants: int, reports: int, value: list[float], std: list[float]) -> pb.Figures:
-    return pb.Figures(group=group, value=value, std=std, participants=participants, reports=reports)

@@ -102,4 +102,8 @@ def _message(step: int, estimate: Estimate) -> pb.Estimate:
         misfit=estimate.misfit,
         trusted=estimate.trusted,
         complete=estimate.complete,
+        plain=estimate.plain.tolist(),
+        plain_std=estimate.plain_std.tolist(),
+        doubt=estimate.doubt,
+        enrolled=estimate.enrolled,
     )

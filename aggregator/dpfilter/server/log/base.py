@@ -19,7 +19,7 @@ from dpfilter_sdk import DpfilterError, StateError
 
 from ..messages import event
 
-FORMAT = 2  # of the entries, as `records` lays them out; a log of format 1 is marked 2 before any write
+FORMAT = 3  # of the entries, as `records` lays them out; an older log is marked with it before any write
 MAX_ENTRY = 900_000  # bytes; a NATS server takes 1 MiB by default
 PAGE_ENTRIES, PAGE_BYTES = 1024, 4 << 20
 REFUSAL_LASTS = 5.0  # seconds; a process that gets no traffic while it is unhealthy must still recover

@@ -4,9 +4,13 @@ An ESTIMATES entry whose steps have groups comes after a GROUPS record that hold
 entry's digest. Appending the entry therefore publishes both at once. A record that a crash or a rival
 estimator left behind is never read, unless it is for the very same entry; then the first stands.
 
-A record is `_HEAD`, and then for each row of the entry a `_TABLE` and its arrays: participants and reports
-as the narrowest unsigned integers that hold them, then values and stds as doubles. The groups' names are
-not repeated at each step: a table holds the digest of their list, which is in one of the log's studies.
+A record is `_HEAD`, and then for each row of the entry a `_TABLE` and those of its `Part`s that have
+anything to say. Counts are the narrowest unsigned integers that hold them, and numbers are doubles. The
+groups' names are not repeated at each step: a table holds the digest of their list, which is in one of the
+log's studies.
+
+Format 1 has `_FIRST_TABLE`, and only the part `FILTERED`, unless the width is 0. Its groups share
+the fleet's doubt.
 """
 
 import hashlib
@@ -14,6 +18,8 @@ import json
 import struct
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import aclosing
+from enum import IntFlag
+from typing import Any
 
 import numpy as np
 
@@ -24,9 +30,29 @@ from . import Entry, Kind, Log, records
 from .control import StudyText, select
 from .records import Published
 
-FORMAT = 1
+FORMAT = 2
 _HEAD = struct.Struct("<B16s")  # the format, and the entry's digest
-_TABLE = struct.Struct("<16sIB")  # the names' digest, how many, and a count's bytes: 0 if nobody is present
+_TABLE = struct.Struct("<16sIBB")  # the names' digest, how many, a count's bytes, and the parts
+_FIRST_TABLE = struct.Struct("<16sIB")
+
+
+class Part(IntFlag):
+    FILTERED = 1
+    PLAIN = 2
+    ENROLLED = 4
+    CAUSES = 8
+
+
+def _columns(parts: int, width: int) -> list[tuple[str, str]]:
+    """The arrays of a `GroupTable` that are stored, in their order, each with its type."""
+    count = f"<u{width}"
+    every = {
+        Part.FILTERED: [("participants", count), ("reports", count), ("value", "<f8"), ("std", "<f8")],
+        Part.PLAIN: [("plain", "<f8"), ("plain_std", "<f8")],
+        Part.ENROLLED: [("enrolled", count)],
+        Part.CAUSES: [("causes", "u1")],
+    }
+    return [column for part, columns in every.items() if parts & part for column in columns]
 
 
 def _digest(data: bytes) -> bytes:
@@ -39,7 +65,7 @@ def _names_digest(names: Iterable[str]) -> bytes:
 
 def table_bytes(table: GroupTable | None) -> int:
     """The most that a table's arrays take in the log."""
-    return 8 * len(table.places) + table.value.nbytes + table.std.nbytes if table else 0
+    return 13 * len(table.places) + 4 * table.value.nbytes if table else 0
 
 
 def encode_groups(published: Sequence[Published], entry: bytes) -> bytes | None:
@@ -49,13 +75,18 @@ def encode_groups(published: Sequence[Published], entry: bytes) -> bytes | None:
 
 
 def _encode(table: GroupTable | None) -> bytes:
-    names = table.places if table else {}
-    if not table or not table.participants.any():
-        return _TABLE.pack(_names_digest(names), len(names), 0)
-    counts = np.array([table.participants, table.reports])
-    width = np.min_scalar_type(int(counts.max())).itemsize
-    head = _TABLE.pack(_names_digest(names), len(names), width)
-    return head + counts.astype(f"<u{width}").tobytes() + np.array([table.value, table.std], "<f8").tobytes()
+    if not table:
+        return _TABLE.pack(_names_digest([]), 0, 0, 0)
+    parts = (
+        Part.FILTERED * bool(table.participants.any())
+        | Part.PLAIN * (not np.isnan(table.plain).all())
+        | Part.ENROLLED * (table.enrolled is not None)
+        | Part.CAUSES * bool(table.causes.any())
+    )
+    counts = (each for each in (table.participants, table.reports, table.enrolled) if each is not None)
+    width = np.min_scalar_type(max(int(each.max()) for each in counts)).itemsize
+    arrays = (getattr(table, name).astype(dtype).tobytes() for name, dtype in _columns(parts, width))
+    return b"".join([_TABLE.pack(_names_digest(table.places), len(table.places), width, parts), *arrays])
 
 
 class GroupReader:
@@ -82,19 +113,19 @@ class GroupReader:
         return published
 
     async def _with_tables(self, published: list[Published], data: bytes) -> list[Published]:
-        whole, at = [], _HEAD.size
+        whole, at, first_format = [], _HEAD.size, data[0] == 1
         for each in published:
-            names, count, width = _TABLE.unpack_from(data, at)
-            places, at = await self._find_places(names) if count else {}, at + _TABLE.size
-            table = GroupTable.of_nobody(self._outputs, places)
-            table.causes[:] = cause_of(each.estimate)
-            if width:
-                counts = np.frombuffer(data, f"<u{width}", 2 * count, at)
-                numbers = np.frombuffer(data, "<f8", 2 * count * self._outputs, at + counts.nbytes)
-                at += counts.nbytes + numbers.nbytes
-                present, reports = counts.astype(np.int64).reshape(2, count)
-                value, std = numbers.reshape(2, count, self._outputs)
-                table = table._replace(participants=present, reports=reports, value=value, std=std)
+            head = _FIRST_TABLE if first_format else _TABLE
+            names, count, width, *parts = head.unpack_from(data, at)
+            places, at = await self._find_places(names) if count else {}, at + head.size
+            table, stored = GroupTable.of_nobody(self._outputs, places), dict[str, Any]()
+            if first_format:
+                parts, table.causes[:] = [Part.FILTERED * bool(width)], cause_of(each.estimate)
+            for name, dtype in _columns(parts[0], width):
+                like = getattr(table, "participants" if name == "enrolled" else name)
+                array = np.frombuffer(data, dtype, like.size, at)
+                stored[name], at = array.astype(like.dtype, copy=False).reshape(like.shape), at + array.nbytes
+            table = table._replace(**stored)
             whole.append(each._replace(estimate=with_groups(each.estimate, table if count else None)))
         return whole
 

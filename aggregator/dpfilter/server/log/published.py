@@ -3,8 +3,6 @@
 import asyncio
 from collections.abc import AsyncGenerator, Sequence
 
-import numpy as np
-
 from dpfilter.results.estimate import Estimate
 from dpfilter_sdk import Study
 
@@ -16,8 +14,9 @@ from .retry import persist
 
 async def last_estimates_before(log: Log, outputs: int, step: int) -> int:
     """The position of the last ESTIMATES entry whose steps all come before this one, or 0."""
-    dtype = records.estimate_dtype(outputs)
-    return await log.seek(Kind.ESTIMATES, lambda e: int(np.frombuffer(e.data, dtype)["last"][-1]) < step)
+    return await log.seek(
+        Kind.ESTIMATES, lambda e: int(records.estimate_rows(e.data, outputs)["last"][-1]) < step
+    )
 
 
 async def last_published(log: Log, study: Study) -> tuple[int, int]:

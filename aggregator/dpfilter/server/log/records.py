@@ -1,9 +1,10 @@
-"""The bytes of each kind of log entry (format 2). Arrays are packed rows, little-endian.
+"""The bytes of each kind of log entry (format 3). Arrays are packed rows, little-endian.
 
 CONTROL    as `control` lays them out
 REPORTS    rows of `report_dtype`
 CLOSE      the last step that is closed, as an int64
-ESTIMATES  rows of `estimate_dtype`
+ESTIMATES  rows of `estimate_dtype`, whose length is even, and then their format in one byte. Formats 1 and 2
+           have no such byte, and rows of `_earlier_dtype`
 SUMS       in parts, JSON: the step and, for each model, how many reported and their noisy sum; with
            groups, a sum for each, then their sizes and names; sums over nobody if the step was given up;
            with proofs, also whose reports were rejected; and the `Doubt`, if most were or a sum was
@@ -19,6 +20,7 @@ import io
 import json
 import struct
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +28,8 @@ from numpy.typing import NDArray
 
 from dpfilter.estimation.interface import NoisySum
 from dpfilter.results.doubts import Doubt
-from dpfilter.results.estimate import Estimate, cause_of, with_doubt
-from dpfilter_sdk import Study
+from dpfilter.results.estimate import Estimate, Plain, cause_of
+from dpfilter_sdk import StateError, Study
 from dpfilter_sdk.aliases import Floats, Ints
 from dpfilter_sdk.mechanisms.proved import proof_size
 from dpfilter_sdk.mechanisms.report import MISSING
@@ -35,6 +37,7 @@ from dpfilter_sdk.mechanisms.report import MISSING
 Rows = NDArray[np.void]
 
 STEP = struct.Struct("<q")
+ESTIMATES_FORMAT = 3
 
 
 class NamedSum(NamedTuple):
@@ -94,7 +97,21 @@ def noisy_values(reports: Rows) -> Floats:
     return np.where(reports["values"] == MISSING, np.nan, values)
 
 
+@cache
 def estimate_dtype(outputs: int) -> np.dtype[np.void]:
+    """`enrolled` is -1 if it is unknown, and `cause` is a `Doubt`."""
+    counts = [
+        ("first", "<i8"),
+        ("last", "<i8"),
+        *((name, "<i4") for name in ("participants", "reports", "enrolled")),
+    ]
+    flags = [("misfit", "<f8"), ("cause", "u1"), ("complete", "?")]
+    series = [(name, "<f8", (outputs,)) for name in ("value", "plain", "plain_std")]
+    return np.dtype([*counts, *flags, *series, ("covariance", "<f8", (outputs, outputs))])
+
+
+@cache
+def _earlier_dtype(outputs: int) -> np.dtype[np.void]:
     counts = [(name, "<i8") for name in ("first", "last", "participants", "reports")]
     flags = [("misfit", "<f8"), ("trusted", "?"), ("complete", "?")]
     return np.dtype(
@@ -103,30 +120,71 @@ def estimate_dtype(outputs: int) -> np.dtype[np.void]:
 
 
 def encode_estimates(published: Sequence[Published]) -> bytes:
-    rows = [
-        (first, last, e.participants, e.reports, _misfit(e), e.trusted, e.complete, e.value, e.covariance)
-        for first, last, e in published
-    ]
-    return np.array(rows, estimate_dtype(len(published[0].estimate.value))).tobytes()
+    def row(first: int, last: int, e: Estimate) -> tuple[object, ...]:
+        counts = first, last, e.participants, e.reports, -1 if e.enrolled is None else e.enrolled
+        return *counts, e.misfit, cause_of(e), e.complete, e.value, e.plain, e.plain_std, e.covariance
+
+    rows = np.array([row(*each) for each in published], estimate_dtype(len(published[0].estimate.value)))
+    return rows.tobytes() + bytes([ESTIMATES_FORMAT])
+
+
+def estimate_rows(data: bytes, outputs: int) -> Rows:
+    """An ESTIMATES entry of any format, as rows of `estimate_dtype`."""
+    if not len(data) % 2:
+        return _upgraded(np.frombuffer(data, _earlier_dtype(outputs)), outputs)
+    if data[-1] != ESTIMATES_FORMAT:
+        raise StateError(f"the log's estimates have format {data[-1]}, from a newer dpfilter")
+    return np.frombuffer(data[:-1], estimate_dtype(outputs))
+
+
+def _upgraded(old: Rows, outputs: int) -> Rows:
+    """Where reports were lacking, the misfit is a NaN whose payload (IEEE 754) is their `Doubt`, or 0."""
+    rows = np.zeros(len(old), estimate_dtype(outputs))
+    for name in "first", "last", "participants", "reports", "misfit", "complete", "value", "covariance":
+        rows[name] = old[name]
+    rows["enrolled"], rows["plain"], rows["plain_std"] = -1, np.nan, np.nan
+    payload = old["misfit"].view("<u8") & 0xFF
+    rows["cause"] = np.select(
+        [old["trusted"], ~np.isnan(old["misfit"]), ~old["complete"], payload == 1, payload == 2],
+        [Doubt.NONE, Doubt.MISFIT, Doubt.LOST, Doubt.REJECTED, Doubt.WITHHELD],
+        Doubt.DISCARDED,
+    )
+    return rows
+
+
+def published_in(rows: Rows) -> list[Published]:
+    found = []
+    for (
+        first,
+        last,
+        present,
+        reports,
+        enrolled,
+        misfit,
+        cause,
+        complete,
+        value,
+        *plain,
+        covariance,
+    ) in rows.tolist():
+        estimate = Estimate(
+            value,
+            covariance,
+            present,
+            reports,
+            misfit,
+            not cause,
+            complete,
+            enrolled=None if enrolled < 0 else enrolled,
+            _plain=Plain(*plain),
+            _cause=Doubt(cause),
+        )
+        found.append(Published(first, last, estimate))
+    return found
 
 
 def decode_estimates(data: bytes, outputs: int) -> list[Published]:
-    rows = np.frombuffer(data, estimate_dtype(outputs)).tolist()
-    return [Published(row[0], row[1], _with_cause(Estimate(row[7], row[8], *row[2:7]))) for row in rows]
-
-
-def _misfit(estimate: Estimate) -> float:
-    """An unknown misfit is a NaN whose payload (IEEE 754) says why reports are lacking."""
-    if (cause := cause_of(estimate)) not in (Doubt.REJECTED, Doubt.WITHHELD):
-        return estimate.misfit
-    return float(struct.unpack("<d", struct.pack("<Q", 0x7FF8 << 48 | cause))[0])
-
-
-def _with_cause(estimate: Estimate) -> Estimate:
-    if estimate.trusted or not np.isnan(estimate.misfit):
-        return estimate
-    lack = Doubt(struct.pack("<d", estimate.misfit)[0] or Doubt.DISCARDED)
-    return with_doubt(estimate, lack if estimate.complete else Doubt.LOST)
+    return published_in(estimate_rows(data, outputs))
 
 
 def steps_of(published: Published, first: int = 0, last: int | None = None) -> range:

@@ -10,6 +10,7 @@ from contextlib import aclosing
 
 from aiohttp import web
 
+from dpfilter.estimation.readout import plain_outputs
 from dpfilter.kinds import kind_of
 from dpfilter.kinds.bands import Bands
 from dpfilter.kinds.guarantee import explain
@@ -46,6 +47,8 @@ class EstimateRoutes:
         optional = {
             "groups": study.groups,
             "forecast_steps": kind_of(study).forecast_steps,
+            "plain": bool(plain_outputs(study)),
+            "timezone": study.timezone,
             "proofs": has_proofs(study),
         }
         return web.json_response(

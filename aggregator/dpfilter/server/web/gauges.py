@@ -8,9 +8,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoM
 from prometheus_client.registry import Collector
 
 from dpfilter.kinds.bands import Bands
-from dpfilter.results.estimate import Estimate, group_table
+from dpfilter.results.doubts import Doubt
+from dpfilter.results.estimate import Estimate, GroupTable, fleet_table, group_table
 from dpfilter_sdk import Study
-from dpfilter_sdk.aliases import Floats
 
 from ..log.rejections import Rejected
 from .metrics import gauge
@@ -45,31 +45,45 @@ class Gauges(Collector):
         step, estimate = self.latest
         yield gauge("estimate_time_seconds", "When its step began, in unix time.", step * study.period)
         yield gauge("estimate_overdue_seconds", "For how long a newer one has been due.", self.lag)
-        usable = estimate.trusted and estimate.complete
-        yield gauge("estimate_trusted", "1 if it and its groups are both trusted and complete.", usable)
-        yield gauge("estimate_participants", "Present at its step.", estimate.participants)
-        yield gauge("estimate_reports", "Used at its step.", estimate.reports)
-        names, bands = [(name,) for name in study.names], Bands(study)
-        edges = bands.edges(estimate.value, estimate.std, estimate.participants)
-        yield from _band("estimate", ["name"], names, estimate.value, edges)
+        yield from _figures(study, "estimate", [], fleet_table(estimate), estimate.complete)
         if table := group_table(estimate):
-            groups = [(group,) for group in table.places]
-            yield _family("group_participants", "Present.", ["group"], groups, table.participants.tolist())
-            yield _family("group_reports", "Used at the step.", ["group"], groups, table.reports.tolist())
-            both = [(group, name) for group in table.places for name in study.names]
-            edges = bands.edges(table.value, table.std, table.participants)
-            yield from _band("group_estimate", ["group", "name"], both, table.value, edges)
+            yield from _figures(study, "group", ["group"], table, estimate.complete)
 
 
-def _band(
-    name: str, labels: Sequence[str], series: Sequence[Sequence[str]], value: Floats, edges: Sequence[Floats]
+def _figures(
+    study: Study, whose: str, labels: list[str], table: GroupTable, complete: bool
 ) -> Iterator[Metric]:
-    for suffix, meaning, numbers in (
-        ("", "The latest estimate.", value),
-        ("_lower", "The lower edge of its 95% band.", edges[0]),
-        ("_upper", "The upper edge of its 95% band.", edges[1]),
+    """Of the fleet, which has no labels, or of each group."""
+    rows, bands = [(group,) * len(labels) for group in table.places], Bands(study)
+    for name, meaning, counts in (
+        ("trusted", "1 if the estimate is both trusted and complete.", (table.causes == 0) & complete),
+        ("participants", "Present at the estimate's step.", table.participants),
+        ("reports", "Used at the estimate's step.", table.reports),
+        ("enrolled", "Enrolled at the estimate's step.", table.enrolled),
     ):
-        yield _family(name + suffix, meaning, labels, series, numbers.ravel().tolist())
+        if counts is not None:
+            yield _family(f"{whose}_{name}", meaning, labels, rows, counts.tolist())
+    causes = zip(rows, table.causes.tolist(), strict=True)
+    doubted = [(*row, Doubt(cause).name.lower()) for row, cause in causes if cause]
+    meaning = "1 while the estimate is not trusted, for this cause."
+    yield _family(f"{whose}_doubt", meaning, [*labels, "cause"], doubted, [1] * len(doubted))
+    series, stem = [(*row, name) for row in rows for name in study.names], "_".join([*labels, "estimate"])
+    for name, meaning, value, std in (
+        (stem, "The latest estimate.", table.value, table.std),
+        (
+            f"{stem}_plain",
+            "The plain estimate, from the latest step's reports alone.",
+            table.plain,
+            table.plain_std,
+        ),
+    ):
+        lower, upper = bands.edges(value, std, table.participants)
+        for suffix, told, numbers in (
+            ("", meaning, value),
+            ("_lower", "The lower edge of its 95% band.", lower),
+            ("_upper", "The upper edge of its 95% band.", upper),
+        ):
+            yield _family(name + suffix, told, [*labels, "name"], series, numbers.ravel().tolist())
 
 
 def _family(

@@ -5,7 +5,6 @@ that its peaks, gaps and untrusted stretches stay. A longer one is sampled first
 """
 
 from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
-from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
@@ -18,7 +17,7 @@ from ..log.published import last_estimates_before
 
 MAX_SCANNED = 20_000  # steps of the fleet that are read one after another
 MAX_SAMPLED = 2000  # entries that are looked up one by one, as those with groups always are
-GROUP_NUMBERS = 4_000_000  # estimates of groups that one request may read, about 80 MB
+GROUP_NUMBERS = 4_000_000  # estimates of groups that one request may read, about 150 MB
 WATCHED = 4  # how many of the study's names keep their peaks
 FEWEST_POINTS = 20
 
@@ -30,8 +29,7 @@ def narrowed(steps: Iterable[tuple[int, Estimate]], group: str | None) -> Steps:
     if group is None:
         return list(steps)
     found = ((step, estimate.groups.get(group)) for step, estimate in steps)
-    # A view of the value would keep the table of all groups in memory.
-    return [(step, replace(own, value=own.value.copy())) for step, own in found if own]
+    return [(step, own) for step, own in found if own]
 
 
 class History:
@@ -76,13 +74,13 @@ class History:
 
     def _fleet_rows(self, entry: Entry, first: int, last: int, stride: int) -> list[records.Published]:
         """Only those that `_spaced` takes a step of, since an entry can hold thousands."""
-        rows = np.frombuffer(entry.data, records.estimate_dtype(self._outputs))
+        rows = records.estimate_rows(entry.data, self._outputs)
         if len(rows) > 2:
             rows = rows[(rows["last"] >= first) & (rows["first"] <= last)]
             wanted = rows["last"] // stride > (rows["first"] - 1) // stride
             wanted[:1] = wanted[-1:] = True
             rows = rows[wanted]
-        return records.decode_estimates(rows.tobytes(), self._outputs)
+        return records.published_in(rows)
 
     async def _scanned(self, after: int, end: int) -> AsyncIterator[tuple[int, Entry]]:
         """Each entry, and the position after which to look for its groups."""
@@ -96,7 +94,7 @@ class History:
         """Like `_scanned`, but it halves the log between two entries only until they are a stride apart."""
 
         async def between(left: Entry, right: Entry) -> AsyncIterator[tuple[int, Entry]]:
-            left_ends = np.frombuffer(left.data, records.estimate_dtype(self._outputs))["last"][-1]
+            left_ends = records.estimate_rows(left.data, self._outputs)["last"][-1]
             end = right.position if records.decode_step(right.data) - left_ends > stride else left.position
             while end - left.position > 1:
                 middle = (left.position + end - 1) // 2
