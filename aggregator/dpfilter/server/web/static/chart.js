@@ -69,7 +69,7 @@ export class Chart {
       height: 200,
       padding: [8, 16, 0, 0],
       legend: { show: false },
-      ...(calendar.utc && { tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "UTC") }),
+      tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), calendar.zone),
       cursor: { y: false, points: { show: false }, drag: { setScale: false, dist: 6 }, bind: { dblclick: () => null } },
       scales: {
         x: { range: () => (this.view ? [this.view.from * period, this.view.to * period] : [null, null]) },

@@ -5,9 +5,9 @@ import { $, fromTemplate, say, setText } from "./dom.js";
 import { offerDownload } from "./downloads.js";
 import { showLatest } from "./latest.js";
 import { doubted } from "./marks.js";
-import { counted } from "./numbers.js";
+import { asChosen, counted } from "./numbers.js";
 import { setUpRange, showRange } from "./range.js";
-import { selectGroup } from "./selection.js";
+import { selectGroup, selectPlain } from "./selection.js";
 import { Forecast, History } from "./series.js";
 import { Viewport } from "./viewport.js";
 
@@ -25,13 +25,16 @@ export function setUp(study) {
     return new Chart(figure.querySelector(".chart"), study, output);
   });
   setUpRange(study);
+  $("plain-switch").hidden = !study.plain;
   own = forecast = null;
 }
 
 export async function show(given, signal) {
-  const { study, fleet, selection: { group } } = (now = given);
+  const { study, fleet, selection: { group, plain } } = (now = given);
   if (!own || own.group !== group) open(study, group);
-  if (group === null) showLatest(study, fleet);
+  $("plain").checked = plain;
+  setText($("key-estimate"), `${plain ? "Plain estimate" : "Estimate"}, 95% band`);
+  if (group === null) showLatest(study, asChosen(fleet, plain));
   if (!fleet) return;
   const wanted = new Viewport(now);
   if (!own.holds(wanted)) {
@@ -44,7 +47,8 @@ export async function show(given, signal) {
     const [latest] = await Promise.all([
       group === null ? fleet : own.latest(signal), own.load(wanted, signal), wholeFleet?.load(wanted, signal),
     ]);
-    showLatest(study, latest);
+    showLatest(study, asChosen(latest, plain));
+    say($("group-doubt"), group !== null && latest?.doubt && `Do not trust this group's band: ${latest.doubt}.`);
   } finally {
     if (!signal.aborted) {
       $("outputs").classList.remove("loading");
@@ -60,6 +64,7 @@ function open(study, group) {
   setText($("subject"), group ?? "Whole fleet");
   $("to-fleet").hidden = group === null;
   showLatest(study, null, "");
+  say($("group-doubt"), "");
 }
 
 function forecastArrived(which) {
@@ -72,7 +77,7 @@ function draw() {
   const byStep = new Map(), last = own.rows.at(-1)?.step ?? -1;
   const ahead = view.ahead ? forecast.rows.filter((row) => row.step > last) : [];
   for (const [key, rows] of Object.entries({ estimate: own.rows, forecast: ahead, fleet: wholeFleet?.rows ?? [] })) {
-    for (const row of rows) byStep.set(row.step, { ...byStep.get(row.step), step: row.step, [key]: row });
+    for (const row of rows) byStep.set(row.step, { ...byStep.get(row.step), step: row.step, [key]: asChosen(row, now.selection.plain) });
   }
   const points = [...byStep.values()].sort((a, b) => a.step - b.step);
   charts.forEach((chart) => chart.show(view, points));
@@ -98,10 +103,12 @@ function drawn() {
   return { from: Math.min(view.from, to + 1), to, forecast: ahead || null };
 }
 
+$("plain").onchange = (event) => selectPlain(event.target.checked);
 $("to-fleet").onclick = () => {
   selectGroup(null);
   charts[0].box.focus({ preventScroll: true });
 };
 const fileName = () => (own.group === null ? "estimates.csv" : `estimates-${own.group}.csv`);
-offerDownload($("download"), () => ["estimates.csv", { group: own.group }, fileName()]);
-offerDownload($("download-shown"), () => ["estimates.csv", { group: own.group, ...drawn() }, fileName()]);
+const subject = () => ({ group: own.group, plain: now.selection.plain || null });
+offerDownload($("download"), () => ["estimates.csv", subject(), fileName()]);
+offerDownload($("download-shown"), () => ["estimates.csv", { ...subject(), ...drawn() }, fileName()]);

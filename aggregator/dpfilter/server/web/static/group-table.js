@@ -1,6 +1,6 @@
 // The groups' latest estimates, to be searched and sorted. A group is known by its place in the study.
 
-import { band } from "./numbers.js";
+import { asChosen, band } from "./numbers.js";
 
 const natural = new Intl.Collator(undefined, { numeric: true }); // "feeder 9" before "feeder 10"
 
@@ -13,6 +13,7 @@ function folded(text) {
 export class GroupTable {
   fleet = null; // the whole fleet's estimate, at the same step as the groups'
   output = 0;
+  plain = false;
   #rows = [];
 
   constructor(study) {
@@ -29,14 +30,26 @@ export class GroupTable {
   }
 
   participants = (place) => this.#rows[place]?.participants ?? null;
-  value = (place) => this.#rows[place]?.value[this.output] ?? null;
-  band = (place) => band(this.study, this.#rows[place], this.output);
+  doubt = (place) => this.#rows[place]?.doubt ?? null;
+  value = (place) => asChosen(this.#rows[place], this.plain)?.value[this.output] ?? null;
+  band = (place) => band(this.study, asChosen(this.#rows[place], this.plain), this.output);
   reach = (place) => this.band(place)?.reach ?? null;
 
+  // For each cause of doubt, the names of the groups that it holds for.
+  causes() {
+    const found = new Map();
+    for (const place of this.byName.filter(this.doubt)) {
+      if (!found.has(this.doubt(place))) found.set(this.doubt(place), []);
+      found.get(this.doubt(place)).push(this.names[place]);
+    }
+    return found;
+  }
+
   // The groups whose names have every word. Those with no estimate come last in either direction.
-  find(search, key, descending) {
+  find(search, key, descending, onlyDoubted) {
     const words = folded(search).split(/\s+/);
-    const found = this.byName.filter((place) => words.every((word) => this.folded[place].includes(word)));
+    const among = onlyDoubted ? this.byName.filter(this.doubt) : this.byName;
+    const found = among.filter((place) => words.every((word) => this.folded[place].includes(word)));
     if (key === "name") return descending ? found.reverse() : found;
     const numbers = this.names.map((_, place) => this[key](place)), sign = descending ? -1 : 1;
     return found.sort((a, b) => (numbers[a] === null) - (numbers[b] === null) || sign * (numbers[a] - numbers[b]));

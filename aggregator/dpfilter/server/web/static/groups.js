@@ -5,7 +5,7 @@ import { $, element, fromTemplate, say, setText, style } from "./dom.js";
 import { offerDownload } from "./downloads.js";
 import { GroupTable } from "./group-table.js";
 import { Listbox } from "./listbox.js";
-import { bandText, decimalsFor, fixed } from "./numbers.js";
+import { asChosen, bandText, counted, decimalsFor, fixed } from "./numbers.js";
 import { selectGroup } from "./selection.js";
 
 const PAUSE = 0.3; // milliseconds between fetches, for each group: a long list is fetched less often
@@ -31,6 +31,7 @@ export function setUp(given) {
 function fitNames() {
   const box = $("group-list"), top = box.scrollTop, rows = widest.map((place) => {
     const row = Object.assign(fromTemplate("group"), { ariaSelected: true }); // which makes it bold
+    row.classList.add("doubted"); // and this adds a sign
     row.querySelector(".group-name").textContent = table.names[place];
     row.style.height = "auto";
     return row;
@@ -49,6 +50,10 @@ function fitNames() {
 
 export async function show({ fleet, selection }, signal) {
   chosen = selection.group;
+  if (table.plain !== selection.plain) {
+    table.plain = selection.plain;
+    arrange({ fromTop: false });
+  }
   list.draw();
   const due = fleet && fleet.step !== table.fleet?.step && performance.now() > fetchedAt + PAUSE * table.names.length;
   if (!table.names.length || !due) return;
@@ -61,8 +66,19 @@ export async function show({ fleet, selection }, signal) {
   list.draw();
 }
 
+function showCauses() {
+  const lines = [...table.causes()].map(([why, names]) =>
+    `${names.length > 1 ? `${counted(names.length, "group")} are` : `\u2068${names[0]}\u2069 is`} not trusted: ${why}.`);
+  if (lines.join("") !== $("group-causes").textContent) {
+    $("group-causes").replaceChildren(...lines.map((textContent) => element("li", { textContent })));
+  }
+  $("doubted-groups").hidden = !lines.length;
+  $("only-doubted").checked &&= lines.length > 0;
+}
+
 function arrange({ fromTop = true } = {}) {
-  const found = table.find($("search").value, order.key, order.descending), total = table.names.length;
+  showCauses();
+  const found = table.find($("search").value, order.key, order.descending, $("only-doubted").checked), total = table.names.length;
   setText($("group-count"), found.length === total ? fixed(total, 0) : `${fixed(found.length, 0)} of ${fixed(total, 0)}`);
   say($("no-groups"), !found.length && "No group has that in its name.");
   for (const button of $("sorts").children) {
@@ -80,17 +96,18 @@ const percent = (value) => (100 * (value - extent.low)) / (extent.high - extent.
 // All rows share one scale and one number of decimals, so that they can be compared at a glance.
 function rescale() {
   extent = table.extent();
-  const box = $("group-list"), whole = study.statistic === "mean" ? table.fleet?.value[table.output] : null;
+  const box = $("group-list"), whole = study.statistic === "mean" ? asChosen(table.fleet, table.plain)?.value[table.output] : null;
   const digits = Math.max(...[extent.low, extent.high].map((value) => fixed(value, decimalsFor(extent.reach)).length));
   box.style.setProperty("--fleet-at", whole == null ? "" : `${percent(whole)}%`);
   box.style.setProperty("--digits", `${0.68 * digits}em`);
-  box.classList.toggle("doubted", Boolean(table.fleet?.doubt));
 }
 
 function fillRow(row, place) {
   const name = table.names[place], size = table.participants(place), found = table.band(place);
   const part = (className) => row.querySelector(`.${className}`), decimals = decimalsFor(extent.reach);
   row.ariaSelected = name === chosen;
+  row.classList.toggle("doubted", Boolean(table.doubt(place)));
+  row.title = table.doubt(place) ? `Not trusted: ${table.doubt(place)}` : "";
   setText(part("group-name"), name);
   setText(part("group-size"), size === null ? "–" : fixed(size, 0));
   setText(part("group-value"), found ? fixed(found.value, decimals) : "–");
@@ -106,7 +123,7 @@ function choose(place) {
 }
 
 new ResizeObserver(fitNames).observe($("search")); // as wide as the list, and its height is its own
-$("search").oninput = () => arrange();
+$("search").oninput = $("only-doubted").onchange = () => arrange();
 $("search").onkeydown = (event) => {
   if (event.key === "Enter" && !event.isComposing) list.openActive();
   if (event.key !== "ArrowDown" || event.isComposing) return;
@@ -124,4 +141,4 @@ for (const button of $("sorts").children) {
     arrange();
   };
 }
-offerDownload($("download-groups"), () => ["groups.csv", { last: 1 }]);
+offerDownload($("download-groups"), () => ["groups.csv", { last: 1, plain: table.plain || null }]);

@@ -30,6 +30,9 @@ export function tickLabels(ticks, gap) {
 
 export const counted = (count, noun) => `${fixed(count, 0)} ${noun}${count === 1 ? "" : "s"}`;
 
+// A row with its plain estimate in the place of the filtered one, if that is chosen.
+export const asChosen = (row, plain) => (row && plain ? { ...row, value: row.plain, std: row.plain_std, isPlain: true } : row);
+
 // One output of an estimate, or null if it has none. Its band is `reach` to either side of `value`, unless the
 // study's bounds `cut` it; `low` and `high` are its edges in both cases. kinds/bands.py does the same.
 export function band(study, estimate, output) {

@@ -30,7 +30,7 @@ async function poll(signal) {
   if (!told) return;
   studyAt = performance.now();
   if (JSON.stringify(told) === studyText) return;
-  [study, studyText] = [{ ...told, calendar: new Calendar(told.period) }, JSON.stringify(told)];
+  [study, studyText] = [{ ...told, calendar: new Calendar(told.period, told.timezone) }, JSON.stringify(told)];
   PANELS.forEach((panel) => panel.setUp?.(study));
 }
 
@@ -41,7 +41,8 @@ async function refresh({ polling }) {
   const { signal } = (round = new AbortController());
   try {
     if (polling || !heard) await poll(signal);
-    const now = { study, ...heard, selection: selection() };
+    const chosen = selection();
+    const now = { study, ...heard, selection: { ...chosen, plain: chosen.plain && Boolean(study.plain) } };
     await Promise.all(PANELS.map((panel) => panel.show?.(now, signal)));
     say($("trouble"), "");
   } catch (error) {

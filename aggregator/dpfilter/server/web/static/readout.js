@@ -1,7 +1,7 @@
 // The box that gives the values under a chart's cursor.
 
 import { element } from "./dom.js";
-import { band, bandText, counted, rounded } from "./numbers.js";
+import { band, bandText, counted, fixed, rounded } from "./numbers.js";
 
 const GAP = 14; // pixels between the cursor and the box
 
@@ -68,11 +68,12 @@ export class Readout {
     const { study, output } = this.chart, row = estimate ?? forecast;
     const text = (found) => `${rounded(found.value, found.reach)} ${bandText(found)} ${study.unit}`;
     const own = band(study, row, output), whole = band(study, fleet, output);
+    const enrolled = row.enrolled > row.participants ? ` of ${fixed(row.enrolled, 0)} enrolled` : "";
     return [
       [study.calendar.full(step), "quiet"],
-      [own ? `${estimate ? "" : "Forecast "}${text(own)}` : "No estimate", "strong"],
+      [own ? `${row.isPlain ? "Plain " : estimate ? "" : "Forecast "}${text(own)}` : "No estimate", "strong"],
       [whole && `Whole fleet ${text(whole)}`],
-      [estimate && `${counted(row.participants, "participant")}, ${counted(row.reports, "report")}`, "quiet"],
+      [estimate && `${counted(row.participants, "participant")}${enrolled}, ${counted(row.reports, "report")}`, "quiet"],
       [row.doubt ? `Not trusted: ${row.doubt}` : !row.complete && "Incomplete: a source was behind", "doubted"],
     ];
   }

@@ -28,7 +28,7 @@ export class Viewport {
   constructor({ study, fleet, selection }, first = 0) {
     this.latest = fleet.step;
     this.live = selection.from === undefined;
-    this.horizon = Math.min(study.forecast_steps ?? 0, FURTHEST);
+    this.horizon = selection.plain ? 0 : Math.min(study.forecast_steps ?? 0, FURTHEST);
     this.end = Math.floor(LAST_SECOND / study.period);
     if (this.live) {
       this.last = selection.last ?? usualSpan(study.period);
