@@ -58,6 +58,14 @@ def test_the_band_holds_at_a_sudden_change():
     assert 0.9 < np.std(z_scores(estimates, levels)) < 1.1
 
 
+def test_the_band_widens_when_light_and_heavy_users_take_turns():
+    study, rng, heavy = bare(), np.random.default_rng(6), np.arange(200) % 2
+    fleet, readings = FleetFilter(study), (5.0 + 20 * heavy)[:, None]
+    turns = [np.where(heavy == step % 2, 1.0, np.nan)[:, None] for step in range(60)]
+    estimates = [fleet.step(noised(study, readings, rng) * turn) for turn in turns][30:]
+    assert np.abs(z_scores(estimates, [15.0] * 30)).max() < 1.96
+
+
 def test_a_study_with_matrices_has_it_for_a_reading_of_several_models():
     study, rng = (
         mixed(('names = ["level"]', 'names = ["level"]\nstatistic = "sum"')),

@@ -3,6 +3,9 @@
 Its error is the privacy noise, whose variance is exact, and a sampling error if only n of the N present have
 reported. If they are a random sample, that has the variance s^2 (1/n - 1/N) (Cochran, Sampling Techniques,
 theorem 2.2). The variance of the readings, s^2, is the spread of the reports less their noise.
+
+Where the silent are known to differ from the rest by more than chance explains, as when light and heavy users
+take turns, that difference counts as error too.
 """
 
 import numpy as np
@@ -12,6 +15,7 @@ from dpfilter_sdk.aliases import Floats
 from .summary import Means, ReadingSummary, Tally
 
 BORROWED = 4  # degrees of freedom that the spread within all groups lends to each group's own
+CHANCE = 3.0  # standard deviations
 
 
 def plain_means(reading: ReadingSummary, bounds: tuple[float, float]) -> tuple[Floats, Floats]:
@@ -37,8 +41,11 @@ def _variance(tally: Tally, means: Means, widest: float) -> Floats:
     if not (unsampled := _unsampled(tally, means)).any():
         return tally.variance
     if np.isnan(tally.squares).any():  # a masked sum hides the spread, which is learned over many steps
-        return np.maximum(tally.variance, (unsampled > 0) * (means.fresh + means.lasting))
-    return tally.variance + unsampled * _spread(tally, widest)
+        variance = np.maximum(tally.variance, (unsampled > 0) * (means.fresh + means.lasting))
+    else:
+        variance = tally.variance + unsampled * _spread(tally, widest)
+    bias = (unsampled > 0) * (tally.mean - means.y) ** 2
+    return variance + np.where(bias > CHANCE**2 * variance, bias, 0.0)
 
 
 def _spread(tally: Tally, widest: float) -> Floats:
