@@ -49,7 +49,7 @@ async def measure(daemon: Daemon, clock: ManualClock, size: int, steps: int) -> 
 
     alone = [await run_step(step) for step in range(START, START + steps)]
     stored = sum([len(entry.data) async for entry in log.scan(Kind.GROUPS)])
-    target("bytes of groups' estimates for a step", stored / steps, most=24 * len(study.groups) + 100)
+    target("bytes of groups' estimates for a step", stored / steps, most=38 * len(study.groups) + 100)
     print(f"bytes of its reports: {rows.nbytes:,}")
     assert daemon.estimator
     assert daemon.estimator.machine

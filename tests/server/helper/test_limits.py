@@ -125,7 +125,7 @@ def test_a_small_group_does_not_cost_the_others_their_sums(tmp_path, proofs):
         rows = command("export", site.folder.path, "--json", "--groups").splitlines()
         north, south = map(json.loads, rows)
         assert north["value"] == pytest.approx([30], abs=SIGMA) and south["value"] == [None]
-        assert "withheld" in north["doubt"] and site.get("/healthz")[0] == 200
+        assert north["trusted"] and "withheld" in south["doubt"] and site.get("/healthz")[0] == 200
         assert site.export("--recompute", "--details") == site.export("--details")
         assert not site.daemon.rejections.total
 

@@ -1,9 +1,9 @@
 """A log of release 2 carries on with estimates of both formats, and is closed to release 2 from then on."""
 
 import asyncio
-import json
 from contextlib import ExitStack
 
+import numpy as np
 import pytest
 
 from compatibility.record import LAST, resume
@@ -11,6 +11,7 @@ from compatibility.test_stored_formats import move_to_stream, opened
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.log import LogError
 from dpfilter.server.log.backends import sqlite, stream
+from dpfilter.server.web.history import History
 from dpfilter_sdk import StateError
 
 
@@ -23,11 +24,11 @@ def test_old_estimates_stand_beside_new_ones_and_release_2_refuses_the_log(tmp_p
         for flags in [], ["--groups"]:
             rows = site.export("--plain", "--details", *flags)
             assert {row["step"] for row in rows if row["level_plain"]} == {str(LAST)} and rows[0]["level"]
-        for query in "points=20", "group=north":
-            rows = json.loads(site.get(f"/estimates.json?{query}", site.folder.operator_token)[1])[
-                "estimates"
-            ]
-            assert [row["step"] for row in rows if row["plain"] != [None]] == [LAST] and len(rows) > 1
+        for group in None, "north":
+            steps, _ = site.servers.call(
+                History(site.daemon.log, 1, site.study.groups).read(0, LAST, 20, group)
+            )
+            assert [step for step, each in steps if np.isfinite(each.plain)] == [LAST] and len(steps) > 1
 
     async def read():
         async with Folder(root / "aggregator").reading():

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from dpfilter.results.doubts import Doubt
 from dpfilter.results.estimate import Estimate, GroupTable, group_places, of_nobody, with_groups
 from dpfilter.server.log import Kind, records
 from dpfilter.server.log.backends.sqlite import SqliteLog
@@ -20,7 +21,9 @@ def published(step, value=None, trusted=True):
     """The fleet has the value, or else the sine of the step. Its groups have one and two more."""
     value, two = np.array([math.sin(step) if value is None else value]), np.ones(2, np.int64)
     numbers = value + np.array([[1], [2]]), np.ones((2, 1))
-    table = GroupTable(group_places(GROUPS), two, two, *numbers, *numbers, np.zeros(2, np.uint8))
+    table = GroupTable(
+        group_places(GROUPS), two, two, *numbers, *numbers, np.full(2, Doubt.MISFIT * (not trusted))
+    )
     return records.Published(step, step, with_groups(Estimate(value, np.eye(1), 2, 2, 1.0, trusted), table))
 
 
