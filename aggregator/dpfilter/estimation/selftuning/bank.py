@@ -13,7 +13,6 @@ from .seasons import Seasons
 
 PLAIN = slice(PLAIN_STATES)
 QUIETEST = 0.03  # g where the signal is zero
-JUMP_SIZE = 10.0  # in standard deviations of the innovation
 LONGEST_GAP = 10**7  # steps: after these nothing is known, and more would only cost precision
 
 
@@ -33,18 +32,6 @@ class Correction(NamedTuple):
     S: Floats  # its variance
     h: Floats  # the signal is h x + white noise
     Ph: Floats
-    log_likelihood: Floats
-
-
-def with_jumps(e: Floats, S: Floats, probability: float) -> tuple[Floats, Floats]:
-    """The likelihood of an innovation that may be a jump, and the variance to add so as to follow one.
-
-    A jump has a wide Cauchy law. A mere suspicion of one adds nothing, or the level would never settle.
-    """
-    z2 = e * e / S
-    wild = probability * math.sqrt(2 / math.pi) * JUMP_SIZE / (JUMP_SIZE**2 + z2)
-    either = (1 - probability) * np.exp(-z2 / 2) + wild
-    return either / np.sqrt(S), np.square(np.square(wild / either)) * e * e
 
 
 class CandidateBank:
@@ -104,28 +91,25 @@ class CandidateBank:
         h[:, AUTOREGRESSIVE] = g = self._loading(smooth, scale)
         return h, smooth + g * x[:, AUTOREGRESSIVE], models.white * self.activity * scale.variance * g**2
 
-    def update(self, y: float, r: float, clock: int, scale: Scale, white: float, jumps: float) -> Correction:
-        """Use y = signal + noise of variance r. `white` adds to each candidate's own white noise.
-
-        `jumps` is the probability of a jump, which a candidate covers by widening its level.
-        """
-        h, signal, own_white = self.observe(self.x, clock, scale)
+    def innovation(self, y: float, r: float, clock: int, scale: Scale) -> Correction:
+        """What y says, if it is the signal plus noise of variance r."""
+        h, signal, white = self.observe(self.x, clock, scale)
         Ph, e = (self.P @ h[:, :, None])[:, :, 0], y - signal
-        # A far more precise report than prediction would cost P its positive diagonal.
         S = np.abs(np.einsum("mi,mi->m", h, Ph))
-        S += own_white + white + r + 1e-10 * (S + e * e)
-        likelihood, widening = with_jumps(e, S, jumps)
-        rate = self.models.volatility
-        self.activity *= 1 + rate * (1 - r / S) * (np.minimum(e * e / S, 50) - 1)
-        self.activity = np.clip(self.activity ** (1 - rate / 20), 1e-4, 1e3)
+        # A far more precise report than prediction would cost P its positive diagonal.
+        return Correction(e, S + white + r + 1e-10 * (S + e * e), h, Ph)
 
-        self.P[:, LEVEL, LEVEL] += widening
-        Ph[:, LEVEL] += widening
-        S += widening
+    def correct(self, correction: Correction) -> None:
+        e, S, _, Ph = correction
         self.x += Ph * (e / S)[:, None]
         k = Ph / np.sqrt(S)[:, None]
         self.P -= np.einsum("mi,mj->mij", k, k)
-        return Correction(e, S, h, Ph, np.log(likelihood))
+
+    def adapt(self, e: Floats, S: Floats, r: float) -> None:
+        """Raise the noises after a surprise, and lower them after none."""
+        rate = self.models.volatility
+        self.activity *= 1 + rate * (1 - r / S) * (np.minimum(e * e / S, 50) - 1)
+        self.activity = np.clip(self.activity ** (1 - rate / 20), 1e-4, 1e3)
 
     def forecast(self, steps: int, clock: int, scale: Scale) -> tuple[Floats, Floats]:
         """Each candidate's mean and variance of the signal, `steps` after its state, at `clock`."""

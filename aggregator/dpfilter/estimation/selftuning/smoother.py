@@ -26,14 +26,14 @@ class Smoother:
         place, first = self._opened % len(self._relevance), 0
         self._opened += 1
         self._relevance *= RELEVANCE
-        for cross, A, (e, S, h, Ph, likelihood) in zip(self._cross, motions, update.corrections, strict=True):
+        self._scores += np.outer(update.likelihoods, self._relevance)
+        for cross, A, (e, S, h, Ph) in zip(self._cross, motions, update.corrections, strict=True):
             cross[:, :, PLAIN] = cross[:, :, PLAIN] @ A.swapaxes(1, 2)
             own, first = slice(first, first + len(e)), first + len(e)
             covariance = (cross @ h[:, :, None])[:, :, 0]
             gain = covariance / S[:, None]
             self._means[own] += gain * e[:, None]
             self._variances[own] -= gain * covariance
-            self._scores[own] += np.outer(likelihood, self._relevance)
             cross -= gain[:, :, None] * Ph[:, None]
             cross[:, place] = Ph * update.unexplained[own, None]
         self._means[:, place], self._variances[:, place] = update.means, update.variances

@@ -1,0 +1,20 @@
+"""Whether the reports keep to one side of the estimate, as at the start of a change too small to be sure of."""
+
+import math
+
+import numpy as np
+
+from dpfilter_sdk.aliases import Flags, Floats
+
+from ..summary import Means
+
+SMOOTHING = 0.6
+LIMIT = 3.0  # standard deviations
+
+
+def disagree(record: Floats, means: Means, estimates: Floats | float) -> Flags:
+    """Add a step to `record`: a moving average of report less estimate, which the noise gives the variance 1."""
+    noise = means.fresh + means.lasting + 1e-18 * means.y**2 + 1e-200
+    z = np.nan_to_num((means.y - estimates) / np.sqrt(noise))
+    record[:] = SMOOTHING * record + math.sqrt(1 - SMOOTHING**2) * np.clip(z, -2 * LIMIT, 2 * LIMIT)
+    return np.asarray(np.abs(record) > LIMIT)
