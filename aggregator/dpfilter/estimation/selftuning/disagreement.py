@@ -1,4 +1,4 @@
-"""Whether the reports keep to one side of the estimate, as at the start of a change too small to be sure of."""
+"""Whether the reports keep to one side of the estimate, as they do before a small change is recognised."""
 
 import math
 
@@ -9,11 +9,11 @@ from dpfilter_sdk.aliases import Flags, Floats
 from ..summary import Means
 
 SMOOTHING = 0.6
-LIMIT = 3.0  # standard deviations
+LIMIT = 2.7  # standard deviations
 
 
 def disagree(record: Floats, means: Means, estimates: Floats | float) -> Flags:
-    """Add a step to `record`: a moving average of report less estimate, which the noise gives the variance 1."""
+    """Add a step to `record`, a moving average of report less estimate, in units of its noise."""
     noise = means.fresh + means.lasting + 1e-18 * means.y**2 + 1e-200
     z = np.nan_to_num((means.y - estimates) / np.sqrt(noise))
     record[:] = SMOOTHING * record + math.sqrt(1 - SMOOTHING**2) * np.clip(z, -2 * LIMIT, 2 * LIMIT)

@@ -5,6 +5,8 @@ it has the variance sigma^2 / n, so their ratio holds while a fleet grows or shr
 slight excess in the innovations, so it gets a posterior of its own, on a grid that all candidates share.
 """
 
+import math
+
 import numpy as np
 
 from dpfilter_sdk.aliases import Arrays, Floats
@@ -15,6 +17,7 @@ from .shifts import density
 SHARES = np.linspace(0, 0.9, 16)[:, None] ** 2  # of the white noise, in the sum of the two variances
 RATIOS = SHARES / (1 - SHARES)
 PRIOR = np.gradient(SHARES[:, 0])  # flat in the share
+CAUTION = 0.7  # standard deviations of the share
 MEMORY = 1000.0  # steps
 DOUBT = 15.0  # the most, as a log likelihood, by which the past can count against a ratio
 
@@ -27,6 +30,11 @@ class Jitter:
     @property
     def variance(self) -> float:
         return float(self._sizes[0] * self._sizes[2])
+
+    @property
+    def margin(self) -> float:
+        """What a band adds for the doubt about the variance. Too narrow a band costs more than too wide."""
+        return float(CAUTION * self._share()[1] * self._sizes[2])
 
     def resize(self, noise: float, present: float) -> None:
         """`noise` is sigma^2. One step of far noisier reports says nothing of the readings."""
@@ -41,9 +49,15 @@ class Jitter:
         others = np.maximum(S - self.variance, 1e-9 * S)
         scores = self._scores + np.log(density(e, others + RATIOS * self._sizes[2]) @ calm + shifted + 1e-300)
         self._scores[:] = np.maximum(scores - scores.max(), -DOUBT) * (1 - 1 / MEMORY)
-        weights = PRIOR * np.exp(self._scores)
-        share = float(weights @ SHARES[:, 0] / weights.sum())
+        share = self._share()[0]
         self._sizes[0] = share / (1 - share)
+
+    def _share(self) -> tuple[float, float]:
+        """Its posterior mean and standard deviation."""
+        weights, shares = PRIOR * np.exp(self._scores), SHARES[:, 0]
+        weights /= weights.sum()
+        mean = float(weights @ shares)
+        return mean, math.sqrt(weights @ (shares - mean) ** 2)
 
     def state(self) -> Arrays:
         return {"jitter_scores": self._scores, "jitter_sizes": self._sizes}

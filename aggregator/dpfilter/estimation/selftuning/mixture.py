@@ -18,7 +18,7 @@ from .bank import Correction, Scale, banks
 from .candidates import LEVEL, PLAIN_STATES
 from .jitter import Jitter
 from .seasons import Seasons
-from .shifts import Shift, Shifts, left_over, rescaling
+from .shifts import Evidence, Shift, Shifts, left_over, rescaling
 
 # The candidates are ranked over three spans, and the rankings by their own record. The longer spans
 # count their evidence at a discount: no candidate is the truth, so a blend of the best does better.
@@ -46,12 +46,13 @@ class Update(NamedTuple):
     variances: Floats
     weights: Floats
     likelihoods: Floats  # their logarithms
-    shifts: Shift
+    evidence: Evidence
+    exposure: Floats  # the share of a shift that reaches the estimate through the model, and not through y
 
     @property
     def shift(self) -> Shift:
         """Over all candidates. Each array has one entry."""
-        probability, means, variances = self.shifts
+        probability, means, variances = self.evidence.shift
         return Shift(*np.array([[self.weights @ probability, *blend(self.weights, means, variances)]]).T)
 
 
@@ -122,7 +123,9 @@ class Mixture:
         self._rescale(y - event, r, gaussian.mean - event)
         if (lasted := self._shifts.hand_over(shift, self.count)).any():
             self._absorb(lasted, shift, y - e, innovations)
-        return gaussian, Update(corrections, v / kept_S, means, variances, weights, likelihoods, shift)
+        return gaussian, Update(
+            corrections, v / kept_S, means, variances, weights, likelihoods, evidence, v / S
+        )
 
     def _slices(self) -> list[slice]:
         """Each bank's candidates among all."""
@@ -149,9 +152,8 @@ class Mixture:
             gaussians.append(bank.forecast(0, self.clock, self.scale))
         means, variances = self._with_shifts(gaussians, 0)
         weights = softmax(FAVOUR + self._rankings) @ self._priors()
-        return Update(
-            corrections, np.ones(len(means)), means, variances, weights, 0 * means, self._shifts.now
-        )
+        ones = np.ones(len(means))
+        return Update(corrections, ones, means, variances, weights, 0 * ones, self._shifts.unheard(), ones)
 
     def _with_shifts(self, usual: list[tuple[Floats, Floats]], steps: int) -> tuple[Floats, Floats]:
         """Each candidate's forecast of the signal, from each bank's of its usual course."""

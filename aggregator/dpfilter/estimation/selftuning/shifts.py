@@ -22,15 +22,16 @@ from ..saving import restore_into
 
 # Sizes are in standard deviations of the innovation. The classes are a small rise, a small fall, and any
 # large shift. A large one's size z has the density z^2 / (z^2 + LARGE^2)^2, up to a factor.
-SMALL, SMALL_VARIANCE, LARGE = 2.0, 0.3, 6.0
-SMALL_HAZARD, LARGE_HAZARD = 0.0012, 0.0005  # the probability that one begins at a step
+SMALL, SMALL_VARIANCE, LARGE = 1.9, 0.3, 6.0
+SMALL_HAZARD, LARGE_HAZARD = 0.002, 0.0003  # the probability that one begins at a step
 SIGNS = np.array([[1.0], [-1.0]])
+CLASSES = len(SIGNS) + 1
 # At most steps a shift changes by a small share of its size, and at a few by a large one.
 CHANGES, CHANGE_ODDS = np.array([0.03, 0.4]).reshape(2, 1, 1), np.array([0.9, 0.1]).reshape(2, 1, 1)
 CHANGE = float((CHANGE_ODDS * CHANGES**2).sum())
 BRIEF = 20.0  # steps: a shift of age a lasts t steps more with the probability (a + BRIEF) / (a + BRIEF + t)
 SHORTEST_LASTING = 24.0  # steps
-SUSPICION = 0.3  # a shift that is less probable than this counts for less in the band
+SUSPICION = 0.2  # a shift that is less probable than this counts for less in the band
 
 
 class Shift(NamedTuple):
@@ -52,11 +53,13 @@ class Shift(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """What one innovation says. The first axis of the last three is the class."""
+    """What one innovation says. The first axis of the last five is the class."""
 
     calm: Floats  # the prior probability of no shift
     shifted: Floats  # the density of the innovation and a shift together, times the root of 2 pi
     likelihood: Floats  # and of the innovation
+    prior: Floats
+    begun: Floats  # the probability that a shift in this class has begun at this step
     weights: Floats
     means: Floats
     variances: Floats
@@ -90,7 +93,7 @@ class Shifts:
     """For several signals, which are the last axis of every array."""
 
     def __init__(self, count: int, cycles: Sequence[float]) -> None:
-        self._weights, self._means, self._variances = np.zeros((3, len(SIGNS) + 1, count))
+        self._weights, self._means, self._variances = np.zeros((3, CLASSES, count))
         self._age = np.zeros(count)  # the recent steps in a shift. One that comes back daily adds up
         self._lasting = max(SHORTEST_LASTING, min(cycles, default=0.0))
 
@@ -135,7 +138,15 @@ class Shifts:
         variance = (joint * (variances + (means - mean) ** 2)).sum(axis=0)
         calm, shifted = none * (1 - large - len(SIGNS) * SMALL_HAZARD), each.sum(axis=0)
         likelihood = calm * density(e, S) + shifted + 1e-300
-        return Evidence(calm, shifted, likelihood, each / likelihood, mean, variance)
+        return Evidence(
+            calm, shifted, likelihood, self._weights.copy(), joint[-1], each / likelihood, mean, variance
+        )
+
+    def unheard(self) -> Evidence:
+        """What stands for the evidence of a step without reports."""
+        weights, ones = self._weights.copy(), np.ones_like(self._age)
+        classes = weights, 0 * weights, weights, self._means.copy(), self._variances.copy()
+        return Evidence(ones - weights.sum(axis=0), weights.sum(axis=0), ones, *classes)
 
     def update(self, evidence: Evidence, seen: Flags | bool = True) -> Shift:
         for ours, new in zip((self._weights, self._means, self._variances), evidence[-3:], strict=True):
@@ -164,6 +175,38 @@ class Shifts:
     def restore(self, state: Arrays) -> None:
         if "shift_age" in state:  # release 2 had no shifts
             restore_into(self.state(), state)
+
+
+class PastShifts:
+    """What later reports say of the shifts at earlier steps: by showing a shift's class, they date its start.
+
+    The axes are the moment or the class, then the signal, and last the earlier step's place.
+    """
+
+    def __init__(self, count: int, places: int) -> None:
+        # Each earlier shift's probability, mean and mean square, given each class now. The first is no shift.
+        self._moments = np.zeros((3, CLASSES + 1, count, places))
+        self._weights = _with_none(np.zeros((CLASSES, count)))
+
+    def open(self, place: int, evidence: Evidence) -> None:
+        before, moments, begun = self._weights, self._moments, evidence.begun[:, :, None]
+        calm = before - np.vstack([0 * before[0], evidence.prior])  # there was none, or it has ended
+        after_calm = np.einsum("kc,mkcp->mcp", calm / (calm.sum(axis=0) + 1e-300), moments)
+        after_any = np.einsum("kc,mkcp->mcp", before, moments)
+        moments[:, 1:] *= 1 - begun
+        moments[:, 1:] += begun * np.stack([after_calm] * len(SIGNS) + [after_any], axis=1)
+        moments[:, 0] = after_calm
+        means, self._weights = evidence.means, _with_none(evidence.weights)
+        moments[:, 0, :, place] = 0.0
+        moments[:, 1:, :, place] = np.ones_like(means), means, means**2 + evidence.variances
+
+    def at(self, place: int) -> Shift:
+        probability, mean, square = (self._weights * self._moments[..., place]).sum(axis=1)
+        return Shift(probability, mean, np.maximum(square - mean**2, 0.0))
+
+
+def _with_none(weights: Floats) -> Floats:
+    return np.vstack([np.maximum(1 - weights.sum(axis=0), 1e-300), weights])
 
 
 def rescaling(shift: Floats, usual: Floats) -> Floats:

@@ -75,6 +75,7 @@ class Signal:
         self.mixture.jitter.resize(fresh * float(reading.tally.weight.sum()), present)
         motions = self.mixture.predict(clock)
         gaussian, update = self.mixture.update(y - own, fresh)
+        lasting += self.mixture.jitter.margin * float(update.weights @ update.unexplained**2)
         self._margins[:] = lasting, (least := fresh / max(LONGEST_AVERAGE * self.mixture.count, 1))
         place = self.smoother.open(motions, update) if self.smoother else None
         posterior = Posterior(sizes, gaussian, lasting, least, place=place, shift=update.shift)
