@@ -10,11 +10,11 @@ from dpfilter.estimation.selftuning.bank import CandidateBank, Scale
 from dpfilter.estimation.selftuning.candidates import MOST_HARMONICS, candidates
 from dpfilter.estimation.selftuning.mixture import Mixture, Update
 from dpfilter.estimation.selftuning.seasons import Seasons
-from dpfilter.estimation.selftuning.shifts import Shift
+from dpfilter.estimation.selftuning.shifts import Shifts
 from dpfilter.estimation.selftuning.smoother import Smoother
 
 SCALE, NOISE, STEPS, CYCLE = Scale(2.0, 3.0, 1.0, 0.0), 0.7, 20, 6.0
-NO_SHIFT = Shift(*np.zeros((3, 1)))
+NO_SHIFT = Shifts(1, []).unheard()
 
 
 def linear_candidate(index):
@@ -59,7 +59,8 @@ def test_the_estimate_its_revisions_and_its_forecasts_are_the_conditional_law(in
         means, variances = y[step] - NOISE / found.S * found.e, NOISE * (1 - NOISE / found.S)
         assert [means[0], variances[0]] == conditional(step, step + 1)
         smoother.open(
-            [A], Update([found], NOISE / found.S, means, variances, np.ones(1), np.zeros(1), NO_SHIFT)
+            [A],
+            Update([found], NOISE / found.S, means, variances, np.ones(1), np.zeros(1), NO_SHIFT, np.ones(1)),
         )
     for step in range(STEPS):
         assert list(smoother.gaussian(step)) == conditional(step, STEPS)

@@ -9,12 +9,12 @@ from dpfilter_sdk.aliases import Flags, Floats
 from ..summary import Means
 
 SMOOTHING = 0.6
-LIMIT = 2.7  # standard deviations
+LIMIT = 2.6  # standard deviations
 
 
-def disagree(record: Floats, means: Means, estimates: Floats | float) -> Flags:
+def disagree(record: Floats, means: Means, estimates: Floats | float, rounding: float) -> Flags:
     """Add a step to `record`, a moving average of report less estimate, in units of its noise."""
-    noise = means.fresh + means.lasting + 1e-18 * means.y**2 + 1e-200
+    noise = means.fresh + means.lasting + rounding + 1e-18 * means.y**2
     z = np.nan_to_num((means.y - estimates) / np.sqrt(noise))
     record[:] = SMOOTHING * record + math.sqrt(1 - SMOOTHING**2) * np.clip(z, -2 * LIMIT, 2 * LIMIT)
     return np.asarray(np.abs(record) > LIMIT)

@@ -23,7 +23,7 @@ from ..saving import restore_into
 # Sizes are in standard deviations of the innovation. The classes are a small rise, a small fall, and any
 # large shift. A large one's size z has the density z^2 / (z^2 + LARGE^2)^2, up to a factor.
 SMALL, SMALL_VARIANCE, LARGE = 1.9, 0.3, 6.0
-SMALL_HAZARD, LARGE_HAZARD = 0.002, 0.0003  # the probability that one begins at a step
+SMALL_HAZARD, LARGE_HAZARD = 0.0016, 0.0003  # the probability that one begins at a step
 SIGNS = np.array([[1.0], [-1.0]])
 CLASSES = len(SIGNS) + 1
 # At most steps a shift changes by a small share of its size, and at a few by a large one.

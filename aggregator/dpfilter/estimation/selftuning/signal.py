@@ -79,19 +79,23 @@ class Signal:
         self._margins[:] = lasting, (least := fresh / max(LONGEST_AVERAGE * self.mixture.count, 1))
         place = self.smoother.open(motions, update) if self.smoother else None
         posterior = Posterior(sizes, gaussian, lasting, least, place=place, shift=update.shift)
-        doubts = Doubts(
-            Doubt.DISAGREE if disagree(self._apart[:1], whole, gaussian.mean + own) else Doubt.NONE
-        )
         if self.groups and prior:
             each = self.groups.update(clock, prior, self._bounded(gaussian), self.mixture.scale)
             posterior = posterior._replace(groups=each, own=_summed(sizes, each)._replace(mean=own))
-            apart = disagree(self._apart[1:], prior.means, each.gaussians.means)
-            doubts = doubts._replace(groups=apart * np.uint8(Doubt.DISAGREE))
             if lasted := self.groups.absorb(self._bounded(gaussian), self.mixture.scale):
                 shares = sizes / sizes.sum()
                 by = Gaussian(float(shares @ lasted[0]), float(shares**2 @ lasted[1]))
                 self._move_fleet(self._bounded(gaussian), by)
-        return posterior._replace(doubts=doubts)
+        return posterior._replace(doubts=self._doubts(reading, posterior))
+
+    def _doubts(self, reading: ReadingSummary, posterior: Posterior) -> Doubts:
+        (fleet, each), rounding = self.published(posterior), 1e-18 * self._widest
+        apart = disagree(self._apart[:1], reading.fleet, fleet.mean, rounding)
+        doubts = Doubts(Doubt.DISAGREE if apart.any() else Doubt.NONE)
+        if each and reading.groups:
+            apart = disagree(self._apart[1:], reading.groups, each.means, rounding)
+            return doubts._replace(groups=apart * np.uint8(Doubt.DISAGREE))
+        return doubts
 
     def _usual(self, clock: int) -> Gaussian:
         """The forecast for the fleet, without the shifts in single groups."""
