@@ -81,14 +81,13 @@ def test_a_change_of_all_groups_is_the_fleets():
 
 
 def test_reports_that_the_estimate_does_not_follow_put_their_group_in_doubt():
-    """The reports are given without noise, so the estimate is right and then lags."""
+    """No estimate passes the upper bound of 100."""
     fleet, places = FleetFilter(bare(groups=NAMES)), np.arange(600) // 100
-    for _ in range(150):
-        assert fleet.step(np.full(600, 5.0), groups=places).groups["a"].trusted
-    later = [fleet.step(5 + 2.4 * PLAIN * (places == 0), groups=places).groups for _ in range(12)]
-    assert Doubt.DISAGREE.sentence in [each["a"].doubt for each in later[:4]]
-    assert later[-1]["a"].trusted
-    assert all(each["b"].trusted for each in later)
+    for past, doubt in ((0, None), (3 * PLAIN, Doubt.DISAGREE.sentence), (0, None)):
+        for _ in range(12):
+            groups = fleet.step(np.where(places == 0, 100 + past, 50.0), groups=places).groups
+        assert groups["a"].doubt == doubt
+        assert groups["b"].trusted
 
 
 @pytest.mark.parametrize(("until", "factor"), [(168, 0.0), (10**6, 0.4)], ids=["brief", "lasting"])
