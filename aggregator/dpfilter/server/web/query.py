@@ -24,7 +24,7 @@ class Query:
         return None if text is None else int(text)
 
     def flag(self, name: str) -> bool:
-        if (text := self._given.get(name, "false").lower()) not in ("true", "false", "1", "0"):
+        if (text := (self._given.get(name) or "false").lower()) not in ("true", "false", "1", "0"):
             raise InputError(f"`{name}` must be true or false")
         return text in ("true", "1")
 
