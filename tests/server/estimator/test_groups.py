@@ -10,6 +10,7 @@ import pytest
 from dpfilter import FleetFilter
 from dpfilter.estimation.interface import Reports
 from dpfilter.estimation.selftuning.filter import SelfTuningFleet
+from dpfilter.results.estimate import with_enrolled
 from dpfilter.server.daemon import Options, running
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.estimator.membership import Membership
@@ -86,10 +87,11 @@ def test_the_daemon_publishes_what_the_library_makes_of_the_same_reports(tmp_pat
         steps, library = defaultdict(dict), FleetFilter(study)
         for row in fleet.printed("export", "--reports"):
             steps[row["step"]][row["participant"]] = row["values"]["depth"]
-        expected = [
-            as_json(step, library.step([*noisy.values()], [*noisy], groups=[group_of[who] for who in noisy]))
+        made = {
+            step: library.step([*noisy.values()], [*noisy], groups=[group_of[who] for who in noisy])
             for step, noisy in steps.items()
-        ]
+        }
+        expected = [as_json(step, with_enrolled(each, 4, np.array([2, 1]))) for step, each in made.items()]
         assert published(fleet.site) == expected
 
         (line,) = fleet.printed("watch", "--count", 1, "--group", "b")
@@ -219,7 +221,7 @@ def test_the_first_enrolment_stands_whenever_the_membership_is_saved():
     rng, membership, expected = np.random.default_rng(0), Membership(), {}
     for round_ in range(20):
         for who, group in rng.integers(0, [300, 4], (30, 2)).tolist():
-            membership.enrol(control.Enrol(f"{2 * who:016x}", "tank", "", ["a", "b", "c", ""][group]))
+            membership.apply(control.Enrol(f"{2 * who:016x}", "tank", "", ["a", "b", "c", ""][group]))
             expected.setdefault(who, [1, -1, 0, -1][group])
         if round_ % 2:
             state, membership = membership.state(), Membership()

@@ -6,6 +6,7 @@ memory does not grow with the log.
 
 import heapq
 import sqlite3
+from bisect import bisect_left
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator
 from contextlib import aclosing, asynccontextmanager, closing, contextmanager
 
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from dpfilter.kinds import kind_of
 from dpfilter.results.estimate import Estimate
 from dpfilter_sdk import Study
+from dpfilter_sdk.aliases import Ints
 from dpfilter_sdk.storage import check_sqlite
 
 from ..archive.backlog import with_arrivals
@@ -40,6 +42,7 @@ class Spool:
         self.study, self._db, self._dtype = study, db, records.report_dtype(study)
         self.controls: list[tuple[int, bytes]] = []
         self.membership = Membership()
+        self._enrolled: list[tuple[int, Ints]] = []  # `Membership.counts`, each from the step after this one
         self.first_close: int | None = None
         self.closed = -1
         db.execute("CREATE TABLE reports (step, id, rank, row, PRIMARY KEY (step, id)) WITHOUT ROWID")
@@ -47,16 +50,19 @@ class Spool:
     async def fill(self, log: Log) -> None:
         leavers: dict[int, int] = {}
         erased: list[int] = []
-        journal = Kind.CONTROL, Kind.REPORTS, Kind.CLOSE
+        journal, before = (Kind.CONTROL, Kind.REPORTS, Kind.CLOSE), -2
         async for entry, self.closed in with_arrivals(log, journal, await log.end(None)):
             if entry.kind == Kind.REPORTS:
                 self._add(Stored.at(self.closed, np.frombuffer(entry.data, self._dtype)), packed=False)
             elif entry.kind == Kind.CLOSE:
                 self.first_close = self.closed if self.first_close is None else self.first_close
+                counts = self.membership.counts()
+                if self.closed > before and not (self._enrolled and self._enrolled[-1][1] is counts):
+                    self._enrolled.append((before, counts))
+                before = self.closed
             else:
-                match record := control.decode(entry):
-                    case control.Enrol() | control.EnrolDevices():
-                        self.membership.enrol(record)
+                self.membership.apply(record := control.decode(entry))
+                match record:
                     case control.Leave(who):
                         leavers[who] = self.closed
                     case control.CalendarUsed():  # the first also serves a backlog from before the start
@@ -90,6 +96,10 @@ class Spool:
             " DO UPDATE SET rank = excluded.rank, row = excluded.row WHERE excluded.rank < rank",
             zip(*columns, strict=True),
         )
+
+    def enrolled(self, step: int) -> Ints:
+        """As when this step closed."""
+        return self._enrolled[bisect_left(self._enrolled, step, key=lambda each: each[0]) - 1][1]
 
     def chunks(self) -> Iterator[tuple[Rows, NDArray[np.bool_]]]:
         """The reports by step and participant, and whether each came late."""
@@ -189,7 +199,8 @@ async def _from_reports(log: Log, machine: StateMachine, since: int | None) -> A
                 published = machine.advance()
                 # One report dated 1970 must not give a row for every second since.
                 start = spool.first_close + 1 if published.last - published.first > LONGEST_GAP else 0
-                yield published._replace(first=max(published.first, start))
+                estimate = machine.with_enrolled(published.estimate, spool.enrolled(published.first))
+                yield Published(max(published.first, start), published.last, estimate)
 
 
 async def _from_sums(log: Log, machine: StateMachine) -> AsyncGenerator[Published]:
@@ -201,6 +212,7 @@ async def _from_sums(log: Log, machine: StateMachine) -> AsyncGenerator[Publishe
     await attendance.read(log, end)
     async for entry, _ in with_arrivals(log, (Kind.CONTROL, Kind.CLOSE), end):
         if leave := control.select(control.Leave, entry):
+            machine.membership.apply(leave)
             heapq.heappush(leaving, (attendance.last_steps[leave.id], entry))
             continue
         if entry.kind == Kind.CLOSE and machine.closed is not None:

@@ -16,7 +16,7 @@ from dpfilter_sdk import Study
 
 from ..archive.checkpoints import load_checkpoint, read_horizon, removing_damaged, save_checkpoint
 from ..archive.packing import archived_reports
-from ..log import Damaged, Entry, Kind, Log, LogFull, records
+from ..log import Damaged, Entry, Kind, Log, LogFull, control, records
 from ..log.published import last_published
 from ..log.records import Sums
 from ..messages import event
@@ -28,7 +28,12 @@ async def recover(log: Log, study: Study) -> tuple[StateMachine, int]:
     """The state machine, and the bytes of its checkpoint."""
     try:
         if found := await load_checkpoint(log):
-            return await asyncio.to_thread(StateMachine.restore, *found), len(found[1])
+            machine = await asyncio.to_thread(StateMachine.restore, *found)
+            if not machine.membership.whole:
+                async for entry in log.scan(Kind.CONTROL, end=machine.position):
+                    machine.membership.apply(control.decode(entry))
+                machine.membership.whole = True
+            return machine, len(found[1])
         return await asyncio.to_thread(StateMachine, study), 0
     except Damaged as damage:
         if damage.kind != Kind.CHECKPOINT:

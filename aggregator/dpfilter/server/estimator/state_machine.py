@@ -11,12 +11,23 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from dpfilter.estimation.interface import Reports
+from dpfilter.estimation.interface import LateReports, Reports
 from dpfilter.estimation.roster import stable_order
 from dpfilter.estimation.saving import section
 from dpfilter.kinds import kind_of
-from dpfilter.results.estimate import Estimate, group_places, lacking_reports, of_nobody
+from dpfilter.results.doubts import Doubt
+from dpfilter.results.estimate import (
+    Estimate,
+    group_places,
+    group_table,
+    lacking_reports,
+    of_nobody,
+    with_doubt,
+    with_enrolled,
+    with_groups,
+)
 from dpfilter_sdk import InputError, Study
+from dpfilter_sdk.aliases import Ints
 from dpfilter_sdk.mechanisms.report import LAST_STEP
 
 from ..archive.snapshots import decode_snapshot, encode_snapshot
@@ -24,7 +35,10 @@ from ..log import Entry, Kind, control, records
 from ..log.records import Published, Rows, Sums
 from ..registry.heard import LastHeard
 from .calendars import logged_calendar
+from .late import LateSenders
 from .membership import Membership
+
+LATE_BYTES = 1 << 24  # of late reports that may wait for the next closing
 
 
 class StateMachine:
@@ -44,6 +58,9 @@ class StateMachine:
         self._bytes_waiting = 0  # since the last closing
         self._closing: Rows = np.empty(0, self._dtype)  # of steps from `done` + 1 to `closed`, by step and id
         self._steps = self._closing["step"]
+        self._late: list[bytes] = []  # reports of steps that are done, since the last closing
+        self._late_bytes = 0
+        self._late_senders = LateSenders(study, {})
         self._leaving: set[int] = set()
         self._barred: set[int] = set()
         self._heard = LastHeard()
@@ -53,7 +70,9 @@ class StateMachine:
     @property
     def size(self) -> int:
         """A measure of the next closing's work: the participants, or the reports waiting if they are more."""
-        return max(self._filter.participants, self._bytes_waiting // self._dtype.itemsize)
+        return max(
+            self._filter.participants, (self._bytes_waiting + self._late_bytes) // self._dtype.itemsize
+        )
 
     @property
     def behind(self) -> bool:
@@ -74,15 +93,18 @@ class StateMachine:
         self.newest = max(self.newest, int(rows["step"].max()))
         if not self._filter.uses_late_reports and rows["step"].min() <= self.done:
             self._heard.note(rows)
-            data = rows[rows["step"] > self.done].tobytes()
+            data = rows[on_time := rows["step"] > self.done].tobytes()
+            if self._filter.hears_late or self.study.statistic == "sum":
+                self._late.append(rows[~on_time].tobytes())
+                self._late_bytes += len(self._late[-1])
+                if self._late_bytes > LATE_BYTES:
+                    self._hear_late()
         self._arrived.append(data)
         self._bytes_waiting += len(data)
 
     def _control(self, entry: Entry) -> None:
-        match record := control.decode(entry):
-            case control.Enrol() | control.EnrolDevices():
-                if self.study.groups:
-                    self.membership.enrol(record)
+        self.membership.apply(record := control.decode(entry))
+        match record:
             case control.StudyText(text):
                 self._retune(text)
                 self._use_calendar(self._calendar)
@@ -90,9 +112,11 @@ class StateMachine:
                 self._use_calendar(record)
             case control.Leave(who):
                 self._leaving.add(who)
+                self._late_senders.leave(np.array([who]))
             case control.Revoke(who):
                 self._barred.add(who)
                 self._filter.leave(np.array([who]))
+                self._late_senders.leave(np.array([who]))
             case control.Restored(first, last):
                 self._gave_up, self._lost = False, range(first, last + 1)
             case control.Upgraded():
@@ -107,6 +131,9 @@ class StateMachine:
             return
         self.study, old = Study.loads(text), self._filter
         kind, self._places = kind_of(self.study), group_places(self.study.groups)
+        self._late_senders = LateSenders(
+            self.study, {} if kind.filter.hears_late else self._late_senders.state()
+        )
         if self.closed is None:
             self._filter = kind.filter(self.study)
             return
@@ -121,11 +148,27 @@ class StateMachine:
         self._arrived = [data]  # so that a large step is not held twice
         return rows.compress(~np.isin(rows["id"], list(self._barred))) if self._barred else rows
 
+    def _late_rows(self) -> Rows:
+        rows = np.frombuffer(b"".join(self._late), self._dtype)
+        return rows.compress(~self.membership.gone(rows["id"])) if len(rows) else rows
+
+    def _hear_late(self) -> None:
+        rows, self._late, self._late_bytes = self._late_rows(), [], 0
+        if len(rows) and self._filter.hears_late:
+            ids = rows["id"].copy()
+            values, groups = records.noisy_values(rows), self.membership.places(ids, self.study.groups)
+            self._filter.hear_late(
+                LateReports(ids, self.done - rows["step"], values, self._models(rows), rows["sigma"], groups)
+            )
+        elif len(rows):
+            self._late_senders.note(self.done, rows)
+
     def _close(self, last: int) -> None:
         if self.closed is None:
             self.closed = self.done = last
         if last <= self.closed:
             return
+        self._hear_late()
         rows, self._bytes_waiting = self._waiting(), 0
         ids, steps = rows["id"].copy(), rows["step"].copy()
         self._arrived, self.closed = [rows.compress(steps > last).tobytes()], last
@@ -151,14 +194,27 @@ class StateMachine:
         first = self.done + 1
         edges = [edge - 1 for edge in (self._lost.start, self._lost.stop) if edge > first]
         published = self._estimate(sums, min([until, *edges]))
+        estimate = self._doubted(first, published.estimate, sums or {})
+        if self.membership.whole:
+            estimate = self.with_enrolled(estimate, self.membership.counts())
+        return published._replace(estimate=estimate)
+
+    def _doubted(self, step: int, estimate: Estimate, sums: Sums) -> Estimate:
+        """With the causes that the filter cannot know of."""
         if sums:
             self._gave_up = records.is_given_up(sums)
-        if first in self._lost or self._gave_up:
-            self._gave_up &= first not in self._lost
-            return published._replace(estimate=lacking_reports(published.estimate, complete=False))
-        if sums and (lack := records.lack_in(sums)):  # as judged when they were recorded, for good
-            return published._replace(estimate=lacking_reports(published.estimate, complete=True, lack=lack))
-        return published
+        if step in self._lost or self._gave_up:
+            self._gave_up &= step not in self._lost
+            return lacking_reports(estimate, complete=False)
+        if self._late_senders.uncounted(step, self._filter.rosters.values()) > estimate.participants > 0:
+            estimate = with_doubt(estimate, Doubt.UNCOVERED)
+        # A masked step stays as it was judged when its sums were recorded.
+        lack, own = records.lack_in(sums), records.group_lacks_in(sums)
+        doubted = lacking_reports(estimate, complete=True, lack=lack) if lack else estimate
+        if own is None:
+            return doubted
+        causes = np.array([own.get(name, Doubt.NONE) for name in self.study.groups], np.uint8)
+        return with_groups(doubted, group_table(with_doubt(estimate, Doubt.NONE, causes)))
 
     def follow(self, entries: Iterable[Entry], sums: Mapping[int, Sums], last: int) -> bool:
         """Repeat published steps up to `last`, by their recorded sums. False if it stops for a later one."""
@@ -174,6 +230,11 @@ class StateMachine:
         """An estimate for each of these numbers of steps after `done`."""
         return self._filter.forecast(ahead)
 
+    def with_enrolled(self, estimate: Estimate, counts: Ints) -> Estimate:
+        """`counts` is as `Membership.counts` gives it."""
+        groups = self.membership.by_place(counts, self.study.groups) if self.study.groups else None
+        return with_enrolled(estimate, int(counts.sum()), groups)
+
     def _estimate(self, sums: Sums | None, until: int) -> Published:
         assert self.closed is not None
         first, rows = self.done + 1, self.due()
@@ -188,14 +249,17 @@ class StateMachine:
             self._closing, self._steps = self._closing.copy(), self._steps.copy()
         return Published(first, first, estimate)
 
-    def _reports(self, rows: Rows, sums: Sums | None) -> Reports:
+    def _models(self, rows: Rows) -> Ints:
         index = np.array([self.study.model_names.index(name) for name in records.model_order(self.study)])
+        return np.asarray(index[rows["model"]])
+
+    def _reports(self, rows: Rows, sums: Sums | None) -> Reports:
         values, runs = records.noisy_values(rows), (rows["step"], rows["origin"], rows["filled"])
         ids = rows["id"].copy()
         return Reports(
             values,
             ids,
-            index[rows["model"]],
+            self._models(rows),
             rows["sigma"].copy(),
             self.membership.places(ids, self.study.groups) if self.study.groups else None,
             {name: each.placed(self.study) for name, each in (sums or {}).items()},
@@ -215,9 +279,12 @@ class StateMachine:
         assert not self.behind
         facts: dict[str, object] = {"study": self.study.text, "closed": self.closed, "newest": self.newest}
         facts |= {"leaving": sorted(self._leaving), "barred": sorted(self._barred)}
+        facts |= {"late_bytes": self._late_bytes}
         facts |= {"lost": [self._lost.start, self._lost.stop], "gave_up": self._gave_up}
         facts |= {"calendar": vars(self._calendar)} if self._calendar else {}
         arrays = {f"filter.{name}": array for name, array in self._filter.state().items()}
+        arrays |= {f"senders.{name}": array for name, array in self._late_senders.state().items()}
+        arrays |= {"late": self._late_rows()} if self._late else {}
         arrays |= {f"membership.{name}": array for name, array in self.membership.state().items()}
         self._heard.note(waiting := self._waiting())
         return encode_snapshot(facts, self._heard.state(without=self._barred) | arrays | {"waiting": waiting})
@@ -227,6 +294,9 @@ class StateMachine:
         facts, arrays = decode_snapshot(snapshot)
         machine = cls(Study.loads(facts["study"]))
         machine.membership.restore(section("membership", arrays))
+        machine._late = [arrays["late"].tobytes()] if "late" in arrays else []
+        machine._late_bytes = facts.get("late_bytes", 0)
+        machine._late_senders = LateSenders(machine.study, section("senders", arrays))
         machine._heard, machine._arrived = LastHeard(arrays), [arrays["waiting"].tobytes()]
         machine._filter = kind_of(machine.study).filter.restore(machine.study, section("filter", arrays))
         machine.position, machine.closed, machine.newest = position, facts["closed"], facts["newest"]

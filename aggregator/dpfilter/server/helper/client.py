@@ -1,7 +1,7 @@
 """The aggregator's half of a masked sum: ask the helper, add its own noise, record the result."""
 
 import asyncio
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
@@ -60,6 +60,17 @@ class _Opened:
     lists: Lists  # of those
     withheld: Flags  # for each list
     words: Ints  # each list's sums with both noises, in units of the grid
+
+
+def _group_lacks(questions: dict[str, _Question], opened: dict[str, _Opened]) -> dict[str, Doubt]:
+    """The groups in which most reports were rejected, or a sum was withheld."""
+    lacks, majority = dict[str, Doubt](), Counter[str]()  # the rejected less the accepted
+    for model, each in opened.items():
+        asked, kept = questions[model].lists.sizes, each.lists.sizes
+        majority.update(dict(zip(questions[model].groups, (asked - 2 * kept).tolist(), strict=True)))
+        lacks |= dict.fromkeys(compress(questions[model].groups, each.withheld & (kept > 0)), Doubt.WITHHELD)
+    lacks |= dict.fromkeys(+majority, Doubt.REJECTED)
+    return {name: lack for name, lack in lacks.items() if name}
 
 
 class Unmasker:
@@ -183,8 +194,9 @@ class Unmasker:
         elif any(each.lists.sizes[each.withheld].any() for each in opened.values()):
             lack = Doubt.WITHHELD
         sums = {model: self._sum(step, model, questions[model], each) for model, each in opened.items()}
+        own = _group_lacks(questions, opened)
         return {
-            model: each._replace(lack=lack)
+            model: each._replace(lack=lack, group_lacks=own if own or lack else None)
             for model, each in sums.items()
             if each and (len(each.ids) or each.rejected or lack)  # else it would read as given up
         }

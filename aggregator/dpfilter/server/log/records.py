@@ -8,7 +8,7 @@ ESTIMATES  rows of `estimate_dtype`, whose length is even, and then their format
 SUMS       in parts, JSON: the step and, for each model, how many reported and their noisy sum; with
            groups, a sum for each, then their sizes and names; sums over nobody if the step was given up;
            with proofs, also whose reports were rejected; and the `Doubt`, if most were or a sum was
-           withheld. Then a zero byte, and who reported, as int64.
+           withheld, for the fleet and each such group. Then a zero byte, and who reported, as int64.
            Format 1 has those in the JSON, as hex, in place of their number
 GROUPS     in parts, as `groups` lays them out
 ARCHIVE    as `packs` lays them out
@@ -19,7 +19,7 @@ CHECKPOINT and HORIZON, as `checkpoints` does
 import io
 import json
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -49,6 +49,7 @@ class NamedSum(NamedTuple):
     groups: Sequence[str] = ()  # "" for those in none
     rejected: Sequence[int] = ()  # with proofs: who reported, and was left out
     lack: Doubt | None = None  # why the step is not to be trusted; the same in all of its sums
+    group_lacks: Mapping[str, Doubt] | None = None  # likewise, for the groups that have one. None: `lack`
 
     def placed(self, study: Study) -> NoisySum:
         if self.sizes is None:
@@ -219,6 +220,10 @@ def lack_in(sums: Sums) -> Doubt | None:
     return next((each.lack for each in sums.values()), None)
 
 
+def group_lacks_in(sums: Sums) -> Mapping[str, Doubt] | None:
+    return next((each.group_lacks for each in sums.values()), None)
+
+
 def encode_sums(step: int, sums: Sums) -> bytes:
     def encode(each: NamedSum) -> list[object]:
         lists = [] if each.sizes is None else [each.sizes.tolist(), each.groups]
@@ -228,6 +233,8 @@ def encode_sums(step: int, sums: Sums) -> bytes:
     rejected = {name: each.rejected for name, each in sums.items() if each.rejected}
     if lack := lack_in(sums):
         record["lack"] = lack
+    if (group_lacks := group_lacks_in(sums)) is not None:
+        record["group_lacks"] = group_lacks
     text = json.dumps(record | ({"rejected": rejected} if rejected else {}))
     return b"".join([text.encode(), b"\0", *(each.ids.astype("<i8").tobytes() for each in sums.values())])
 
@@ -236,6 +243,8 @@ def decode_sums(data: bytes) -> tuple[int, Sums]:
     text, _, rest = data.partition(b"\0")
     record, reporters = json.loads(text), io.BytesIO(rest)
     lack = Doubt(record["lack"]) if "lack" in record else None
+    named = record.get("group_lacks")
+    group_lacks = None if named is None else {name: Doubt(cause) for name, cause in named.items()}
 
     def decode(
         name: str, ids: int | str, total: object, sizes: object = None, groups: Sequence[str] = ()
@@ -243,6 +252,6 @@ def decode_sums(data: bytes) -> tuple[int, Sums]:
         packed = bytes.fromhex(ids) if isinstance(ids, str) else reporters.read(8 * ids)
         listed, rejected = np.frombuffer(packed, "<i8"), record.get("rejected", {}).get(name, ())
         lists = None if sizes is None else np.array(sizes)
-        return NamedSum(listed, np.array(total), lists, groups, rejected, lack)
+        return NamedSum(listed, np.array(total), lists, groups, rejected, lack, group_lacks)
 
     return record["step"], {name: decode(name, *each) for name, each in record["models"].items()}
