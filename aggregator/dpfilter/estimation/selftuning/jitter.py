@@ -17,7 +17,7 @@ from .shifts import density
 SHARES = np.linspace(0, 0.9, 16)[:, None] ** 2  # of the white noise, in the sum of the two variances
 RATIOS = SHARES / (1 - SHARES)
 PRIOR = np.gradient(SHARES[:, 0])  # flat in the share
-CAUTION = 0.7  # standard deviations of the share
+CAUTION = 1.0  # standard deviations of the share
 MEMORY = 1000.0  # steps
 DOUBT = 15.0  # the most, as a log likelihood, by which the past can count against a ratio
 

@@ -28,6 +28,9 @@ RANKING_MEMORY = 200.0
 FAVOUR = np.array([0.0, 1.0, 2.5])  # log prior: where noise hides all, short spans would only chase it
 SCALE_MEMORY = 300.0
 LEAST_WEIGHT = 1e-4  # shared by all candidates, so that none is ever ruled out
+# Candidates whose harmonics drift by more than this in a cycle learn from the whole report, shift and all.
+# One event costs them their weight, but they take over if it comes back in every cycle.
+UNGUARDED = 0.04
 EVENT = 2.0  # of the reports' standard deviations: the most of a shift that counts for the scale
 LEARNING = 8.0  # steps before which the estimate stays close to the plain mean
 
@@ -74,6 +77,8 @@ class Mixture:
         self._memories = np.array([SCALE_MEMORY, max(SCALE_MEMORY, 3 * min(seasons.cycles, default=0))])
         self._scores = np.zeros((len(MEMORIES), sum(len(bank.x) for bank in self.banks)))
         self._rankings = np.zeros(len(MEMORIES))
+        drifts = np.hstack([bank.models.drift.max(axis=1, initial=0.0) for bank in self.banks])
+        self._unguarded = drifts * min(seasons.cycles, default=0.0) > UNGUARDED
         self._ends = np.cumsum([len(bank.x) for bank in self.banks])
         self._shifts, self.jitter = Shifts(self._ends[-1], seasons.cycles), Jitter()  # each has its own shift
         self._moments = np.zeros((3, 2))  # y's mean, y's variance and v's mean, over each of `_memories`
@@ -100,7 +105,7 @@ class Mixture:
         evidence = self._shifts.weigh(e, S, 0.5 / self.count**2)
         shift, likelihoods = self._shifts.update(evidence), np.log(evidence.likelihood)
         surprise, spread, corrections = e - before.mean, S + before.variance, []
-        kept_e, kept_S = left_over(e, S, shift)
+        kept_e, kept_S = np.where(self._unguarded, (e, S), left_over(e, S, shift))
         for bank, each, own in zip(self.banks, innovations, self._slices(), strict=True):
             bank.adapt(surprise[own], spread[own], r)
             corrections.append(each._replace(e=kept_e[own], S=kept_S[own]))
