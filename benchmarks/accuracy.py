@@ -18,6 +18,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 import pandas as pd
 
+import moments_calendar
+import moments_shifts
+import moments_silent
 from common import HERE, finish, target
 from dpfilter import replay
 from dpfilter.kinds.fleet.noise import LastingDraws, local_reports
@@ -221,6 +224,12 @@ def choices(seeds):
         )
 
 
+def moments(seeds):
+    """Made-up fleets at the moments that an average over all steps hides."""
+    for cases in (moments_shifts, moments_silent, moments_calendar):
+        cases.report(min(seeds, 3))
+
+
 def speed(_):
     start = time.process_time()
     replay(METERS.study(), [DATA / file for file in METERS.files])
@@ -229,7 +238,7 @@ def speed(_):
 
 PARTS = {
     part.__name__: part
-    for part in (fleets, unseen, losses, other_times, groups, lasting, revealed, choices, speed)
+    for part in (fleets, unseen, losses, other_times, groups, lasting, revealed, choices, moments, speed)
 }
 
 if __name__ == "__main__":
@@ -238,7 +247,8 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=10)
     args = parser.parse_args()
     if not DATA.is_dir():
-        print("Skipped: $DPFILTER_DATA names no folder with the data sets.")
-    for name in args.part or PARTS if DATA.is_dir() else ():
-        PARTS[name](args.seeds)
+        print("The real fleets are skipped: $DPFILTER_DATA names no folder with the data sets.")
+    for name in args.part or PARTS:
+        if DATA.is_dir() or name == "moments":
+            PARTS[name](args.seeds)
     finish()
