@@ -14,6 +14,7 @@ from compatibility.record import FLEETS, KINDS, LAST, fields_of, resume, serve
 from dpfilter.server.deployment.folder import Folder
 from dpfilter.server.log import LogError
 from dpfilter_sdk import AlreadyReportedError, StateError, read_packet
+from dpfilter_sdk.study.values import is_self_tuning
 from dpfilter_sdk.transport.packet import write_packet
 from rigs.gateway import deliver, packets_of
 from rigs.processes import NatsNode
@@ -44,16 +45,25 @@ def query(database, text):
         return db.execute(text).fetchall()
 
 
+def leeway(study, row):
+    """The self-tuning filter has changed since, if by far less than noise that was drawn again would show."""
+    return 0.01 * float(row[f"{study.names[0]}_std"]) if is_self_tuning(study) else 1e-6
+
+
 def check_estimates(site, expected):
     *published, latest = site.export()
     assert published == expected["published"]
     assert [row for row in site.export("--reports") if row["step"] != str(LAST)] == expected["reports"]
     name, then = site.study.names[0], expected["next"]
     assert (latest["step"], latest["participants"]) == (then["step"], then["participants"])
-    assert float(latest[f"{name}_std"]) == pytest.approx(float(then[f"{name}_std"]))
+    assert float(latest[f"{name}_std"]) == pytest.approx(
+        float(then[f"{name}_std"]), abs=leeway(site.study, then)
+    )
     # In a masked study of release 1 both servers draw the last step's noise anew. Later ones must not.
     redrawn = site.study.helper and "packets" not in expected
-    assert float(latest[name]) == pytest.approx(float(then[name]), abs=10 if redrawn else 1e-6)
+    assert float(latest[name]) == pytest.approx(
+        float(then[name]), abs=10 if redrawn else leeway(site.study, then)
+    )
 
 
 def check_packets(site, expected):
@@ -91,7 +101,7 @@ def test_a_released_fleet_goes_on_with_its_groups_tickets_gateway_and_noise(fixt
         for row, then in zip((north, south), expected["next_groups"], strict=True):
             assert (row["group"], row["participants"]) == (then["group"], then["participants"])
             for column in ("level", "level_std"):
-                assert float(row[column]) == pytest.approx(float(then[column]), abs=1e-6)
+                assert float(row[column]) == pytest.approx(float(then[column]), abs=leeway(site.study, then))
 
         tickets, key = expected["tickets"], {"sealed_key": bytes(80)} if site.study.helper else {}
         for label, reason in ("state", "another device has used"), ("cancelled", "was cancelled"):

@@ -24,6 +24,7 @@ from .shifts import Evidence, Shift, Shifts, left_over, rescaling
 # count their evidence at a discount: no candidate is the truth, so a blend of the best does better.
 MEMORIES = np.array([[20.0], [150.0], [2000.0]])
 TEMPERING = np.array([[1.0], [0.8], [0.7]])
+FLATTEST = 8  # steps ahead, from which a forecast discounts the scores no further
 RANKING_MEMORY = 200.0
 FAVOUR = np.array([0.0, 1.0, 2.5])  # log prior: where noise hides all, short spans would only chase it
 SCALE_MEMORY = 300.0
@@ -172,7 +173,9 @@ class Mixture:
         spans = softmax(
             FAVOUR + self._rankings - 1e3 * (np.minimum(4 * steps, MEMORIES[-1]) > MEMORIES[:, 0])
         )
-        return blend(spans @ softmax(self._scores * TEMPERING), *self._with_shifts(each, steps))
+        # The scores are for one step ahead, and say less of which candidate will do well further on.
+        weights = softmax(self._scores * TEMPERING / min(max(steps, 1), FLATTEST))
+        return blend(spans @ weights, *self._with_shifts(each, steps))
 
     def shift(self, by: float, variance: float) -> None:
         """The signal has jumped by a known amount, whose error has this variance."""
