@@ -166,6 +166,31 @@ def groups(seeds):
         target(f"{fleet.name}, coverage in the worst group", worst, least=0.88 if most else 0.8)
 
 
+def overloads(seeds):
+    """Each of the meters' groups in turn uses 1 kWh a home more for 8 steps, in the second week."""
+    named, values = read_groups(DATA / "meters-groups.csv"), METERS.table.values[:, :, 0]
+    names, member = np.unique([named[who] for who in METERS.table.ids], return_inverse=True)
+    groups, runs = {str(place): names[at] for place, at in enumerate(member)}, []
+    for seed in range(min(seeds, 3)):
+        since = np.arange(len(values))[:, None] - (700 + seed + 50 * np.arange(len(names)))
+        readings = (values + ((since >= 0) & (since < 8))[:, member]).clip(*METERS.bounds)
+        truth = np.column_stack([readings[:, member == at].mean(axis=1) for at in range(len(names))])
+        estimates = replay(METERS.study(), readings, groups=groups, seed=seed).estimates
+        rows = ([each.groups[name] for name in names] for each in estimates)
+        found = np.array([[(x.value, x.std, x.plain, x.plain_std) for x in row] for row in rows])[..., 0]
+        runs.append(np.dstack([found, truth, since])[METERS.skip :])
+    value, std, plain, plain_std, truth, since = np.concatenate(runs).reshape(-1, 6).T
+    for when, at, most, least in (
+        ("in quiet times", (since < 0) | (since >= 24), 0.115, 0.92),
+        ("in an overload", (since >= 0) & (since < 8), 0.68, 0.55),
+        ("in its second hour", (since >= 4) & (since < 8), 0.52, 0.75),
+    ):
+        for name, error, reach in ("filtered", value - truth, std), ("plain", plain - truth, plain_std):
+            rmse, coverage = np.sqrt(np.mean(error[at] ** 2)), np.mean(abs(error[at]) <= Z95 * reach[at])
+            target(f"a group {when}, {name}, RMSE", rmse, most=most if name == "filtered" else 0.65)
+            target(f"a group {when}, {name}, coverage", coverage, least=least if name == "filtered" else 0.92)
+
+
 def lasting(seeds):
     study = METERS.study(lasting=1, lasting_cycle=96)
     for loss in (0, 0.2):
@@ -238,7 +263,19 @@ def speed(_):
 
 PARTS = {
     part.__name__: part
-    for part in (fleets, unseen, losses, other_times, groups, lasting, revealed, choices, moments, speed)
+    for part in (
+        fleets,
+        unseen,
+        losses,
+        other_times,
+        groups,
+        overloads,
+        lasting,
+        revealed,
+        choices,
+        moments,
+        speed,
+    )
 }
 
 if __name__ == "__main__":

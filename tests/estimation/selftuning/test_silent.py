@@ -121,6 +121,9 @@ def test_only_the_group_that_goes_silent_is_doubted_and_each_time_within_three_s
         lost |= (groups == 1) & (step % 4 > 0) | (groups == 2) & (rng.random(54) < 0.5)
         estimate = fleet.step(np.where(lost, np.nan, noised(study, np.ones(54), rng)), groups=groups)
         each = {"fleet": estimate, **estimate.groups}
+        if step == 63:
+            ahead = fleet.forecast(1)[0].groups
+            assert ahead["stops"].doubt == Doubt.SILENT.sentence and ahead["steady"].trusted
         doubted += [(name, step) for name in each if each[name].doubt == Doubt.SILENT.sentence]
     assert doubted == [("stops", step) for step in (*range(22, 40), 62, 63)]
 

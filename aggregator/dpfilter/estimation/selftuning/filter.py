@@ -141,7 +141,9 @@ class SelfTuning(Filter, Generic[_M]):
         sizes = [members.sizes() for members in self._members]
         counts = [np.sum([sizes[i] for i, _ in pooling.sources], axis=0) for pooling in self._poolings]
         misfit = max(signal.mixture.misfit for signal in self._signals)
-        doubts, plain = [_misfit_doubts(misfit < ALARM)], np.full((2, len(counts), len(sizes[0])), np.nan)
+        silent = self._silence.silent * np.uint8(Doubt.SILENT)
+        doubts = [_misfit_doubts(misfit < ALARM), Doubts(Doubt(silent[0]), silent[1:])]
+        plain = np.full((2, len(counts), len(sizes[0])), np.nan)
 
         def at(clock: int) -> _Step:
             posteriors = [signal.forecast(clock, n) for signal, n in zip(self._signals, counts, strict=True)]

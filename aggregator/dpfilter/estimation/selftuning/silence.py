@@ -43,7 +43,11 @@ class Silence:
         quiet[:] = (quiet + 1) * ~heard * (present > 0)
         limit = np.where(gaps > 0, gap + OVERDUE + DEVIATIONS * np.sqrt(variance), self._patience)
         silent[:] = ~heard & ((silent > 0) | (quiet >= limit))
-        return silent > 0
+        return self.silent
+
+    @property
+    def silent(self) -> Flags:
+        return np.asarray(self._arrays["silent"] > 0)
 
     def skip(self, steps: int) -> None:
         self._arrays["quiet"] += float(steps)
