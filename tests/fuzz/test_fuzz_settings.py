@@ -95,7 +95,8 @@ def test_the_aggregators_settings(aggregator, data):
 def test_the_helpers_settings(helper, data):
     folder, text = helper
     if found := read_or_refuse(folder.settings_file, data.draw(damaged(text)), folder.settings):
-        assert all(isinstance(each, str) for each in found)
+        *texts, limits = found
+        assert all(isinstance(each, str) for each in texts) and limits.min_list_size >= 1
 
 
 def test_every_odd_value_under_every_key(aggregator, helper):

@@ -149,6 +149,8 @@ def test_only_options_that_set_no_promise_let_the_last_value_win():
         "--timeout",
         "--default",
         "--separator",
+        "--timezone",
+        "--holidays",
     }
 
 

@@ -99,7 +99,7 @@ def test_the_bands_of_silent_groups_and_of_forecasts_hold():
     names, places, rng = list(map(str, range(40))), np.arange(800) % 40, np.random.default_rng(4)
     true = homes(rng, 110, 800) + 0.2 * rng.standard_normal((110, 40))[:, places]
     truth, study = true.reshape(110, 20, 40).mean(axis=1), bare(groups=names)
-    fleet, noisy, inside = FleetFilter(study), noised(study, true, rng), []
+    fleet, noisy, inside, widths = FleetFilter(study), noised(study, true, rng), [], []
     for step in range(100):
         live = table(fleet.step(noisy[step], groups=places), names)[1]
         if step >= 30 and step % 3 == 0:
@@ -114,5 +114,7 @@ def test_the_bands_of_silent_groups_and_of_forecasts_hold():
             for estimate, ahead, count in estimates:
                 value, std = table(estimate, names[:count])
                 inside[-1].append(np.mean(abs(value - truth[step + ahead, :count]) <= Z95 * std))
-                assert std.mean() > live[:count].mean()
+                widths.append(std.mean() / live[:count].mean())
+    # A surprising report widens the live band, so at a single step that may be the wider one.
+    assert (np.reshape(widths, (-1, 4)).mean(axis=0) > 1).all() and min(widths) > 0.95
     assert np.mean(inside, axis=0) == pytest.approx([0.955] * 4, abs=0.035)
