@@ -69,11 +69,11 @@ def replayed(study, values_for, seeds, **options):
         return [run.result() for run in runs]
 
 
-METERS = Fleet("meters", ("meters-week1.csv", "meters-week2.csv"), 900, (-20, 20), 1, 672, 0.0577)
-ROADS = Fleet("road-speeds", ("road-speeds.csv.gz",), 300, (0, 80), 10, 288, 1.175)
-SOLAR = Fleet("solar", ("solar.csv.gz",), 3600, (0, 1000), 150, 48, 72.1)
-AIR = Fleet("air-beijing", ("air-beijing.csv.gz",), 3600, (0, 1000), 39, 48, 25.8)
-COUNTIES = Fleet("counties", ("counties.csv.gz",), 86_400, (-1000, 20_000), 15, 14, 2.2)
+METERS = Fleet("meters", ("meters-week1.csv", "meters-week2.csv"), 900, (-20, 20), 1, 672, 0.0546)
+ROADS = Fleet("road-speeds", ("road-speeds.csv.gz",), 300, (0, 80), 10, 288, 1.228)
+SOLAR = Fleet("solar", ("solar.csv.gz",), 3600, (0, 1000), 150, 48, 58.1)
+AIR = Fleet("air-beijing", ("air-beijing.csv.gz",), 3600, (0, 1000), 39, 48, 24.7)
+COUNTIES = Fleet("counties", ("counties.csv.gz",), 86_400, (-1000, 20_000), 15, 14, 2.14)
 UNSEEN = {  # files of the Numenta Anomaly Benchmark, and their periods
     "Twitter_volume_GOOG.csv": 300,
     "ec2_cpu_utilization_825cc2.csv": 300,
@@ -114,7 +114,7 @@ def fleets(seeds):
     rows = ["fleet         plain mean  tuned average  dpfilter  in the band  quietest  busiest"]
     for fleet in (METERS, ROADS, SOLAR, AIR, COUNTIES):
         results = fleet.replays(seeds)
-        check(fleet.name, results, fleet.most, (0.92, 0.98))
+        check(fleet.name, results, fleet.most, (0.92, 0.99))
         quietest, busiest = coverage_by_quarter(results)
         target(f"{fleet.name}, coverage in its worse quarter", min(quietest, busiest), least=0.88)
         plain = mean([result.plain for result in results], "rmse")
@@ -144,7 +144,7 @@ def unseen(seeds):
 
 
 def losses(seeds):
-    check("meters, masked", METERS.replays(seeds, mechanism="masked"), 0.0105, (0.92, 0.98))
+    check("meters, masked", METERS.replays(seeds, mechanism="masked"), 0.0105, (0.92, 0.99))
     for mechanism in ("input", "masked"):
         check(f"meters, {mechanism}, 20% lost", METERS.replays(seeds, mechanism=mechanism, loss=0.2))
 
@@ -157,7 +157,7 @@ def other_times(seeds):
 
 
 def groups(seeds):
-    for fleet, most, band in ((METERS, 0.11, (0.92, 0.99)), (COUNTIES, None, (0.90, 1))):
+    for fleet, most, band in ((METERS, 0.114, (0.92, 0.99)), (COUNTIES, None, (0.90, 1))):
         scores = [result.groups for result in fleet.replays(seeds, groups=f"{fleet.name}-groups.csv")]
         plain = mean([each.plain for each in scores], "rmse")
         print(f"{fleet.name}, each group's plain mean, RMSE: {plain:.4g}")

@@ -26,7 +26,8 @@ def served():
             with site.participant("honest", group="north") as me:
                 me.report([1.0], at=START)
                 assert me.flush(30)
-            _send_a_false_proof(site, helper)
+            for _ in range(2):  # most of the reports, so that the estimate has a doubt
+                _send_a_false_proof(site, helper)
             site.close(START)
             eventually(lambda: site.daemon.rejections.total)
             paths = {each.canonical for each in app._application(site.daemon).router.resources()}
@@ -37,7 +38,7 @@ def served():
 
 
 def _send_a_false_proof(site, helper):
-    client = site.client(sealed_key=helper.seal(os.urandom(32)))
+    client = site.client(sealed_key=helper.seal(os.urandom(32)), group="north")
     client.send({START: 0.0}, values=[], proofs=[bytes(proof_size(site.study, "tank"))])
 
 

@@ -28,7 +28,7 @@ DOUBT = 12.0  # the most, as a log likelihood, by which a group's own record can
 PEERS = 2.0  # the even start of the candidates' popularity weighs as much as so many groups
 GAIN_VARIANCE = 0.1
 FLEET_MOVES = 0.003  # the density of a jump of the whole fleet, over that of no surprise
-HIDDEN = 0.2  # of the privacy noise's variance, over the root of the steps so far
+HIDDEN = 0.62  # of the privacy noise's variance, over the steps so far to the power 2/3
 # The candidates: for each, the autoregression's variance in its unit, whether it is proportional, and its
 # memory.
 SIZE, PROPORTIONAL, DECAY = (
@@ -208,7 +208,7 @@ class Groups:
 
     def _unseen(self) -> Floats:
         """White noise that is small beside the privacy noise takes many steps to show, if it ever does."""
-        return np.asarray(HIDDEN * self._noise / np.sqrt(np.clip(self._reports, 1, MEMORY)))
+        return np.asarray(HIDDEN * self._noise / np.clip(self._reports, 1, MEMORY) ** (2 / 3))
 
     def _unit(self, x: Floats, scale: Scale) -> Floats:
         """The variance that a candidate's size multiplies."""
