@@ -110,7 +110,7 @@ def self_tuning_targets(peer_once, traffic):
     target("1,000 groups, times a million cars of traffic", grouped / traffic, most=2)
     rounds = [[self_tuning(100_000, n)[0] for n in (0, 1000, 10_000)] for _ in range(ROUNDS)]
     none, some, many = np.min(rounds, axis=0)
-    target("the part of 10,000 groups, times that of 1,000", (many - none) / (some - none), most=12)
+    target("the part of 10,000 groups, times that of 1,000", (many - none) / (some - none), most=10)
     seconds, growth = self_tuning(1000, steps=5000)
     print(f"self-tuning, a small fleet: {seconds * 1e3:.2f} ms a step")
     target("its state after 5,000 steps, times that after 8", growth, most=1.01)
